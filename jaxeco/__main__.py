@@ -1,0 +1,3 @@
+from jaxeco.cli.app import main
+
+main()

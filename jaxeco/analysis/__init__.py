@@ -1,0 +1,1 @@
+"""Equilibria, stability, bifurcations, long-run behaviour and sensitivity."""

@@ -1,0 +1,56 @@
+"""The `jaxeco` command: its subcommands, and errors as one message instead of a traceback."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import jaxeco
+from jaxeco.core import runtime
+from jaxeco.core.errors import JaxecoError
+
+app = typer.Typer(
+    help="Simulate, analyse and fit population models.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+# Commands, in the order that --help lists them.
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxeco {jaxeco.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    runtime.cache_compiled_code()
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. JAXECO_TRACEBACK=1 shows where an error arose."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(args=arguments, prog_name="jaxeco")
+        except Exception as error:
+            if os.environ.get("JAXECO_TRACEBACK"):
+                raise
+            expected = isinstance(error, JaxecoError | OSError)
+            text = str(error) if expected else f"{error!r}. Set JAXECO_TRACEBACK=1 to see where it arose."
+            print(f"Error: {text}", file=sys.stderr)
+            sys.exit(1)

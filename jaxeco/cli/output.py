@@ -1,0 +1,30 @@
+"""Where a command's results go: tables or JSON to stdout, progress to stderr, files to --out."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from jaxeco.core.errors import DataError, listing
+from jaxeco.core.result import plain
+
+
+def progress(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def show(result: Any, as_json: bool) -> None:
+    print(json.dumps(plain(result), indent=2, allow_nan=False) if as_json else result)
+
+
+def claim(out: Path | None, force: bool, *files: str) -> None:
+    """Before any work, make sure that these files can go into `out` without destroying earlier ones."""
+    if out is None:
+        return
+    if out.exists() and not out.is_dir():
+        raise DataError(f"{out} is a file. Give --out a folder.")
+    if not force and (taken := [name for name in files if (out / name).exists()]):
+        raise DataError(
+            f"{out} already holds {listing(taken)}. Choose another --out, or add --force to overwrite."
+        )
+    out.mkdir(parents=True, exist_ok=True)

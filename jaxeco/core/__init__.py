@@ -1,0 +1,1 @@
+"""Model types, parameter domains, errors and the JAX set-up."""

@@ -1,0 +1,43 @@
+"""The package's errors, and the wording of "did you mean"."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class JaxecoError(Exception):
+    """Base of every error that jaxeco raises. The message names the cause and the cure."""
+
+
+class ModelError(JaxecoError, ValueError):
+    """A model, or a request made of it, is not valid."""
+
+
+class DataError(JaxecoError, ValueError):
+    """A file or table cannot be read, or does not suit the request."""
+
+
+class SolveError(JaxecoError, RuntimeError):
+    """A simulation or an analysis did not reach an answer."""
+
+
+class FitError(JaxecoError, RuntimeError):
+    """A fit or a sampler could not produce a result."""
+
+
+class JaxecoWarning(UserWarning):
+    """A result exists but should not be trusted as it stands."""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names joined for a message, cut short when there are many."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return (", ".join(words[:most]) + rest) or "none"
+
+
+def unknown(what: str, name: object, valid: Iterable[str]) -> str:
+    """A message for a name that does not exist, with the nearest one that does."""
+    folded = {choice.casefold(): choice for choice in valid}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    return f"Unknown {what} {name!r}.{hint} Valid names: {listing(folded.values())}."

@@ -1,0 +1,224 @@
+"""The three kinds of model, and the checks made when one is built."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self, TypedDict, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.core import probe
+from jaxeco.core.drivers import Drivers, Event, make_curve, make_events
+from jaxeco.core.errors import ModelError, listing, unknown
+from jaxeco.core.model import Model, as_numbers, checked_step_length
+from jaxeco.core.names import is_traced
+from jaxeco.core.spec import Origin, Spec
+
+Values = Mapping[str, Any]
+
+
+class Options(TypedDict, total=False):
+    """Keyword arguments that every kind of model takes."""
+
+    bounds: Mapping[str, tuple[float | None, float | None]] | None
+    scale: str | Mapping[str, str] | None
+    covariates: Values | Sequence[str] | None
+    interpolation: str | Mapping[str, str]
+    events: Iterable[Event]
+    priors: Mapping[str, str] | None
+    name: str | None
+
+
+@jax.tree_util.register_pytree_node_class
+class ODE(Model):
+    """Ordinary differential equations: `rates(t, n, p)` returns dN/dt for each species, as a dict.
+
+    Args:
+        initial: the starting abundance of each species; its keys name the species.
+        params: each parameter's value, a number or an array.
+        bounds: (lowest, highest) by name, with None for no limit. Without bounds, a parameter
+            whose value is positive stays positive in a fit and any other is free to change sign.
+        scale: "log", "natural" or "signed", for all species or by name. By default a species
+            whose rate vanishes with it is solved as its logarithm.
+        covariates: measured drivers that `rates` reads as `p.rain`: names (a fit takes the values
+            from the data), or a dict of numbers or pairs (times, values).
+        interpolation: "linear" or "step", for all covariates or by name.
+        events: known additions and removals, as `Event`s.
+        priors: default priors as text, such as {"r": "lognormal(0, 1)"}.
+        name: a title for printed results.
+    """
+
+    def __init__(
+        self,
+        rates: Callable[..., Any],
+        initial: Values,
+        params: Values | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        probe.check_signature(rates, ("t", "n", "p"), "An ODE's rates")
+        _build(self, rates, initial, params, options)
+
+
+@jax.tree_util.register_pytree_node_class
+class Map(Model):
+    """A discrete map: `step(t, n, p)` returns the state at `t + step_length`. Options are those of `ODE`."""
+
+    def __init__(
+        self,
+        step: Callable[..., Any],
+        initial: Values,
+        params: Values | None = None,
+        *,
+        step_length: float = 1.0,
+        **options: Unpack[Options],
+    ) -> None:
+        probe.check_signature(step, ("t", "n", "p"), "A map's step")
+        _build(self, step, initial, params, options, step_length=checked_step_length(step_length))
+
+
+@jax.tree_util.register_pytree_node_class
+class DDE(Model):
+    """Delay equations: `rates(t, n, past, p)`, where `past.tau.hare` is hare at `t - tau`.
+
+    Args:
+        delays: the names of the parameters that are delays.
+        history: the state before the start. By default it is the initial state; otherwise a
+            function `history(t, p)` that returns a dict by species, or a dict of pairs
+            (times, values). The run starts from `initial` in every case, so the two may differ.
+
+    Other options are those of `ODE`.
+    """
+
+    def __init__(
+        self,
+        rates: Callable[..., Any],
+        initial: Values,
+        params: Values | None = None,
+        delays: Sequence[str] = (),
+        *,
+        history: Callable[..., Any] | Values | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        probe.check_signature(rates, ("t", "n", "past", "p"), "A delay equation's rates")
+        names = tuple(dict.fromkeys([delays] if isinstance(delays, str) else delays))
+        if not names:
+            raise ModelError('Name the parameters that are delays, as in delays=["tau"], or use je.ODE.')
+        for name in names:
+            if name not in (params or {}):
+                raise ModelError(
+                    f"A delay must be one of the params. {unknown('parameter', name, params or {})}"
+                )
+        function = None if history is None or isinstance(history, Mapping) else history
+        if function is not None:
+            probe.check_signature(function, ("t", "p"), "A history")
+        _build(self, rates, initial, params, options, delays=names, history=function)
+        for name in names:
+            self.index(name)
+        if isinstance(history, Mapping):
+            self._fill(self.spec, self.vector, self.with_history(history).drivers)
+
+    def with_history(self, history: Values) -> Self:
+        """A copy whose history is tabulated: for each species, a number or a pair (times, values)."""
+        if set(history) != set(self.species):
+            raise ModelError(f"A history needs values for {listing(self.species)}, not {listing(history)}.")
+        curves = tuple(make_curve(f"The history of {name}", history[name]) for name in self.species)
+        return self.with_spec(history=None).with_drivers(history=curves)
+
+
+def _build(
+    model: Model,
+    function: Callable[..., Any],
+    initial: Values,
+    params: Values | None,
+    options: Options,
+    **kind: Any,
+) -> None:
+    for option in options:
+        if option not in Options.__annotations__:
+            raise ModelError(unknown("option", option, Options.__annotations__))
+    starts, values = _numbers("initial", initial), _numbers("params", {} if params is None else params)
+    if not starts or any(value.shape for value in starts.values()):
+        raise ModelError('initial must give one number for each species, as in {"hare": 30, "lynx": 4}.')
+    given = options.get("covariates") or {}
+    covariates = (
+        dict(given)
+        if isinstance(given, Mapping)
+        else dict.fromkeys([given] if isinstance(given, str) else given)
+    )
+    taken = [*values, *(f"{name}_0" for name in starts), *covariates]
+    if repeated := {name for name in taken if taken.count(name) > 1}:
+        raise ModelError(
+            f"{listing(repeated)} names two things (an initial value is <species>_0). Rename one."
+        )
+    scales = _choices("scale", options.get("scale"), list(starts), ("log", "natural", "signed"))
+    styles = _choices("interpolation", options.get("interpolation"), list(covariates), ("linear", "step"))
+    spec = Spec(
+        function,
+        tuple(starts),
+        tuple((name, value.shape) for name, value in values.items()),
+        priors=tuple((options.get("priors") or {}).items()),
+        covariates=tuple(covariates),
+        stepwise=tuple(style == "step" for style in styles),
+        signed=tuple(
+            scale == "signed" or (scale != "log" and not is_traced(start) and bool(start < 0))
+            for scale, start in zip(scales, starts.values(), strict=True)
+        ),
+        origin=Origin(name=options.get("name") or str(getattr(function, "__name__", "model"))),
+        **kind,
+    )
+    parts = [value.ravel() for value in (*values.values(), *starts.values())]
+    vector = jnp.concatenate(parts) if is_traced(parts) else np.concatenate(parts)
+    drivers = Drivers(
+        tuple(None if curve is None else make_curve(name, curve) for name, curve in covariates.items()),
+        make_events(spec.species, options.get("events", ())),
+    )
+    draft = model.tree_unflatten(spec, (vector, drivers))
+    draft = draft.with_spec(bounds=_bounds(draft, options.get("bounds") or {}))
+    if isinstance(vector, np.ndarray):
+        vector.flags.writeable = False
+        draft.check_limits(np.arange(vector.size), vector)
+    probe.check_traceable(draft)
+    model._fill(_with_scales(draft, scales).spec, vector, drivers)
+
+
+def _with_scales(model: Model, scales: Sequence[str | None]) -> Model:
+    vanishing = probe.find_vanishing(model)
+    log_scale = tuple(
+        model.step_length is None and not signed and (scale == "log" or (scale is None and vanishes))
+        for scale, vanishes, signed in zip(scales, vanishing, model.spec.signed, strict=True)
+    )
+    return model.with_spec(vanishing=vanishing, log_scale=log_scale)
+
+
+def _numbers(argument: str, given: Values) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
+        raise ModelError(f'{argument} must be a dict of numbers by name, as in {{"x": 1.0}}.')
+    return {name: as_numbers(name, value) for name, value in given.items()}
+
+
+def _choices(option: str, given: Any, names: list[str], valid: tuple[str, ...]) -> list[str | None]:
+    """An option given once or by name, as a choice (or None) for each name."""
+    by_name = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    for name, choice in by_name.items():
+        if name not in names:
+            raise ModelError(f"In {option}: {unknown('name', name, names)}")
+        if choice is not None and choice not in valid:
+            raise ModelError(unknown(option, choice, valid))
+    return [by_name.get(name) for name in names]
+
+
+def _bounds(model: Model, given: Values) -> tuple[tuple[str, tuple[float, float]], ...]:
+    bounds = []
+    for name, pair in given.items():
+        model.positions(name)
+        try:
+            low, high = pair
+            limits = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
+        except (TypeError, ValueError):
+            limits = (np.nan, np.nan)
+        if not limits[0] < limits[1]:
+            raise ModelError(
+                f"The bounds of {name} must be (lowest, highest), with None for no limit, not {pair!r}."
+            )
+        bounds.append((name, limits))
+    return tuple(bounds)

@@ -1,0 +1,233 @@
+"""The interface that ODEs, delay equations and maps share."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.core.drivers import Curve, Drivers, Event, make_curve, make_events
+from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.names import Named, is_traced, named_state, species_vector
+from jaxeco.core.result import table
+from jaxeco.core.spec import Spec
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A user's value as an array of floats."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a number, not {value!r}.") from None
+
+
+class Model:
+    """An immutable pytree: one vector of numbers (parameters, then initial values) and a function.
+
+    Build one with `ODE`, `DDE` or `Map`.
+    """
+
+    __slots__ = ("drivers", "spec", "vector")
+    spec: Spec
+    vector: Any
+    drivers: Drivers
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise ModelError(f"A model cannot be changed. Make a new one with model.replace({name}=...).")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.tree_unflatten, (self.spec, (self.vector, self.drivers))
+
+    def tree_flatten(self) -> tuple[tuple[Any, Drivers], Spec]:
+        return (self.vector, self.drivers), self.spec
+
+    @classmethod
+    def tree_unflatten(cls, spec: Spec, children: tuple[Any, Drivers]) -> Self:
+        model = object.__new__(cls)
+        model._fill(spec, *children)
+        return model
+
+    def _fill(self, spec: Spec, vector: Any, drivers: Drivers) -> None:
+        object.__setattr__(self, "spec", spec)
+        object.__setattr__(self, "vector", vector)
+        object.__setattr__(self, "drivers", drivers)
+
+    @property
+    def name(self) -> str:
+        """The catalogue name, the model file's name, or the name of the function."""
+        return self.spec.origin.name
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self.spec.species
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each number in `vector`."""
+        return self.spec.names
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return {name: self._value(name) for name, _ in self.spec.shapes}
+
+    @property
+    def initial(self) -> dict[str, Any]:
+        return {name: self._value(f"{name}_0") for name in self.species}
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(self.spec.bounds)
+
+    @property
+    def delays(self) -> tuple[str, ...]:
+        """The names of the parameters that are delays."""
+        return self.spec.delays
+
+    @property
+    def step_length(self) -> float | None:
+        """The time that one step of a map takes; None in continuous time."""
+        return self.spec.step_length
+
+    @property
+    def initial_state(self) -> Any:
+        return self.vector[-len(self.species) :]
+
+    @property
+    def delay_values(self) -> Any:
+        return self.vector[np.array([self.index(name) for name in self.delays], dtype=int)]
+
+    def _value(self, name: str) -> Any:
+        start, shape = self.spec.slots[name]
+        if shape:
+            return self.vector[start : start + math.prod(shape)].reshape(shape)
+        return self.vector[start]
+
+    def positions(self, name: str) -> np.ndarray:
+        """The places in `vector` of a parameter, an initial value or an element such as `A[0,1]`."""
+        where = self.spec.positions(name)
+        if not where.size:
+            hint = f" The initial value of {name} is {name}_0." if name in self.species else ""
+            raise ModelError(unknown("parameter", name, self.spec.slots) + hint)
+        return where
+
+    def index(self, name: str) -> int:
+        """The place in `vector` of a single number."""
+        where = self.positions(name)
+        if where.size > 1:
+            raise ModelError(f"{name} is an array. Name one element, such as {self.names[where[0]]}.")
+        return int(where[0])
+
+    def replace(self, /, **values: Any) -> Self:
+        """A copy with other parameters, initial values (`hare_0`), covariates or `step_length`."""
+        model = self
+        if self.step_length is not None and "step_length" in values:
+            model = model.with_spec(step_length=checked_step_length(values.pop("step_length")))
+        if curves := {name: values.pop(name) for name in self.spec.covariates if name in values}:
+            given = zip(self.spec.covariates, self.drivers.covariates, strict=True)
+            merged = tuple(make_curve(name, curves[name]) if name in curves else old for name, old in given)
+            model = model.with_drivers(covariates=merged)
+        traced = is_traced(self.vector, values)
+        vector: Any = jnp.asarray(self.vector) if traced else np.array(self.vector)
+        for name, given_value in values.items():
+            where, value = self.positions(name), as_numbers(name, given_value)
+            shape = self.spec.slots.get(name, (0, ()))[1]
+            if value.shape not in ((), shape):
+                raise ModelError(
+                    f"{name} has shape {shape}, not {value.shape}. To run many values, use je.simulate_batch."
+                )
+            if not is_traced(value):
+                self.check_limits(where, value.ravel())
+            if traced:
+                vector = vector.at[where[0] : where[-1] + 1].set(value.ravel())
+            else:
+                vector[where] = value.ravel()
+        if not traced:
+            vector.flags.writeable = False
+        return model.with_vector(vector)
+
+    def check_limits(self, where: np.ndarray, values: np.ndarray) -> None:
+        """Refuse values that the places `where` of the vector may not take."""
+        low, high = (limit[where] for limit in self.spec.limits)
+        values = np.broadcast_to(values, where.shape)
+        for i in np.flatnonzero(~(np.isfinite(values) & (values >= low) & (values <= high))):
+            name = self.names[where[i]]
+            is_initial = where[i] >= len(self.names) - len(self.species)
+            hint = ' A state that can be negative needs scale={...: "signed"}.' * bool(
+                is_initial and values[i] < 0
+            )
+            raise ModelError(
+                f"{name} must be a finite number from {low[i]:g} to {high[i]:g}, not {values[i]:g}.{hint}"
+            )
+
+    def with_events(self, events: Iterable[Event]) -> Self:
+        """A copy with these additions and removals in place of any it had."""
+        return self.with_drivers(events=make_events(self.species, events))
+
+    def with_vector(self, vector: Any) -> Self:
+        """A copy with all its numbers replaced, unchecked."""
+        return self.tree_unflatten(self.spec, (vector, self.drivers))
+
+    def with_spec(self, **changes: Any) -> Self:
+        return self.tree_unflatten(dataclasses.replace(self.spec, **changes), (self.vector, self.drivers))
+
+    def with_drivers(self, **changes: Any) -> Self:
+        return self.tree_unflatten(self.spec, (self.vector, self.drivers._replace(**changes)))
+
+    def curves(self) -> dict[str, Curve]:
+        """The covariates by name, all of which must have been given values."""
+        curves = {}
+        for name, curve in zip(self.spec.covariates, self.drivers.covariates, strict=True):
+            if curve is None:
+                raise ModelError(
+                    f"The covariate {name} has no values. Give them with model.replace({name}=(times, values)), "
+                    f"or hold it constant with model.replace({name}=value) or --set {name}=VALUE."
+                )
+            curves[name] = curve
+        return curves
+
+    def covariates_at(self, t: Any, side: Any = None) -> dict[str, Any]:
+        pairs = zip(self.curves().items(), self.spec.stepwise, strict=True)
+        return {name: curve.at(t, side=side, stepwise=stepwise) for (name, curve), stepwise in pairs}
+
+    def named_params(self, extra: Mapping[str, Any]) -> Named:
+        """The `p` of a user's function."""
+        return Named("parameter", {**{name: self._value(name) for name in self.spec.slots}, **extra})
+
+    def evaluate(
+        self, t: Any, state: Any, lagged: Any = None, covariates: Mapping[str, Any] | None = None
+    ) -> Any:
+        """The model's function on vectors: the rates, or a map's next state.
+
+        `lagged` has a row for each delay and defaults to `state`, as at an equilibrium.
+        """
+        arguments = [t, named_state(self.species, state)]
+        if self.delays:
+            rows = [state] * len(self.delays) if lagged is None else lagged
+            past = {name: named_state(self.species, rows[i]) for i, name in enumerate(self.delays)}
+            arguments.append(Named("delay", past))
+        p = self.named_params(self.covariates_at(t) if covariates is None else covariates)
+        returned = species_vector(
+            self.species, self.spec.function(*arguments, p), f"The function {self.name}"
+        )
+        return returned.astype(state.dtype if jnp.issubdtype(state.dtype, jnp.inexact) else float)
+
+    def __repr__(self) -> str:
+        title = f"{type(self).__name__} {self.name}: {', '.join(self.species)}"
+        if is_traced(self.vector) or np.shape(self.vector) != (len(self.names),):
+            return title
+        return title + "\n" + table(["name", "value"], zip(self.names, np.asarray(self.vector), strict=True))
+
+
+def checked_step_length(value: Any) -> float:
+    length = as_numbers("step_length", value)
+    if is_traced(length) or length.shape or not 0 < length < np.inf:
+        raise ModelError(
+            f"step_length must be a fixed positive number in the data's time unit, not {value!r}."
+        )
+    return float(length)

@@ -1,0 +1,79 @@
+"""The `n`, `p` and `past` that a model's function receives, and the check of what it returns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.core.errors import ModelError, listing, unknown
+
+
+class _UnknownNameError(ModelError, AttributeError):
+    """Also an AttributeError, so that `hasattr` and `getattr` with a default work."""
+
+
+class Named:
+    """Values by attribute or key. A state also unpacks (`x, y = n`) and gives its vector as `n[:]`."""
+
+    __slots__ = ("_items", "_vector", "_what")
+
+    def __init__(self, what: str, items: Mapping[str, Any], vector: Any = None) -> None:
+        self._what, self._items, self._vector = what, items, vector
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str) and self._vector is not None:
+            return self._vector[key]
+        if key not in self._items:
+            raise _UnknownNameError(unknown(self._what, key, self._items))
+        return self._items[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items.values())
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return f"Named({dict(self._items)})"
+
+
+def named_state(species: Sequence[str], state: Any) -> Named:
+    """A state vector as the `n` of a model's function."""
+    return Named("species", {name: state[i] for i, name in enumerate(species)}, state)
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of the values belongs to a JAX transform, so that its numbers cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def species_vector(species: Sequence[str], returned: Any, source: str) -> Any:
+    """What a user's function returned (a dict by species, or a vector in their order) as a vector."""
+    if isinstance(returned, Mapping):
+        for name in returned:
+            if name not in species:
+                raise ModelError(
+                    f"{source} returns a key that is no species. {unknown('species', name, species)}"
+                )
+        if missing := [name for name in species if name not in returned]:
+            raise ModelError(
+                f"{source} returns nothing for {listing(missing)}. Return a value for every species."
+            )
+        for name in species:
+            if returned[name] is None or jnp.shape(returned[name]) != ():
+                raise ModelError(f"{source} must return a single number for {name}.")
+        returned = [returned[name] for name in species]
+    wanted = f"{source} must return a dict with a number for each of {listing(species)}"
+    if returned is None:
+        raise ModelError(f"{wanted}, but returns nothing. Is a `return` missing?")
+    vector = jnp.asarray(returned) if is_traced(returned) else np.asarray(returned)
+    if vector.ndim > 1 or vector.size != len(species):
+        raise ModelError(f"{wanted}, or a vector in that order, but returns shape {vector.shape}.")
+    return vector.reshape(len(species))

@@ -1,0 +1,94 @@
+"""Trying a user's function when the model is built: is it valid, and which species can use the log scale?"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeco.core.errors import JaxecoError, ModelError
+from jaxeco.core.model import Model
+from jaxeco.core.names import is_traced, species_vector
+
+_TIMES = (0.0, 0.37, 1.9, 6.3, 23.6, 81.2, 417.9, 2003.4)
+
+
+def check_signature(function: Callable[..., Any], arguments: tuple[str, ...], role: str) -> None:
+    wanted = f"{role} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise ModelError(f"{wanted}, not {function!r}.")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        return  # Some built-in callables have no signature; the trial call will tell.
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ModelError(f"{wanted}, but {getattr(function, '__name__', 'it')} takes {signature}.") from None
+
+
+def check_traceable(model: Model) -> None:
+    """Run the functions as JAX will, and put its errors in a modeller's words."""
+
+    def trial(vector: Any, t: Any) -> Any:
+        traced = model.with_vector(vector)
+        if model.spec.history is not None:
+            species_vector(model.species, model.spec.history(t, traced.named_params({})), "The history")
+        return traced.evaluate(t, traced.initial_state, covariates=dict.fromkeys(model.spec.covariates, t))
+
+    try:
+        jax.eval_shape(trial, model.vector, 0.0)
+    except JaxecoError:
+        raise
+    except jax.errors.TracerBoolConversionError as error:
+        raise ModelError(
+            f"{model.name} uses `if`, `and`, `min` or `max` on a value that changes. Write "
+            "jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead (import jax.numpy as jnp)."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ModelError(
+            f"{model.name} passes a value to math, numpy or float(), which cannot be differentiated. "
+            "Use jax.numpy instead: `import jax.numpy as jnp`, then jnp.exp, jnp.log and so on."
+        ) from error
+    except Exception as error:
+        raise ModelError(f"{model.name} fails when called: {type(error).__name__}: {error}") from error
+
+
+def _value(model: Model, t: float, state: Any, lagged: Any, covariates: dict[str, Any]) -> np.ndarray:
+    """The function's value, on NumPy arrays where it accepts them, since that needs no compiling."""
+    try:
+        return np.asarray(model.evaluate(np.float64(t), state, lagged, covariates))
+    except (AttributeError, TypeError, jax.errors.TracerArrayConversionError):
+        model, *arguments = jax.tree.map(jax.numpy.asarray, (model, t, state, lagged, covariates))
+        return np.asarray(model.evaluate(*arguments))
+
+
+def find_vanishing(model: Model) -> tuple[bool, ...]:
+    """For each species, whether the function's value is proportional to it when it is rare.
+
+    The trials use scattered non-zero parameters, so that the answer survives `replace`: immigration
+    that is 0 today still counts.
+    """
+    rng = np.random.default_rng(0)
+    count = len(model.species)
+    given = np.ones(len(model.names)) if is_traced(model.vector) else np.asarray(model.vector, dtype=float)
+    given = np.where(given == 0, 0.5, given)
+    low, high = model.spec.limits
+    rare = 1e-60 if jax.config.jax_enable_x64 else 1e-20  # type: ignore[attr-defined]
+    proportional, tried = np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        for t in _TIMES:
+            trial = model.with_vector(np.clip(given * rng.uniform(0.6, 1.4, given.size), low, high))
+            states = np.abs(given[-count:]) * rng.lognormal(size=(1 + len(model.delays), count))
+            covariates = {name: np.float64(rng.lognormal()) for name in model.spec.covariates}
+            for i in np.flatnonzero(proportional):
+                per_head = []
+                for size in (rare**0.5, rare):
+                    state = np.where(np.arange(count) == i, size, states[0])
+                    per_head.append(abs(_value(trial, t, state, states[1:], covariates)[i]) / size)
+                if not np.isnan(per_head).any():
+                    tried[i] = True
+                    # The factor lets a logarithm through (Gompertz growth) but no root or constant.
+                    proportional[i] = per_head[1] <= 10 * per_head[0]
+    return tuple(bool(flag) for flag in proportional & tried)

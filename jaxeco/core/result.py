@@ -1,0 +1,77 @@
+"""What every result shares: it prints as a table, converts to plain data, and plots."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+_painters: list[Callable[..., Any]] = []
+
+
+def set_painter(painter: Callable[..., Any]) -> None:
+    """Install the function behind `.plot()`, so that no result has to import the plotting code."""
+    _painters[:] = [painter]
+
+
+class Result:
+    """Subclasses define `__str__` and `to_dict`; dataclasses among them pass `repr=False`."""
+
+    def __str__(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as dicts, lists, numbers and arrays."""
+        raise NotImplementedError
+
+    def plot(self, path: Any = None, **options: Any) -> Any:
+        """Draw the result and return the matplotlib figure; with `path`, also save it there."""
+        return _painters[0](self, path=path, **options)
+
+
+def cell(value: Any, digits: int = 6) -> str:
+    """One value as table text. Missing values show as a dash."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, complex):
+        imaginary = f"{value.imag:+.{digits}g}i" if value.imag else ""
+        return f"{value.real:.{digits}g}{imaginary}"
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return "".join(letter if letter.isprintable() else " " for letter in str(value))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 6) -> str:
+    """Aligned text: words to the left, numbers to the right."""
+    body = [list(row) for row in rows]
+    lines = [[cell(value, digits) for value in row] for row in [list(header), *body]]
+    widths = [max(len(line[i]) for line in lines) for i in range(len(header))]
+    is_text = [all(isinstance(row[i], str) for row in body) for i in range(len(header))]
+    return "\n".join(
+        "  ".join(
+            text.ljust(width) if left else text.rjust(width)
+            for text, width, left in zip(line, widths, is_text, strict=True)
+        ).rstrip()
+        for line in lines
+    )
+
+
+def plain(value: Any) -> Any:
+    """A value that strict JSON can hold: NaN and infinity become None, complex numbers real and imag."""
+    if isinstance(value, Result):
+        return plain(value.to_dict())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": plain(value.real), "imag": plain(value.imag)}
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

@@ -1,0 +1,63 @@
+"""The only place where jaxeco changes JAX's settings. Set JAXECO_CONFIGURE=0 to leave them alone.
+
+On import it turns on float64 and lets XLA compile a small loop as one function, which makes a
+solve many times faster on a CPU. A setting that the user has made in the environment wins.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+_LOOP_BYTES = 4_000_000
+
+
+def _wanted() -> bool:
+    return os.environ.get("JAXECO_CONFIGURE", "1").lower() not in ("0", "false", "no", "off")
+
+
+def _set(option: str, value: object) -> None:
+    """Set a JAX option without importing JAX, unless the user's environment sets it."""
+    if option.upper() in os.environ:
+        return
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update(option, value)
+    else:
+        os.environ[option.upper()] = str(value)
+
+
+def configure() -> None:
+    """Apply the defaults. The loop option only counts if JAX has not computed anything yet."""
+    if not _wanted():
+        return
+    _set("jax_enable_x64", True)
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _LOOP_OPTION in flags:
+        return
+    option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={_LOOP_BYTES}"
+    if _EXTRA_OPTIONS in flags:
+        os.environ["XLA_FLAGS"] = flags.replace(_EXTRA_OPTIONS, option + ",", 1)
+    else:
+        os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
+
+
+def cache_compiled_code() -> None:
+    """Keep compiled code on disk between runs, in JAXECO_CACHE or the user's cache folder."""
+    if not _wanted():
+        return
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = Path(os.environ.get("JAXECO_CACHE") or home / "jaxeco")
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):
+        return  # Without a writable home the command still works; it only compiles again.
+    _set("jax_compilation_cache_dir", str(folder))
+    _set("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def cpu_cores() -> int:
+    """The cores that this process may use, which on a cluster node is less than the node has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,76 @@
+"""The part of a model that is not numbers. Models with equal specs share compiled code."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Origin(NamedTuple):
+    """How to build a model again without running code from a file."""
+
+    kind: str = "python"  # or "catalogue" or "toml"
+    name: str = "model"
+    text: str = ""  # a catalogue model's options as JSON, or a model file's text
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A model's function, names and domains."""
+
+    function: Callable[..., Any]
+    species: tuple[str, ...]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    bounds: tuple[tuple[str, tuple[float, float]], ...] = ()
+    priors: tuple[tuple[str, str], ...] = ()
+    covariates: tuple[str, ...] = ()
+    stepwise: tuple[bool, ...] = ()  # for each covariate: held between readings, not interpolated
+    delays: tuple[str, ...] = ()
+    history: Callable[..., Any] | None = None
+    step_length: float | None = None
+    vanishing: tuple[bool, ...] = ()  # for each species: once absent, it stays absent
+    log_scale: tuple[bool, ...] = ()
+    signed: tuple[bool, ...] = ()
+    origin: Origin = Origin()  # noqa: RUF009
+
+    @cached_property
+    def slots(self) -> dict[str, tuple[int, tuple[int, ...]]]:
+        """Where each parameter and initial value starts in the model's vector, and its shape."""
+        slots, start = {}, 0
+        for name, shape in (*self.shapes, *((f"{name}_0", ()) for name in self.species)):
+            slots[name] = (start, shape)
+            start += math.prod(shape)
+        return slots
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """A name for each number in the vector; elements of an array are named as in `A[0,1]`."""
+        return tuple(
+            f"{name}[{','.join(map(str, index))}]" if shape else name
+            for name, (_, shape) in self.slots.items()
+            for index in np.ndindex(shape)
+        )
+
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest value that each number in the vector may take."""
+        low, high = np.full(len(self.names), -np.inf), np.full(len(self.names), np.inf)
+        for name, (lowest, highest) in self.bounds:
+            where = self.positions(name)
+            low[where], high[where] = lowest, highest
+        unsigned = [f"{name}_0" for name, signed in zip(self.species, self.signed, strict=True) if not signed]
+        for name in (*self.delays, *unsigned):
+            where = self.positions(name)
+            low[where] = np.maximum(low[where], 0)
+        return low, high
+
+    def positions(self, name: str) -> np.ndarray:
+        """The places in the vector of a parameter, an initial value or one element; empty if unknown."""
+        if name in self.slots:
+            start, shape = self.slots[name]
+            return np.arange(start, start + math.prod(shape))
+        element = str(name).replace(" ", "")
+        return np.array([self.names.index(element)] if element in self.names else [], dtype=int)

@@ -1,0 +1,1 @@
+"""Tables of observations: readers and bundled data."""

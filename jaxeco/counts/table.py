@@ -1,0 +1,107 @@
+"""Observations in the one form that the rest of the package reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxeco.core.errors import DataError, unknown
+from jaxeco.core.result import Result, table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SINGLE_SERIES = "all"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Counts(Result):
+    """A row for each census and a column for each thing measured (a species, a covariate, an effort).
+
+    Rows are grouped by series and in time order within each; a time may repeat. NaN is a missing value.
+    """
+
+    times: np.ndarray
+    columns: Mapping[str, np.ndarray]
+    labels: np.ndarray  # the series of each row, as text
+    time_name: str = "time"
+    units: Mapping[str, str] = field(default_factory=dict)  # by column name, and for `time_name`
+    notes: tuple[str, ...] = ()  # how the source was understood, and whatever was left out of it
+    source: str = ""
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return tuple(self.columns)
+
+    @property
+    def series(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.labels.tolist()))
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        if column not in self.columns:
+            raise DataError(unknown("column", column, self.columns))
+        return self.columns[column]
+
+    def take(self, rows: np.ndarray) -> Counts:
+        """The table with only these rows (a mask, or ascending positions)."""
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Counts(
+            self.times[rows], columns, self.labels[rows], self.time_name, self.units, self.notes, self.source
+        )
+
+    def select(self, *series: Any) -> Counts:
+        """The table with only the named series."""
+        for name in series:
+            if str(name) not in self.series:
+                raise DataError(unknown("series", str(name), self.series))
+        return self.take(np.isin(self.labels, [str(name) for name in series]))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table with the columns series, time, species and count."""
+        import pandas as pd
+
+        width = len(self.columns)
+        return pd.DataFrame(
+            {
+                "series": np.repeat(self.labels, width),
+                "time": np.repeat(self.times, width),
+                "species": np.tile(np.array(self.species, dtype=object), len(self.times)),
+                "count": np.column_stack(list(self.columns.values())).ravel(),
+            }
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "series": self.labels,
+            "time": self.times,
+            "columns": self.columns,
+            "time_name": self.time_name,
+            "units": self.units,
+            "notes": self.notes,
+        }
+
+    def __str__(self) -> str:
+        rows = []
+        for name, values in self.columns.items():
+            seen = values[~np.isnan(values)]
+            extremes = (seen.min(), seen.max()) if seen.size else (None, None)
+            rows.append(
+                [
+                    name,
+                    self.units.get(name, ""),
+                    seen.size,
+                    values.size - seen.size,
+                    int((seen == 0).sum()),
+                    *extremes,
+                ]
+            )
+        title = (
+            f"{self.source or 'Counts'}: {len(self.times)} rows in {len(self.series)} series, "
+            f"{self.time_name} {self.times.min():g} to {self.times.max():g}"
+        )
+        header = ["column", "unit", "values", "missing", "zeros", "lowest", "highest"]
+        return "\n".join([title, table(header, rows), *self.notes])

@@ -1,0 +1,1 @@
+"""The likelihood, fits, posteriors, their diagnostics and their saved form."""

@@ -1,0 +1,67 @@
+"""The look that all figures share, and the register of which function draws which result."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import singledispatch
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxeco.core.errors import ModelError
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # A dollar sign in a column's name is text.
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "font.size": 10,
+}
+
+
+@singledispatch
+def paint(result: Any, **options: Any) -> Figure:
+    """Draw a result. Each `plot_*` module registers its result types here."""
+    raise ModelError(f"There is no plot for a {type(result).__name__}.")
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE):
+        yield
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that `plt.show()` shows if the user works with pyplot, and that needs no screen otherwise."""
+    maker = sys.modules["matplotlib.pyplot"].figure if "matplotlib.pyplot" in sys.modules else Figure
+    return maker(figsize=(width, height), layout="constrained")
+
+
+def panels(
+    count: int, *, columns: int = 1, width: float = 7.0, height: float = 2.6
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels of the given size, filled row by row."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = new_figure(width * columns, height * rows + 0.4)
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def log_axis(axes: Axes, which: str = "y") -> None:
+    """Make an axis logarithmic, with plain-text labels (the default ones need math parsing)."""
+    from matplotlib import ticker
+
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(1, 0.4)))

@@ -1,0 +1,30 @@
+"""The function behind every result's `.plot()`."""
+
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxeco.core.errors import DataError, unknown
+from jaxeco.core.files import atomic
+from jaxeco.report.canvas import paint, style
+
+
+def draw(result: Any, path: str | os.PathLike[str] | None = None, **options: Any) -> Figure:
+    """Draw a result with the `plot_<room>` module of the room that defines it."""
+    import_module(f"jaxeco.report.plot_{type(result).__module__.split('.')[1]}")
+    with style():
+        figure = paint(result, **options)
+    if path is not None:
+        save(figure, path)
+    return figure
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    kind, known = Path(path).suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
+    if kind not in known:
+        raise DataError(unknown("image format", kind, known))
+    with style(), atomic(path) as draft:
+        figure.savefig(draft, format=kind, dpi=130)

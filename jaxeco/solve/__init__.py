@@ -1,0 +1,1 @@
+"""Integration of ODEs, delay equations and maps, alone or in batches."""
