@@ -1,0 +1,1 @@
+"""Ready-made models: one published system a file, and the classics grouped by kind."""
