@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from jaxeco.core.errors import DataError, unknown
 from jaxeco.counts.table import Counts
@@ -20,14 +21,14 @@ def names() -> list[str]:
     return sorted(file.stem for file in _folder().glob("*.csv"))
 
 
-def path(name: str) -> Path:
+def _path(name: str) -> Path:
     if name not in names():
         raise DataError(unknown("data set", name, names()))
     return _folder() / f"{name}.csv"
 
 
-def load(name: str) -> Counts:
-    """A bundled data set. Its notes give the units and the original source."""
+def load(name: str, **options: Any) -> Counts:
+    """A bundled data set. Its notes give the units and the original source. Options as in `read_counts`."""
     from jaxeco.counts.read import read_counts
 
-    return replace(read_counts(path(name)), source=name)
+    return replace(read_counts(_path(name), **options), source=name)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxeco.core.errors import DataError, unknown
-from jaxeco.core.result import Result, table
+from jaxeco.core.result import Result, cell, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,9 +42,12 @@ class Counts(Result):
         return tuple(dict.fromkeys(self.labels.tolist()))
 
     def __getitem__(self, column: str) -> np.ndarray:
-        if column not in self.columns:
+        if column in self.columns:
+            return self.columns[column]
+        alike = [name for name in self.columns if name.casefold() == str(column).casefold()]
+        if len(alike) != 1:
             raise DataError(unknown("column", column, self.columns))
-        return self.columns[column]
+        return self.columns[alike[0]]
 
     def take(self, rows: np.ndarray) -> Counts:
         """The table with only these rows (a mask, or ascending positions)."""
@@ -103,5 +106,6 @@ class Counts(Result):
             f"{self.source or 'Counts'}: {len(self.times)} rows in {len(self.series)} series, "
             f"{self.time_name} {self.times.min():g} to {self.times.max():g}"
         )
+        title = cell(f"{title} ({self.units[self.time_name]})" if self.time_name in self.units else title)
         header = ["column", "unit", "values", "missing", "zeros", "lowest", "highest"]
-        return "\n".join([title, table(header, rows), *self.notes])
+        return "\n".join([title, table(header, rows), *map(cell, self.notes)])

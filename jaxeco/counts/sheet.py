@@ -1,0 +1,236 @@
+"""A table with named columns whose roles are not yet known, and the reading of a column as numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.core.errors import DataError, listing, unknown
+from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER, TEXT, read_cell, text_of
+from jaxeco.counts.request import Request, option
+
+_CELL = np.dtype([("kind", "i1"), ("point", "f8"), ("comma", "f8")])
+_UNIT = re.compile(r"(.*\S) ?(?:\(([^()]+)\)|\[([^\[\]]+)\])")
+_CENSORED = re.compile(r"(<|≤|<=) ?[\d.,]+.*|<? ?(lod|loq|dl|bdl|bd)", re.IGNORECASE)
+_PERHAPS_ZERO = ("none", "nil", "nd", "n.d.", "n/d", "absent")
+_SENTINELS = (-999, -9999, -99999, -999.9, -999.99)
+
+
+def letters(position: int) -> str:
+    """A column's letters in a spreadsheet, from its position counted from 0."""
+    return (letters(position // 26 - 1) if position >= 26 else "") + chr(65 + position % 26)
+
+
+def split_unit(title: str) -> tuple[str, str]:
+    found = _UNIT.fullmatch(title)
+    return (found[1], (found[2] or found[3]).strip()) if found else (title, "")
+
+
+@dataclass(eq=False)
+class Column:
+    """Each distinct cell is read once; `codes` says which of them stands in each row."""
+
+    title: str
+    name: str
+    unit: str
+    place: str
+    codes: np.ndarray
+    distinct: np.ndarray
+    cells: np.ndarray
+    spare: bool = False  # row numbers, or a column with no name: read only on request
+
+    @classmethod
+    def of(cls, title: str, place: str, values: np.ndarray, missing: Sequence[str]) -> Column:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        if distinct.dtype == object:
+            cells = np.fromiter(map(read_cell, distinct), _CELL, len(distinct))
+        else:
+            cells = np.empty(len(distinct), _CELL)
+            cells["kind"] = np.where(np.isnan(distinct), BLANK, NUMBER)
+            cells["point"] = cells["comma"] = distinct
+        for spelling in missing:
+            kind, value, _ = read_cell(spelling)
+            if kind == NUMBER and value == value:
+                same = cells["point"] == value
+            else:
+                same = np.array([text_of(cell).casefold() == spelling.casefold() for cell in distinct], bool)
+            cells[same] = (MISSING, np.nan, np.nan)
+        return cls(title, *split_unit(title), place, codes, distinct, cells, spare=not title)
+
+    def take(self, rows: np.ndarray) -> Column:
+        codes, kept = pd.factorize(self.codes[rows])
+        return replace(self, codes=codes, distinct=self.distinct[kept], cells=self.cells[kept])
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        return self.cells["kind"][self.codes]
+
+    @cached_property
+    def texts(self) -> np.ndarray:
+        """The distinct cells as labels."""
+        return np.array([text_of(cell) for cell in self.distinct], object)
+
+    @cached_property
+    def kind(self) -> int:
+        """What most of the filled cells are; BLANK if there are none."""
+        tally = np.bincount(self.kinds, minlength=TEXT + 1)
+        if 0 < tally[NUMBER] < tally[TEXT] and len(self.distinct) < 10_000:
+            censored = np.array([bool(_CENSORED.fullmatch(text)) for text in self.texts])[self.codes].sum()
+            tally[NUMBER] += censored
+            tally[TEXT] -= censored
+        return NUMBER + int(tally[NUMBER:].argmax()) if tally[NUMBER:].any() else BLANK
+
+    @cached_property
+    def words(self) -> str:
+        """The name in lower case, with one space between its words."""
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name)
+        return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell proves."""
+        point, comma = ~np.isnan(self.cells["point"]), ~np.isnan(self.cells["comma"])
+        return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+    @property
+    def rough(self) -> np.ndarray:
+        """The numbers, where the decimal mark cannot matter."""
+        return np.where(np.isnan(self.cells["point"]), self.cells["comma"], self.cells["point"])[self.codes]
+
+    def text(self, row: int) -> str:
+        return text_of(self.distinct[self.codes[row]])
+
+    def __str__(self) -> str:
+        return self.name or f"column {self.place}"
+
+
+@dataclass(eq=False)
+class Sheet:
+    columns: list[Column]
+    rows: Any  # what the user calls each row: its number in a spreadsheet, or its index in a DataFrame
+    request: Request
+    notes: list[str] = field(default_factory=list)
+    points_group: bool = False  # whether files of this kind often write a thousand as 1.000
+
+    def find(self, name: str) -> Column | None:
+        wanted = text_of(name)
+        for fold in (str, str.casefold):
+            same = [c for c in self.columns if fold(wanted) in (fold(c.title), fold(c.name))]
+            if same:
+                refuse_twins(same, [wanted] * len(same))
+                return same[0]
+        return None
+
+    def column(self, name: str) -> Column:
+        if column := self.find(name):
+            return column
+        raise DataError(unknown("column", name, [c.name for c in self.columns if c.name]))
+
+    def drop(self, rows: np.ndarray, what: str) -> None:
+        """Leave out the masked rows, and quote them in the notes."""
+        if not rows.any():
+            return
+        found = np.flatnonzero(rows)
+        quoted = [f"row {self.rows[i]} ({self._quote(i)})" for i in found[:5]]
+        more = f" and {len(found) - 5} more" if len(found) > 5 else ""
+        self.notes.append(f"Left out {what}: {', '.join(quoted)}{more}.")
+        self.keep(~rows)
+
+    def keep(self, rows: np.ndarray) -> None:
+        if not rows.any():
+            raise DataError("There are no rows of numbers under the header.")
+        if not rows.all():
+            self.columns, self.rows = [column.take(rows) for column in self.columns], self.rows[rows]
+
+    def _quote(self, row: int) -> str:
+        return " ".join(filter(None, (column.text(row) for column in self.columns)))[:80]
+
+    def where(self, column: Column, row: int) -> str:
+        named = f"{column.place} ({column.name})" if column.place and column.name else column.place
+        return f"row {self.rows[row]}, column {named or column.name}"
+
+    def fault(self, column: Column, rows: np.ndarray, problem: str) -> DataError:
+        """The error for the first of the masked cells, with the rows of the others."""
+        first, *rest = np.flatnonzero(rows).tolist()
+        text = repr(column.text(first)[:60]) if column.text(first) else "the empty cell"
+        others = f" Also in rows: {listing(self.rows[rest], 8)}." if rest else ""
+        return DataError(f"In {self.where(column, first)}, {text} {problem}{others}")
+
+    @cached_property
+    def marks(self) -> set[str]:
+        return {mark for column in self.columns if column.kind == NUMBER for mark in column.marks}
+
+    def numbers(self, column: Column, cure: str = "") -> np.ndarray:
+        """A column's numbers, with NaN where one is missing."""
+        if (bad := (column.kinds >= DATE) | np.isinf(column.rough)).any():
+            raise self.fault(column, bad, _not_a_number(column.text(int(bad.argmax()))) + cure)
+        mark = self._decimal(column)
+        first, second = (
+            column.cells[key] for key in (("point", "comma") if mark == "." else ("comma", "point"))
+        )
+        values = np.where(np.isnan(first), second, first)[column.codes]
+        if (odd := (np.isnan(first) & ~np.isnan(second))[column.codes]).any() and len(column.marks) > 1:
+            row = int(odd.argmax())
+            self.notes.append(
+                f"{column} mixes decimal points and commas: {column.text(row)!r} in row {self.rows[row]} "
+                f"is read as {values[row]:g} ({odd.sum()} such cells)."
+            )
+        coded = np.isin(values, _SENTINELS)
+        if coded.any() and not (values[~coded] < -100).any():
+            self.notes.append(f"In {column}, {values[coded][0]:g} is read as missing ({coded.sum()} cells).")
+            values[coded] = np.nan
+        return values
+
+    def _decimal(self, column: Column) -> str:
+        if self.request.decimal:
+            return self.request.decimal
+        unsure = np.abs(column.cells["point"] - column.cells["comma"]) > 0
+        if not unsure.any():
+            return "," if column.marks == {","} else "."
+        if len(self.marks) == 1:
+            return next(iter(self.marks))
+        only_points = not any("," in cell for cell in column.distinct[unsure])
+        if column.marks == {"."} or (only_points and not self.points_group and column.marks != {","}):
+            return "."
+        rows = unsure[column.codes]
+        _, point, comma = column.cells[column.codes[rows.argmax()]]
+        raise self.fault(
+            column,
+            rows,
+            f"can be {point:g} or {comma:g}. Give the decimal mark: {option('decimal', '.')} for the first, "
+            f"{option('decimal', ',')} for the second.",
+        )
+
+
+def _not_a_number(text: str) -> str:
+    if _CENSORED.fullmatch(text):
+        return (
+            "is under a detection limit. Write 0 in such cells and give the limit to the fit, with "
+            "je.Observed(limit=...) or --limit."
+        )
+    cure = option("missing", text[:60])
+    if text.casefold() in _PERHAPS_ZERO:
+        return f"can mean zero or missing. Write 0 for a zero; if it means missing, give {cure}."
+    return f"is not a finite number. Correct it; if it means missing, give {cure}."
+
+
+def refuse_twins(columns: Sequence[Column], names: Sequence[str]) -> None:
+    seen: dict[str, Column] = {}
+    for column, name in zip(columns, names, strict=True):
+        if seen.setdefault(name, column) is not column:
+            places = f" ({seen[name].place} and {column.place})" if column.place else ""
+            raise DataError(f"Two columns{places} are both named {name!r}. Rename one.")
+
+
+def keep_units_that_distinguish(columns: Sequence[Column]) -> None:
+    """`hare (north)` and `hare (south)` are two names, not one name with two units."""
+    twice = pd.Index([column.name for column in columns]).duplicated(keep=False)
+    for column, is_twin in zip(columns, twice, strict=True):
+        if is_twin:
+            column.name, column.unit = column.title, ""

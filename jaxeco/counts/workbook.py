@@ -1,0 +1,101 @@
+"""A sheet of a workbook as rows of cells."""
+
+import datetime
+import io
+import re
+import zipfile
+from typing import IO, Any
+
+from jaxeco.core.errors import DataError, listing, unknown
+from jaxeco.counts.cells import is_value
+from jaxeco.counts.request import MOST_CELLS, MOST_UNPACKED, option, within_limit
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="\w+:([A-Z]+)(\d+)"')
+_FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>|<c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+
+
+def is_workbook(raw: bytes) -> bool:
+    return raw.startswith((_ZIP, _OLD_EXCEL))
+
+
+def read_workbook(raw: bytes, sheet: str | int | None) -> tuple[list[tuple[Any, ...]], list[str]]:
+    """The rows of the wanted sheet, or of the only one with a table of numbers, and notes."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if raw.startswith(_ZIP):
+            _check_size(raw)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        name = _only_table(book) if sheet is None else _named(book.sheet_names, sheet)
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    except (CalamineError, zipfile.BadZipFile, RuntimeError, EOFError) as error:
+        raise DataError(
+            f"The workbook cannot be opened ({error}). Save it again as xlsx or CSV, with no password."
+        ) from None
+    others = [other for other in book.sheet_names if other != name]
+    notes = [f"Read the sheet {name}; left out {listing(others)}."] if others else []
+    return [tuple(map(plain_cell, row)) for row in rows], notes
+
+
+def plain_cell(value: Any) -> str | float:
+    """A number stays a number, so that its decimal mark is never in doubt; all else becomes text."""
+    if type(value) in (str, float):
+        return value
+    if isinstance(value, datetime.timedelta):
+        return str(value)
+    is_number = (
+        hasattr(value, "__float__") and not isinstance(value, str) and str(value) not in ("True", "False")
+    )
+    return float(value) if is_number else str(value)
+
+
+def _named(names: list[str], sheet: str | int) -> str:
+    for name in names:
+        if isinstance(sheet, str) and name.strip().casefold() == sheet.strip().casefold():
+            return name
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+        return names[int(sheet) - 1]
+    raise DataError(unknown("sheet", sheet, names) + " Sheets are numbered from 1.")
+
+
+def _only_table(book: Any) -> str:
+    if len(book.sheet_names) == 1:
+        return book.sheet_names[0]
+    tables = []
+    for name in book.sheet_names:
+        rows = book.get_sheet_by_name(name).to_python(nrows=300)
+        if sum(sum(is_value(plain_cell(cell)) for cell in row) > 1 for row in rows) > 1:
+            tables.append(name)
+    if len(tables) == 1:
+        return tables[0]
+    names = tables or book.sheet_names
+    raise DataError(f"The workbook has the sheets {listing(names)}. Choose one: {option('sheet', names[0])}.")
+
+
+def _check_size(raw: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        within_limit(sum(part.file_size for part in archive.infolist()), MOST_UNPACKED, "bytes when unpacked")
+        for name in archive.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                with archive.open(name) as part:
+                    within_limit(_area(part), MOST_CELLS, "cells between A1 and its furthest filled cell")
+
+
+def _area(part: IO[bytes]) -> int:
+    """Calamine fills in the whole rectangle, so one far-off cell in a small file can exhaust the memory."""
+    block = part.read(1 << 22)
+    stated = _EXTENT.search(block[:4000])
+    if stated and (area := _position(stated[1]) * int(stated[2])) <= MOST_CELLS:
+        return area
+    width = height = 0
+    while block:  # The stated extent also counts cells that are only formatted.
+        found = [(a or c, b or d) for a, b, c, d in _FILLED.findall(block)]
+        width = max([width, *map(_position, {column for column, _ in found})])
+        height = max([height, *(int(row) for _, row in found)])
+        block = part.read(1 << 22)
+    return width * height
+
+
+def _position(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))

@@ -1,0 +1,81 @@
+"""The plot of a table of counts: a panel for each column, a line for each series."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from jaxeco.core.result import cell
+from jaxeco.counts.table import Counts
+from jaxeco.report.canvas import COLOURS, colour, log_axis, paint, panels
+
+_MOST_PANELS, _MOST_NAMED, _MOST_MARKED = 36, 2 * len(COLOURS), 3000
+
+
+@paint.register
+def _counts(counts: Counts, columns: Sequence[str] | str | None = None, log: bool = False) -> Figure:
+    names = [columns] if isinstance(columns, str) else list(columns or counts.species)
+    shown = names[:_MOST_PANELS]
+    across = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 3 if len(shown) <= 15 else 4
+    width = {1: 8.0, 2: 5.5}.get(across, 4.0)
+    figure, all_axes = panels(len(shown), columns=across, width=width, height=2.6 if len(shown) > 1 else 4)
+    series = counts.series
+    starts = np.flatnonzero(counts.labels[1:] != counts.labels[:-1]) + 1
+    for index, (axes, name) in enumerate(zip(all_axes, shown, strict=True)):
+        values = counts[name]
+        _lines(axes, counts.times, np.where(values > 0, values, np.nan) if log else values, starts)
+        if log and (values > 0).any():
+            log_axis(axes)
+        _label(axes, counts, name, bottom=index >= len(shown) - across)
+        if index:
+            axes.sharex(all_axes[0])
+    if 1 < len(series) <= _MOST_NAMED:
+        handles = [Line2D([], [], **_look(i)) for i in range(len(series))]
+        figure.legend(handles, [_short(label, 24) for label in series], loc="outside right center")
+    remarks = [f"{len(series)} series"] if len(series) > _MOST_NAMED else []
+    remarks += [f"the first {len(shown)} of {len(names)} columns"] if len(shown) < len(names) else []
+    remarks += ["zeros not shown"] if log and any((counts[name] <= 0).any() for name in shown) else []
+    figure.suptitle(", ".join([_short(counts.source or "Counts", 60), *remarks]))
+    return figure
+
+
+def _look(index: int) -> dict[str, Any]:
+    later = index // len(COLOURS) % 2
+    return {"color": colour(index), "marker": "os"[later], "linestyle": ("-", "--")[later], "markersize": 3}
+
+
+def _lines(axes: Axes, times: np.ndarray, values: np.ndarray, starts: np.ndarray) -> None:
+    """Lines run across gaps; the markers show where there is a count."""
+    pieces = list(zip(np.split(times, starts), np.split(values, starts), strict=True))
+    crowded = len(pieces) > _MOST_NAMED
+    looks = len(COLOURS) if crowded else len(pieces)
+    for index in range(looks):
+        # Series of one colour share a line, broken by NaN, so that thousands of them draw quickly.
+        own = [(t[~np.isnan(v)], v[~np.isnan(v)]) for t, v in pieces[index::looks]]
+        x, y = (np.concatenate([np.append(piece[k], np.nan) for piece in own]) for k in (0, 1))
+        look = _look(index) | ({"markersize": 1.5} if crowded or len(x) > 150 else {})
+        look |= {"marker": ""} if len(x) > _MOST_MARKED else {}
+        axes.plot(
+            x, y, linewidth=0.8 if crowded or len(x) > 150 else 1.2, alpha=0.7 if crowded else 1, **look
+        )
+    if np.isnan(values).all():
+        axes.text(0.5, 0.5, "no values", transform=axes.transAxes, ha="center")
+
+
+def _label(axes: Axes, counts: Counts, name: str, bottom: bool) -> None:
+    axes.set_title(_short(name, 42), loc="left", fontsize=10)
+    axes.set_ylabel(textwrap.fill(_short(counts.units.get(name, ""), 50), 25))
+    if (counts.times % 1 == 0).all():
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    if bottom:
+        unit = counts.units.get(counts.time_name)
+        axes.set_xlabel(_short(f"{counts.time_name} ({unit})" if unit else counts.time_name, 50))
+
+
+def _short(text: str, most: int) -> str:
+    return cell(text if len(text) <= most else text[: most - 1] + "…")
