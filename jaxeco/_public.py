@@ -11,3 +11,17 @@ from jaxeco.counts.read import read_counts
 from jaxeco.counts.table import Counts
 from jaxeco.solve.batch import simulate_batch
 from jaxeco.solve.simulate import simulate
+from jaxeco.analysis.bifurcations import bifurcations
+from jaxeco.analysis.cycles import limit_cycle
+from jaxeco.analysis.equilibria import equilibria, equilibrium
+from jaxeco.analysis.exponents import lyapunov_exponents
+from jaxeco.analysis.global_stability import check_lyapunov
+from jaxeco.analysis.orbits import orbit_diagram
+from jaxeco.analysis.regimes import regime_map
+from jaxeco.analysis.sensitivity import sensitivity
+from jaxeco.analysis.sobol import sobol
+from jaxeco.analysis.survey import survey
+from jaxeco.models import responses
+from jaxeco.models.files import read_model
+from jaxeco.solve.outcome import Status
+from jaxeco.solve.trajectory import Summaries, Trajectory

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -19,7 +20,19 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-# Commands, in the order that --help lists them.
+_COMMANDS = {
+    "fitting": ("fit", "sample", "report"),
+    "simulating": ("simulate", "sweep", "devices"),
+    "analysing": ("analyse", "bifurcate", "sensitivity"),
+    "reading": ("data",),
+    "catalogue": ("models", "new"),
+}
+for _module, _names in _COMMANDS.items():
+    for _name in _names:
+        try:
+            app.command()(getattr(import_module(f"jaxeco.cli.{_module}"), _name))
+        except (ImportError, AttributeError):
+            pass
 
 
 def _show_version(wanted: bool) -> None:

@@ -187,7 +187,7 @@ def _with_scales(model: Model, scales: Sequence[str | None]) -> Model:
         model.step_length is None and not signed and (scale == "log" or (scale is None and vanishes))
         for scale, vanishes, signed in zip(scales, vanishing, model.spec.signed, strict=True)
     )
-    return model.with_spec(vanishing=vanishing, log_scale=log_scale)
+    return model.with_spec(vanishing=vanishing, log_scale=log_scale, uses_time=probe.reads_time(model))
 
 
 def _numbers(argument: str, given: Values) -> dict[str, Any]:

@@ -55,6 +55,20 @@ def check_traceable(model: Model) -> None:
         raise ModelError(f"{model.name} fails when called: {type(error).__name__}: {error}") from error
 
 
+def reads_time(model: Model) -> bool:
+    """Whether the function makes any use of `t`."""
+
+    def trial(t: Any, vector: Any) -> Any:
+        traced = model.with_vector(vector)
+        return traced.evaluate(
+            t, traced.initial_state, covariates=dict.fromkeys(model.spec.covariates, vector[0])
+        )
+
+    program = jax.make_jaxpr(trial)(np.float64(0), model.vector).jaxpr
+    used = [*program.outvars, *(variable for step in program.eqns for variable in step.invars)]
+    return any(variable is program.invars[0] for variable in used)
+
+
 def _value(model: Model, t: float, state: Any, lagged: Any, covariates: dict[str, Any]) -> np.ndarray:
     """The function's value, on NumPy arrays where it accepts them, since that needs no compiling."""
     try:

@@ -1,0 +1,222 @@
+"""`simulate_batch`: many runs of one model."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.core.errors import ModelError, listing, unknown
+from jaxeco.core.model import Model, as_numbers
+from jaxeco.core.names import is_traced
+from jaxeco.solve.derivatives import by_forward_jacobian
+from jaxeco.solve.integrate import integrate, integrate_block, is_smooth
+from jaxeco.solve.outcome import Path, Settings
+from jaxeco.solve.requests import checked_model, checked_process_noise, checked_times
+from jaxeco.solve.stochastic import integrate_noisy
+from jaxeco.solve.trajectory import Summaries, Trajectory
+from jaxeco.solve.workers import EachMember, map_blocks, on_cpu
+
+Reduce = Callable[[Trajectory], Any]
+
+_CPU_WIDTH = 16
+_NUMBERS_IN_CHUNK = {True: 2**20, False: 2**27}  # by whether the back end is a CPU
+_MOST_KEPT = 2**30  # numbers in the trajectories of one call
+
+
+class Members:
+    """What varies over a batch: arrays side by side, or the axes of a grid (the last varying fastest)."""
+
+    def __init__(self, model: Model, values: Mapping[str, Any], grid: bool) -> None:
+        if not isinstance(values, Mapping) or not values:
+            raise ModelError(
+                'Give the values that vary as a dict of arrays, as in {"alpha": [0.4, 0.5, 0.6]}.'
+            )
+        self.model, self.grid = model, grid
+        self.arrays = {name: as_numbers(name, array) for name, array in values.items()}
+        for name, array in self.arrays.items():
+            model.positions(name)
+            shape = model.spec.slots.get(name, (0, ()))[1]
+            if array.ndim == 0 or array.shape[1:] != shape or not len(array):
+                raise ModelError(
+                    f"{name} needs a value for each run, an array of shape {('runs', *shape)}, not {array.shape}. "
+                    "A value that all runs share goes in model.replace."
+                )
+        self.lengths = tuple(len(array) for array in self.arrays.values())
+        if not grid and len(set(self.lengths)) > 1:
+            raise ModelError(
+                f"{listing(self.arrays)} have {listing(self.lengths)} values. Give each the same number, "
+                "or pass grid=True for every combination."
+            )
+        self.count = math.prod(self.lengths) if grid else self.lengths[0]
+
+    def inputs(self, rows: np.ndarray) -> dict[str, Any]:
+        indices = np.unravel_index(rows, self.lengths) if self.grid else [rows] * len(self.arrays)
+        return {name: array[index] for (name, array), index in zip(self.arrays.items(), indices, strict=True)}
+
+    def vectors(self, rows: np.ndarray) -> Any:
+        """The model's vector for each of these runs."""
+        traced = is_traced(self.arrays, self.model.vector)
+        vectors: Any = (jnp if traced else np).tile(self.model.vector, (len(rows), 1))
+        for name, array in self.inputs(rows).items():
+            where = self.model.positions(name)
+            columns = slice(where[0], where[-1] + 1)
+            if traced:
+                vectors = vectors.at[:, columns].set(array.reshape(len(rows), -1))
+            else:
+                vectors[:, columns] = array.reshape(len(rows), -1)
+        return vectors
+
+
+@dataclass(frozen=True)
+class BlockRun:
+    """Runs a block of (vector, index) members; `shared` is (model, times, settings, noise)."""
+
+    reduce: Reduce | None = None
+
+    def __call__(self, shared: Any, block: tuple[Any, Any]) -> tuple[Any, Any]:
+        model, times, settings, noise = shared
+        if noise is None and len(block[0]) > 1:
+            paths = integrate_block(model, block[0], times, settings)
+        else:
+            paths = EachMember(_run_member)(shared, block)
+        return self.keep(model, times, paths)
+
+    def keep(self, model: Model, times: Any, paths: Path) -> tuple[Any, Any]:
+        if (reduce := self.reduce) is None:
+            return (paths.values, paths.log_values), paths.status
+
+        def summarise(path: Path) -> Any:
+            summary = reduce(Trajectory(times, path.values, path.log_values, path.status, model.species))
+            return jax.tree.map(lambda leaf: _blank_if(path.status != 0, jnp.asarray(leaf)), summary)
+
+        try:
+            return jax.vmap(summarise)(paths), paths.status
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise ModelError(
+                "reduce must use jax.numpy: jnp.where for `if`, and jnp for numpy or math."
+            ) from error
+
+
+def _blank_if(failed: Any, leaf: Any) -> Any:
+    return jnp.where(failed, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+
+def _run_member(shared: Any, member: tuple[Any, Any]) -> Path:
+    model, times, settings, noise = shared
+    model = model.with_vector(member[0])
+    if noise is None:
+        return integrate(model, times, settings)
+    return integrate_noisy(model, times, settings, noise[0], jax.random.fold_in(noise[1], member[1]))
+
+
+def _run_watched(shared: Any, member: tuple[Any, Any]) -> Path:
+    model, times, settings, noise = shared
+    if noise is None:
+        return integrate(model.with_vector(member[0]), times, settings, watched=True)
+    return _run_member(shared, member)
+
+
+_run_differentiably = jax.jit(jax.vmap(by_forward_jacobian(_run_member, _run_watched), (None, 0)))
+
+
+class Batch:
+    """A checked request for many runs, any range of which can be run on its own."""
+
+    def __init__(
+        self,
+        model: Model,
+        times: Any,
+        values: Mapping[str, Any],
+        *,
+        grid: bool = False,
+        reduce: Reduce | None = None,
+        rtol: float | None = None,
+        solver: str = "explicit",
+        max_steps: int = 100_000,
+        history_size: int = 1024,
+        process_noise: float | Mapping[str, float] | None = None,
+        seed: int = 0,
+        precision: str = "float64",
+    ) -> None:
+        if precision not in ("float64", "float32"):
+            raise ModelError(unknown("precision", precision, ("float64", "float32")))
+        rtol = {"float64": 1e-6, "float32": 1e-5}[precision] if rtol is None else rtol
+        if precision == "float32" and rtol < 1e-6:
+            raise ModelError(
+                f"float32 cannot reach rtol = {rtol:g}. Use 1e-6 or more, or precision='float64'."
+            )
+        self.model, self.times = checked_model(model), checked_times(model, times)
+        self.members, self.block = Members(model, values, grid), BlockRun(reduce)
+        self.settings = Settings.checked(model, rtol, solver, max_steps, history_size)
+        self.precision, self.noise = precision, None
+        if process_noise is not None:
+            self.noise = (checked_process_noise(model, process_noise), jax.random.PRNGKey(seed))
+
+    def _layout(self, count: int, chunk_size: int | None) -> tuple[int, int]:
+        """The runs in a block, and in a chunk."""
+        numbers = len(self.model.species) * (
+            len(self.times) + 5 * self.settings.history_size * bool(self.model.delays)
+        )
+        if on_cpu():
+            lanes = (
+                self.noise is None
+                and self.settings.solver != "stiff"
+                and (is_smooth(self.model) or self.model.step_length)
+            )
+            numbers = len(self.model.species) * len(self.times)
+            fitting = min(2048, max(1, _NUMBERS_IN_CHUNK[True] // (numbers + len(self.model.names))))
+            return (_CPU_WIDTH if lanes else 1), chunk_size or fitting
+        fitting = min(1 << (count - 1).bit_length(), 2**18, max(1, _NUMBERS_IN_CHUNK[False] // numbers))
+        return chunk_size or fitting, chunk_size or fitting
+
+    def run(self, start: int, stop: int, chunk_size: int | None = None) -> tuple[Any, Any]:
+        """What is kept of the runs from `start` up to `stop`, and their status."""
+        shared = (self.model, self.times, self.settings, self.noise)
+
+        def take(rows: np.ndarray) -> tuple[Any, Any]:
+            return self.members.vectors(start + rows).astype(self.precision, copy=False), start + rows
+
+        if is_traced(shared, self.members.arrays, jnp.zeros(())):
+            paths = _run_differentiably(shared, take(np.arange(stop - start)))
+            return self.block.keep(self.model, self.times, paths)
+        return map_blocks(self.block, shared, take, stop - start, *self._layout(stop - start, chunk_size))
+
+    def result(self, kept: Any, status: Any) -> Trajectory | Summaries:
+        members = self.members
+        inputs = members.inputs(np.arange(members.count)) if members.grid else members.arrays
+        if self.block.reduce is None:
+            return Trajectory(self.times, kept[0], kept[1], status, self.model.species, inputs)
+        return Summaries(kept, status, inputs)
+
+
+def simulate_batch(
+    model: Model, times: Any, values: Mapping[str, Any], *, chunk_size: int | None = None, **options: Any
+) -> Any:
+    """Run a model once for each set of values, on every core or device. A failed run marks only itself.
+
+    Args:
+        values: an array for each parameter or initial value (`hare_0`) that varies.
+        grid: run every combination of the arrays, the last varying fastest.
+        reduce: a JAX function of one run; only what it returns is kept.
+        precision: "float64", or "float32" for speed at lower accuracy.
+        chunk_size: the runs that a worker holds at once. By default it suits the device.
+
+    The other options are those of `simulate`.
+
+    Returns:
+        A `Trajectory` with a leading axis, or with `reduce`, `Summaries`.
+    """
+    batch = Batch(model, times, values, **options)
+    count = batch.members.count
+    if chunk_size is not None and chunk_size < 1:
+        raise ModelError(f"chunk_size must be at least 1, not {chunk_size}.")
+    if count * (len(batch.times) * len(model.species) if batch.block.reduce is None else 1) > _MOST_KEPT:
+        raise ModelError(
+            f"{count:,} runs at {len(batch.times):,} times are too many to keep in memory. Keep a summary of "
+            "each with reduce=, ask for fewer times, or write to disk with je.sweep."
+        )
+    return batch.result(*batch.run(0, count, chunk_size))

@@ -1,0 +1,53 @@
+"""Reverse mode for adaptive loops, by way of their forward-mode Jacobian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+
+def by_forward_jacobian(
+    function: Callable[..., Any], careful: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """Give a function of pytrees a derivative rule that serves `grad`, `jacfwd` and `hessian` alike.
+
+    The rule is the Jacobian of `careful` (by default the function itself), by only those arguments
+    that are being differentiated, times the tangent. Outputs that are not finite get derivative 0.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(primals)
+        given = structure.flatten_up_to(tangents)
+        moving = [i for i, tangent in enumerate(given) if not isinstance(tangent, SymbolicZero)]
+        point, unravel = ravel_pytree([leaves[i] for i in moving])
+        direction = ravel_pytree([given[i] for i in moving])[0]
+
+        def evaluate(point: Any) -> tuple[list[Any], Any]:
+            changed = dict(zip(moving, unravel(point), strict=True))
+            result = (careful or function)(
+                *structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)])
+            )
+            return [leaf for leaf in jax.tree.leaves(result) if _is_real(leaf)], result
+
+        jacobians, result = jax.jacfwd(evaluate, has_aux=True)(point)
+        remaining = iter(jacobians)
+
+        def tangent_of(leaf: Any) -> Any:
+            if not _is_real(leaf):
+                return np.zeros(leaf.shape, jax.dtypes.float0)
+            jacobian = jnp.where(jnp.isfinite(leaf)[..., None], next(remaining), 0)
+            return (jacobian * direction).sum(-1).astype(leaf.dtype)
+
+        return result, jax.tree.map(tangent_of, result)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _is_real(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))

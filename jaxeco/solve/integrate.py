@@ -1,0 +1,114 @@
+"""One way in for every kind of model. Everything here is pure JAX and differentiates in forward mode."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.core.model import Model
+from jaxeco.solve import library, maps
+from jaxeco.solve.field import Field, WatchedField
+from jaxeco.solve.outcome import Path, Settings, Status
+from jaxeco.solve.piecewise import Piecewise
+from jaxeco.solve.stepper import Stepper
+
+
+def integrate(
+    model: Model, times: Any, settings: Settings, *, lean: bool = True, watched: bool = False
+) -> Path:
+    """Solve from `times[0]`; never raises.
+
+    Args:
+        lean: use the package's own loop for a non-stiff ODE, instead of diffrax's.
+        watched: also control the error of small perturbations, as derivatives of the run need.
+    """
+    model, times = jax.tree.map(jnp.asarray, (model, times))
+    status = screen(model, times)
+    if model.step_length is not None:
+        return maps.iterate(model, times, status)
+    field = (WatchedField if watched else Field)(model, times[0])
+    elapsed = _elapsed(times, field.dtype)
+    if not model.delays and (settings.solver == "stiff" or not lean):
+        ys, bases, status, t, y, base = library.solve(field, elapsed, settings, status)
+    elif is_smooth(model):
+        y, base = field.initial()
+        ys, stride = smooth_stepper(field, base, elapsed, settings).solve(y, elapsed, status)
+        bases, status, t, y = base, stride.status, stride.t, stride.y
+    else:
+        ys, bases, last = Piecewise(field, elapsed, settings).solve(status)
+        status, t, y, base = last.status, last.t, last.y, last.base
+    return finish(field, ys, bases, status, t, y, base)
+
+
+def integrate_block(model: Model, vectors: Any, times: Any, settings: Settings) -> Path:
+    """`integrate` for each row of `vectors`, with the runs side by side in the processor's vector lanes."""
+    if not is_smooth(model) or settings.solver == "stiff":
+        return jax.vmap(lambda vector: integrate(model.with_vector(vector), times, settings))(vectors)
+
+    def field_of(vector: Any) -> Field:
+        return Field(model.with_vector(vector), times[0])
+
+    columns, one = vectors.T, field_of(vectors[0])
+    elapsed = _elapsed(times, one.dtype)
+    y, base = jax.vmap(lambda vector: field_of(vector).initial(), 1, 1)(columns)
+    rates = jax.vmap(lambda vector, *rest: field_of(vector).rate(*rest), (1, 0, 1, 1), 1)
+    absolute, relative = one.tolerances(settings.rtol)
+    tolerances = (absolute[:, None], relative[:, None])
+    stepper = Stepper(
+        lambda s, y: rates(columns, s, y, base), tolerances, settings, elapsed[-1], one.longest_step(elapsed)
+    )
+    status = jax.vmap(lambda vector: screen(model.with_vector(vector), times))(vectors)
+    ys, last = stepper.solve(y, elapsed, status)
+    return jax.vmap(lambda *parts: finish(one, *parts), -1)(ys, base, last.status, last.t, last.y, base)
+
+
+def is_smooth(model: Model) -> bool:
+    """Whether the model is an ODE with nothing for steps to land on."""
+    return model.step_length is None and not model.delays and not jax.tree.leaves(model.drivers)
+
+
+def smooth_stepper(field: Field, base: Any, elapsed: Any, settings: Settings) -> Stepper:
+    tolerances = field.tolerances(settings.rtol)
+    return Stepper(
+        lambda s, y: field.rate(s, y, base), tolerances, settings, elapsed[-1], field.longest_step(elapsed)
+    )
+
+
+def finish(field: Field, ys: Any, bases: Any, status: Any, t: Any, y: Any, base: Any) -> Path:
+    values, logs = field.values(ys, bases)
+    status = jnp.where((status == 0) & ~jnp.isfinite(values).all(), int(Status.NOT_FINITE), status)
+    return Path(
+        values, jnp.where(jnp.isnan(values), jnp.nan, logs), status, field.start + t, field.values(y, base)[0]
+    )
+
+
+def _elapsed(times: Any, dtype: Any) -> Any:
+    """Times since the start, made orderly: `screen` has already failed a run whose times were not."""
+    elapsed = times - times[0]
+    return jnp.where(_is_ascending(times), elapsed, 0).astype(dtype)
+
+
+def _is_ascending(times: Any) -> Any:
+    return jnp.isfinite(times).all() & (times[1:] >= times[:-1]).all()
+
+
+def screen(model: Model, times: Any) -> Any:
+    """The status that a run has before its first step."""
+    low, high = (limit.astype(model.vector.dtype) for limit in model.spec.limits)
+    allowed = (jnp.isfinite(model.vector) & (model.vector >= low) & (model.vector <= high)).all()
+    start, end, events = times[0], times[-1], model.drivers.events
+    orderly = _is_ascending(times)
+    if model.step_length is not None:
+        orderly &= ~maps.between_steps(model, times - start).any()
+        if events is not None:
+            due = (events.times >= start) & (events.times < end)
+            orderly &= ~(due & maps.between_steps(model, events.times - start)).any()
+    covered = jnp.ones((), bool)
+    for curve in model.curves().values():
+        covered &= curve.covers(start, end - (model.step_length or 0))
+    for curve in model.drivers.history or ():
+        covered &= curve.covers(start - model.delay_values.max(), start)
+    status = jnp.where(covered, 0, int(Status.NOT_COVERED))
+    status = jnp.where(orderly, status, int(Status.BAD_TIMES))
+    return jnp.where(allowed, status, int(Status.BAD_VALUES)).astype(np.int32)

@@ -1,0 +1,64 @@
+"""Runs with environmental noise on the log scale.
+
+A map's next state is multiplied by exp(sd * z). For an ODE, d log N gains sd dW; that is solved by
+Strang splitting, in pieces short against the time scale of the dynamics.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxeco.core.model import Model
+from jaxeco.solve.field import Field
+from jaxeco.solve.integrate import integrate, screen
+from jaxeco.solve.outcome import Path, Settings
+
+_RESOLUTION = 0.1  # a piece's length times the fastest rate of change
+_MOST_PIECES = 10_000  # between two output times
+
+
+def starting_from(model: Model, state: Any) -> Model:
+    return model.with_vector(jnp.asarray(model.vector).at[-len(model.species) :].set(state))
+
+
+def _piece_length(model: Model, t: Any, shortest: Any) -> Any:
+    field = Field(model, t)
+    y, base = field.initial()
+    rate, respond = jax.linearize(lambda y: field.rate(0.0 * t, y, base), y)
+    speed = jnp.abs(jax.vmap(respond)(jnp.eye(y.size, dtype=y.dtype))).sum(0).max() + jnp.abs(rate).max()
+    return lax.stop_gradient(jnp.maximum(jnp.nan_to_num(_RESOLUTION / speed), shortest))
+
+
+def integrate_noisy(model: Model, times: Any, settings: Settings, sizes: Any, key: Any) -> Path:
+    """One random run. `sizes` is each species' standard deviation per step, or per square root of time."""
+    model, times = jax.tree.map(jnp.asarray, (model, times))
+    length = model.step_length
+
+    def output(carry: tuple[Any, ...], until: Any) -> tuple[tuple[Any, ...], Any]:
+        shortest = (until - carry[0]) / _MOST_PIECES
+
+        def piece(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            t, state, _, key = carry
+            key, draw = jax.random.split(key)
+            kicks = sizes * jax.random.normal(draw, (2, state.size))
+            if length is None:
+                longest = jnp.minimum(
+                    _piece_length(starting_from(model, state), t, shortest), shortest * _MOST_PIECES / 4
+                )
+                end = jnp.where(t + 1.01 * longest < until, t + longest, until)
+                before, after = jnp.exp(kicks * jnp.sqrt((end - t) / 2)).astype(state.dtype)
+            else:
+                end, before, after = t + length, 1, jnp.exp(kicks[0]).astype(state.dtype)
+            path = integrate(starting_from(model, state * before), jnp.stack([t, end]), settings)
+            return jnp.where(path.status == 0, end, path.last_time), path.last_state * after, path.status, key
+
+        slack = 0 if length is None else length / 2
+        carry = lax.while_loop(lambda carry: (carry[0] < until - slack) & (carry[2] == 0), piece, carry)
+        return carry, jnp.where(carry[2] == 0, carry[1], jnp.nan)
+
+    first = (times[0], model.initial_state, screen(model, times).astype(np.int32), key)
+    (t, state, status, _), values = lax.scan(output, first, times)
+    return Path(values, jnp.log(values), status, t, state)

@@ -1,0 +1,68 @@
+"""The times at which a solution is not smooth, and on which steps must therefore land."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxeco.solve.field import Field
+
+_MOST_SUMS = 80
+
+
+class Stops(NamedTuple):
+    """Ascending times since the start, ending beyond the run, with the event at each."""
+
+    times: Any
+    add: Any  # None without events
+    multiply: Any
+    first_echo: Any  # for each delay, the position of start + delay
+
+
+def _multiples(delays: int, deepest: int) -> np.ndarray:
+    """How often each delay occurs in each sum of up to `deepest` delays, single delays first."""
+    while deepest > 2 and math.comb(delays + deepest, deepest) > _MOST_SUMS:
+        deepest -= 1
+    depths = range(1, deepest + 1)
+    sums = [s for depth in depths for s in itertools.combinations_with_replacement(range(delays), depth)]
+    return np.array([np.bincount(members, minlength=delays) for members in sums]).reshape(len(sums), delays)
+
+
+def find_stops(field: Field, end: Any) -> Stops:
+    """Events, covariates' knots, and the echoes of these and of the start after each delay.
+
+    An echo is one derivative smoother than its source, so after five it is beyond the method's order.
+    The times keep their derivatives by the delays, which is what makes those derivatives accurate.
+    """
+    model, events = field.model, field.model.drivers.events
+    delays, beyond = model.delay_values, 2 * lax.stop_gradient(end) + 1
+
+    def ahead(times: Any) -> Any:
+        return jnp.where(times >= 0, times, beyond).ravel()
+
+    jumps = [] if events is None else [ahead(events.times - field.start)]
+    knots = [ahead(curve.times) for curve in field.shifted.curves().values()]
+    parts = [*jumps, *knots, jnp.reshape(beyond, 1)]
+    position = sum(part.size for part in parts)
+    if model.delays:
+        parts.append((_multiples(delays.size, 5) * delays).sum(1))
+        parts += [
+            (source[:, None] + (_multiples(delays.size, 3) * delays).sum(1)).ravel() for source in jumps
+        ]
+        parts += [(source[:, None] + delays).ravel() for source in knots]
+        for curve in model.drivers.history or ():
+            before = (curve.times - field.start)[:, None]
+            parts.append(ahead(jnp.where(before < 0, before + delays, -1)))
+    times = jnp.concatenate(parts).astype(field.dtype)
+    order = jnp.argsort(lax.stop_gradient(times), stable=True)
+    first_echo = jnp.argmax(order == position + np.arange(delays.size)[:, None], axis=1)
+    if events is None:
+        return Stops(times[order], None, None, first_echo)
+    padding = ((0, times.size - events.times.size), (0, 0))
+    add, multiply = jnp.pad(events.add, padding), jnp.pad(events.multiply, padding, constant_values=1)
+    return Stops(
+        times[order], add[order].astype(field.dtype), multiply[order].astype(field.dtype), first_echo
+    )

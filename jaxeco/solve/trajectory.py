@@ -1,0 +1,126 @@
+"""The results of simulating: one run, a batch of runs, or a batch's summaries."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.names import is_traced
+from jaxeco.core.result import Result, table
+from jaxeco.solve.outcome import Status
+
+_ROWS_SHOWN = 30
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Trajectory(Result):
+    """A run: `run["hare"]` is a species through time. A batch has a leading axis on everything but `times`.
+
+    `values` is (time, species), with NaN after a failure. `log_values` holds natural logarithms, which
+    stay accurate where `values` underflows to 0. `status` holds `Status` codes.
+    """
+
+    times: Any
+    values: Any
+    log_values: Any
+    status: Any
+    species: tuple[str, ...] = field(metadata={"static": True})
+    inputs: dict[str, Any] = field(default_factory=dict)  # what varied over a batch
+
+    @property
+    def ok(self) -> Any:
+        return self.status == 0
+
+    def __getitem__(self, species: str) -> Any:
+        if species not in self.species:
+            raise ModelError(unknown("species", species, self.species))
+        return self.values[..., self.species.index(species)]
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each time (and run) and a column for each species."""
+        import pandas as pd
+
+        values = np.asarray(self.values).reshape(-1, len(self.species))
+        frame, runs = pd.DataFrame(values, columns=list(self.species)), len(values) // len(self.times)
+        frame.insert(0, "time", np.tile(self.times, runs), allow_duplicates=True)
+        if np.ndim(self.status):
+            frame.insert(0, "run", np.repeat(np.arange(runs), len(self.times)), allow_duplicates=True)
+        return frame
+
+    def to_dict(self) -> dict[str, Any]:
+        values = {name: self[name] for name in self.species}
+        return {"times": self.times, "values": values, "ok": self.ok, "status": self.status}
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return f"Trajectory of {', '.join(self.species)} (inside a JAX transform)"
+        times, values = np.asarray(self.times), np.asarray(self.values)
+        if np.ndim(self.status):
+            final = {name: self[name][..., -1] for name in self.species}
+            return f"{_tally(self.status)}\nAt t = {times.ravel()[-1]:g}:\n{_spread(final, self.ok)}"
+        shown = np.unique(np.linspace(0, len(times) - 1, _ROWS_SHOWN).round().astype(int))
+        lines = [table(["time", *self.species], ([times[i], *values[i]] for i in shown))]
+        if len(shown) < len(times):
+            lines.append(f"({len(shown)} of {len(times)} times shown)")
+        return "\n".join(lines if self.ok else [*lines, f"The run failed: {Status(int(self.status)).name}"])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Summaries(Result):
+    """What `reduce` returned for each run of a batch, on a leading axis. A failed run's numbers are NaN."""
+
+    values: Any
+    status: Any
+    inputs: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> Any:
+        return self.status == 0
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.values[key]
+
+    def columns(self) -> dict[str, Any]:
+        """Every number that `reduce` returned, as a named column."""
+        columns = {}
+        for path, leaf in jax.tree.leaves_with_path(self.values):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "summary"
+            for index in np.ndindex(leaf.shape[1:]):
+                columns[name + (str(list(index)).replace(" ", "") if index else "")] = leaf[
+                    (slice(None), *index)
+                ]
+        return columns
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each run: its inputs, its summaries and its status."""
+        import pandas as pd
+
+        inputs = {name: values for name, values in self.inputs.items() if np.ndim(values) == 1}
+        parts = (inputs, self.columns(), {"status": self.status})
+        return pd.concat([pd.DataFrame(part) for part in parts], axis=1)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"inputs": self.inputs, "values": self.values, "ok": self.ok, "status": self.status}
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return "Summaries (inside a JAX transform)"
+        return f"{_tally(self.status)}\n{_spread(self.columns(), self.ok)}"
+
+
+def _tally(status: Any) -> str:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    failures = [f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True) if code]
+    return f"{counts.sum()} runs; " + (f"failed: {', '.join(failures)}" if failures else "none failed")
+
+
+def _spread(columns: dict[str, Any], ok: Any) -> str:
+    rows = []
+    for name, column in columns.items():
+        good = np.asarray(column, dtype=float)[np.asarray(ok)]
+        rows.append([name, *(np.quantile(good, [0, 0.05, 0.5, 0.95, 1]) if good.size else [None] * 5)])
+    return table(["", "lowest", "5%", "median", "95%", "highest"], rows)
