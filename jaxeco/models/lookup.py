@@ -67,7 +67,7 @@ def rebuild(origin: Origin) -> Model:
         return parse_model(origin.text, origin.name)
     if origin.kind != "catalogue":
         raise ModelError(
-            f"The model {origin.name} was written in Python, and code is never saved. Pass the model in again."
+            f"The model {origin.name} was written in Python, and code is never saved. Pass it in again."
         )
     builder = find_entry(origin.name).builder
     try:

@@ -5,11 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+# Stands in for an infinite slope: it has the right sign for stability, and times 0 it is 0, not NaN.
+_STEEP = 1e30
+
 
 def power(base: Any, exponent: Any) -> Any:
-    """`base ** exponent`. At a base of 0, a slope that is infinite or undefined is taken as 0."""
+    """`base ** exponent`, with finite derivatives by both where the base is 0."""
     if isinstance(exponent, int | float) and 1 <= exponent <= 64 and exponent == int(exponent):
         return base ** int(exponent)
     absent = base == 0
-    at_zero = jnp.where(exponent == 1, base, jax.lax.stop_gradient(jnp.power(0.0, exponent * 1.0)))
+    slope = jnp.where((exponent > 0) & (exponent < 1), _STEEP, 1.0 * (exponent == 1))
+    at_zero = jax.lax.stop_gradient(jnp.power(0.0, 1.0 * exponent)) + slope * base
     return jnp.where(absent, at_zero, jnp.where(absent, 1.0, base) ** exponent)

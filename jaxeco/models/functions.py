@@ -1,0 +1,52 @@
+"""Everything that an equation written as text may call or apply. Nothing else can run."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxeco.models import responses
+from jaxeco.models.powers import power
+
+
+class Function(NamedTuple):
+    """A function, its arguments as the manual names them, and how many it accepts."""
+
+    apply: Callable[..., Any]
+    arguments: str = "x"
+    fewest: int = 1
+    most: int = 1
+
+
+_SIMPLE = ("exp", "expm1", "log", "log1p", "log2", "log10", "abs", "floor", "ceil")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
+CONDITIONALS = ("if", "ifelse", "where")
+
+FUNCTIONS = {
+    **{name: Function(getattr(jnp, name)) for name in (*_SIMPLE, *_TRIGONOMETRIC)},
+    "ln": Function(jnp.log),
+    "sqrt": Function(lambda x: power(x, 0.5)),
+    "mod": Function(jnp.mod, "x, period", 2, 2),
+    "min": Function(lambda *values: reduce(jnp.minimum, values), "a, b, ...", 2, 100),
+    "max": Function(lambda *values: reduce(jnp.maximum, values), "a, b, ...", 2, 100),
+    **dict.fromkeys(CONDITIONALS, Function(jnp.where, "condition, then, otherwise", 3, 3)),
+    "holling_i": Function(responses.holling_i, "prey, attack", 2, 2),
+    "holling_ii": Function(responses.holling_ii, "prey, attack, handling", 3, 3),
+    "holling_iii": Function(responses.holling_iii, "prey, attack, handling[, exponent]", 3, 4),
+    "beddington_deangelis": Function(
+        responses.beddington_deangelis, "prey, predator, attack, handling, interference", 5, 5
+    ),
+    "ratio_dependent": Function(responses.ratio_dependent, "prey, predator, attack, handling", 4, 4),
+}
+
+ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}

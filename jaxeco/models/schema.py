@@ -1,0 +1,180 @@
+"""The keys that a model file may hold, and the type of each value."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from jaxeco.core.errors import ModelError, listing, unknown
+
+VERSION = 1
+MOST_SPECIES = 50
+MOST_NAMES = 1000
+
+Check = Callable[[Any], Any]
+
+
+@contextmanager
+def within(place: object) -> Iterator[None]:
+    """Put the place in front of the message of any error."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ModelError(f"Expected a number without quotes, not {value!r:.60}.")
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise ModelError("The number is too large.")
+    return float(value)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ModelError(f"Expected text in quotes, not {value!r:.60}.")
+    return value
+
+
+def _formula(value: Any) -> str:
+    return repr(_number(value)) if isinstance(value, int | float) else _text(value)
+
+
+def _list(check: Check) -> Check:
+    def checked(value: Any) -> list[Any]:
+        if not isinstance(value, list):
+            raise ModelError(f"Expected a list in square brackets, not {value!r:.60}.")
+        return [check(item) for item in value]
+
+    return checked
+
+
+def _bounds(value: Any) -> tuple[float, float]:
+    if not isinstance(value, list) or len(value) != 2 or any(isinstance(limit, str) for limit in value):
+        raise ModelError(f"Expected [lowest, highest], with inf or -inf for no limit, not {value!r:.60}.")
+    return _number(value[0]), _number(value[1])
+
+
+def _by_name(check: Check) -> Check:
+    """A table whose keys are the user's own names."""
+
+    def checked(table: Any) -> dict[str, Any]:
+        if not isinstance(table, dict):
+            raise ModelError(f"Expected lines of name = value under a [heading], not {table!r:.60}.")
+        if len(table) > MOST_NAMES:
+            raise ModelError(f"A table may hold {MOST_NAMES} names. Write a larger model in Python.")
+        for name in table:
+            if name in ("version", "step_length"):
+                raise ModelError(f"Move {name} to the top of the file, above the first [heading].")
+        return _fields(dict.fromkeys(table, check))(table)
+
+    return checked
+
+
+def _fields(checks: Mapping[str, Check], *required: str) -> Check:
+    """A table with fixed keys."""
+
+    def checked(table: Any) -> dict[str, Any]:
+        if not isinstance(table, dict):
+            raise ModelError(f"Expected a table with {listing(checks)}, not {table!r:.60}.")
+        found = {}
+        for key, value in table.items():
+            if key not in checks:
+                raise ModelError(unknown("key", key[:60], checks))
+            with within(key):
+                found[key] = checks[key](value)
+        if missing := [key for key in required if key not in found]:
+            raise ModelError(f"Missing {listing(missing)}. `jaxeco new FILE.toml` writes a full example.")
+        return found
+
+    return checked
+
+
+def _or_number(check: Check) -> Check:
+    """A bare number is short for { value = number }."""
+    return lambda given: check(given) if isinstance(given, dict) else {"value": _number(given)}
+
+
+def _kind(value: Any) -> str:
+    if (kind := _text(value).lower()) not in ("ode", "dde", "map"):
+        raise ModelError(unknown("kind", value[:60], ("ode", "dde", "map")))
+    return kind
+
+
+def _scale(value: Any) -> Any:
+    return value if isinstance(value, str) else _by_name(_text)(value)
+
+
+_QUANTITY = _fields({"value": _number, "bounds": _bounds, "prior": _text, "meaning": _text}, "value")
+_COVARIATE = _fields(
+    {
+        "value": _number,
+        "times": _list(_number),
+        "values": _list(_number),
+        "interpolation": _text,
+        "meaning": _text,
+    }
+)
+_EVENT = _fields({"time": _number, "add": _by_name(_number), "multiply": _by_name(_number)}, "time")
+_FILE = _fields(
+    {
+        "kind": _kind,
+        "species": _by_name(_or_number(_QUANTITY)),
+        "parameters": _by_name(_or_number(_QUANTITY)),
+        "equations": _by_name(_formula),
+        "helpers": _by_name(_formula),
+        "covariates": _by_name(_or_number(_COVARIATE)),
+        "events": lambda given: _list(_EVENT)([given] if isinstance(given, dict) else given),
+        "history": _by_name(_formula),
+        "scale": _scale,
+        "step_length": _number,
+        "version": _number,
+        "description": _text,
+        "source": _text,
+    },
+    "kind",
+    "species",
+    "equations",
+)
+
+
+def check_tables(tables: dict[str, Any]) -> dict[str, Any]:
+    """A file's tables with every key and type checked, and absent tables made empty."""
+    _check_version(tables.get("version", VERSION))
+    empty: dict[str, Any] = {"parameters": {}, "helpers": {}, "covariates": {}, "history": {}, "events": []}
+    file = empty | _FILE(tables)
+    if not 1 <= len(file["species"]) <= MOST_SPECIES:
+        raise ModelError(f"[species] must list 1 to {MOST_SPECIES} species. Write a larger model in Python.")
+    _check_names(file)
+    for section in ("equations", "history"):
+        for name in file[section]:
+            if name not in file["species"]:
+                raise ModelError(f"{section}: {unknown('species', name[:60], file['species'])}")
+    if missing := [name for name in file["species"] if name not in file["equations"]]:
+        raise ModelError(f"There is no equation for {listing(missing)}. Add one under [equations].")
+    if "step_length" in file and file["kind"] != "map":
+        raise ModelError('Only a map has a step_length. Remove it, or set kind = "map".')
+    return file
+
+
+def _check_version(version: Any) -> None:
+    if type(version) is not int or version < 1:
+        raise ModelError(
+            f"version is that of the file format. Write version = {VERSION}, not {version!r:.60}."
+        )
+    if version > VERSION:
+        raise ModelError(
+            f"The file has format version {version}, and this jaxeco reads up to {VERSION}. Upgrade jaxeco."
+        )
+
+
+def _check_names(file: dict[str, Any]) -> None:
+    roles = {"t": "time"} | {f"{name}_0": f"the initial value of {name}" for name in file["species"]}
+    for section in ("species", "parameters", "covariates", "helpers"):
+        for name in file[section]:
+            if not (name.isprintable() and 0 < len(name) <= 100 and name == name.strip()) or "`" in name:
+                raise ModelError(f"{section}: {name[:60]!r} cannot be a name. Use letters, digits and _.")
+            if name in roles:
+                raise ModelError(f"{section}: {name} is already {roles[name]}. Choose another name.")
+            roles[name] = f"in [{section}]"
