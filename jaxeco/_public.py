@@ -13,7 +13,8 @@ from jaxeco.solve.batch import simulate_batch
 from jaxeco.solve.simulate import simulate
 from jaxeco.analysis.bifurcations import bifurcations
 from jaxeco.analysis.cycles import limit_cycle
-from jaxeco.analysis.equilibria import equilibria, equilibrium
+from jaxeco.analysis.equilibria import equilibria
+from jaxeco.analysis.implicit import equilibrium
 from jaxeco.analysis.exponents import lyapunov_exponents
 from jaxeco.analysis.global_stability import check_lyapunov
 from jaxeco.analysis.orbits import orbit_diagram

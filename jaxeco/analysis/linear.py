@@ -1,0 +1,91 @@
+"""A model's function and its exact derivatives at many points: the one compiled piece of local analysis."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.core.model import Model
+
+# An absent species is evaluated at FLOOR, since its rate may be NaN at 0. What that leaves behind in
+# any rate is below TRACE.
+FLOOR, TRACE = 1e-100, 1e-40
+
+
+class Linear(NamedTuple):
+    """For each point: the function, its Jacobian by the present and each lagged state, and by a parameter."""
+
+    values: np.ndarray  # (points, species)
+    jacobians: np.ndarray  # (points, 1 + delays, species, species)
+    slopes: np.ndarray  # (points, species)
+
+
+@jax.jit
+def _differentiate(model: Model, rows: Any) -> Any:
+    """Each row is a model's vector, the place of the parameter in it, then the states."""
+    size, count = len(model.names), len(model.species)
+
+    def function(vector: Any, states: Any) -> Any:
+        return model.with_vector(vector).evaluate(0.0, states[:count], states[count:].reshape(-1, count))
+
+    def one(row: Any) -> Any:
+        vector, states = row[:size], row[size + 1 :]
+        direction = (np.arange(size) == row[size]).astype(row.dtype)
+        value, slope = jax.jvp(lambda moved: function(moved, states), (vector,), (direction,))
+        return jnp.concatenate([value, slope, jax.jacfwd(function, 1)(vector, states).ravel()])
+
+    return jax.vmap(one)(rows)
+
+
+def linearise(model: Model, vectors: np.ndarray, states: np.ndarray, slot: Any = 0) -> Linear:
+    """`states` is (points, species), or (points, 1 + delays, species) if the past differs from the present."""
+    points, count, size, lags = len(states), len(model.species), len(model.names), 1 + len(model.delays)
+    # One width for each model, so that it is compiled once however many points there are.
+    width = int(np.clip(2**17 // (lags * count**2 + size), 1, 128))
+    rows = np.ones((-(-points // width) * width, size + 1 + lags * count))
+    rows[:points, :size], rows[:points, size] = vectors, slot
+    rows[:points, size + 1 :] = np.tile(states, lags) if states.ndim == 2 else states.reshape(points, -1)
+    packed = np.empty((len(rows), count * (2 + lags * count)))
+    for start in range(0, points, width):
+        packed[start : start + width] = _differentiate(model, rows[start : start + width])
+    jacobians = packed[:points, 2 * count :].reshape(points, count, lags, count).transpose(0, 2, 1, 3)
+    return Linear(packed[:points, :count], jacobians, packed[:points, count : 2 * count])
+
+
+def unsigned(model: Model) -> np.ndarray:
+    return ~np.array(model.spec.signed)
+
+
+def present_in(model: Model, states: np.ndarray) -> np.ndarray:
+    """Which species are present. A signed state always is."""
+    return (states != 0) | ~unsigned(model)
+
+
+def initial_scale(model: Model) -> np.ndarray:
+    """A first idea of each species' size."""
+    sizes = np.abs(np.asarray(model.initial_state))
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def delays_of(model: Model, vectors: np.ndarray) -> np.ndarray:
+    return vectors[..., [model.index(name) for name in model.delays]]
+
+
+def jacobians_at(model: Model, vectors: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobians at equilibria, and whether each exists as more than a limit.
+
+    Where the function has no derivative at an absence, each absent species' column is taken with that
+    species rare and the other absent ones far rarer, which is what its invasion meets.
+    """
+    jacobians = linearise(model, vectors, states).jacobians.copy()
+    smooth = np.isfinite(jacobians).all((1, 2, 3))
+    rough, count = np.flatnonzero(~smooth), len(model.species)
+    if rough.size:
+        floors = np.where(np.eye(count, dtype=bool), 1e-60, 1e-120)
+        lifted = np.where(present_in(model, states[rough])[:, None], states[rough, None], floors)
+        each = np.repeat(np.broadcast_to(vectors, (len(states), len(model.names)))[rough], count, 0)
+        found = linearise(model, each, lifted.reshape(-1, count)).jacobians
+        columns = np.einsum("pjlij->plij", found.reshape(rough.size, count, -1, count, count))
+        jacobians[rough] = np.where(np.abs(columns) < TRACE, 0, columns)
+    return jacobians, smooth

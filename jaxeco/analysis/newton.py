@@ -1,0 +1,126 @@
+"""Newton's method on many starts at once, in relative terms so that no unit matters.
+
+A present species solves rate / abundance = 0, which has no root at its absence and is linear for
+Lotka-Volterra terms.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco.analysis.linear import FLOOR, TRACE, linearise, present_in, unsigned
+from jaxeco.core.model import Model
+
+_MOST_STEPS, _MOST_CLAMPS = 50, 8
+
+
+class Balance(NamedTuple):
+    """The equilibrium conditions, and their derivatives by relative changes of state and by a parameter."""
+
+    residual: np.ndarray
+    matrix: np.ndarray
+    slope: np.ndarray
+    inflow: np.ndarray  # which absent species would not stay absent
+
+
+def sizes_of(model: Model, states: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """What a change of each state is measured against."""
+    return np.where(unsigned(model), np.maximum(states, FLOOR), np.hypot(states, scale))
+
+
+def balance(
+    model: Model,
+    vectors: np.ndarray,
+    states: np.ndarray,
+    scale: np.ndarray,
+    slot: int = 0,
+    plain: Any = False,
+) -> Balance:
+    """Absent species get rows of the identity. Rows that are `plain` are not divided by the abundance."""
+    present, positive = present_in(model, states), unsigned(model)
+    sizes, is_map = sizes_of(model, states, scale), model.step_length is not None
+    lifted = np.where(present, states, FLOOR)
+    values, jacobians, slopes = linearise(model, vectors, lifted, slot)
+    residual = values / sizes - is_map * lifted / sizes
+    matrix = jacobians.sum(1) * (sizes[:, None, :] / sizes[:, :, None])
+    diagonal = np.einsum("pii->pi", matrix)
+    own = diagonal - is_map - np.where(positive & np.logical_not(plain), residual, 0)
+    diagonal[:] = np.where(np.abs(own) < 1e-14 * np.abs(diagonal), 0, own)
+    matrix[~(present[:, :, None] & present[:, None, :]) | (np.abs(matrix) < TRACE)] = 0
+    diagonal[~present] = 1
+    residual[~present | (np.abs(residual) < TRACE)] = 0
+    inflow = ~present & ~(np.abs(values) < TRACE)
+    return Balance(residual, matrix, np.where(present, slopes / sizes, 0), inflow)
+
+
+def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The matrix with rows and then columns of unit size, and the sizes that they had."""
+    rows = np.einsum("pij->pi", np.abs(matrix))
+    matrix = matrix / np.where(rows > 0, rows, 1)[:, :, None]
+    columns = np.einsum("pij->pj", np.abs(matrix))
+    return matrix / np.where(columns > 0, columns, 1)[:, None, :], rows, columns
+
+
+def _step(found: Balance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The least-squares step (NaN if there is none), and the relative residual before and after it."""
+    matrix, rows, columns = _equilibrated(found.matrix)
+    wanted = np.where(found.residual == 0, 0, -found.residual / rows)
+    sound = np.isfinite(np.einsum("pij->p", matrix) + np.einsum("pi->p", wanted))
+    matrix[~sound] = 0
+    # The small shift lets a singular system through, as on a continuum of equilibria.
+    normal = matrix.mT @ matrix + 1e-13 * np.eye(matrix.shape[1])
+    step = np.linalg.solve(normal, np.einsum("pij,pi->pj", matrix, wanted)[..., None])[..., 0]
+    left = np.abs(np.einsum("pij,pj->pi", matrix, step) - wanted).max(1)
+    step = np.where(sound[:, None], step / np.where(columns > 0, columns, 1), np.nan)
+    return step, np.abs(wanted).max(1), left
+
+
+@np.errstate(all="ignore")
+def solve(model: Model, vectors: np.ndarray, starts: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The equilibrium that each start leads to, with the same species absent; NaN where there is none."""
+    states, roots = starts.copy(), np.full(starts.shape, np.nan)
+    vectors = np.broadcast_to(vectors, (len(starts), len(model.names)))
+    positive, clamps = unsigned(model), np.zeros(len(starts), int)
+    # Flows between stages are linear before the division, so half of the starts go without it.
+    plain = (np.arange(len(starts)) % 2 == 1)[:, None] & ~np.array(model.spec.vanishing)
+    live = np.flatnonzero(np.isfinite(starts).all(1))
+    for _ in range(_MOST_STEPS):
+        if not live.size:
+            break
+        now = states[live]
+        found = balance(model, vectors[live], now, scale, plain=plain[live])
+        step, before, after = _step(found)
+        length = np.abs(step).max(1)
+        taken = np.where(
+            positive, np.where(step <= -1, -0.9, np.clip(step, -0.999, 999)), np.clip(step, -9, 9)
+        )
+        states[live] = now + np.where(positive, now, sizes_of(model, now, scale)) * taken
+        clamps[live] = np.where((taken != step).any(1), clamps[live] + 1, 0)
+        stopped = (length < 1e-7) | ((before < 1e-14) & (length < 1e-3))
+        done = live[stopped & (after < 1e-11) & ~found.inflow.any(1)]
+        roots[done] = states[done]
+        live = live[~stopped & np.isfinite(length) & (clamps[live] <= _MOST_CLAMPS)]
+    return _genuine(model, vectors, np.where(~positive & (np.abs(roots) < 1e-14 * scale), 0, roots), scale)
+
+
+def _genuine(model: Model, vectors: np.ndarray, roots: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Blank the roots that only rounding makes: a species too rare or too common to change any rate."""
+    rows = np.flatnonzero(np.isfinite(roots).all(1))
+    columns = _equilibrated(balance(model, vectors[rows], roots[rows], scale).matrix)[2]
+    idle = (columns < 1e-11) & unsigned(model)
+    rows, idle = rows[idle.any(1)], idle[idle.any(1)]
+    states = roots[rows]
+    for far in (1e3 * np.maximum(states, scale), 1e-3 * np.minimum(states, scale)):
+        found = balance(model, vectors[rows], np.where(idle, far, states), scale)
+        holds = np.abs(found.residual) <= 1e-9 * np.abs(found.matrix).sum(2)
+        roots[rows[~holds.all(1)]] = np.nan
+    return roots
+
+
+@np.errstate(all="ignore")
+def freedom(model: Model, vectors: np.ndarray, roots: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """For each root, the number of directions in which the conditions do not pin it down."""
+    matrix = np.nan_to_num(_equilibrated(balance(model, vectors, roots, scale).matrix)[0])
+    counts, doubtful = np.zeros(len(roots), int), np.abs(np.linalg.det(matrix)) < 1e-6
+    counts[doubtful] = (np.linalg.svd(matrix[doubtful], compute_uv=False) < 1e-9).sum(1)
+    return counts

@@ -1,0 +1,173 @@
+"""Eigenvalues and characteristic roots at equilibria, and the verdicts that follow from them.
+
+Species that do not feed back on one another have separate spectra, so each such block is solved alone.
+That is quicker, and an absent species' block holds its invasion rate.
+"""
+
+import warnings
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco.analysis.linear import delays_of, jacobians_at, present_in
+from jaxeco.core.errors import JaxecoWarning, SolveError
+from jaxeco.core.model import Model
+
+_MOST_NODES = 400
+
+
+class Spectrum(NamedTuple):
+    """For each equilibrium: its roots, most unstable first and padded with NaN, and what they imply."""
+
+    roots: np.ndarray
+    growth: np.ndarray
+    tolerance: np.ndarray  # growth closer to 0 than this is neutral
+    invasion_rates: np.ndarray
+
+    @property
+    def stability(self) -> np.ndarray:
+        calm = np.where(self.growth < -self.tolerance, "stable", "neutral")
+        return np.where(self.growth > self.tolerance, "unstable", calm)
+
+
+def growth_of(roots: np.ndarray, is_map: bool) -> np.ndarray:
+    """The real part of each root, or for a map the logarithm of its modulus; -inf for padding."""
+    with np.errstate(divide="ignore"):
+        return np.where(np.isnan(roots), -np.inf, np.log(np.abs(roots)) if is_map else roots.real)
+
+
+def sort_roots(roots: np.ndarray, is_map: bool) -> np.ndarray:
+    order = np.lexsort((-roots.imag, -growth_of(roots, is_map), np.isnan(roots)))
+    return np.take_along_axis(roots, order, -1)
+
+
+def tolerance_of(jacobians: np.ndarray, is_map: bool) -> np.ndarray:
+    """The growth that rounding alone could cause, from sizes that no unit of abundance changes."""
+    sizes = np.abs(jacobians - is_map * np.eye(jacobians.shape[-1])).sum(1)
+    sizes = np.where(sizes < 1e20, sizes, 0)  # An infinite slope at an absence says nothing of rounding.
+    return 1e-11 * np.abs(np.linalg.eigvals(sizes)).max(-1) + 1e-14 * is_map
+
+
+def find_blocks(jacobians: np.ndarray) -> list[np.ndarray]:
+    """The groups of species that each reach one another through the Jacobians."""
+    reach = (jacobians != 0).any((0, 1)) | np.eye(jacobians.shape[-1], dtype=bool)
+    for _ in range(len(reach).bit_length()):
+        reach = reach.astype(float) @ reach > 0
+    leaders = (reach & reach.T).argmax(1)
+    return [np.flatnonzero(leaders == leader) for leader in np.unique(leaders)]
+
+
+def characteristic(jacobians: np.ndarray, delays: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """λ I - A - sum of B exp(-λ tau), for each equilibrium and each of its λ."""
+    lags = np.concatenate([np.zeros((len(delays), 1)), delays], axis=1)
+    terms = np.exp(-roots[:, :, None] * lags[:, None]) @ jacobians.reshape(*lags.shape, -1)
+    size = jacobians.shape[-1]
+    return roots[..., None, None] * np.eye(size) - terms.reshape(*roots.shape, size, size)
+
+
+@cache
+def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """On nodes from 1 down to -1: the matrix that differentiates, and the one that gives coefficients."""
+    orders = np.arange(degree + 1)
+    nodes = np.cos(np.pi * orders / degree)
+    weights = np.where(orders % degree == 0, 2, 1) * (-1.0) ** orders
+    slopes = np.outer(weights, 1 / weights) / (nodes[:, None] - nodes + np.eye(degree + 1))
+    return slopes - np.diag(slopes.sum(1)), np.linalg.inv(np.cos(np.outer(np.arccos(nodes), orders)))
+
+
+def _collocate(jacobians: np.ndarray, delays: np.ndarray, span: np.ndarray, degree: int) -> np.ndarray:
+    """Eigenvalues of the system whose state is the present and, for species read with a lag, a past."""
+    count, size = len(jacobians), jacobians.shape[-1]
+    lagged = np.flatnonzero((jacobians[:, 1:] != 0).any((0, 1, 2)))
+    slopes, to_coefficients = _chebyshev(degree)
+    angles = np.arccos(1 - 2 * delays / span[:, None])
+    weights = np.cos(angles[..., None] * np.arange(degree + 1)) @ to_coefficients
+    generator = np.zeros((count, size + degree * lagged.size, size + degree * lagged.size))
+    generator[:, :size, :size] = jacobians[:, 0]
+    for k, species in enumerate(lagged):
+        past = size + k * degree + np.arange(degree)
+        nodes = np.append(species, past)
+        generator[:, :size, nodes] += np.einsum("pdi,pdn->pin", jacobians[:, 1:, :, species], weights)
+        generator[:, past[:, None], nodes] = 2 * slopes[1:] / span[:, None, None]
+    return np.linalg.eigvals(generator).astype(complex)
+
+
+@np.errstate(all="ignore")
+def _polish(jacobians: np.ndarray, delays: np.ndarray, rough: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Newton's method on the determinant. Values that it moves far were artefacts, and become NaN."""
+    roots, reach = rough, np.abs(rough) + unit[:, None]
+    for _ in range(3):
+        here, near = (
+            np.linalg.det(characteristic(jacobians, delays, z)) for z in (roots, roots + 1e-8 * reach)
+        )
+        step = 1e-8 * reach * here / (near - here)
+        roots = roots - np.where(here == 0, 0, step)
+    sound = np.abs(roots - rough) < 1e-2 * np.minimum(reach, 10 * unit[:, None])
+    sound[:, 0] |= ~sound.any(1)
+    return np.where(sound, np.where(np.isfinite(roots), roots, rough), np.nan)
+
+
+def _delay_roots(jacobians: np.ndarray, delays: np.ndarray, wanted: int) -> np.ndarray:
+    """Every root with a positive real part, and about `wanted` more."""
+    delays = delays * (jacobians[:, 1:] != 0).any((0, 2, 3))
+    coupling = np.abs(jacobians).sum(1) - np.abs(jacobians[:, 0]) * np.eye(jacobians.shape[-1])
+    # By Gershgorin's theorem no unstable root oscillates faster than this.
+    fastest = np.abs(np.linalg.eigvals(coupling)).max(1)
+    pace = fastest + np.abs(np.einsum("pii->pi", jacobians[:, 0])).max(1)
+    span = np.maximum(delays.max(1), 1e-3 / np.where(pace > 0, pace, 1))
+    degrees = 4 * np.ceil((0.7 * fastest * span + 4 + 2.5 * wanted) / 4)
+    if degrees.max() > _MOST_NODES:
+        message = (
+            "A delay spans too many oscillations to resolve them all, so an unstable root may be missed."
+        )
+        warnings.warn(message, JaxecoWarning, stacklevel=2)
+    degrees, parts = np.minimum(degrees, _MOST_NODES).astype(int), []
+    for degree in np.unique(degrees):
+        rows = np.flatnonzero(degrees == degree)
+        rough = _collocate(jacobians[rows], delays[rows], span[rows], degree)
+        rough = sort_roots(np.where(np.abs(rough.imag) * span[rows, None] < 2 * degree, rough, np.nan), False)
+        rough = rough[:, : (rough.real > 0).sum(1).max() + wanted]
+        parts.append((rows, _polish(jacobians[rows], delays[rows], rough, 1 / span[rows])))
+    roots = np.full((len(jacobians), max(part.shape[1] for _, part in parts)), np.nan, complex)
+    for rows, part in parts:
+        roots[rows, : part.shape[1]] = part
+    return roots
+
+
+def block_roots(
+    jacobians: np.ndarray, delays: np.ndarray, block: np.ndarray, is_map: bool, wanted: int = 3
+) -> np.ndarray:
+    """The sorted roots of one block of species."""
+    own = jacobians[:, :, block[:, None], block]
+    if not np.isfinite(own).all():
+        raise SolveError(
+            "The model has no finite derivative at an equilibrium. Smooth any root or jump there."
+        )
+    if not own[:, 1:].any() or not delays.any():
+        return sort_roots(np.linalg.eigvals(own.sum(1)).astype(complex), is_map)
+    return sort_roots(_delay_roots(own, delays, wanted), is_map)
+
+
+def spectrum_of(jacobians: np.ndarray, delays: np.ndarray, is_map: bool, wanted: int = 3) -> Spectrum:
+    """Here every species has an invasion rate: the growth of its block."""
+    parts, rates = [], np.empty((len(jacobians), jacobians.shape[-1]))
+    for block in find_blocks(jacobians):
+        parts.append(block_roots(jacobians, delays, block, is_map, wanted))
+        rates[:, block] = growth_of(parts[-1][:, :1], is_map)
+    roots = sort_roots(np.concatenate(parts, axis=1), is_map)
+    return Spectrum(roots, rates.max(1), tolerance_of(jacobians, is_map), rates)
+
+
+def spectrum_at(model: Model, vectors: np.ndarray, states: np.ndarray, wanted: int = 3) -> Spectrum:
+    """The spectra of one or more equilibria that have the same species present."""
+    jacobians = jacobians_at(model, vectors, states)[0]
+    found = spectrum_of(jacobians, delays_of(model, vectors), model.step_length is not None, wanted)
+    return found._replace(invasion_rates=np.where(present_in(model, states), np.nan, found.invasion_rates))
+
+
+def crossing_kind(root: complex, is_map: bool) -> str:
+    """The bifurcation that a root on the edge of stability makes; "" for a fold or a transcritical point."""
+    if abs(root.imag) > 1e-6 * abs(root):
+        return "neimark_sacker" if is_map else "hopf"
+    return "flip" if is_map and root.real < 0 else ""
