@@ -3,56 +3,20 @@
 Each model is a function of a scenario's name, such as `holling_scavenger("prey_only")`.
 """
 
-from jaxeco.models.catalogue.classic_delays import hutchinson, nicholson_blowflies
-from jaxeco.models.catalogue.classic_maps import (
-    beverton_holt,
-    flour_beetle_lpa,
-    gompertz,
-    nicholson_bailey,
-    ricker,
-)
-from jaxeco.models.catalogue.delayed_scavenger import delayed_scavenger
-from jaxeco.models.catalogue.discrete_scavenger import discrete_scavenger
-from jaxeco.models.catalogue.food_chains import hastings_powell, lotka_volterra, rosenzweig_macarthur
-from jaxeco.models.catalogue.growth import competition, generalised_lotka_volterra, logistic, theta_logistic
-from jaxeco.models.catalogue.holling_scavenger import holling_scavenger, holling_scavenger_params
-from jaxeco.models.catalogue.intraguild_predation import intraguild_predation
-from jaxeco.models.catalogue.refuge_alternative_prey import refuge_alternative_prey
-from jaxeco.models.responses import (
-    beddington_deangelis,
-    holling_i,
-    holling_ii,
-    holling_iii,
-    ratio_dependent,
-)
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-lotka_volterra_competition = competition
+if TYPE_CHECKING:
+    from jaxeco.models._public import *  # noqa: F403
+else:
+    # Names are fetched on first use, so that importing this package does not import JAX.
 
-__all__ = [
-    "beddington_deangelis",
-    "beverton_holt",
-    "competition",
-    "delayed_scavenger",
-    "discrete_scavenger",
-    "flour_beetle_lpa",
-    "generalised_lotka_volterra",
-    "gompertz",
-    "hastings_powell",
-    "holling_i",
-    "holling_ii",
-    "holling_iii",
-    "holling_scavenger",
-    "holling_scavenger_params",
-    "hutchinson",
-    "intraguild_predation",
-    "logistic",
-    "lotka_volterra",
-    "lotka_volterra_competition",
-    "nicholson_bailey",
-    "nicholson_blowflies",
-    "ratio_dependent",
-    "refuge_alternative_prey",
-    "ricker",
-    "rosenzweig_macarthur",
-    "theta_logistic",
-]
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            public = import_module("jaxeco.models._public")
+            if name == "__all__" or name in public.__all__:
+                return getattr(public, name)
+        raise AttributeError(f"jaxeco.models has no attribute {name!r}. `jaxeco models` lists the catalogue.")
+
+    def __dir__() -> list[str]:
+        return list(__getattr__("__all__"))

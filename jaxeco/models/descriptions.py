@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxeco.core.model import Model
 from jaxeco.core.result import cell, table
-from jaxeco.models.catalogue.entries import CATALOGUE, Entry
+from jaxeco.models._public import CATALOGUE
+from jaxeco.models.catalogue.entries import Entry
 from jaxeco.models.documents import load_tables
 from jaxeco.models.schema import check_tables
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxeco.models import responses
+import jaxeco.models.responses as responses
 from jaxeco.models.powers import power
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.spec import Origin
-from jaxeco.models.catalogue.entries import CATALOGUE, Entry
+from jaxeco.models._public import CATALOGUE
+from jaxeco.models.catalogue.entries import Entry
 from jaxeco.models.scripts import model_from_script
 
 _ALIASES = {"lotka_volterra_competition": "competition"}
@@ -54,7 +55,7 @@ def as_model(model: Model | str | os.PathLike[str]) -> Model:
     if name in CATALOGUE:
         raise ModelError(f"{name} is a function that makes a model. Call it: je.models.{name}().")
     raise ModelError(
-        f"Expected a model, a catalogue name or the path of a model file, not a {type(model).__name__}. "
+        f"Expected a model, a catalogue name or the path of a model file, not {model!r:.60}. "
         "Make a model with je.ODE, je.DDE or je.Map."
     )
 

@@ -44,7 +44,7 @@ def _blowflies(t: Any, n: Named, past: Named, p: Named) -> list[Any]:
         "delta": "daily death rate of adults",
         "tau": "days from egg to adult",
     },
-    {"cycle": Scenario((3.28, 680, 0.161, 14), (1000,), "large cycles of about 40 days")},
+    {"cycle": Scenario((3.28, 680, 0.161, 14), (1000,), "large cycles of about 38 days")},
 )
 def nicholson_blowflies(scenario: str | None = None) -> DDE:
     """Adult blowflies N, recruited after a delay.

@@ -23,16 +23,22 @@ _START = (0.5, 0.5, 0.5)
 _SCENARIOS = {
     "coexistence": Scenario((150, 20, 0.3, 15, 4, 2.5, 2, 10, 10, 0.01), _START, "all three settle"),
     "predator_only": Scenario(
-        (0.12, 0.15, 0.1, 1.51, 0.6, 1, 0.5, 0, 0.4, 2.33), _START, "the point (0, 1, 0) is stable"
+        (0.12, 0.15, 0.1, 1.51, 0.6, 1, 0.5, 0, 0.4, 2.33),
+        _START,
+        "(0, 1, 0) is stable, but step 1 goes negative",
     ),
     "prey_predator": Scenario(
         (0.2, 0.19, 5, 1.51, 0.6, 0.04, 0.04, 0.6, 0.6, 0.39), _START, "the scavenger dies out"
     ),
     "prey_scavenger": Scenario(
-        (25, 5, 0.3, 5, 4, 7, 2, 1, 1, 1.2), _START, "unstable, against the paper: the orbit overflows"
+        (25, 5, 0.3, 5, 4, 7, 2, 1, 1, 1.2),
+        _START,
+        "unstable, against the paper: goes negative, then overflows",
     ),
     "predator_scavenger": Scenario(
-        (2, 5, 0.3, 5, 4, 7, 2, 1, 1, 0.5), _START, "unstable, against the paper: the orbit overflows"
+        (2, 5, 0.3, 5, 4, 7, 2, 1, 1, 0.5),
+        _START,
+        "unstable, against the paper: goes negative, then overflows",
     ),
 }
 
@@ -64,7 +70,8 @@ def discrete_scavenger(scenario: str | None = None, *, as_printed: bool = False)
         z+ = z + h z (-d + e x + f y + g z)
 
     Time counts steps; h is an ordinary parameter. The paper prints r z and s z, but its fixed points
-    and Jacobian need the form above. as_printed=True gives the printed one.
+    and Jacobian need the form above. as_printed=True gives the printed one. Three of the paper's
+    scenarios go negative, which stops a run; a smaller h delays or prevents that.
 
     Source: Lafta and Borkar, Stability conditions of discrete-time prey-predator species with scavenger.
     """
