@@ -22,7 +22,7 @@ from jaxeco.solve.workers import EachMember, map_blocks, on_cpu
 
 Reduce = Callable[[Trajectory], Any]
 
-_CPU_WIDTH = 16
+_CPU_WIDTH = 32
 _NUMBERS_IN_CHUNK = {True: 2**20, False: 2**27}  # by whether the back end is a CPU
 _MOST_KEPT = 2**30  # numbers in the trajectories of one call
 

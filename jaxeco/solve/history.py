@@ -1,6 +1,6 @@
 """The recent past of a delay equation: a ring of the last steps' polynomials."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,62 +8,83 @@ import numpy as np
 from jax import lax
 
 from jaxeco.solve import runge_kutta as rk
-from jaxeco.solve.field import Field
+from jaxeco.solve.field import Field, Parts
 
 # The last two stages share a time, and so a look-up.
-_NODES = np.array(rk.NODES[:-1])[:, None]
+_NODES = np.array(rk.NODES[:-1])
 
 
-def pack(t: Any, h: Any, coefficients: tuple[Any, ...], base: Any) -> Any:
-    """A step as one row."""
-    return jnp.concatenate([t[None], h[None], base, *coefficients])
+class Piece(NamedTuple):
+    """The solution within one step."""
+
+    start: Any
+    length: Any
+    base: Parts
+    coefficients: tuple[Parts, ...]
+
+    def at(self, t: Any) -> Parts:
+        return rk.interpolate(self.coefficients, t, self.start, self.length)
 
 
-def unpack(row: Any, t: Any, species: int) -> tuple[Any, Any]:
-    """`y` at time `t`, and `base`, from the row of the step that holds it."""
-    coefficients = row[2 + species :].reshape(5, -1)
-    return rk.interpolate(coefficients, t, row[0], row[1]), row[2 : 2 + species]
+def _slot(ring: Piece, index: Any) -> Any:
+    return index & (len(ring.start) - 1)
 
 
-def _slot(ring: Any, index: Any) -> Any:
-    return index & (ring.shape[0] - 1)
+def new_ring(piece: Piece, size: int) -> Piece:
+    """Room for at least `size` steps (a power of two), each holding `piece`."""
+    return jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (1 << (size - 1).bit_length(), *leaf.shape)), piece
+    )
 
 
-def new_ring(row: Any, size: int) -> Any:
-    return jnp.zeros((1 << (size - 1).bit_length(), row.size), row.dtype).at[0].set(row)
+def write(ring: Piece, index: Any, piece: Piece) -> Piece:
+    slot = _slot(ring, index)
+
+    def put(whole: Any, part: Any) -> Any:
+        # The first step takes its guess from its own slot, where a failed attempt must not leave NaN.
+        return lax.dynamic_update_index_in_dim(
+            whole, jnp.where(jnp.isfinite(part), part, 0), slot, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(put, ring, piece)
 
 
-def write(ring: Any, index: Any, row: Any) -> Any:
-    return lax.dynamic_update_index_in_dim(ring, row, _slot(ring, index), 0)
+def _read(whole: Any, slot: Any) -> Any:
+    return whole.at[slot].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def look_back(
-    field: Field, ring: Any, newest: Any, cursor: Any, t: Any, h: Any, before_start: Any
-) -> tuple[Any, Any]:
-    """The lagged states for each stage of a step, and the steps at which the next search can begin.
+    field: Field, ring: Piece, newest: Any, cursor: Any, t: Any, h: Any, early: Any
+) -> tuple[Parts, Any]:
+    """The state at each stage of a step from `t`, and the step at which the next search can begin.
 
-    `before_start` says for each delay whether the step reads the given history. It comes from the
-    count of stops passed, not from comparing times, so a jump at the start falls on the right side.
+    `early` says that the step reads the given history. It comes from the count of stops passed, not from
+    comparing times, so that a jump at the start falls on the right side.
     """
     nodes = _NODES.astype(field.dtype)
-    times = t + nodes * h - field.model.delay_values
+    times = t + nodes * h
     # At an event the step needs the side that its own interior sees, whatever the rounding.
-    nudge = jnp.minimum(h / 2, 64 * float(np.finfo(field.dtype).eps) * (t + h))
-    sought, frozen = lax.stop_gradient((times + (1 - 2 * nodes) * nudge, ring))
+    nudge = jnp.minimum(
+        h / 2, 64 * float(np.finfo(field.dtype).eps) * (t + h + field.model.delay_values.max())
+    )
+    sought, starts = lax.stop_gradient((times + (1 - 2 * nodes) * nudge, ring.start))
 
-    def behind(index: Any) -> Any:
-        return (index < newest) & (
-            frozen.at[_slot(ring, index + 1), 0].get(mode="promise_in_bounds") <= sought
-        )
+    def following(index: Any) -> Any:
+        return jnp.where(index < newest, _read(starts, _slot(ring, index + 1)), jnp.inf)
 
-    first = jnp.broadcast_to(jnp.minimum(cursor, newest), times.shape)
-    index = lax.while_loop(lambda index: behind(index).any(), lambda index: index + behind(index), first)
+    def walk(search: tuple[Any, Any]) -> tuple[Any, Any]:
+        index, found = search
+        return index + 1, found + (following(index) <= sought)
 
-    def state(row: Any, time: Any, early: Any) -> Any:
-        solved = field.decode(*unpack(row, time, field.is_log.size))
-        return jnp.where(
-            early, field.history(jnp.where(early & (time <= 0), time, time - lax.stop_gradient(time))), solved
-        )
+    first = jnp.minimum(cursor, newest)
+    _, found = lax.while_loop(
+        lambda search: following(search[0]) <= sought[-1], walk, (first, jnp.full(nodes.shape, first))
+    )
 
-    rows = ring.at[_slot(ring, index)].get(mode="promise_in_bounds")
-    return jax.vmap(jax.vmap(state), (0, 0, None))(rows, times, before_start), index[0]
+    def state(index: Any, time: Any) -> Parts:
+        piece = jax.tree.map(lambda whole: _read(whole, _slot(ring, index)), ring)
+        # The history is never asked about times after the start, where it may not be defined.
+        before = jnp.where(time <= 0, time, time - lax.stop_gradient(time))
+        return rk.select(early, field.history(before), field.decode(piece.at(time), piece.base))
+
+    return jax.vmap(state)(found, times), found[0]

@@ -27,9 +27,10 @@ def integrate(
     status = screen(model, times)
     if model.step_length is not None:
         return maps.iterate(model, times, status)
+    by_diffrax = not model.delays and (settings.solver == "stiff" or not lean)
     field = (WatchedField if watched else Field)(model, times[0])
     elapsed = _elapsed(times, field.dtype)
-    if not model.delays and (settings.solver == "stiff" or not lean):
+    if by_diffrax:
         ys, bases, status, t, y, base = library.solve(field, elapsed, settings, status)
     elif is_smooth(model):
         y, base = field.initial()
@@ -46,15 +47,17 @@ def integrate_block(model: Model, vectors: Any, times: Any, settings: Settings) 
     if not is_smooth(model) or settings.solver == "stiff":
         return jax.vmap(lambda vector: integrate(model.with_vector(vector), times, settings))(vectors)
 
-    def field_of(vector: Any) -> Field:
-        return Field(model.with_vector(vector), times[0])
+    one = Field(model.with_vector(vectors[0]), times[0], spread=True)
+    # Each number is an array of its own, so that the loop reads it with unit stride.
+    columns = vectors if one.whole else tuple(vectors.T)
 
-    columns, one = vectors.T, field_of(vectors[0])
+    def field_of(numbers: Any) -> Field:
+        return Field(model.with_vector(jnp.asarray(numbers)), times[0], spread=True)
+
     elapsed = _elapsed(times, one.dtype)
-    y, base = jax.vmap(lambda vector: field_of(vector).initial(), 1, 1)(columns)
-    rates = jax.vmap(lambda vector, *rest: field_of(vector).rate(*rest), (1, 0, 1, 1), 1)
-    absolute, relative = one.tolerances(settings.rtol)
-    tolerances = (absolute[:, None], relative[:, None])
+    y, base = jax.vmap(lambda numbers: field_of(numbers).initial(), 0, -1)(columns)
+    rates = jax.vmap(lambda numbers, *rest: field_of(numbers).rate(*rest), (0, 0, -1, -1), -1)
+    tolerances = jax.tree.map(lambda part: part[..., None], one.tolerances(settings.rtol))
     stepper = Stepper(
         lambda s, y: rates(columns, s, y, base), tolerances, settings, elapsed[-1], one.longest_step(elapsed)
     )
@@ -78,9 +81,7 @@ def smooth_stepper(field: Field, base: Any, elapsed: Any, settings: Settings) ->
 def finish(field: Field, ys: Any, bases: Any, status: Any, t: Any, y: Any, base: Any) -> Path:
     values, logs = field.values(ys, bases)
     status = jnp.where((status == 0) & ~jnp.isfinite(values).all(), int(Status.NOT_FINITE), status)
-    return Path(
-        values, jnp.where(jnp.isnan(values), jnp.nan, logs), status, field.start + t, field.values(y, base)[0]
-    )
+    return Path(values, logs, status, field.start + t, field.values(y, base)[0])
 
 
 def _elapsed(times: Any, dtype: Any) -> Any:

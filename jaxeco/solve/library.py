@@ -7,14 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeco.solve.field import Field
+from jaxeco.solve.field import Field, Parts
 from jaxeco.solve.outcome import Settings, Status
 from jaxeco.solve.stops import find_stops
 
 
+def _parts(field: Field, y: Any) -> Parts:
+    """The parts of a state that diffrax holds as one vector."""
+    return tuple(jnp.split(y, y.shape[-1] // field.is_log.size, axis=-1))
+
+
 def _stretch(field: Field, settings: Settings, times: Any, start: Any, end: Any, y: Any, base: Any) -> Any:
     """Solve from `start` to `end`, between which the rates are smooth."""
-    absolute, relative = field.tolerances(settings.rtol)
+    absolute, relative = map(jnp.concatenate, field.tolerances(settings.rtol))
     solver: Any = diffrax.Tsit5()
     if settings.solver == "stiff":
         solver = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=settings.rtol, atol=absolute.min()))
@@ -27,7 +32,9 @@ def _stretch(field: Field, settings: Settings, times: Any, start: Any, end: Any,
         dtmax=lax.stop_gradient(field.longest_step(times)),
     )
     return diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, y, _: field.rate(s, y, base, side=(start + end) / 2)),
+        diffrax.ODETerm(
+            lambda s, y, _: jnp.concatenate(field.rate(s, _parts(field, y), (base,), side=(start + end) / 2))
+        ),
         solver,
         start,
         end,
@@ -59,21 +66,25 @@ def solve(field: Field, times: Any, settings: Settings, status: Any) -> tuple[An
         status = jnp.where(failed, _reason(field, solution, reached, y, base), status)
         if stops.add is not None:
             due = (status == 0) & (stop[0] < end)
-            y, base, negative = field.jump(y, base, jnp.where(due, stop[1], 0), jnp.where(due, stop[2], 1))
+            add, multiply = jnp.where(due, stop[1], 0), jnp.where(due, stop[2], 1)
+            parts, (base,), negative = field.jump(_parts(field, y), (base,), add, multiply)
+            y = jnp.concatenate(parts)
             status = jnp.where(negative, int(Status.NEGATIVE), status)
         return (ys, bases, status, jnp.where(failed, reached, until), y, base), None
 
-    y, base = field.initial()
+    y, base = map(jnp.concatenate, field.initial())
     ys, bases = jnp.where((times == 0)[:, None], y, jnp.nan), jnp.tile(base, (times.size, 1))
     first = (ys, bases, jnp.asarray(status, np.int32), jnp.zeros_like(end), y, base)
-    return lax.scan(advance, first, (stops.times, stops.add, stops.multiply))[0]
+    (ys, bases, status, t, y, base), _ = lax.scan(advance, first, (stops.times, stops.add, stops.multiply))
+    return _parts(field, ys), (bases,), status, t, _parts(field, y), (base,)
 
 
 def _reason(field: Field, solution: Any, t: Any, y: Any, base: Any) -> Any:
-    rate = lax.stop_gradient(field.rate(t, y, base))
-    sound = jnp.isfinite(rate).all() & (field.values(y, base)[0] < 1e300).all()
+    t, parts, base = lax.stop_gradient((t, _parts(field, y), base))
+    rate = field.rate(t, parts, (base,))[0]
+    sound = jnp.isfinite(rate).all() & (field.values(parts, (base,))[0] < 1e300).all()
     ran_out = solution.result == diffrax.RESULTS.max_steps_reached
     # Steps below the spacing of floating-point times go nowhere, and so also run out.
-    crawling = jnp.abs(rate[: base.size]).max() * t > 1e12
+    crawling = jnp.abs(rate).max() * t > 1e12
     code = jnp.where(ran_out & ~crawling, int(Status.TOO_MANY_STEPS), int(Status.STALLED))
     return jnp.where(sound, code, int(Status.NOT_FINITE)).astype(np.int32)

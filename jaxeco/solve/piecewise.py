@@ -6,6 +6,7 @@ previous attempt until it settles; that is how a delay can be tiny or zero.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +15,7 @@ from jaxeco.solve import history
 from jaxeco.solve import runge_kutta as rk
 from jaxeco.solve.field import Field
 from jaxeco.solve.outcome import Settings, Status
+from jaxeco.solve.stepper import reached
 from jaxeco.solve.stops import find_stops
 
 _MOST_SWEEPS = 8
@@ -28,13 +30,13 @@ class _State(NamedTuple):
     stop: Any  # the next stop's position
     steps: Any
     status: Any
-    row: Any  # the last attempt, packed
+    piece: history.Piece  # the last attempt
     sweep: Any  # attempts already made at this same step
     tried: Any  # where the last of them ended
     ring: Any = None
     count: Any = None  # steps kept in the ring so far
     cursor: Any = None
-    lagged: Any = None
+    lagged: Any = ()
 
 
 class Piecewise:
@@ -59,23 +61,26 @@ class Piecewise:
         """Look up the next step's past. Doing so after the write lets XLA update the ring in place."""
         newest = jnp.maximum(now.count - (now.sweep == 0), 0)
         early = now.stop <= self.stops.first_echo
-        lagged, cursor = history.look_back(
-            self.field, now.ring, newest, now.cursor, now.t, self._plan(now)[0], early
-        )
-        lost = (~early & (now.count - cursor >= now.ring.shape[0])).any() & (now.t < self.end)
+        h, delays = self._plan(now)[0], self.field.model.delay_values
+        found = [
+            history.look_back(self.field, now.ring, newest, cursor, now.t - delays[i], h, early[i])
+            for i, cursor in enumerate(now.cursor)
+        ]
+        lagged, cursor = zip(*found, strict=True)
+        lost = (~early & (now.count - jnp.stack(cursor) >= len(now.ring.start))).any() & (now.t < self.end)
         status = jnp.where(lost & (now.status == 0), int(Status.HISTORY_FULL), now.status)
         return now._replace(lagged=lagged, cursor=cursor, status=status)
 
     def _begin(self, status: Any) -> _State:
         y, base = self.field.initial()
-        zero, none = jnp.zeros((), y.dtype), jnp.zeros((), np.int32)
-        row = history.pack(zero, zero, (y, *[jnp.zeros_like(y)] * 4), base)
+        zero, none = jnp.zeros((), self.field.dtype), jnp.zeros((), np.int32)
+        piece = history.Piece(zero, zero, base, (y, *[tuple(map(jnp.zeros_like, y))] * 4))
         wanted = lax.stop_gradient(jnp.minimum(self.end / 1000, self.longest))
-        now = _State(zero, y, base, wanted, none, none, none + status, row, none, y)
+        now = _State(zero, y, base, wanted, none, none, none + status, piece, none, y)
         if not self.has_delays:
             return now
-        cursor = jnp.zeros(len(self.field.model.delays), np.int32)
-        ring = history.new_ring(row, self.settings.history_size)
+        cursor = (none,) * len(self.field.model.delays)
+        ring = history.new_ring(piece, self.settings.history_size)
         return self._with_lags(now._replace(ring=ring, count=none, cursor=cursor))
 
     def _is_unsettled(self, now: _State, h: Any, y: Any) -> Any:
@@ -84,18 +89,18 @@ class Piecewise:
         overlaps = (
             (h > self.field.model.delay_values * (1 + 1e-9)) & (now.stop > self.stops.first_echo)
         ).any()
-        change = rk.squared_norm(y - now.tried, now.y, y, self.tolerances)
+        change = rk.squared_norm(tuple(map(jnp.subtract, y, now.tried)), now.y, y, self.tolerances, h)
         return overlaps & ((now.sweep == 0) | (change > _SETTLED))
 
     def _step(self, now: _State) -> _State:
         h, end, at_stop = self._plan(now)
 
-        def rate(i: int, y: Any) -> Any:
-            lagged = now.lagged[min(i, 5)] if self.has_delays else None
-            return self.field.rate(now.t + rk.NODES[i] * h, y, now.base, lagged, side=now.t + h / 2)
+        def rate(i: Any, t: Any, y: Any) -> Any:
+            lagged = jax.tree.map(lambda stages: stages[jnp.minimum(i, 5)], now.lagged)
+            return self.field.rate(t, y, now.base, lagged, now.t + h / 2)
 
-        y, stages = rk.attempt(rate, now.y, rate(0, now.y), h)
-        error = rk.step_error(stages, h, now.y, y, self.tolerances)
+        y, _, miss, coefficients = rk.attempt(rate, now.t, now.y, None, h, dense=True)
+        error = rk.squared_norm(miss, now.y, y, self.tolerances, h)
         unsettled = self._is_unsettled(now, h, y)
         again = unsettled & (now.sweep < _MOST_SWEEPS) & jnp.isfinite(error)
         error = jnp.where(unsettled, jnp.maximum(error, 400), error)
@@ -109,12 +114,12 @@ class Piecewise:
         status = rk.verdict(t, wanted, error, now.steps + 1 - now.stop, most, self.end)
         after = now._replace(
             t=t,
-            y=jnp.where(accept, y, now.y),
+            y=rk.select(accept, y, now.y),
             wanted=wanted,
             stop=now.stop + (accept & at_stop),
             steps=now.steps + 1,
             status=jnp.where(t < self.end, status, 0),
-            row=history.pack(now.t, h, rk.polynomial(now.y, stages, h), now.base),
+            piece=history.Piece(now.t, h, now.base, coefficients),
             sweep=jnp.where(again, now.sweep + 1, 0),
             tried=y,
         )
@@ -122,8 +127,7 @@ class Piecewise:
             after = self._with_event(after, now.stop, accept & at_stop)
         if not self.has_delays:
             return after
-        # The first step takes its guess from its own slot, where a failed attempt must not leave NaN.
-        ring = history.write(now.ring, now.count, jnp.where(jnp.isfinite(after.row), after.row, 0))
+        ring = history.write(now.ring, now.count, after.piece)
         return self._with_lags(after._replace(ring=ring, count=now.count + (accept & (h > 0))))
 
     def _with_event(self, now: _State, stop: Any, happens: Any) -> _State:
@@ -138,8 +142,7 @@ class Piecewise:
 
         def output(now: _State, until: Any) -> tuple[_State, Any]:
             now = lax.while_loop(lambda now: (now.t < until) & (now.status == 0), self._step, now)
-            y, base = history.unpack(now.row, until, now.base.size)
-            return now, (jnp.where(now.t >= until, y, jnp.nan), base)
+            return now, (reached(now.t >= until, now.piece.at(until)), now.piece.base)
 
         last, (ys, bases) = lax.scan(output, self._begin(status), self.times)
         return ys, bases, last

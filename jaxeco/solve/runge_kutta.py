@@ -1,11 +1,11 @@
 """One step of diffrax's Tsit5 method, for the loops that diffrax has no counterpart of.
 
-States have their components on the first axis. Any further axis holds independent runs.
+A state is a pytree. Its leaves end in the shape of the time, whose axis (if any) holds independent runs.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -13,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeco.core.names import is_traced
 from jaxeco.solve.outcome import Status
 
 _TABLEAU = diffrax.Tsit5.tableau
 NODES = (0.0, *_TABLEAU.c.tolist())
+# A row for each stage: its node, then the weights of the stages before it.
+_STAGES = np.column_stack([NODES, [np.pad(row, (0, 6 - len(row))) for row in ([], *_TABLEAU.a_lower)]])
 
 
 @cache
@@ -33,54 +36,88 @@ def _dense_weights() -> np.ndarray:
     return np.linalg.solve(points[:, None] ** np.arange(1, 5), values)
 
 
-def _combine(weights: np.ndarray, stages: Sequence[Any]) -> Any:
+class Attempt(NamedTuple):
+    """One step: where it ends, the rate there, its error, and the solution within it."""
+
+    y: Any
+    rate: Any
+    error: Any
+    coefficients: tuple[Any, ...]  # a state for each power of the fraction of the step; empty unless dense
+
+
+def _weighted(weights: Any, slopes: Any) -> Any:
     terms = [
-        weight * stage for weight, stage in zip(weights.tolist(), stages, strict=False) if abs(weight) > 1e-12
+        weight * slopes[j] for j, weight in enumerate(weights) if is_traced(weight) or abs(weight) > 1e-12
     ]
     return sum(terms[1:], terms[0])
 
 
-def attempt(rate: Callable[[int, Any], Any], y: Any, first: Any, h: Any) -> tuple[Any, list[Any]]:
-    """The state after a step of length `h`, and the stages. `rate(i, y)` is the rate at `NODES[i]`."""
-    stages, end = [first], y
-    for i, row in enumerate(_TABLEAU.a_lower, start=1):
-        end = y + h * _combine(row, stages)
-        stages.append(rate(i, end))
-    return end, stages
+def attempt(rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h: Any, dense: bool) -> Attempt:
+    """A step of length `h`. `rate(i, t, y)` is the rate at stage `i`, and `first` that at stage 0, or None.
 
+    The stages are a loop, so that the model is traced and compiled once, not seven times.
+    """
+    table = jnp.asarray(_STAGES, h.dtype)
 
-def polynomial(y: Any, stages: Sequence[Any], h: Any) -> tuple[Any, ...]:
-    """The solution within a step, as coefficients in the fraction of the step."""
-    return (y, *(h * _combine(row, stages) for row in _dense_weights()))
+    def stage(i: Any, slopes: Any) -> Any:
+        node, *weights = lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
+        slope = rate(
+            i, t + node * h, jax.tree.map(lambda start, k: start + h * _weighted(weights, k), y, slopes)
+        )
+        return jax.tree.map(
+            lambda k, new: lax.dynamic_update_index_in_dim(k, new, i, 0, allow_negative_indices=False),
+            slopes,
+            slope,
+        )
+
+    def change(weights: np.ndarray) -> Any:
+        return jax.tree.map(lambda k: h * _weighted(weights.tolist(), k), slopes)
+
+    slopes = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (len(NODES), *leaf.shape)), y if first is None else first
+    )
+    slopes = lax.fori_loop(int(first is not None), len(NODES), stage, slopes)
+    end = jax.tree.map(jnp.add, y, change(_TABLEAU.b_sol))
+    coefficients = (y, *map(change, _dense_weights())) if dense else ()
+    return Attempt(end, jax.tree.map(lambda k: k[-1], slopes), change(_TABLEAU.b_error), coefficients)
 
 
 def interpolate(coefficients: Sequence[Any], t: Any, start: Any, h: Any) -> Any:
-    fraction = jnp.minimum((t - start) / jnp.where(h > 0, h, 1), 3)
-    value = coefficients[4]
-    for power in (3, 2, 1, 0):
-        value = coefficients[power] + fraction * value
-    return value
+    fraction = (t - start) / jnp.where(h > 0, h, 1)
+    x = jnp.where(fraction > 3, 3, fraction)  # Only a first guess extrapolates, and it must stay tame.
+    return jax.tree.map(lambda a, b, c, d, e: a + x * (b + x * (c + x * (d + x * e))), *coefficients)
 
 
-def squared_norm(error: Any, y: Any, end: Any, tolerances: tuple[Any, Any]) -> Any:
-    """The mean square of an error in units of the tolerance; NaN if the step is not finite."""
-    allowed = tolerances[0] + tolerances[1] * jnp.maximum(jnp.abs(y), jnp.abs(end))
-    squares = lax.stop_gradient(error / allowed) ** 2
-    return (sum(squares[1:], squares[0]) if len(squares) <= 8 else squares.sum(0)) / len(squares)
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def step_error(stages: Sequence[Any], h: Any, y: Any, end: Any, tolerances: tuple[Any, Any]) -> Any:
-    return squared_norm(h * _combine(_TABLEAU.b_error, stages), y, end, tolerances)
+def squared_norm(error: Any, y: Any, end: Any, tolerances: tuple[Any, Any], h: Any) -> Any:
+    """The mean square of an error in units of the tolerance, for each run; NaN if the step is not finite."""
+    total, count = jnp.zeros_like(h), 0
+    leaves = map(jax.tree.leaves, lax.stop_gradient((error, y, end, *tolerances)))
+    for miss, before, after, absolute, relative in zip(*leaves, strict=True):
+        squares = (miss / (absolute + relative * jnp.maximum(jnp.abs(before), jnp.abs(after)))) ** 2
+        total, count = (
+            total + squares.sum(tuple(range(squares.ndim - h.ndim))),
+            count + squares.size // h.size,
+        )
+    return total * (1 / count)
 
 
 def resize(h: Any, error: Any) -> Any:
-    """The next step's length, from this step's squared error."""
-    factor = 0.9 * jnp.exp(-0.1 * jnp.log(error.astype(np.float32) + 1e-30))
+    """The next step's length. The power is -3/32 for the usual -1/10, since square roots vectorise."""
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error.astype(np.float32) + 1e-30))))
+    factor = 0.9 / (root * jnp.sqrt(root))
     return lax.stop_gradient(h) * jnp.where(factor > 0.2, jnp.minimum(factor, 8), 0.2).astype(h.dtype)
 
 
-def first_step(rate: Any, rtol: Any, span: Any) -> Any:
-    guess = (0.5 * rtol**0.2 / jnp.abs(rate).max(0)).astype(rate.dtype)
+def first_step(rate: Any, rtol: Any, span: Any, runs: int) -> Any:
+    """A first step's length; `runs` is the number of trailing axes that hold runs."""
+    fastest = [
+        jnp.abs(leaf).max(tuple(range(leaf.ndim - runs))) for leaf in jax.tree.leaves(lax.stop_gradient(rate))
+    ]
+    guess = (0.5 * rtol**0.2 / jnp.stack(fastest).max(0)).astype(span.dtype)
     return lax.stop_gradient(jnp.where(guess < span / 10, guess, span / 10))
 
 

@@ -6,6 +6,7 @@ It compiles and runs several times faster than `diffrax.diffeqsolve`, which fits
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -26,8 +27,12 @@ class Stride(NamedTuple):
     piece: tuple[Any, ...]
 
 
+def reached(condition: Any, y: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jnp.nan), y)
+
+
 class Stepper:
-    """Solves dy/dt = rate(t, y) from time 0 to `end`. Components are on the first axis of `y`."""
+    """Solves dy/dt = rate(t, y) from time 0 to `end`. `y` is a pytree; `status` gives the shape of the block."""
 
     def __init__(
         self,
@@ -37,37 +42,38 @@ class Stepper:
         end: Any,
         longest: Any,
     ) -> None:
-        self.rate, self.tolerances, self.settings = rate, tolerances, settings
+        self.rate, self.tolerances, self.settings = jax.jit(rate), tolerances, settings
         self.end, self.longest = end, lax.stop_gradient(longest)
 
     def begin(self, y: Any, status: Any, dense: bool) -> Stride:
-        zero = jnp.zeros(y.shape[1:], y.dtype)
+        status = jnp.asarray(status, np.int32)
+        zero = jnp.zeros(status.shape, self.end.dtype)
         rate = self.rate(zero, y)
-        piece = (zero, zero, y, *[jnp.zeros_like(y)] * 4) if dense else ()
-        h = jnp.minimum(rk.first_step(rate, self.settings.rtol, self.end), self.longest)
-        return Stride(zero, y, rate, h, zero.astype(np.int32), zero.astype(np.int32) + status, piece)
+        piece = (zero, zero, y, *[jax.tree.map(jnp.zeros_like, y)] * 4) if dense else ()
+        h = jnp.minimum(rk.first_step(rate, self.settings.rtol, self.end, zero.ndim), self.longest)
+        return Stride(zero, y, rate, h, jnp.zeros_like(status), status, piece)
 
-    def attempt(self, t: Any, y: Any, first: Any, h: Any) -> tuple[Any, list[Any]]:
-        return rk.attempt(lambda i, state: self.rate(t + rk.NODES[i] * h, state), y, first, h)
+    def attempt(self, t: Any, y: Any, first: Any, h: Any, dense: bool) -> rk.Attempt:
+        return rk.attempt(lambda _, t, y: self.rate(t, y), t, y, first, h, dense)
 
     def step(self, now: Stride, active: Any = True) -> Stride:
         """One attempt; runs that are not `active` stay as they are."""
         lands = now.t + 1.01 * now.h >= self.end
         h = jnp.where(lands, self.end - now.t, now.h)
-        y, stages = self.attempt(now.t, now.y, now.rate, h)
-        error = rk.step_error(stages, h, now.y, y, self.tolerances)
+        tried = self.attempt(now.t, now.y, now.rate, h, dense=bool(now.piece))
+        error = rk.squared_norm(tried.error, now.y, tried.y, self.tolerances, h)
         accept = (error <= 1) & active
         t = jnp.where(accept, jnp.where(lands, self.end, now.t + h), now.t)
         following = jnp.minimum(rk.resize(h, error), self.longest)
         most = jnp.minimum(self.settings.max_steps, self.settings.budget)
         status = rk.verdict(t, following, error, now.steps + 1, most, self.end)
-        piece = (now.t, h, *rk.polynomial(now.y, stages, h)) if now.piece else ()
+        piece = (now.t, h, *tried.coefficients) if now.piece else ()
         if active is not True:
-            piece = tuple(jnp.where(active, new, old) for new, old in zip(piece, now.piece, strict=True))
+            piece = rk.select(active, piece, now.piece)
         return Stride(
             t,
-            jnp.where(accept, y, now.y),
-            jnp.where(accept, stages[-1], now.rate),
+            rk.select(accept, tried.y, now.y),
+            rk.select(accept, tried.rate, now.rate),
             jnp.where(active, following, now.h),
             now.steps + active,
             jnp.where(active & (t < self.end), status, now.status),
@@ -88,12 +94,13 @@ class Stepper:
         """`y` at each of `times` (which run from 0 to `end`; NaN where unreached), and the last state."""
         if times.shape[0] <= 2:
             last = self.advance(self.begin(y, status, dense=False), self.end)
-            return jnp.stack([y, jnp.where(last.status == 0, last.y, jnp.nan)])[: times.shape[0]], last
+            ends = (y, reached(last.status == 0, last.y))[: times.shape[0]]
+            return jax.tree.map(lambda *rows: jnp.stack(rows), *ends), last
 
         def output(now: Stride, until: Any) -> tuple[Stride, Any]:
             now = self.advance(now, until)
             value = rk.interpolate(now.piece[2:], until, *now.piece[:2])
-            return now, jnp.where(now.t >= until, value, jnp.nan)
+            return now, reached(now.t >= until, value)
 
         last, values = lax.scan(output, self.begin(y, status, dense=True), times)
         return values, last

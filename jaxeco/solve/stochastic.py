@@ -26,8 +26,8 @@ def starting_from(model: Model, state: Any) -> Model:
 
 def _piece_length(model: Model, t: Any, shortest: Any) -> Any:
     field = Field(model, t)
-    y, base = field.initial()
-    rate, respond = jax.linearize(lambda y: field.rate(0.0 * t, y, base), y)
+    (y,), base = field.initial()
+    rate, respond = jax.linearize(lambda y: field.rate(0.0 * t, (y,), base)[0], y)
     speed = jnp.abs(jax.vmap(respond)(jnp.eye(y.size, dtype=y.dtype))).sum(0).max() + jnp.abs(rate).max()
     return lax.stop_gradient(jnp.maximum(jnp.nan_to_num(_RESOLUTION / speed), shortest))
 
