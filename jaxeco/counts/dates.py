@@ -102,7 +102,7 @@ def read_dates(texts: Sequence[str], order: str | None, fault: Fault) -> tuple[n
     if np.isnan(values).any():
         raise fault(
             np.isnan(values),
-            f"is not a date like the others. Correct it, or give the order of day, month and year, as in "
+            f"is not a date like the others. Write it as 2024-01-31, or give the order, as in "
             f"{option('date_order', 'ymd')}.",
         )
     if rivals:

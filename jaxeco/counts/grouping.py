@@ -1,6 +1,7 @@
 """Which columns divide the rows into series, and the label of each row."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,11 +15,11 @@ from jaxeco.counts.table import SINGLE_SERIES
 
 _UNITS = (
     "series|treatment|trt|replicate|rep|repl|site|plot|experiment|exp|set|station|transect|quadrat|block|tank|jar"
-    "|flask|bottle|chemostat|microcosm|mesocosm|culture|trial|run|location|locality|region|lake|pond|island"
+    "|flask|bottle|chemostat|microcosm|mesocosm|culture|trial|location|locality|region|lake|pond|island"
 )
 _NAMED = re.compile(rf"(?:{_UNITS})s?(?: ?(?:id|no|nr|number|name|code))?")
 _NAMED_IF_TEXT = re.compile(
-    r"(?:population|pop|group|colony|area|strain|patch|country)(?: (?:id|name|code))?"
+    r"(?:population|pop|group|colony|area|strain|patch|country|run)(?: (?:id|name|code))?"
 )
 _REMARKS = re.compile(r"(?:.* )?(?:notes?|comments?|remarks?|bemerkung(?:en)?)")
 _FLAGS = {"y", "n", "yes", "no", "true", "false", "t", "f", ""}
@@ -81,7 +82,7 @@ def stated_series(sheet: Sheet) -> list[Column] | None:
 
 
 def _ask(cause: str, suspects: Sequence[Column]) -> DataError:
-    example = suspects[0].name if suspects else "NAME"
+    example = next((column.name for column in suspects if column.kind != BLANK), "NAME")
     return DataError(
         f"{cause} Name the column that tells the series apart, as in {option('series', example)}; add one if "
         f"there is none. If these are repeated counts of one population, give {option('series', ONE_SERIES)}."
@@ -114,14 +115,14 @@ def find_series(
     others = [
         column
         for column in sorted(free, key=lambda column: column.kind != TEXT)
-        if column not in chosen and not is_remark(column) and 1 < len(column.distinct) < size
+        if column not in chosen and not is_remark(column) and 1 < len(column.distinct) <= size // 2 + 1
     ]
     steps = np.diff(times)
     back = steps < 0 if (steps > 0).sum() >= (steps < 0).sum() else steps > 0
     for column in others if back.any() else ():
-        keys = [*species, *map(_key, chosen)]
-        if _restarts(_key(column), back, times) and _groups(size, *keys, _key(column)) > _groups(size, *keys):
-            chosen.append(column)
+        if _restarts(_key(column), back, times):
+            keys = [*species, *map(_key, chosen)]
+            chosen += [column] if _groups(size, *keys, _key(column)) > _groups(size, *keys) else []
     chosen += _interleaved([c for c in others if c not in chosen], [times, *species, *map(_key, chosen)])
     _refuse_stacks(sheet, [c for c in others if c not in chosen], times, [*species, *map(_key, chosen)])
     return sorted(_without_redundant(chosen, size), key=free.index)
@@ -150,9 +151,9 @@ def _explains(columns: Sequence[Column], keys: list[np.ndarray]) -> bool:
 
 def _interleaved(columns: list[Column], keys: list[np.ndarray]) -> list[Column]:
     texts = [column for column in columns if column.kind == TEXT]
-    for tried in ([column] for column in texts):
-        if _explains(tried, keys):
-            return tried
+    for column in texts:
+        if _explains([column], keys):
+            return [column]
     size = len(keys[0])
     useful = [column for column in texts if _groups(size, *keys, _key(column)) > 1.4 * _groups(size, *keys)]
     return useful if _explains(useful, keys) else []
@@ -172,14 +173,20 @@ def _refuse_stacks(sheet: Sheet, columns: list[Column], times: np.ndarray, keys:
     order = np.argsort(groups, kind="stable")
     steps, within = np.diff(times[order]), np.diff(groups[order]) == 0
     forward, back = sorted([(steps > 0) & within, (steps < 0) & within], key=np.sum, reverse=True)
-    if back.any() and forward.sum() >= 2 * back.sum() + 2 and repeated >= 2 * back.sum():
+    long_runs = forward.sum() >= 2 * back.sum() + 2 and repeated >= 2 * back.sum()
+    tiled = 2 * repeated >= size and not ((steps == 0) & within).any()
+    if back.any() and (long_runs or tiled):
         row = order[back.argmax() + 1]
         suspects = sorted(few, key=lambda column: len(column.distinct))
         raise _ask(f"The times start again in row {sheet.rows[row]}, as if series were stacked.", suspects)
 
 
+def _folded(label: str) -> str:
+    return re.sub(r"\.0*$", "", unicodedata.normalize("NFKC", label).casefold())
+
+
 def read_labels(sheet: Sheet, column: Column, others: Sequence[np.ndarray]) -> np.ndarray:
-    """The text of each row. Spellings that differ only in case are one, unless they share a census."""
+    """The text of each row. Near-identical spellings are one, unless they share a census."""
     labels, size = column.texts[column.codes], len(column.codes)
     if (empty := column.kinds == BLANK).any():
         given = labels[~empty]
@@ -189,7 +196,7 @@ def read_labels(sheet: Sheet, column: Column, others: Sequence[np.ndarray]) -> n
         sheet.notes.append(f"Empty cells in {column} take the label above them.")
     codes, spellings = pd.factorize(labels)
     first: dict[str, str] = {}
-    usual = np.array([first.setdefault(text.casefold(), text) for text in spellings], object)
+    usual = np.array([first.setdefault(_folded(text), text) for text in spellings], object)
     if len(first) < len(spellings) and _groups(size, usual[codes], *others) == _groups(size, codes, *others):
         changed = [f"{old} as {new}" for old, new in zip(spellings, usual, strict=True) if old != new]
         sheet.notes.append(f"In {column}, read {listing(changed)}.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco.core.errors import DataError, listing
-from jaxeco.counts.cells import BLANK, DATE, NUMBER, TEXT, is_value, kind_of, text_of
+from jaxeco.counts.cells import DATE, NUMBER, TEXT, is_value, kind_of, text_of
 from jaxeco.counts.delimited import SPACE
 from jaxeco.counts.request import MOST_CELLS, Request, option, within_limit
 from jaxeco.counts.sheet import Column, Sheet, letters
@@ -66,6 +66,9 @@ def _body(rows: list[Row], start: int) -> tuple[list[int], list[int]]:
     comments = [i for i in filled if _is_comment(rows[i])]
     skipped = set(comments)
     data = [i for i in filled if i not in skipped]
+    if data and comments and kind_of(rows[data[0]][0]) == TEXT:  # Among labels, #2 is one more.
+        comments = [i for i in comments if not re.match(r"#\d", rows[i][0])]
+        data = sorted(set(filled).difference(comments))
     return (data, comments) if data else (comments, [])
 
 
@@ -113,10 +116,11 @@ def _times_header(rows: list[Row], head: dict[int, list[int]]) -> int | None:
         return None
     row, places = rows[at], _values(head[at])
     named = (sum(kinds[j] == TEXT for j in places if j < len(kinds)) for i, kinds in head.items() if i < at)
-    if places[0] == 0 or max(named, default=0) > max(1, len(places) / 2):
+    if (places[0] == 0 and TEXT not in head[at]) or max(named, default=0) > max(1, len(places) / 2):
         return None
     below = [i for i in head if i > at]
-    if head[at][0] != BLANK and any(rows[i][0] == row[0] for i in below):
+    words = [j for j, kind in enumerate(head[at]) if kind == TEXT]
+    if words and any(rows[i][words[0] : words[0] + 1] == row[words[0] : words[0] + 1] for i in below):
         return None
     if (
         any(NUMBER not in head[i] and head[i].count(TEXT) >= len(places) for i in below[:10])

@@ -68,8 +68,10 @@ def _species_column(sheet: Sheet, free: list[Column], across: bool) -> Column | 
     if named and all(named):
         return None
     found = [column for column in free if _SPECIES.fullmatch(column.words) and column.kind != BLANK]
-    has_count = across or request.count or any(column.words == "count" for column in free)
-    found = [column for column in found if column.kind == TEXT or has_count]
+    # Numbers under "species" are codes if they recur beside a count, and otherwise a number of species.
+    coded = [c for c in found if 2 * len(c.distinct) <= len(c.codes) or sheet.find("series")]
+    coded = coded if any(column.words == "count" for column in free) else []
+    found = [column for column in found if column.kind == TEXT or across or request.count or column in coded]
     if across and not found and free and free[0].kind == TEXT:
         found = [c for c in free[:1] if c.spare or timing.is_time_name(c)]  # a table on its side
     splits = [_pairs(found, [column]) for column in found]
@@ -127,9 +129,11 @@ def _down(sheet: Sheet) -> _Records:
         count = _count_column(sheet, free, species, must=True)
         assert count is not None
         sheet.notes.append(f"Long layout: species from {species}, counts from {count}.")
-        columns = _numbers(sheet, [count]) | _further(sheet, _without(free, [count]))
         names = grouping.read_labels(sheet, species, [times.values, labels])
-        return _Records(times, labels, names, columns, {c.name: c.unit for c in [*free, count]})
+        stated = next((c for c in free if c.kind == TEXT and c.words in ("unit", "units")), None)
+        columns = _numbers(sheet, [count]) | _further(sheet, _without(free, [count, stated]))
+        units = {c.name: c.unit for c in [*free, count]} | (_units(sheet, stated, names) if stated else {})
+        return _Records(times, labels, names, columns, units)
     if wanted:
         if rest := _without(free, wanted):
             sheet.notes.append(f"Left out, as not asked for: {listing(rest)}.")
@@ -139,6 +143,17 @@ def _down(sheet: Sheet) -> _Records:
         raise _no_numbers(sheet, free)
     cure = f" To do without this column, name the others with {option('species')}."
     return _Records(times, labels, None, _numbers(sheet, wanted, cure), {c.name: c.unit for c in wanted})
+
+
+def _units(sheet: Sheet, column: Column, species: np.ndarray) -> dict[str, str]:
+    """Each species' unit, from a column of units."""
+    given = pd.Series(column.texts[column.codes]).where(column.kinds == TEXT)
+    first = given.groupby(species).first().dropna()
+    if (other := (given.notna() & (given != pd.Series(species).map(first))).to_numpy()).any():
+        raise sheet.fault(
+            column, other, "is not the unit of this species' earlier rows. Convert to one unit."
+        )
+    return first.to_dict()
 
 
 def _no_numbers(sheet: Sheet, free: list[Column]) -> DataError:
@@ -263,7 +278,7 @@ def _widened(sheet: Sheet, records: _Records, species: np.ndarray) -> _Records:
         if clash := new.keys() & columns.keys():
             raise DataError(f"{listing(clash)} is both a species and a column. Rename one.")
         columns |= new
-        units |= dict.fromkeys(new, records.units.get(title, ""))
+        units |= {name: records.units.get(name) or records.units.get(title, "") for name in new}
     wanted = sheet.request.species
     if wanted and not all(map(sheet.find, wanted)):
         columns = _picked(sheet, columns, wanted, "species or column")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.core.errors import DataError
-from jaxeco.counts.cells import BLANK, DATE, NUMBER, text_of
+from jaxeco.counts.cells import BLANK, DATE, NUMBER, TEXT, text_of
 from jaxeco.counts.decoding import Guess, decode
 from jaxeco.counts.delimited import split_text
 from jaxeco.counts.header import make_sheet
@@ -90,6 +90,22 @@ def _frame_column(name: Any, given: Any, request: Request) -> Column:
     return column
 
 
+def _refuse_second_table(sheet: Sheet, valued: np.ndarray) -> None:
+    """Under a header with other names, the same columns mean something else."""
+    places = np.flatnonzero(valued)
+    if not places.size or valued[places[0] : places[-1]].all():
+        return
+    numeric = [column for column in sheet.columns if (column.kinds[valued] == NUMBER).any()]
+    worded = ~valued & (sum(column.kinds == TEXT for column in numeric) > 1)
+    for row in np.flatnonzero(worded[: places[-1]]).tolist():
+        same = all(c.text(row).casefold() in (c.title.casefold(), c.unit.casefold(), "") for c in numeric)
+        if row > places[0] and not same:
+            raise DataError(
+                f"Row {sheet.rows[row]} looks like the header of a second table. Keep one table in a file; "
+                "if the row is a remark, start it with #."
+            )
+
+
 def _tidied(sheet: Sheet) -> Sheet:
     """The sheet without rows that hold no value and columns that hold nothing at all."""
     filled, valued = np.zeros((2, len(sheet.rows)), bool)
@@ -99,6 +115,7 @@ def _tidied(sheet: Sheet) -> Sheet:
             filled |= column.kinds != BLANK
         valued |= (column.kinds == NUMBER) | (column.kinds == DATE)
     sheet.keep(filled)
+    _refuse_second_table(sheet, valued[filled])
     sheet.drop(~valued[filled], "rows with no numbers")
     sheet.columns = [column for column in sheet.columns if column.title or column.kind != BLANK]
     for column in sheet.columns[:1]:

@@ -4,7 +4,9 @@ import datetime
 import io
 import re
 import zipfile
+import zlib
 from typing import IO, Any
+from xml.etree import ElementTree
 
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.counts.cells import is_value
@@ -13,6 +15,10 @@ from jaxeco.counts.request import MOST_CELLS, MOST_UNPACKED, option, within_limi
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="\w+:([A-Z]+)(\d+)"')
 _FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>|<c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+_FAILED = re.compile(
+    rb'<c r="([A-Z]+)(\d+)"(?:[^>]* t="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>([^<]*)'
+    rb"|(?: s=\"\d+\")?><f>([^<]*)</f>(?:<v ?/>|<v></v>|</c>))"
+)
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -29,7 +35,16 @@ def read_workbook(raw: bytes, sheet: str | int | None) -> tuple[list[tuple[Any, 
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         name = _only_table(book) if sheet is None else _named(book.sheet_names, sheet)
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, RuntimeError, EOFError) as error:
+        if raw.startswith(_ZIP):
+            _restore_failures(rows, raw, name)
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        ElementTree.ParseError,
+        zlib.error,
+        RuntimeError,
+        EOFError,
+    ) as error:
         raise DataError(
             f"The workbook cannot be opened ({error}). Save it again as xlsx or CSV, with no password."
         ) from None
@@ -71,6 +86,35 @@ def _only_table(book: Any) -> str:
         return tables[0]
     names = tables or book.sheet_names
     raise DataError(f"The workbook has the sheets {listing(names)}. Choose one: {option('sheet', names[0])}.")
+
+
+def _restore_failures(rows: list[list[Any]], raw: bytes, name: str) -> None:
+    """Calamine reads #DIV/0!, and a formula that was never calculated, as an empty cell."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if not (part := _sheet_part(archive, name)):
+            return
+        text = archive.read(part)
+    if b't="e"' not in text and b"<f>" not in text:
+        return
+    for letters, number, error, formula in _FAILED.findall(text):
+        row, column = int(number), _position(letters)
+        within_limit(row * column, MOST_CELLS, "cells between A1 and its furthest filled cell")
+        rows += [[] for _ in range(row - len(rows))]
+        rows[row - 1] += [""] * (column - len(rows[row - 1]))
+        rows[row - 1][column - 1] = (error or b"=" + formula).decode(errors="replace")
+
+
+def _sheet_part(archive: zipfile.ZipFile, name: str) -> str | None:
+    index, links = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+    if not {index, links} <= set(archive.namelist()):
+        return None
+    targets = {link.get("Id"): link.get("Target", "") for link in ElementTree.fromstring(archive.read(links))}
+    for sheet in ElementTree.fromstring(archive.read(index)).iterfind(".//{*}sheet"):
+        key = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+        part = "xl/" + targets.get(key, "").removeprefix("/").removeprefix("xl/")
+        if sheet.get("name") == name and part in archive.namelist():
+            return part
+    return None
 
 
 def _check_size(raw: bytes) -> None:

@@ -14,23 +14,22 @@ from jaxeco.core.result import cell
 from jaxeco.counts.table import Counts
 from jaxeco.report.canvas import COLOURS, colour, log_axis, paint, panels
 
-_MOST_PANELS, _MOST_NAMED, _MOST_MARKED = 36, 2 * len(COLOURS), 3000
+_MOST_PANELS, _MOST_NAMED, _MOST_MARKED, _TANGLED = 36, 2 * len(COLOURS), 3000, 600
 
 
 @paint.register
 def _counts(counts: Counts, columns: Sequence[str] | str | None = None, log: bool = False) -> Figure:
     names = [columns] if isinstance(columns, str) else list(columns or counts.species)
+    series = counts.series
+    if 1 < len(series) <= _MOST_NAMED and len(names) <= 6 and len(counts.times) > _TANGLED:
+        return _apart(counts, names, log)
     shown = names[:_MOST_PANELS]
     across = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 3 if len(shown) <= 15 else 4
     width = {1: 8.0, 2: 5.5}.get(across, 4.0)
     figure, all_axes = panels(len(shown), columns=across, width=width, height=2.6 if len(shown) > 1 else 4)
-    series = counts.series
     starts = np.flatnonzero(counts.labels[1:] != counts.labels[:-1]) + 1
     for index, (axes, name) in enumerate(zip(all_axes, shown, strict=True)):
-        values = counts[name]
-        _lines(axes, counts.times, np.where(values > 0, values, np.nan) if log else values, starts)
-        if log and (values > 0).any():
-            log_axis(axes)
+        _lines(axes, counts.times, counts[name], starts, log)
         _label(axes, counts, name, bottom=index >= len(shown) - across)
         if index:
             axes.sharex(all_axes[0])
@@ -39,9 +38,31 @@ def _counts(counts: Counts, columns: Sequence[str] | str | None = None, log: boo
         figure.legend(handles, [_short(label, 24) for label in series], loc="outside right center")
     remarks = [f"{len(series)} series"] if len(series) > _MOST_NAMED else []
     remarks += [f"the first {len(shown)} of {len(names)} columns"] if len(shown) < len(names) else []
-    remarks += ["zeros not shown"] if log and any((counts[name] <= 0).any() for name in shown) else []
-    figure.suptitle(", ".join([_short(counts.source or "Counts", 60), *remarks]))
+    _title(figure, counts, remarks, log)
     return figure
+
+
+def _apart(counts: Counts, names: list[str], log: bool) -> Figure:
+    """A row of panels for each series, where long series would hide each other."""
+    series = counts.series
+    width = max(3.2, 9 / len(names))
+    figure, all_axes = panels(len(series) * len(names), columns=len(names), width=width, height=1.5)
+    for row, label in enumerate(series):
+        own = counts.select(label)
+        for name, axes in zip(names, all_axes[row * len(names) :], strict=False):
+            _lines(axes, own.times, own[name], np.array([], int), log)
+            _label(axes, counts, name, bottom=row == len(series) - 1)
+            axes.set_title(f"{_short(label, 20)}: {_short(name, 20)}", loc="left", fontsize=10)
+            if axes is not all_axes[0]:
+                axes.sharex(all_axes[0])
+    _title(figure, counts, [], log)
+    return figure
+
+
+def _title(figure: Figure, counts: Counts, remarks: list[str], log: bool) -> None:
+    hidden = log and any((values <= 0).any() for values in counts.columns.values())
+    words = [_short(counts.source or "Counts", 60), *remarks, *(["zeros not shown"] if hidden else [])]
+    figure.suptitle(", ".join(words))
 
 
 def _look(index: int) -> dict[str, Any]:
@@ -49,8 +70,11 @@ def _look(index: int) -> dict[str, Any]:
     return {"color": colour(index), "marker": "os"[later], "linestyle": ("-", "--")[later], "markersize": 3}
 
 
-def _lines(axes: Axes, times: np.ndarray, values: np.ndarray, starts: np.ndarray) -> None:
+def _lines(axes: Axes, times: np.ndarray, values: np.ndarray, starts: np.ndarray, log: bool) -> None:
     """Lines run across gaps; the markers show where there is a count."""
+    if log and (values > 0).any():
+        values = np.where(values > 0, values, np.nan)
+        log_axis(axes)
     pieces = list(zip(np.split(times, starts), np.split(values, starts), strict=True))
     crowded = len(pieces) > _MOST_NAMED
     looks = len(COLOURS) if crowded else len(pieces)
@@ -58,10 +82,10 @@ def _lines(axes: Axes, times: np.ndarray, values: np.ndarray, starts: np.ndarray
         # Series of one colour share a line, broken by NaN, so that thousands of them draw quickly.
         own = [(t[~np.isnan(v)], v[~np.isnan(v)]) for t, v in pieces[index::looks]]
         x, y = (np.concatenate([np.append(piece[k], np.nan) for piece in own]) for k in (0, 1))
-        look = _look(index) | ({"markersize": 1.5} if crowded or len(x) > 150 else {})
+        look = _look(index) | ({"markersize": 1.5} if crowded or len(times) > 80 else {})
         look |= {"marker": ""} if len(x) > _MOST_MARKED else {}
         axes.plot(
-            x, y, linewidth=0.8 if crowded or len(x) > 150 else 1.2, alpha=0.7 if crowded else 1, **look
+            x, y, linewidth=0.8 if crowded or len(times) > 80 else 1.2, alpha=0.7 if crowded else 1, **look
         )
     if np.isnan(values).all():
         axes.text(0.5, 0.5, "no values", transform=axes.transAxes, ha="center")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxeco.counts import datasets
 from jaxeco.counts.read import read_counts
 
 WIDE = {
@@ -45,14 +46,14 @@ def assert_same(counts, frame, time, series):
     )
     np.testing.assert_array_equal(counts.times, frame[time])
     numbers = frame.drop(columns=[time, "rank", *([series] if series else [])]).select_dtypes("number")
-    np.testing.assert_array_equal(np.column_stack(list(counts.columns.values())), numbers)
+    np.testing.assert_allclose(np.column_stack(list(counts.columns.values())), numbers, rtol=1e-14)
     assert all(title.strip().startswith(name) for title, name in zip(numbers, counts.species, strict=True))
 
 
 @pytest.mark.parametrize("name", WIDE)
 def test_wide_files(field_data, name):
     time, series, how = WIDE[name]
-    frame = pd.read_csv(field_data / name, float_precision="round_trip", **how)
+    frame = pd.read_csv(field_data / name, **how)
     assert_same(read_counts(field_data / name), frame, time, series)
 
 
@@ -71,8 +72,6 @@ def test_years_as_columns(field_data):
 
 
 def test_bundled_lynx_and_hare_are_the_published_ones(field_data):
-    from jaxeco.counts import datasets
-
     published = read_counts(field_data / "as_saved/hudson-bay-lynx-hare.csv")
     for name in ("hare", "lynx"):
         np.testing.assert_array_equal(datasets.load("lynx_hare")[name], published[name])

@@ -33,6 +33,7 @@ FORMS = {
     "sep line": "sep=;\n" + PLAIN.replace(",", ";"),
     "titles": "Hare, lynx, and fox\nExported,2024-01-05\nPlot size,25\n\n" + PLAIN,
     "comments": '# say, "hello\n' + PLAIN.replace("1902", "# trap lost, 3 days\n1902"),
+    "header again": PLAIN.replace("1902", "year,hare,lynx\n1902"),
     "groups": ",PREY,PREDATOR\n" + PLAIN,
     "units row": "year,hare,lynx\n,pelts,pelts\n" + BODY,
     "full units row": "year,hare,lynx\nyr,kg,ind/ha\n" + BODY,
@@ -45,6 +46,7 @@ FORMS = {
     "long": "year,species,count\n1900,hare,1230.5\n1900,lynx,4\n1901,Lynx,0\n1902,hare,70\n1902,lynx,9.8\n",
     "across": "species,1900,1901,1902\nhare,1230.5,,70\nlynx,4,0,9.8\n",
     "across from R": "species,X1900,X1901,X1902\nhare,1230.5,NA,70\nlynx,4,0,9.8\nTotal,1234.5,0,79.8\n",
+    "across, reversed": "1902,1901,1900,species\n70,,1230.5,hare\n9.8,0,4,lynx\n",
     "on its side": "Pelts\n\nyear,1900,1901,1902\nhare,1230.5,,70\nlynx,4,0,9.8\n",
     "seasons": PLAIN.replace("1900", "1900/01").replace("1901,", "1901/02,").replace("1902", "1902/03"),
 }
@@ -88,6 +90,9 @@ def test_two_header_rows_make_names(read):
         ("year,hare,hare\n1900,1,2\n1901,3,4\n", r"\(B and C\) are both named"),
         ("hare,lynx\n30,4\n47,6\n70,9\n", r'time="hare" \(--time hare\)'),
         ("week,day,hare\n1,3,4\n2,10,6\n", "Several columns could be the time: week, day"),
+        (PLAIN + "year,vole,owl\n1903,1,2\n", "Row 5 looks like the header of a second table"),
+        ("day,n\n1,5\n2,6\n1,7\n2,8\n", "start again in row 4"),
+        ("day,species,n,unit\n1,a,5,kg\n2,a,6,g\n", r"row 3, column D \(unit\)"),
         (BODY, "no header"),
         ("year,hare\n", "no rows of numbers"),
         ("", "empty"),
@@ -201,6 +206,13 @@ def test_workbook(tmp_path, listed):
     with pytest.raises(DataError, match=r"row 6, column C \(hare\)"):
         read_counts(path, sheet="North")
     assert len(read_counts(path, sheet=2).times) == 2
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "=B2*2"])
+def test_failed_formulas_are_not_taken_for_missing(tmp_path, cell):
+    path = save_book(tmp_path / "a.xlsx", about=[["Hares"]], counts=[["day", "n"], [1, 5], [2, 6], [3, cell]])
+    with pytest.raises(DataError, match=r"row 4, column B \(n\)"):
+        read_counts(path)
 
 
 def test_workbook_with_years_across(tmp_path, listed):

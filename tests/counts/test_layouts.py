@@ -135,3 +135,9 @@ def test_row_numbers_are_not_taken_for_time(listed):
         read_counts(frame[["hare"]])
     assert read_counts(frame[["hare"]], time="index").times.tolist() == [0, 1, 2]
     pd.testing.assert_frame_equal(frame, before)
+
+
+def test_names_that_only_look_special(read):
+    assert read("year,species,count\n1,12,100\n2,14,120\n3,13,130\n").species == ("species", "count")
+    assert read("site,day,n\nA,1,3\nA,2,3\n#2,1,4\n#2,2,4\n").series == ("A", "#2")
+    assert read("day,species,n,unit\n1,a,5,kg\n1,b,6,g\n").units == {"a": "kg", "b": "g"}
