@@ -196,7 +196,9 @@ def read_labels(sheet: Sheet, column: Column, others: Sequence[np.ndarray]) -> n
         sheet.notes.append(f"Empty cells in {column} take the label above them.")
     codes, spellings = pd.factorize(labels)
     first: dict[str, str] = {}
-    usual = np.array([first.setdefault(_folded(text), text) for text in spellings], object)
+    for text in spellings[np.argsort(-np.bincount(codes), kind="stable")]:
+        first.setdefault(_folded(text), text)
+    usual = np.array([first[_folded(text)] for text in spellings], object)
     if len(first) < len(spellings) and _groups(size, usual[codes], *others) == _groups(size, codes, *others):
         changed = [f"{old} as {new}" for old, new in zip(spellings, usual, strict=True) if old != new]
         sheet.notes.append(f"In {column}, read {listing(changed)}.")

@@ -82,7 +82,7 @@ def _lines(axes: Axes, times: np.ndarray, values: np.ndarray, starts: np.ndarray
         # Series of one colour share a line, broken by NaN, so that thousands of them draw quickly.
         own = [(t[~np.isnan(v)], v[~np.isnan(v)]) for t, v in pieces[index::looks]]
         x, y = (np.concatenate([np.append(piece[k], np.nan) for piece in own]) for k in (0, 1))
-        look = _look(index) | ({"markersize": 1.5} if crowded or len(times) > 80 else {})
+        look: dict[str, Any] = _look(index) | ({"markersize": 1.5} if crowded or len(times) > 80 else {})
         look |= {"marker": ""} if len(x) > _MOST_MARKED else {}
         axes.plot(
             x, y, linewidth=0.8 if crowded or len(times) > 80 else 1.2, alpha=0.7 if crowded else 1, **look
