@@ -25,6 +25,7 @@ _TYPESET = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 # The time and memory that tomllib takes grow with the square of the parts in a dotted key.
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){60}""")
 _HINTS = (
@@ -69,10 +70,10 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def load_tables(text: str) -> dict[str, Any]:
-    """The TOML in `text`. If it is not valid as it stands, typeset quotes and dashes are made plain."""
+    """The TOML in `text`. If it is not valid as it stands, the marks of copying and pasting are undone."""
     if len(text) > MOST_BYTES or _ENDLESS_KEY.search(text):
         raise ModelError("This is too large or too deeply nested for a model file.")
-    for attempt in (text, text.translate(_TYPESET)):
+    for attempt in (text, _FENCE.sub("", text.translate(_TYPESET))):
         try:
             return tomllib.loads(attempt)
         except tomllib.TOMLDecodeError as error:

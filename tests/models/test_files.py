@@ -94,9 +94,10 @@ def test_helpers_that_double_up_do_not_swell(read):
         *(SMALL.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n")),
         SMALL.replace('"ode"', "“ODE”").replace('"r * x"', "‘r × x’"),
         SMALL.replace("-", "−"),
+        f"```toml\n{SMALL}```\n",
         SMALL.replace(" ", "\u00a0") + "\x1a",
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_files_as_people_save_them(read, content):
     assert read(content).evaluate(0.0, np.array([2.0])) == -1
