@@ -54,6 +54,13 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
+def length_of_time(name: str, given: Any, default: float) -> float:
+    value = as_numbers(name, default if given is None else given)
+    if value.shape or not 0 <= value < np.inf:
+        raise ModelError(f"{name} must be a length of time, not {given!r}.")
+    return float(value)
+
+
 def interval(name: str, given: Any) -> tuple[float, float]:
     """A pair (lowest, highest) of finite numbers."""
     ends = as_numbers(f"Each end of the range of {name}", given)

@@ -1,0 +1,199 @@
+"""The commands `analyse`, `bifurcate` and `sensitivity`."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxeco as je
+from jaxeco.cli.options import (
+    AsJson,
+    Force,
+    ModelName,
+    Out,
+    Scenario,
+    Seed,
+    Settings,
+    load_model,
+    number,
+    pairs,
+)
+from jaxeco.cli.output import claim, progress, show
+from jaxeco.core.errors import ModelError, SolveError
+from jaxeco.core.files import atomic
+from jaxeco.core.result import plain
+
+if TYPE_CHECKING:
+    from jaxeco.core.model import Model
+
+_RANGE = "NAME=LOW:HIGH"
+Until = Annotated[float | None, typer.Option(help="The time at which the run ends; it starts at 0.")]
+
+
+def _ranges(given: list[str] | None) -> dict[str, tuple[float, float]]:
+    found = {}
+    for name, text in pairs("--vary", given).items():
+        if len(ends := text.split(":")) != 2:
+            raise ModelError(f"--vary takes {_RANGE}, as in --vary {name}=0.5:2, not {text!r}.")
+        found[name] = (number(f"--vary {name}", ends[0]), number(f"--vary {name}", ends[1]))
+    return found
+
+
+def _times(model: "Model", until: float, count: int) -> Any:
+    import numpy as np
+
+    if not (model.step_length or 1e-300) <= until < np.inf:
+        raise ModelError(f"--until must be a positive time (at least one step, for a map), not {until:g}.")
+    if model.step_length is None:
+        return np.linspace(0, until, count)
+    steps = int(until / model.step_length + 1e-9)
+    return model.step_length * np.unique(np.linspace(0, steps, count).round())
+
+
+def _finish(
+    name: str, data: Any, text: Any, as_json: bool, out: Path | None, plots: Mapping[str, Any]
+) -> None:
+    """Print first, so that a figure that cannot be drawn loses nothing."""
+    show(data if as_json else text, as_json)
+    if out is None:
+        return
+    with atomic(out / f"{name}.json") as draft:
+        draft.write_text(json.dumps(plain(data), indent=2, allow_nan=False), encoding="utf-8")
+    for file, draw in plots.items():
+        try:
+            draw(out / file)
+        except SolveError as error:
+            progress(f"{file} is not drawn. {error}")
+    progress(f"Results are in {out}.")
+
+
+def _run_plots(model: "Model", until: float | None) -> dict[str, Callable[[Path], Any]]:
+    def run() -> Any:
+        from jaxeco.analysis.windows import scales_of
+
+        end = scales_of(model).time * (100 if model.step_length else 15) if until is None else until
+        return je.simulate(model, _times(model, end, 2001))
+
+    plots: dict[str, Callable[[Path], Any]] = {
+        "time_series.png": lambda path: run().plot(path, title=model.name)
+    }
+    if len(model.species) > 1:
+        plots["phase.png"] = lambda path: run().plot(path, phase=True, model=model, title=model.name)
+    return plots
+
+
+def analyse(
+    model: ModelName,
+    scenario: Scenario = None,
+    settings: Settings = None,
+    details: Annotated[
+        bool, typer.Option("--details", help="Print each Jacobian and its stability conditions.")
+    ] = False,
+    cycle: Annotated[bool, typer.Option("--cycle", help="Find the limit cycle.")] = False,
+    exponents: Annotated[bool, typer.Option("--exponents", help="Find the Lyapunov exponents.")] = False,
+    survey: Annotated[bool, typer.Option("--survey", help="Tell what runs from many starts reach.")] = False,
+    lyapunov: Annotated[bool, typer.Option("--check-lyapunov", help="Check the Volterra function.")] = False,
+    until: Until = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """List a model's equilibria, with their stability and invasion rates."""
+    chosen = load_model(model, scenario, settings)
+    if until is not None:
+        _times(chosen, until, 2)
+    offered: dict[str, tuple[bool, Callable[[], Any]]] = {
+        "lyapunov_check": (lyapunov, lambda: je.check_lyapunov(chosen, seed=seed)),
+        "cycle": (cycle, lambda: je.limit_cycle(chosen)),
+        "exponents": (exponents, lambda: je.lyapunov_exponents(chosen)),
+        "survey": (survey, lambda: je.survey(chosen, seed=seed)),
+    }
+    extras, plots = (
+        {name: work for name, (wanted, work) in offered.items() if wanted},
+        _run_plots(chosen, until),
+    )
+    claim(out, force, "analysis.json", "equilibria.png", *plots, *(f"{name}.png" for name in extras))
+    found = je.equilibria(chosen)
+    data, texts = found.to_dict(), [found, *(found if details else [])]
+    plots |= {"equilibria.png": found.plot} if found else {}
+    for name, work in extras.items():
+        try:
+            data[name] = work()
+            plots[f"{name}.png"] = data[name].plot
+            texts.append(data[name])
+        except SolveError as error:  # That there is no cycle, say, is an answer.
+            data[name], data[f"{name}_reason"] = None, str(error)
+            texts.append(error)
+    _finish("analysis", data, "\n\n".join(map(str, texts)), as_json, out, plots)
+
+
+def bifurcate(
+    model: ModelName,
+    vary: Annotated[
+        list[str], typer.Option(metavar=_RANGE, help="The parameter; two give a map of regimes.")
+    ],
+    scenario: Scenario = None,
+    settings: Settings = None,
+    orbits: Annotated[
+        bool, typer.Option("--orbits", help="Make an orbit diagram, for maps and chaos.")
+    ] = False,
+    size: Annotated[
+        int | None, typer.Option(help="Values along each axis of an orbit diagram or a map.")
+    ] = None,
+    as_json: AsJson = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Follow the equilibria as a parameter or a delay varies, and locate the bifurcations."""
+    chosen, ranges = load_model(model, scenario, settings), _ranges(vary)
+    if len(ranges) > 2 - orbits:
+        raise ModelError("Give --vary once, or twice (without --orbits) for a map of regimes.")
+    name = "regimes" if len(ranges) == 2 else "orbits" if orbits else "bifurcations"
+    if size is not None and name == "bifurcations":
+        raise ModelError(
+            "--size belongs to --orbits or to a map of two parameters; a diagram chooses its own steps."
+        )
+    claim(out, force, f"{name}.json", f"{name}.png")
+    parameter, span = next(iter(ranges.items()))
+    result: Any
+    if name == "regimes":
+        result = je.regime_map(chosen, ranges, size=24 if size is None else size)
+    elif orbits:
+        result = je.orbit_diagram(chosen, parameter, span, count=400 if size is None else size)
+    else:
+        result = je.bifurcations(chosen, parameter, span)
+    _finish(name, result, result, as_json, out, {f"{name}.png": result.plot})
+
+
+def sensitivity(
+    model: ModelName,
+    scenario: Scenario = None,
+    settings: Settings = None,
+    until: Until = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar=_RANGE, help="Give Sobol indices of the final state over these ranges."),
+    ] = None,
+    samples: Annotated[int, typer.Option(help="The base sample of the Sobol indices.")] = 1024,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Derivatives and elasticities of the equilibrium, or with --until of a run; or Sobol indices."""
+    chosen, ranges = load_model(model, scenario, settings), _ranges(vary)
+    if ranges and until is None:
+        raise ModelError(
+            "Sobol indices are those of the state at the end of a run. Give its length with --until."
+        )
+    name, times = "sobol" if ranges else "sensitivity", None if until is None else _times(chosen, until, 201)
+    claim(out, force, f"{name}.json", f"{name}.png")
+    result = (
+        je.sobol(chosen, times, ranges, samples=samples, seed=seed)
+        if ranges
+        else je.sensitivity(chosen, times)
+    )
+    _finish(name, result, result, as_json, out, {f"{name}.png": result.plot})

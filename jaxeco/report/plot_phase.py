@@ -1,0 +1,128 @@
+"""Phase portraits, and the layout of a panel for each species."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxeco.core.errors import ModelError, listing, unknown
+from jaxeco.core.model import Model
+from jaxeco.core.result import cell
+from jaxeco.report.canvas import colour, log_axis, new_figure, panels
+
+if TYPE_CHECKING:
+    from jaxeco.analysis.steady import Equilibrium
+
+MOST_PANELS = 12
+_FILL = {"stable": "black", "neutral": "0.65", "unstable": "white"}
+
+
+def chosen_species(names: Sequence[str], given: Sequence[str] | str | None) -> list[int]:
+    wanted = [given] if isinstance(given, str) else list(given or names)
+    for name in wanted:
+        if name not in names:
+            raise ModelError(unknown("species", name, names))
+    return [names.index(name) for name in wanted]
+
+
+def species_panels(names: Sequence[str], xlabel: str) -> tuple[Figure, list[Axes]]:
+    """A panel for each of the first species, with one x axis."""
+    shown = names[:MOST_PANELS]
+    across = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 3
+    height = 4 if len(shown) == 1 else 2.3
+    figure, all_axes = panels(len(shown), columns=across, width=8 if across == 1 else 4.6, height=height)
+    for index, (axes, name) in enumerate(zip(all_axes, shown, strict=True)):
+        axes.set(ylabel=cell(name), xlabel=xlabel if index >= len(shown) - across else "")
+        if index:
+            axes.sharex(all_axes[0])
+    if len(shown) < len(names):
+        figure.supxlabel(f"the first {len(shown)} of {len(names)} species; choose others with species=")
+    return figure, all_axes
+
+
+def legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+    if entries:
+        labels = [cell(label) for label in entries]
+        across = int(np.clip(figure.get_figwidth() * 11 // (max(map(len, labels)) + 7), 1, 5))
+        figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=across)
+
+
+def draw_phase(
+    paths: Iterable[np.ndarray],
+    names: Sequence[str],
+    species: Sequence[str] | str | None,
+    model: Model | None,
+    log: bool = False,
+    points: "Sequence[Equilibrium] | None" = None,
+) -> Figure:
+    """Paths (time, species) in two or three species, with what `model` and `points` add."""
+    columns = chosen_species(names, species or names[:3])
+    if len(set(columns)) != len(columns) or len(columns) not in (2, 3):
+        raise ModelError(
+            f"A phase portrait needs two or three of the species ({listing(names)}), as species=."
+        )
+    if model is not None and model.species != tuple(names):
+        raise ModelError(f"The model has the species {listing(model.species)}, not {listing(names)}.")
+    figure, is_flat, paths = new_figure(6.6, 5.8), len(columns) == 2, list(paths)
+    axes: Any = figure.add_subplot(projection=None if is_flat else "3d")
+    prefix, entries = "log10 " * (log and not is_flat), {}
+
+    def place(values: np.ndarray) -> np.ndarray:
+        values = np.where(values > 0, values, np.nan) if log else values
+        return (np.log10(values) if prefix else values)[:, columns].T
+
+    style = "." if model is not None and model.step_length else "-"
+    for path in paths:
+        axes.plot(*place(path), style, color="0.3", linewidth=0.9, markersize=2)
+        (entries["start"],) = axes.plot(*place(path[:1]), "s", color=colour(2), markersize=5)
+    for point in _equilibria(model) if points is None else points:
+        (entries[f"{point.stability} equilibrium"],) = axes.plot(
+            *place(point.values[None]), "o", color="black", markerfacecolor=_FILL[point.stability], zorder=5
+        )
+    for letter, column in zip("xyz", columns, strict=False):
+        axes.set(**{f"{letter}label": prefix + cell(names[column])})
+        if log and is_flat:
+            log_axis(axes, letter)
+    others = [i for i in range(len(names)) if i not in columns]
+    # Nullclines in a plane mean something only if every other species is absent.
+    if is_flat and model is not None and (paths or not others) and not any(p[:, others].any() for p in paths):
+        entries |= _nullclines(axes, model, columns, log)
+    if not is_flat:
+        axes.set_box_aspect(None, zoom=0.88)
+    legend(figure, entries)
+    return figure
+
+
+def _equilibria(model: Model | None) -> "Sequence[Equilibrium]":
+    from jaxeco.analysis.equilibria import equilibria
+
+    return [] if model is None else equilibria(model)
+
+
+def _nullclines(axes: Axes, model: Model, columns: list[int], log: bool) -> dict[str, Line2D]:
+    from jaxeco.analysis.linear import FLOOR, linearise
+    from jaxeco.analysis.requests import concrete, unforced
+
+    model, limits, ticks = concrete(unforced(model)), (axes.get_xlim(), axes.get_ylim()), []
+    for column, (low, high) in zip(columns, limits, strict=True):
+        low = low if model.spec.signed[column] or log else max(low, 1e-6 * high)
+        ticks.append((np.geomspace if log else np.linspace)(low, high, 160))
+    x, y = np.meshgrid(*ticks)
+    states = np.full((x.size, len(model.species)), FLOOR)
+    states[:, columns] = np.stack([x.ravel(), y.ravel()], axis=1)
+    change = linearise(model, model.vector, states).values - (model.step_length is not None) * states
+    entries = {}
+    for column in columns:
+        per_head = change[:, column] / (1 if model.spec.signed[column] else states[:, column])
+        if (per_head > 0).any() and (per_head < 0).any():
+            axes.contour(
+                x, y, per_head.reshape(x.shape), [0], colors=colour(column), linestyles="--", zorder=1
+            )
+            entries[f"{model.species[column]} nullcline"] = Line2D(
+                [], [], color=colour(column), linestyle="--"
+            )
+    axes.set(xlim=limits[0], ylim=limits[1])
+    return entries

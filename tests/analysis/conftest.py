@@ -1,0 +1,54 @@
+"""Small models that several files use. Sharing them shares their compiled code."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxeco as je
+
+
+@pytest.fixture(scope="session")
+def budworm():
+    """The spruce budworm of Ludwig, Jones and Holling, with abundance in units of `u`."""
+
+    def rates(t, n, p):
+        return [p.r * n.x * (1 - n.x / (p.K * p.u)) - p.u * n.x**2 / (p.u**2 + n.x**2)]
+
+    return je.ODE(rates, {"x": 1}, {"r": 0.5, "K": 10, "u": 1})
+
+
+@pytest.fixture(scope="session")
+def logistic_map():
+    return je.Map(lambda t, n, p: [p.r * n.x * (1 - n.x)], {"x": 0.3}, {"r": 4})
+
+
+@pytest.fixture(scope="session")
+def hopf_form():
+    """dz/dt = (m + 2i) z + s z |z|^2, whose cycle has radius sqrt(-m/s) and period pi."""
+
+    def rates(t, n, p):
+        gain = p.m + p.s * (n.x**2 + n.y**2)
+        return [gain * n.x - 2 * n.y, 2 * n.x + gain * n.y]
+
+    return je.ODE(rates, {"x": 1, "y": 0}, {"m": 0.25, "s": -1}, scale="signed")
+
+
+@pytest.fixture(scope="session")
+def seasonal():
+    return je.ODE(lambda t, n, p: [n.x * (p.r * (1 + 0.5 * jnp.sin(t)) - n.x)], {"x": 1}, {"r": 0.7})
+
+
+@pytest.fixture(scope="session")
+def states():
+    return lambda found: np.array([point.values for point in found])
+
+
+@pytest.fixture(scope="session")
+def at():
+    """The one equilibrium of a list that has this state, to six decimals."""
+
+    def find(found, *state):
+        (point,) = (point for point in found if np.abs(point.values - state).max() < 5.1e-7)
+        return point
+
+    return find
