@@ -46,7 +46,7 @@ class Curve(NamedTuple):
     def covers(self, start: Any, end: Any) -> Any:
         """Whether the curve is known from `start` to `end`."""
         first, last = self.times[0], self.times[-1]
-        slack = 1e-9 * (last - first)
+        slack = 1e-9 * (end - start)
         return (first == last) | ((first <= start + slack) & (last >= end - slack))
 
 

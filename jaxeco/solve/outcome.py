@@ -34,7 +34,7 @@ _ADVICE = {
     'by zero, or an absent species that is given a rate (it needs scale="natural")',
     Status.NEGATIVE: "an abundance became negative. Check the parameters and any removals; if this state may "
     'be negative, build the model with scale={name: "signed"}',
-    Status.HISTORY_FULL: "a delay spans more steps than the history buffer holds. Raise history_size",
+    Status.HISTORY_FULL: "more past steps are needed than the history buffer holds. Raise history_size",
     Status.BAD_VALUES: "a parameter or initial value is not finite or lies outside its bounds",
     Status.BAD_TIMES: "the times must be finite and ascending, and a map's times and events must fall on its steps",
     Status.NOT_COVERED: "a covariate or a tabulated history does not cover the run. Extend it, or shorten the run",

@@ -1,0 +1,166 @@
+"""The one likelihood, with its gradient, information and Hessian. Fits, samples and checks all call it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxeco.inference import noise
+from jaxeco.inference.filtering import run_filter
+from jaxeco.inference.objective import Objective, Rows, Structure, local_vector
+from jaxeco.solve.adjoint import integrate_reversibly
+from jaxeco.solve.derivatives import by_forward_jacobian
+from jaxeco.solve.integrate import integrate, is_smooth
+from jaxeco.solve.outcome import Settings
+
+_MOST_FORWARD = 40  # parameters in a series, beyond which reverse mode is the faster
+
+
+class Terms(NamedTuple):
+    """A series' part in the likelihood, for each (time, channel). Missing counts have density and weights 0."""
+
+    density: noise.Density
+    expected: Any  # under process noise, given the counts before
+    status: Any
+
+    @property
+    def total(self) -> Any:
+        total = self.density.log.sum()
+        return jnp.where((self.status == 0) & jnp.isfinite(total), total, -jnp.inf)
+
+
+def series_terms(structure: Structure, own: Any, rows: Rows, settings: Settings, solve: Callable[..., Any] = integrate) -> Terms:
+    """One series' terms, from the estimated parameters that it uses."""
+    local, seen = local_vector(rows, own), ~jnp.isnan(rows.counts)
+    if structure.filtered:
+        density, expected, status, _ = run_filter(structure, local, rows, settings)
+    else:
+        model = structure.model(local, rows.drivers)
+        path, densities, means = solve(model, rows.times, settings), [], []
+        for i, channel in enumerate(structure.channels):
+            if channel.of is None:
+                column = model.species.index(channel.name)
+                mean, log_mean = path.values[:, column], path.log_values[:, column]
+            else:
+                mean = jax.vmap(partial(channel.quantity, model))(path.values)
+                log_mean = jnp.where(mean == 0, -jnp.inf, jnp.log(jnp.where((mean == 0) | ~seen[:, i], 1, mean)))
+            share = structure.detection(channel, local) * rows.effort[:, i]
+            means.append(mean * share)
+            # Harmless values where nothing was counted keep NaN out of reverse-mode gradients.
+            safe = (jnp.where(seen[:, i], x, 1) for x in (rows.counts[:, i], means[-1], log_mean + jnp.log(share)))
+            count, mean, log_mean = safe
+            densities.append(noise.density(channel.noise, count, mean, log_mean, structure.sigma(channel, local, rows.errors[:, i]), channel.limit))
+        density = jax.tree.map(lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts, rows.times)[:-1], axis=1), *densities)
+        expected, status = jnp.stack(means, axis=1), path.status
+    return Terms(jax.tree.map(lambda part: jnp.where(seen, part, 0), density), expected, status)
+
+
+def over_series(function: Callable[[Any, Rows], Any], rows: Rows, values: Any) -> Any:
+    """`function(own parameters, series)` for each series."""
+    own = values[rows.index]
+    if len(own) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], (own, rows))))
+    if jax.default_backend() == "cpu":
+        return lax.map(lambda pair: function(*pair), (own, rows))
+    return jax.vmap(function)(own, rows)
+
+
+def gather(rows: Rows, size: int, gradients: Any, matrices: Any) -> tuple[Any, Any]:
+    """Each series' gradient and matrix, added up over all the estimated parameters."""
+    matrix = jnp.zeros((size, size)).at[rows.index[:, :, None], rows.index[:, None, :]].add(matrices)
+    return jnp.zeros(size).at[rows.index].add(gradients), matrix
+
+
+def is_wide(objective: Objective) -> bool:
+    """Whether gradients are taken in reverse mode."""
+    structure, rows = objective.structure, objective.rows
+    smooth = is_smooth(structure.model(rows.base[0], rows.drivers)) and objective.settings.solver == "explicit"
+    return rows.index.shape[1] > _MOST_FORWARD and smooth and not structure.filtered
+
+
+def _series_total(objective: Objective) -> Callable[[Any, Rows, Settings], tuple[Any, Any]]:
+    structure, wide = objective.structure, is_wide(objective)
+
+    def total(own: Any, rows: Rows, settings: Settings) -> tuple[Any, Any]:
+        terms = series_terms(structure, own, rows, settings, integrate_reversibly if wide else integrate)
+        return terms.total, terms.status
+
+    return total if wide else by_forward_jacobian(total)
+
+
+def log_likelihood(objective: Objective, values: Any) -> tuple[Any, Any]:
+    """The log-likelihood (-inf if a solve fails), and whether one did."""
+    total = _series_total(objective)
+    totals, status = over_series(lambda own, rows: total(own, rows, objective.settings), objective.rows, values)
+    return totals.sum(), (status != 0).any()
+
+
+def log_prior(objective: Objective, free: Any) -> Any:
+    values, slopes, _ = objective.domain.expand(free)
+    total = objective.jacobian * jnp.log(slopes).sum() - 0.5 * (objective.precision * (free - objective.centre) ** 2).sum()
+    for where, prior in objective.priors:
+        shape = prior.batch_shape + prior.event_shape
+        total += prior.log_prob(values[where].reshape(shape) if np.prod(shape) > 1 else values[where]).sum()
+    return total
+
+
+@jax.jit
+def all_terms(objective: Objective, values: Any) -> Terms:
+    """The terms of every series, on a leading axis."""
+    return over_series(lambda own, rows: series_terms(objective.structure, own, rows, objective.settings), objective.rows, values)
+
+
+def weighted_square(jacobian: Any, weights: Any) -> Any:
+    flat = jacobian.reshape(-1, jacobian.shape[-1])
+    return flat.T @ (weights.reshape(-1, 1) * flat)
+
+
+def quadratic_model(objective: Objective, free: Any, horizon: Any) -> tuple[Any, Any, Any]:
+    """The negative log posterior, its gradient and its Fisher information, in the free coordinates.
+
+    Only the first `horizon` (0 to 1) of each series counts, and only that much is solved.
+    """
+    values, slopes, _ = objective.domain.expand(free)
+
+    def one(own: Any, rows: Rows) -> tuple[Any, Any, Any]:
+        within = rows.progress <= horizon
+        times = jnp.minimum(rows.times, jnp.where(within, rows.times, rows.times[0]).max())
+        rows = rows._replace(times=times, counts=jnp.where(within[:, None], rows.counts, jnp.nan))
+
+        def outputs(own: Any) -> tuple[Any, Terms]:
+            terms = series_terms(objective.structure, own, rows, objective.settings)
+            return (terms.total, jnp.stack([terms.density.location, terms.density.log_spread])), terms
+
+        (gradient, jacobian), terms = jax.jacfwd(outputs, has_aux=True)(own)
+        weights = jnp.stack([terms.density.location_weight, terms.density.spread_weight])
+        return terms.total, gradient, weighted_square(jacobian, weights)
+
+    totals, gradients, matrices = over_series(one, objective.rows, values)
+    gradient, information = gather(objective.rows, free.size, gradients, matrices)
+    prior = jax.value_and_grad(partial(log_prior, objective))
+    (log, prior_gradient), (_, curvature) = jax.jvp(prior, (free,), (jnp.ones_like(free),))
+    information = information * slopes * slopes[:, None] + jnp.diag(jnp.maximum(-curvature, 0))
+    return -totals.sum() - log, -gradient * slopes - prior_gradient, information
+
+
+@jax.jit
+def exact_hessian(objective: Objective, free: Any) -> Any:
+    """The Hessian of the negative log posterior in the free coordinates."""
+    values, slopes, bends = objective.domain.expand(free)
+
+    def one(own: Any, rows: Rows) -> tuple[Any, Any]:
+        if is_wide(objective):
+            gradient_of = jax.grad(lambda own: _series_total(objective)(own, rows, objective.settings)[0])
+            gradients, matrix = lax.map(lambda way: jax.jvp(gradient_of, (own,), (way,)), jnp.eye(own.size), batch_size=1)
+            return gradients[0], matrix
+        forward = jax.jacfwd(lambda own: series_terms(objective.structure, own, rows, objective.settings).total)
+        matrix, gradient = jax.jacfwd(lambda own: (forward(own),) * 2, has_aux=True)(own)
+        return gradient, matrix
+
+    gradient, matrix = gather(objective.rows, free.size, *over_series(one, objective.rows, values))
+    hessian = matrix * slopes * slopes[:, None] + jnp.diag(gradient * bends) + jax.hessian(partial(log_prior, objective))(free)
+    return -(hessian + hessian.T) / 2

@@ -1,0 +1,83 @@
+"""Reverse-mode gradients of a smooth ODE, at a cost that does not grow with the number of parameters.
+
+The forward pass records each accepted step; the backward pass differentiates those same steps in turn.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxeco.core.model import Model
+from jaxeco.solve import runge_kutta as rk
+from jaxeco.solve.field import Field
+from jaxeco.solve.integrate import finish, screen, smooth_stepper
+from jaxeco.solve.outcome import Path, Settings, Status
+from jaxeco.solve.stepper import Stepper, Stride, reached
+
+
+def integrate_reversibly(model: Model, times: Any, settings: Settings) -> Path:
+    """`integrate` for a model that `is_smooth`, differentiable in reverse mode by its vector."""
+    field = Field(model, times[0])
+    y, base = field.initial()
+    ys, status, t, last = _march(model, y, base, times, settings)
+    return finish(field, ys, base, status, t, last, base)
+
+
+def _record(model: Model, y: Any, base: Any, times: Any, settings: Settings) -> tuple[Any, Any]:
+    field, elapsed, size = Field(model, times[0]), times - times[0], settings.history_size
+    whole = smooth_stepper(field, base, elapsed, settings)
+
+    def interval(carry: tuple[Stride, Any, Any], until: Any) -> tuple[Any, Any]:
+        stepper = Stepper(whole.rate, whole.tolerances, settings, until, whole.longest)
+
+        def step(carry: tuple[Stride, Any, Any]) -> tuple[Stride, Any, Any]:
+            now, tape, count = carry
+            after = stepper.step(now)
+            row = jnp.concatenate([now.t[None], (after.t - now.t)[None], *now.y])
+            status = jnp.where(count >= size, int(Status.HISTORY_FULL), after.status)
+            return after._replace(status=status), lax.dynamic_update_index_in_dim(tape, row, count, 0), count + (after.t > now.t)
+
+        first = carry[2]
+        carry = lax.while_loop(lambda carry: (carry[0].t < until) & (carry[0].status == 0), step, carry)
+        return carry, (reached(carry[0].status == 0, carry[0].y), first, carry[2])
+
+    start = whole.begin(y, screen(model, times), dense=False)
+    tape = jnp.zeros((size, 2 + len(model.species)))
+    (last, tape, _), (ys, firsts, ends) = lax.scan(interval, (start, tape, jnp.zeros((), np.int32)), elapsed)
+    return (ys, last.status, last.t, last.y), (model, base, times, tape, firsts, ends)
+
+
+@jax.custom_vjp
+def _march(model: Model, y: Any, base: Any, times: Any, settings: Settings) -> Any:
+    return _record(model, y, base, times, settings)[0]
+
+
+def _replay(record: Any, cotangents: Any) -> tuple[Any, ...]:
+    model, base, times, tape, firsts, ends = record
+    count = len(model.species)
+
+    def interval(carry: Any, output: Any) -> tuple[Any, None]:
+        (weight,), first, end = output
+
+        def undo(i: Any, carry: Any) -> Any:
+            (by_y,), by_vector, by_base = carry
+            row = tape[end - 1 - i]
+
+            def step(y: Any, vector: Any, base: Any) -> Any:
+                field = Field(model.with_vector(vector), times[0])
+                return rk.attempt(lambda _, s, y: field.rate(s, y, base), row[0], y, None, row[1], dense=False).y
+
+            by_y, *more = jax.vjp(step, (row[-count:],), model.vector, base)[1]((by_y,))
+            return by_y, *jax.tree.map(jnp.add, [by_vector, by_base], more)
+
+        return lax.fori_loop(0, end - first, undo, ((carry[0][0] + weight,), *carry[1:])), None
+
+    zeros = jax.tree.map(jnp.zeros_like, (base, model.vector, base))
+    (by_y, by_vector, by_base), _ = lax.scan(interval, zeros, (cotangents[0], firsts, ends), reverse=True)
+    return model.with_vector(by_vector), by_y, by_base, None, None
+
+
+_march.defvjp(_record, _replay)
