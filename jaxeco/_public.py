@@ -26,3 +26,15 @@ from jaxeco.models import responses
 from jaxeco.models.files import read_model
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.trajectory import Summaries, Trajectory
+from jaxeco.inference.compare import compare
+from jaxeco.inference.fit import fit
+from jaxeco.inference.fitted import Fit
+from jaxeco.inference.observation import Observed
+from jaxeco.inference.own_model import Likelihood
+from jaxeco.inference.posterior import Posterior
+from jaxeco.inference.sample import prior_check, sample
+from jaxeco.inference.saving import load
+from jaxeco.inference.synthetic import identifiability, simulate_counts
+from jaxeco.report.page import write_report
+from jaxeco.solve.risk import extinction_risk
+from jaxeco.solve.sweeps import load_sweep, sweep

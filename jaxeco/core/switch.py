@@ -40,7 +40,9 @@ def switched(model: Model, names: Sequence[str], time: float) -> Model:
         if name not in shapes:
             raise ModelError(unknown("parameter", name, shapes))
         if name in model.delays:
-            raise ModelError(f"The delay {name} cannot change in mid-run. Simulate model.replace({name}=...) instead.")
+            raise ModelError(
+                f"The delay {name} cannot change in mid-run. Simulate model.replace({name}=...) instead."
+            )
     count = len(model.species)
     extra = [np.ravel(model.params[name]) for name in names]
     # A covariate makes the solver land on the change; its outer knots only say that it is known throughout.

@@ -38,7 +38,9 @@ class Point(NamedTuple):
     gain: Any
 
 
-def direct_route(start: np.ndarray, iterations: int, goal: float, moving: Any = True, pull: float = 0.0) -> Route:
+def direct_route(
+    start: np.ndarray, iterations: int, goal: float, moving: Any = True, pull: float = 0.0
+) -> Route:
     """A route with one stage, on all the data."""
     last = np.arange(STAGES) == STAGES - 1
     moves = np.broadcast_to(moving, (STAGES, start.size))
@@ -65,7 +67,9 @@ def follow(evaluate: Callable[[Any, Any], tuple[Any, Any, Any]], route: Route) -
             free = point.free + step
             value, gradient, information = evaluate(free, horizon)
             value += 0.5 * pull * ((free - anchor) ** 2).sum()
-            tried = Point(free, value, gradient + pull * (free - anchor), information + pull * jnp.eye(size), point.gain)
+            tried = Point(
+                free, value, gradient + pull * (free - anchor), information + pull * jnp.eye(size), point.gain
+            )
             sound = jnp.isfinite(value + gradient.sum() + information.sum())
             better = sound & (value < point.value)
             promised = -step @ point.gradient - 0.5 * step @ point.information @ step
@@ -74,8 +78,12 @@ def follow(evaluate: Callable[[Any, Any], tuple[Any, Any, Any]], route: Route) -
             point = jax.tree.map(lambda new, old: jnp.where(better, new, old), tried, point)
             # After a miss, damp by at least the curvature along the step, so that the next is much shorter.
             along = (step @ point.information @ step) / (step @ step + 1e-300)
-            damping = jnp.where(better, jnp.maximum(damping * factor, 1e-6), jnp.maximum(damping * 5, 0.3 * along))
-            (step, _), (_, gain) = jax.vmap(lambda damping: newton(point, damping))(jnp.stack([damping, FLAT]))
+            damping = jnp.where(
+                better, jnp.maximum(damping * factor, 1e-6), jnp.maximum(damping * 5, 0.3 * along)
+            )
+            (step, _), (_, gain) = jax.vmap(lambda damping: newton(point, damping))(
+                jnp.stack([damping, FLAT])
+            )
             step = step / jnp.maximum(1, (jnp.abs(step) / (2 + 0.2 * jnp.abs(point.free))).max())
             return count + 1, point._replace(gain=gain), step, damping
 
@@ -98,7 +106,9 @@ def _descend(objective: Objective, route: Route) -> Point:
 def run_routes(function: Callable[[Any, Route], Point], shared: Any, routes: list[Route]) -> list[Point]:
     """Follow routes side by side, on every core."""
     kinds = (float, float, float, bool, int, float)
-    stacked = Route(*(np.array(parts, dtype=kind) for parts, kind in zip(zip(*routes, strict=True), kinds, strict=True)))
+    stacked = Route(
+        *(np.array(parts, dtype=kind) for parts, kind in zip(zip(*routes, strict=True), kinds, strict=True))
+    )
     points = map_members(function, shared, stacked, chunk=1)
     return [Point(*parts) for parts in zip(*points, strict=True)]
 
@@ -107,7 +117,9 @@ def descend(objective: Objective, routes: list[Route]) -> list[Point]:
     return run_routes(_descend, objective, routes)
 
 
-def settle(objective: Objective, start: np.ndarray, iterations: int = 200, goal: float = 1e-7, moving: Any = True) -> Point:
+def settle(
+    objective: Objective, start: np.ndarray, iterations: int = 200, goal: float = 1e-7, moving: Any = True
+) -> Point:
     """The optimum nearest to a start."""
     return descend(objective, [direct_route(start, iterations, goal, moving)])[0]
 
@@ -125,7 +137,9 @@ def polish(objective: Objective, point: Point, iterations: int = 60, goal: float
     whiten = axes / np.sqrt(np.maximum(variances, 0) + FLAT)
     optimiser = optax.scale_by_lbfgs(scale_init_precond=False)
     position = np.zeros_like(point.free)
-    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(optimiser.init, position))
+    state = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(optimiser.init, position)
+    )
     for _ in range(iterations):
         if not point.gain > goal:
             break

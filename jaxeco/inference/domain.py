@@ -38,7 +38,9 @@ class Domain(NamedTuple):
             return xp.where(below, xp.where(above, both, lower), xp.where(above, upper, neither))
 
         return (
-            pick(xp.minimum(low + (high - low) * share, high), low + grown, high - 1 / grown, self.scale * free),
+            pick(
+                xp.minimum(low + (high - low) * share, high), low + grown, high - 1 / grown, self.scale * free
+            ),
             pick(slope, grown, 1 / grown, self.scale),
             pick(slope * (1 - 2 * share), grown, -1 / grown, 0),
         )
@@ -58,4 +60,8 @@ class Domain(NamedTuple):
         size = np.where(values == 0, 1, np.abs(values))
         with np.errstate(invalid="ignore"):
             margin = np.minimum((self.high - self.low) / 10, size / 10)
-            return np.where(values <= self.low, self.low + margin, np.where(values >= self.high, self.high - margin, values))
+            return np.where(
+                values <= self.low,
+                self.low + margin,
+                np.where(values >= self.high, self.high - margin, values),
+            )

@@ -33,7 +33,9 @@ class Belief(NamedTuple):
     jacobian: Any
 
 
-def run_filter(structure: Structure, local: Any, rows: Rows, settings: Settings) -> tuple[noise.Density, Any, Any, Belief]:
+def run_filter(
+    structure: Structure, local: Any, rows: Rows, settings: Settings
+) -> tuple[noise.Density, Any, Any, Belief]:
     """Each count's density given those before it, its expected value, the status, and the beliefs."""
     model = structure.model(local, rows.drivers)
     sizes = jnp.stack(structure.process(local))
@@ -41,17 +43,25 @@ def run_filter(structure: Structure, local: Any, rows: Rows, settings: Settings)
     def census(carry: tuple[Any, ...], row: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
         (before, mean, covariance, status), (t, counts, effort, errors) = carry, row
         # After a failure, empty intervals cost nothing.
-        mean, jacobian, added, outcome = transition(model, before, jnp.where(status == 0, t, before), mean, sizes, settings)
+        mean, jacobian, added, outcome = transition(
+            model, before, jnp.where(status == 0, t, before), mean, sizes, settings
+        )
         covariance = product(product(jacobian, covariance), jacobian.T) + added
         predicted, densities, expected = (mean, covariance), [], []
         for i, channel in enumerate(structure.channels):
 
             def log_mean(x: Any, channel: Channel = channel, i: int = i) -> Any:
-                quantity = x[model.species.index(channel.name)] if channel.of is None else to_log(channel.quantity(model, from_log(x)))
+                quantity = (
+                    x[model.species.index(channel.name)]
+                    if channel.of is None
+                    else to_log(channel.quantity(model, from_log(x)))
+                )
                 return quantity + jnp.log(structure.detection(channel, local) * effort[i])
 
             sigma = structure.sigma(channel, local, errors[i])
-            mean, covariance, density, location = _update(channel, log_mean, mean, covariance, counts[i], sigma)
+            mean, covariance, density, location = _update(
+                channel, log_mean, mean, covariance, counts[i], sigma
+            )
             densities.append(density)
             expected.append(jnp.exp(location))
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *densities)
@@ -62,11 +72,15 @@ def run_filter(structure: Structure, local: Any, rows: Rows, settings: Settings)
     # Some spread at the start stops a free initial value from matching the first count with sigma = 0.
     covariance = jnp.eye(mean.size) * sizes**2 * rows.start_noise * is_present(mean)
     first = (rows.times[0], mean, covariance, screen(model, rows.times))
-    last, (densities, expected, beliefs) = lax.scan(census, first, (rows.times, rows.counts, rows.effort, rows.errors))
+    last, (densities, expected, beliefs) = lax.scan(
+        census, first, (rows.times, rows.counts, rows.effort, rows.errors)
+    )
     return densities, expected, last[3], beliefs
 
 
-def _update(channel: Channel, log_mean: Any, mean: Any, covariance: Any, count: Any, sigma: Any) -> tuple[Any, Any, noise.Density, Any]:
+def _update(
+    channel: Channel, log_mean: Any, mean: Any, covariance: Any, count: Any, sigma: Any
+) -> tuple[Any, Any, noise.Density, Any]:
     seen = ~jnp.isnan(count)
     count = jnp.where(seen, count, 1)
     location, slope = jax.value_and_grad(log_mean)(mean)
@@ -80,7 +94,9 @@ def _update(channel: Channel, log_mean: Any, mean: Any, covariance: Any, count: 
         log, shift, remaining, weight = _by_quadrature(channel, count, location, spread, sigma)
         total = jnp.sqrt(spread**2 + 1 / weight)
         residual = shift * total / spread
-        density = noise.Density(log, residual, location, total**-2, jnp.log(total), noise.spread_weight(residual))
+        density = noise.Density(
+            log, residual, location, total**-2, jnp.log(total), noise.spread_weight(residual)
+        )
     gain = gain / spread
     mean = jnp.where(seen, mean + gain * shift, mean)
     covariance = jnp.where(seen, covariance - gain[:, None] * gain * (1 - remaining), covariance)
@@ -119,7 +135,9 @@ def draw_states(beliefs: Belief, rng: np.random.Generator) -> np.ndarray:
 
     def around(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         variances, axes = np.linalg.eigh(covariance)
-        return mean + np.einsum("dij,dj->di", axes, np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(mean.shape))
+        return mean + np.einsum(
+            "dij,dj->di", axes, np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(mean.shape)
+        )
 
     sound = np.all([np.isfinite(part).reshape(len(part), -1).all(1) for part in beliefs], axis=0)
     ahead, ahead_covariance, mean, covariance, jacobian = (part[sound] for part in beliefs)

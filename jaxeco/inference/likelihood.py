@@ -33,7 +33,9 @@ class Terms(NamedTuple):
         return jnp.where((self.status == 0) & jnp.isfinite(total), total, -jnp.inf)
 
 
-def series_terms(structure: Structure, own: Any, rows: Rows, settings: Settings, solve: Callable[..., Any] = integrate) -> Terms:
+def series_terms(
+    structure: Structure, own: Any, rows: Rows, settings: Settings, solve: Callable[..., Any] = integrate
+) -> Terms:
     """One series' terms, from the estimated parameters that it uses."""
     local, seen = local_vector(rows, own), ~jnp.isnan(rows.counts)
     if structure.filtered:
@@ -47,14 +49,29 @@ def series_terms(structure: Structure, own: Any, rows: Rows, settings: Settings,
                 mean, log_mean = path.values[:, column], path.log_values[:, column]
             else:
                 mean = jax.vmap(partial(channel.quantity, model))(path.values)
-                log_mean = jnp.where(mean == 0, -jnp.inf, jnp.log(jnp.where((mean == 0) | ~seen[:, i], 1, mean)))
+                log_mean = jnp.where(
+                    mean == 0, -jnp.inf, jnp.log(jnp.where((mean == 0) | ~seen[:, i], 1, mean))
+                )
             share = structure.detection(channel, local) * rows.effort[:, i]
             means.append(mean * share)
             # Harmless values where nothing was counted keep NaN out of reverse-mode gradients.
-            safe = (jnp.where(seen[:, i], x, 1) for x in (rows.counts[:, i], means[-1], log_mean + jnp.log(share)))
+            safe = (
+                jnp.where(seen[:, i], x, 1) for x in (rows.counts[:, i], means[-1], log_mean + jnp.log(share))
+            )
             count, mean, log_mean = safe
-            densities.append(noise.density(channel.noise, count, mean, log_mean, structure.sigma(channel, local, rows.errors[:, i]), channel.limit))
-        density = jax.tree.map(lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts, rows.times)[:-1], axis=1), *densities)
+            densities.append(
+                noise.density(
+                    channel.noise,
+                    count,
+                    mean,
+                    log_mean,
+                    structure.sigma(channel, local, rows.errors[:, i]),
+                    channel.limit,
+                )
+            )
+        density = jax.tree.map(
+            lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts, rows.times)[:-1], axis=1), *densities
+        )
         expected, status = jnp.stack(means, axis=1), path.status
     return Terms(jax.tree.map(lambda part: jnp.where(seen, part, 0), density), expected, status)
 
@@ -63,7 +80,9 @@ def over_series(function: Callable[[Any, Rows], Any], rows: Rows, values: Any) -
     """`function(own parameters, series)` for each series."""
     own = values[rows.index]
     if len(own) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], (own, rows))))
+        return jax.tree.map(
+            lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], (own, rows)))
+        )
     if jax.default_backend() == "cpu":
         return lax.map(lambda pair: function(*pair), (own, rows))
     return jax.vmap(function)(own, rows)
@@ -78,7 +97,9 @@ def gather(rows: Rows, size: int, gradients: Any, matrices: Any) -> tuple[Any, A
 def is_wide(objective: Objective) -> bool:
     """Whether gradients are taken in reverse mode."""
     structure, rows = objective.structure, objective.rows
-    smooth = is_smooth(structure.model(rows.base[0], rows.drivers)) and objective.settings.solver == "explicit"
+    smooth = (
+        is_smooth(structure.model(rows.base[0], rows.drivers)) and objective.settings.solver == "explicit"
+    )
     return rows.index.shape[1] > _MOST_FORWARD and smooth and not structure.filtered
 
 
@@ -95,13 +116,17 @@ def _series_total(objective: Objective) -> Callable[[Any, Rows, Settings], tuple
 def log_likelihood(objective: Objective, values: Any) -> tuple[Any, Any]:
     """The log-likelihood (-inf if a solve fails), and whether one did."""
     total = _series_total(objective)
-    totals, status = over_series(lambda own, rows: total(own, rows, objective.settings), objective.rows, values)
+    totals, status = over_series(
+        lambda own, rows: total(own, rows, objective.settings), objective.rows, values
+    )
     return totals.sum(), (status != 0).any()
 
 
 def log_prior(objective: Objective, free: Any) -> Any:
     values, slopes, _ = objective.domain.expand(free)
-    total = objective.jacobian * jnp.log(slopes).sum() - 0.5 * (objective.precision * (free - objective.centre) ** 2).sum()
+    total = (objective.jacobian * jnp.log(slopes)).sum() - 0.5 * (
+        objective.precision * (free - objective.centre) ** 2
+    ).sum()
     for where, prior in objective.priors:
         shape = prior.batch_shape + prior.event_shape
         total += prior.log_prob(values[where].reshape(shape) if np.prod(shape) > 1 else values[where]).sum()
@@ -111,7 +136,11 @@ def log_prior(objective: Objective, free: Any) -> Any:
 @jax.jit
 def all_terms(objective: Objective, values: Any) -> Terms:
     """The terms of every series, on a leading axis."""
-    return over_series(lambda own, rows: series_terms(objective.structure, own, rows, objective.settings), objective.rows, values)
+    return over_series(
+        lambda own, rows: series_terms(objective.structure, own, rows, objective.settings),
+        objective.rows,
+        values,
+    )
 
 
 def weighted_square(jacobian: Any, weights: Any) -> Any:
@@ -155,12 +184,18 @@ def exact_hessian(objective: Objective, free: Any) -> Any:
     def one(own: Any, rows: Rows) -> tuple[Any, Any]:
         if is_wide(objective):
             gradient_of = jax.grad(lambda own: _series_total(objective)(own, rows, objective.settings)[0])
-            gradients, matrix = lax.map(lambda way: jax.jvp(gradient_of, (own,), (way,)), jnp.eye(own.size), batch_size=1)
+            gradients, matrix = lax.map(lambda way: jax.jvp(gradient_of, (own,), (way,)), jnp.eye(own.size))
             return gradients[0], matrix
-        forward = jax.jacfwd(lambda own: series_terms(objective.structure, own, rows, objective.settings).total)
+        forward = jax.jacfwd(
+            lambda own: series_terms(objective.structure, own, rows, objective.settings).total
+        )
         matrix, gradient = jax.jacfwd(lambda own: (forward(own),) * 2, has_aux=True)(own)
         return gradient, matrix
 
     gradient, matrix = gather(objective.rows, free.size, *over_series(one, objective.rows, values))
-    hessian = matrix * slopes * slopes[:, None] + jnp.diag(gradient * bends) + jax.hessian(partial(log_prior, objective))(free)
+    hessian = (
+        matrix * slopes * slopes[:, None]
+        + jnp.diag(gradient * bends)
+        + jax.hessian(partial(log_prior, objective))(free)
+    )
     return -(hessian + hessian.T) / 2

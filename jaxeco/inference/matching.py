@@ -59,14 +59,24 @@ def _mismatch(objective: Objective, slopes: Slopes, free: Any, _: Any) -> tuple[
             def state_at(t: Any) -> Any:
                 level = Curve(rows.times, jnp.nan_to_num(levels)).at(t)
                 # A species that was never counted is held at its initial value, which is free to move.
-                return jnp.where(jnp.isnan(levels[0]), model.initial_state + 1e-100, jnp.where(signed, level, jnp.exp(level * ~signed)))
+                return jnp.where(
+                    jnp.isnan(levels[0]),
+                    model.initial_state + 1e-100,
+                    jnp.where(signed, level, jnp.exp(level * ~signed)),
+                )
 
-            changes = jax.vmap(lambda start, end: rough_change(model, start, end, state_at))(rows.times[:-1], rows.times[1:])
+            changes = jax.vmap(lambda start, end: rough_change(model, start, end, state_at))(
+                rows.times[:-1], rows.times[1:]
+            )
             miss = jnp.where(weights > 0, changes - jnp.diff(levels, axis=0), 0)
             return miss, miss
 
         jacobian, miss = jax.jacfwd(misses, has_aux=True)(own)
-        return (weights * miss**2).sum() / 2, ((weights * miss)[..., None] * jacobian).sum((0, 1)), weighted_square(jacobian, weights)
+        return (
+            (weights * miss**2).sum() / 2,
+            ((weights * miss)[..., None] * jacobian).sum((0, 1)),
+            weighted_square(jacobian, weights),
+        )
 
     rows = objective.rows._replace(counts=slopes.levels, effort=slopes.weights)
     totals, gradients, matrices = over_series(one, rows, values)
@@ -89,7 +99,11 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
     counted = unknowns.is_initial & (unknowns.guess != unknowns.given)
     own = np.abs(np.asarray(model.initial_state))
     known = ~np.isnan(slopes.levels).all((0, 1)) & (own > 0) & ~np.array(model.spec.signed)
-    log_ratio = np.mean(np.nanmean(slopes.levels[..., known], axis=(0, 1)) - np.log(own[known])) if known.any() else 0.0
+    log_ratio = (
+        np.mean(np.nanmean(slopes.levels[..., known], axis=(0, 1)) - np.log(own[known]))
+        if known.any()
+        else 0.0
+    )
     slots = len(unknowns.slots.names)
     spread = rng.uniform(0.3, 2.5, (count, 1)) * rng.standard_normal((count, slots))[:, unknowns.slot]
     powers = rng.integers(-1, 2, (count, slots))[:, unknowns.slot] * (rng.random((count, 1)) < 0.5)
@@ -99,7 +113,9 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
     span = max(series.times[-1] - series.times[0] for series in study.series)
     for name in model.delays:
         where = unknowns.find("delays", name)
-        delays = np.exp(rng.uniform(np.log(study.interval / 3), np.log(max(span / 4, study.interval)), (count // 2, 1)))
+        delays = np.exp(
+            rng.uniform(np.log(study.interval / 3), np.log(max(span / 4, study.interval)), (count // 2, 1))
+        )
         part = domain.take(where)
         free[count - count // 2 :, where] = part.free(part.inside(np.repeat(delays, where.size, axis=1)))
     free[0] = guess
@@ -113,12 +129,21 @@ def matched_starts(study: Study, count: int, rng: np.random.Generator) -> np.nda
     if not slopes.weights.any():
         return domain.values(starts)
     routes = [direct_route(start, 80, 1e-4, ~unknowns.is_noise, pull=0.01) for start in starts]
-    points = sorted(run_routes(_match, (study.objective.replace(priors=()), slopes), routes), key=lambda point: point.value)
+    points = sorted(
+        run_routes(_match, (study.objective.replace(priors=()), slopes), routes),
+        key=lambda point: point.value,
+    )
     values = domain.values(np.array([point.free for point in points]))
     if np.isfinite(points[0].value):
         # The size at which a parameter would matter as much as the slopes that it touches.
         information = np.maximum(np.diag(points[0].information) - 0.01, 1e-300)
-        touched = (slopes.weights > 0).sum() / len(study.model.species) / np.where(unknowns.owner < 0, 1, len(study.series))
-        size = np.maximum(np.abs(values[0]), domain.scale * np.where(information > 1e-9, np.sqrt(touched / information), 1))
+        touched = (
+            (slopes.weights > 0).sum()
+            / len(study.model.species)
+            / np.where(unknowns.owner < 0, 1, len(study.series))
+        )
+        size = np.maximum(
+            np.abs(values[0]), domain.scale * np.where(information > 1e-9, np.sqrt(touched / information), 1)
+        )
         study.rescale(np.where(domain.is_real, size, domain.scale))
     return values

@@ -62,7 +62,9 @@ def density(family: str, count: Any, mean: Any, log_mean: Any, sigma: Any, limit
         hazard = jnp.exp(-0.5 * z**2 - _LOG_ROOT_TAU - log_under)
         share = jnp.where(under, jnp.clip(hazard * (z + hazard), 0, 1), 1)
         log, z = jnp.where(under, log_under, log), jnp.where(under, -hazard, z)
-    return Density(log, z, location, share / sigma**2, log_sigma + jnp.zeros_like(z), share * spread_weight(z))
+    return Density(
+        log, z, location, share / sigma**2, log_sigma + jnp.zeros_like(z), share * spread_weight(z)
+    )
 
 
 def _log_mass(family: str, count: Any, log_mean: Any, sigma: Any) -> Any:
@@ -77,13 +79,20 @@ def _whole_density(family: str, count: Any, log_mean: Any, sigma: Any, limit: fl
     log_mean = jnp.where(log_mean < _LOWEST_LOG_MEAN, _LOWEST_LOG_MEAN, log_mean)
     mean = jnp.exp(log_mean)
     excess = mean * sigma**2 if family == "negative_binomial" else jnp.zeros_like(mean)
-    log, z, share = _log_mass(family, count, log_mean, sigma), (count - mean) / jnp.sqrt(mean * (1 + excess)), 1.0
+    log, z, share = (
+        _log_mass(family, count, log_mean, sigma),
+        (count - mean) / jnp.sqrt(mean * (1 + excess)),
+        1.0,
+    )
     if limit is not None:
         hidden = np.arange(math.ceil(limit), dtype=float)
         masses = _log_mass(family, hidden, log_mean[..., None], jnp.asarray(sigma)[..., None])
         under = count < limit
         log = jnp.where(under, special.logsumexp(masses, axis=-1), log)
-        share, z = jnp.where(under, -jnp.expm1(log), 1), jnp.where(under, jnp.minimum((limit - mean) / jnp.sqrt(mean * (1 + excess)), 0), z)
+        share, z = (
+            jnp.where(under, -jnp.expm1(log), 1),
+            jnp.where(under, jnp.minimum((limit - mean) / jnp.sqrt(mean * (1 + excess)), 0), z),
+        )
     weight = share * (excess / (1 + excess)) ** 2 * spread_weight(jnp.clip(z, -10, 10))
     # A count far above the mean pulls in proportion to itself, and the weight must keep that step in bounds.
     pull = jnp.maximum(mean, 0.25 * count) / (1 + excess)
@@ -97,6 +106,12 @@ def draw(family: str, mean: Any, sigma: Any, rng: np.random.Generator) -> np.nda
         return mean + sigma * rng.standard_normal(mean.shape)
     if family == "lognormal":
         return mean * np.exp(sigma * rng.standard_normal(mean.shape))
-    rate = mean * rng.gamma(np.broadcast_to(sigma**-2.0, mean.shape)) * sigma**2 if family == "negative_binomial" else mean
+    rate = (
+        mean * rng.gamma(np.broadcast_to(sigma**-2.0, mean.shape)) * sigma**2
+        if family == "negative_binomial"
+        else mean
+    )
     drawable = (rate >= 0) & (rate < 1e15)  # Beyond that, Poisson noise is below the rounding of a float.
-    return np.where(drawable, rng.poisson(np.where(drawable, rate, 0)), np.where(rate >= 0, np.round(rate), np.nan))
+    return np.where(
+        drawable, rng.poisson(np.where(drawable, rate, 0)), np.where(rate >= 0, np.round(rate), np.nan)
+    )

@@ -63,7 +63,10 @@ class Structure:
 
     def process(self, local: Any) -> list[Any]:
         """The process noise of each species."""
-        names, extras = (f"process_{name}" for name in self.spec.species), self.slot_names[len(self.spec.names) :]
+        names, extras = (
+            (f"process_{name}" for name in self.spec.species),
+            self.slot_names[len(self.spec.names) :],
+        )
         return [self._slot(local, name) if name in extras else 0 * local[..., 0] for name in names]
 
 
@@ -72,8 +75,8 @@ class Structure:
 class Objective:
     """Everything that the likelihood and the priors read.
 
-    `centre` and `precision` are independent normal priors on the free coordinates; `jacobian` is 1 for
-    a density of those coordinates, as a sampler needs, and 0 for a density of the parameters.
+    `centre` and `precision` are independent normal priors on the free coordinates; `jacobian` is 1
+    where a prior on a parameter must become a density of its coordinate, as a sampler needs, and else 0.
     """
 
     structure: Structure = field(metadata={"static": True})
@@ -108,7 +111,11 @@ def with_times(series: Series, extra: np.ndarray) -> Series:
 
     times = np.concatenate([series.times, extra])[order]
     return dataclasses.replace(
-        series, times=times, counts=grown(series.counts, np.nan), effort=grown(series.effort, 1), errors=grown(series.errors, 1)
+        series,
+        times=times,
+        counts=grown(series.counts, np.nan),
+        effort=grown(series.effort, 1),
+        errors=grown(series.errors, 1),
     )
 
 
@@ -146,7 +153,9 @@ def _progress(series: Series) -> np.ndarray:
 def _padded(arrays: Sequence[Any], fill: float | None = None) -> np.ndarray:
     """Arrays of unequal length as one, filled out with a value or with each one's last row."""
     length = max(map(len, arrays))
-    stacked = np.stack([np.asarray(array, dtype=float)[np.minimum(np.arange(length), len(array) - 1)] for array in arrays])
+    stacked = np.stack(
+        [np.asarray(array, dtype=float)[np.minimum(np.arange(length), len(array) - 1)] for array in arrays]
+    )
     if fill is not None:
         stacked[np.arange(length) >= np.array([len(array) for array in arrays])[:, None]] = fill
     return stacked

@@ -84,20 +84,28 @@ def _column(data: Counts, name: str) -> str:
     return column
 
 
-def resolve_channels(model: Model, data: Counts, observe: Any, noise: Any) -> tuple[tuple[Channel, ...], list[str]]:
+def resolve_channels(
+    model: Model, data: Counts, observe: Any, noise: Any
+) -> tuple[tuple[Channel, ...], list[str]]:
     """The channels in the model's order, and notes on what was chosen or left out."""
     if observe is not None and not isinstance(observe, Mapping):
         raise ModelError('observe must be a dict from species to column, as in {"prey": "hare"}.')
-    given = {name: how if isinstance(how, Observed) else Observed(how) for name, how in (observe or {}).items()}
+    given = {
+        name: how if isinstance(how, Observed) else Observed(how) for name, how in (observe or {}).items()
+    }
     ignored = [name for name, how in (observe or {}).items() if how is None]
     for name, how in given.items():
         if name not in model.species and how.of is None:
-            raise ModelError(f"observe goes from species to column. {unknown('species', name, model.species)}")
+            raise ModelError(
+                f"observe goes from species to column. {unknown('species', name, model.species)}"
+            )
     claimed = {_column(data, how.column or name) for name, how in given.items() if name not in ignored}
     for name in model.species:
         if name not in given and (column := find_column(data, name)) is not None and column not in claimed:
             given[name] = Observed(column)
-    names = [name for name in dict.fromkeys([*model.species, *given]) if name in given and name not in ignored]
+    names = [
+        name for name in dict.fromkeys([*model.species, *given]) if name in given and name not in ignored
+    ]
     if not names:
         first, column = model.species[0], data.species[0]
         raise DataError(
@@ -116,7 +124,9 @@ def resolve_channels(model: Model, data: Counts, observe: Any, noise: Any) -> tu
 def _left_out(model: Model, data: Counts, channels: tuple[Channel, ...]) -> list[str]:
     columns = [channel.column for channel in channels]
     if twice := {column for column in columns if columns.count(column) > 1}:
-        raise DataError(f"The column {listing(twice)} is observed twice. For a total, use je.Observed(of='a + b').")
+        raise DataError(
+            f"The column {listing(twice)} is observed twice. For a total, use je.Observed(of='a + b')."
+        )
     used = {name for channel in channels for name in (channel.column, channel.effort, channel.se)}
     used |= {find_column(data, name) for name in model.spec.covariates}
     unseen = [name for name in model.species if name not in [channel.name for channel in channels]]
@@ -136,7 +146,9 @@ def _channel(model: Model, data: Counts, name: str, how: Observed, family: Any, 
         family, reason = _suitable_family(values, how)
         notes.append(f"Noise for {column}: {family}, since {reason}.")
     if how.detection != "estimate" and (isinstance(how.detection, str) or not 0 < how.detection < np.inf):
-        raise ModelError(f'The detection of {name} must be a positive number or "estimate", not {how.detection!r}.')
+        raise ModelError(
+            f'The detection of {name} must be a positive number or "estimate", not {how.detection!r}.'
+        )
     if callable(how.of):
         check_signature(how.of, ("n", "p"), f"The quantity {name}")
     elif how.of is not None:
@@ -166,7 +178,9 @@ def _suitable_family(values: np.ndarray, how: Observed) -> tuple[str, str]:
 def _check_options(channel: Channel) -> None:
     whole = channel.noise in WHOLE_NUMBERS
     if whole and channel.se is not None:
-        raise ModelError(f"Known standard errors of {channel.name} need normal or lognormal noise, not {channel.noise}.")
+        raise ModelError(
+            f"Known standard errors of {channel.name} need normal or lognormal noise, not {channel.noise}."
+        )
     if channel.limit is not None and not 0 < channel.limit < (_HIGHEST_WHOLE_LIMIT if whole else np.inf):
         most = f" and, with {channel.noise} noise, under {_HIGHEST_WHOLE_LIMIT}" if whole else ""
         raise ModelError(f"The detection limit of {channel.name} must be above 0{most}.")
@@ -180,13 +194,23 @@ def _check_values(channel: Channel, data: Counts) -> None:
         for row in np.flatnonzero(bad)[:1]:
             series = f" in series {data.labels[row]}" if len(data.series) > 1 else ""
             others = f" (and {bad.sum() - 1} more like it)" if bad.sum() > 1 else ""
-            raise DataError(f"{column} is {data[column][row]:g} at {data.time_name} {data.times[row]:g}{series}{others}, {problem}")
+            raise DataError(
+                f"{column} is {data[column][row]:g} at {data.time_name} {data.times[row]:g}{series}{others}, {problem}"
+            )
 
     for column, what in ((channel.effort, "effort"), (channel.se, "standard error")):
         if column is not None:
-            refuse(~np.isnan(values) & ~(data[column] > 0), column, f"but each count of {channel.column} needs a positive {what}.")
+            refuse(
+                ~np.isnan(values) & ~(data[column] > 0),
+                column,
+                f"but each count of {channel.column} needs a positive {what}.",
+            )
     if channel.noise != "normal":
-        refuse(counted & (values < 0), channel.column, f'but {channel.noise} noise has no negative values. If it is a code for missing, blank it; otherwise use noise="normal".')
+        refuse(
+            counted & (values < 0),
+            channel.column,
+            f'but {channel.noise} noise has no negative values. If it is a code for missing, blank it; otherwise use noise="normal".',
+        )
     if channel.noise == "lognormal":
         refuse(
             counted & (values == 0),

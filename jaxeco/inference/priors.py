@@ -41,7 +41,9 @@ class UnsavedPrior:
     batch_shape = event_shape = ()
 
     def log_prob(self, *_: Any) -> Any:
-        raise ModelError(f"The prior {self.text} could not be saved. Pass it again: je.load(path, priors=...).")
+        raise ModelError(
+            f"The prior {self.text} could not be saved. Pass it again: je.load(path, priors=...)."
+        )
 
     sample = log_prob
 
@@ -54,7 +56,9 @@ def as_prior(name: str, given: Any) -> Any:
 
     prior = _parse(name, given) if isinstance(given, str) else given
     if not isinstance(prior, dist.Distribution) or prior.support is None or prior.support.is_discrete:
-        raise ModelError(f'The prior of {name} must be a continuous numpyro distribution, or text such as "normal(1, 0.5)".')
+        raise ModelError(
+            f'The prior of {name} must be a continuous numpyro distribution, or text such as "normal(1, 0.5)".'
+        )
     return prior
 
 
@@ -69,12 +73,21 @@ def _parse(name: str, text: str) -> Any:
     maker, arguments = _FAMILIES[family]
     words = [word.strip() for word in match[2].split(",")]
     if len(words) != len(arguments) and (family, len(words)) != ("truncatednormal", 3):
-        raise ModelError(f"The prior of {name} needs the form {family}({', '.join(arguments)}), not {text!r}.")
-    values = {key: float(compile_expression(word, ["inf"])({"inf": math.inf})) for key, word in zip(arguments, words, strict=False)}
+        raise ModelError(
+            f"The prior of {name} needs the form {family}({', '.join(arguments)}), not {text!r}."
+        )
+    values = {
+        key: float(compile_expression(word, ["inf"])({"inf": math.inf}))
+        for key, word in zip(arguments, words, strict=False)
+    }
     if family == "truncatednormal":
-        values = {key: value for key, value in values.items() if key in ("loc", "scale") or math.isfinite(value)}
+        values = {
+            key: value for key, value in values.items() if key in ("loc", "scale") or math.isfinite(value)
+        }
     try:
-        if values.get("low", -math.inf) >= values.get("high", math.inf) or not all(map(math.isfinite, values.values())):
+        if values.get("low", -math.inf) >= values.get("high", math.inf) or not all(
+            map(math.isfinite, values.values())
+        ):
             raise ValueError
         return getattr(dist, maker)(**values, validate_args=True)
     except ValueError:
@@ -91,8 +104,12 @@ def support(prior: Any) -> tuple[Any, Any]:
     while hasattr(allowed, "base_constraint"):
         allowed = allowed.base_constraint
     if allowed.event_dim:
-        raise ModelError(f"A {type(prior).__name__} prior ties values together in a way that a fit cannot follow.")
-    return np.asarray(getattr(allowed, "lower_bound", -np.inf)), np.asarray(getattr(allowed, "upper_bound", np.inf))
+        raise ModelError(
+            f"A {type(prior).__name__} prior ties values together in a way that a fit cannot follow."
+        )
+    return np.asarray(getattr(allowed, "lower_bound", -np.inf)), np.asarray(
+        getattr(allowed, "upper_bound", np.inf)
+    )
 
 
 def text_form(prior: Any, spec: str = "") -> str | None:

@@ -54,7 +54,9 @@ def _distinct(candidates: np.ndarray, count: int) -> list[np.ndarray]:
     return chosen
 
 
-def _routes(study: Study, leaders: list[np.ndarray], count: int, rng: np.random.Generator, first: list[Route]) -> list[Route]:
+def _routes(
+    study: Study, leaders: list[np.ndarray], count: int, rng: np.random.Generator, first: list[Route]
+) -> list[Route]:
     """`first`, then starts near the leaders and near the model's own values."""
     unknowns, routes = study.unknowns, list(first)
     guess = study.objective.domain.free(unknowns.guess)
@@ -62,7 +64,11 @@ def _routes(study: Study, leaders: list[np.ndarray], count: int, rng: np.random.
     while len(routes) < count:
         centre = guess if len(routes) % 4 == 3 else leaders[min(rng.geometric(0.5) - 1, len(leaders) - 1)]
         noise = rng.standard_normal(len(unknowns.slots.names))[unknowns.slot] * rng.uniform(0.2, 1.2)
-        start = np.where(unknowns.is_noise, guess + noise * study.structure.filtered, np.where(counted, guess + noise / 5, centre + noise))
+        start = np.where(
+            unknowns.is_noise,
+            guess + noise * study.structure.filtered,
+            np.where(counted, guess + noise / 5, centre + noise),
+        )
         routes.append(_staged_route(study, start))
     return routes[:count]
 
@@ -89,7 +95,10 @@ def search(study: Study, starts: int | None, seed: int, progress: Progress) -> F
     points: list[Point] = []
     for _ in range(1 if starts or wide else _ROUNDS):
         progress(f"Descending from {count} {'more ' if points else ''}starts")
-        points = sorted([*points, *descend(rough, _routes(study, leaders, count, rng, first))], key=lambda point: point.value)
+        points = sorted(
+            [*points, *descend(rough, _routes(study, leaders, count, rng, first))],
+            key=lambda point: point.value,
+        )
         if not np.isfinite(points[0].value):
             if rough.settings.budget != budget:
                 break
@@ -98,11 +107,18 @@ def search(study: Study, starts: int | None, seed: int, progress: Progress) -> F
         reached = sum(point.value < points[0].value + _SAME_OPTIMUM for point in points)
         if reached >= _CONFIRMED:
             break
-        first, leaders = [], _distinct(np.array([point.free for point in points if np.isfinite(point.value)]), 6)
+        first, leaders = (
+            [],
+            _distinct(np.array([point.free for point in points if np.isfinite(point.value)]), 6),
+        )
     best = settle(study.objective, points[0].free)
     if not np.isfinite(best.value):
-        raise FitError(f"No start gave a finite likelihood. {why_impossible(study, domain.values(points[0].free) if np.isfinite(points[0].value) else study.unknowns.guess)}")
-    return Found(best, len(points), int(sum(point.value < points[0].value + _SAME_OPTIMUM for point in points)))
+        raise FitError(
+            f"No start gave a finite likelihood. {why_impossible(study, domain.values(points[0].free) if np.isfinite(points[0].value) else study.unknowns.guess)}"
+        )
+    return Found(
+        best, len(points), int(sum(point.value < points[0].value + _SAME_OPTIMUM for point in points))
+    )
 
 
 def why_impossible(study: Study, values: np.ndarray) -> str:
@@ -113,7 +129,9 @@ def why_impossible(study: Study, values: np.ndarray) -> str:
         where = f"In series {series.name}: " if len(study.series) > 1 else ""
         if terms.status[row]:
             path = integrate(model, series.times, study.objective.settings)
-            return where + explain(model, path.status or terms.status[row], path.last_time, path.last_state, series.times[0])
+            return where + explain(
+                model, path.status or terms.status[row], path.last_time, path.last_state, series.times[0]
+            )
         for census, i in np.argwhere(~np.isfinite(terms.density.log[row])):
             channel = study.channels[i]
             return (

@@ -43,7 +43,9 @@ class Series:
 
 def split_rows(data: Counts) -> dict[str, Counts]:
     edges = np.flatnonzero(data.labels[1:] != data.labels[:-1]) + 1
-    return {str(data.labels[rows[0]]): data.take(rows) for rows in np.split(np.arange(len(data.times)), edges)}
+    return {
+        str(data.labels[rows[0]]): data.take(rows) for rows in np.split(np.arange(len(data.times)), edges)
+    }
 
 
 def by_series(option: str, given: Any, names: Iterable[str]) -> dict[str, Any]:
@@ -57,14 +59,21 @@ def by_series(option: str, given: Any, names: Iterable[str]) -> dict[str, Any]:
     return {str(name): value for name, value in given.items()}
 
 
-def find_absent(model: Model, data: Counts, observe: Any, events: Any, given: Any) -> tuple[Counts, dict[str, list[str]]]:
+def find_absent(
+    model: Model, data: Counts, observe: Any, events: Any, given: Any
+) -> tuple[Counts, dict[str, list[str]]]:
     """Which species each series lacks, and the data without those species' zeros.
 
     A species is absent where the user says so, or where it cannot immigrate and all its counts are 0.
     """
     parts = split_rows(data)
-    absent = {name: [who] if isinstance(who, str) else list(who) for name, who in by_series("absent", given, parts).items()}
-    for species in (species for listed in absent.values() for species in listed if species not in model.species):
+    absent = {
+        name: [who] if isinstance(who, str) else list(who)
+        for name, who in by_series("absent", given, parts).items()
+    }
+    for species in (
+        species for listed in absent.values() for species in listed if species not in model.species
+    ):
         raise ModelError(f"In absent: {unknown('species', species, model.species)}")
     columns, events = dict(data.columns), by_series("events", events, parts)
     for i, species in enumerate(model.species):
@@ -88,7 +97,12 @@ def find_absent(model: Model, data: Counts, observe: Any, events: Any, given: An
 
 
 def build_series(
-    model: Model, data: Counts, channels: Sequence[Channel], absent: Mapping[str, list[str]], events: Any, history: float | None
+    model: Model,
+    data: Counts,
+    channels: Sequence[Channel],
+    absent: Mapping[str, list[str]],
+    events: Any,
+    history: float | None,
 ) -> tuple[tuple[Series, ...], list[str]]:
     """The series that have counts, and notes on the rest."""
     parts, built, empty = split_rows(data), [], []
@@ -124,7 +138,9 @@ def _with_covariates(model: Model, part: Counts) -> Model:
     return model.replace(**curves)
 
 
-def _censuses(name: str, model: Model, part: Counts, channels: Sequence[Channel], absent: tuple[str, ...]) -> Series:
+def _censuses(
+    name: str, model: Model, part: Counts, channels: Sequence[Channel], absent: tuple[str, ...]
+) -> Series:
     def gather(columns: Iterable[str | None]) -> np.ndarray:
         ones = np.ones(len(part.times))
         return np.column_stack([ones if column is None else part[column] for column in columns]).astype(float)
@@ -133,9 +149,19 @@ def _censuses(name: str, model: Model, part: Counts, channels: Sequence[Channel]
     effort, errors = gather(c.effort for c in channels), gather(c.se for c in channels)
     for i, channel in enumerate(channels):
         if channel.se is not None and channel.noise == "lognormal":
-            errors[:, i] = np.sqrt(np.log1p((errors[:, i] / np.maximum(counts[:, i], channel.limit or 0)) ** 2))
+            errors[:, i] = np.sqrt(
+                np.log1p((errors[:, i] / np.maximum(counts[:, i], channel.limit or 0)) ** 2)
+            )
     missing = np.isnan(counts)
-    whole = Series(name, model, np.asarray(part.times, float), counts, np.where(missing, 1, effort), np.where(missing, 1, errors), absent)
+    whole = Series(
+        name,
+        model,
+        np.asarray(part.times, float),
+        counts,
+        np.where(missing, 1, effort),
+        np.where(missing, 1, errors),
+        absent,
+    )
     return whole.take(~missing.all(1))
 
 
@@ -151,7 +177,9 @@ def _with_history(series: Series, channels: Sequence[Channel], length: float) ->
         values = np.zeros(len(later)) if species in series.absent else series.abundance(channels, species)
         known = (series.times <= start) & ~np.isnan(values)
         if not known.any():
-            raise DataError(f"A history from the data needs counts of {species} in the first stretch. Give the model a history instead.")
+            raise DataError(
+                f"A history from the data needs counts of {species} in the first stretch. Give the model a history instead."
+            )
         curve = make_curve(species, (series.times[known], values[known]))
         knots = np.union1d(curve.times, [series.times[0], start])
         history[species] = (knots, np.interp(knots, *curve))

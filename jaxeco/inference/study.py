@@ -47,12 +47,16 @@ class Study:
             if name not in Options.__annotations__:
                 raise ModelError(unknown("option", name, Options.__annotations__))
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
-            raise FitError("Fitting needs float64. Unset JAX_ENABLE_X64 and JAXECO_CONFIGURE, or set JAX_ENABLE_X64=1.")
+            raise FitError(
+                "Fitting needs float64. Unset JAX_ENABLE_X64 and JAXECO_CONFIGURE, or set JAX_ENABLE_X64=1."
+            )
         self.model, self.data, self.options = as_model(model), as_counts(data), dict(options)
         get, model = self.options.get, self.model
         present, absent = find_absent(model, self.data, get("observe"), get("events"), get("absent"))
         self.channels, self.notes = resolve_channels(model, present, get("observe"), get("noise"))
-        self.series, notes = build_series(model, present, self.channels, absent, get("events"), _history(model, get("history")))
+        self.series, notes = build_series(
+            model, present, self.channels, absent, get("events"), _history(model, get("history"))
+        )
         self.notes += notes
         noisy, pooled = _noisy_species(model, get("process_noise"), get("solver")), bool(get("pool_noise"))
         slots = Slots(model, self.channels, self.series, pooled, noisy)
@@ -60,10 +64,19 @@ class Study:
             where = [model.index(name) for name in model.delays]
             slots.high[where] = np.minimum(slots.high[where], self.options["history"])
         self.unknowns = unknowns = Unknowns(slots, self.series, self.channels, self.options)
-        self.structure = Structure(type(self.series[0].model), self.series[0].model.spec, self.channels, slots.names, pooled, bool(noisy))
+        self.structure = Structure(
+            type(self.series[0].model),
+            self.series[0].model.spec,
+            self.channels,
+            slots.names,
+            pooled,
+            bool(noisy),
+        )
         self.interval = typical_interval(self.series)
         gridded = [on_noise_grid(one) for one in self.series] if noisy else self.series
-        solving = {name: self.options[name] for name in ("solver", "max_steps", "history_size") if name in options}
+        solving = {
+            name: self.options[name] for name in ("solver", "max_steps", "history_size") if name in options
+        }
         self.objective = Objective(
             self.structure,
             stack_rows(gridded, unknowns, range(len(gridded)), self.interval),
@@ -72,7 +85,7 @@ class Study:
             tuple((where, prior) for _, where, prior in unknowns.priors),
             np.zeros(len(self.names)),
             np.zeros(len(self.names)),
-            0.0,
+            np.zeros(len(self.names)),
         )
 
     @property
@@ -116,7 +129,9 @@ def _history(model: Model, given: Any) -> float | None:
     if not model.delays:
         raise ModelError("history is for delay equations; this model has no delays.")
     if isinstance(given, str | bool) or not 0 < given < np.inf:
-        raise ModelError("history is the length of the first stretch of data to use, at least the longest delay.")
+        raise ModelError(
+            "history is the length of the first stretch of data to use, at least the longest delay."
+        )
     return float(given)
 
 
@@ -124,7 +139,9 @@ def _noisy_species(model: Model, given: Any, solver: Any) -> list[str]:
     if not given:
         return []
     if isinstance(given, Mapping | float):
-        raise ModelError('In a fit, process_noise is True or a list of species; to fix its size, use fixed={"process_<species>": ...}.')
+        raise ModelError(
+            'In a fit, process_noise is True or a list of species; to fix its size, use fixed={"process_<species>": ...}.'
+        )
     names = list(model.species) if given is True else as_names(given)
     checked_process_noise(model, dict.fromkeys(names, 0.0))
     if any(model.spec.signed):

@@ -36,11 +36,20 @@ def typical_interval(series: Sequence[Series]) -> float:
 class Slots:
     """The places of a series' local vector, with a value and limits for each."""
 
-    def __init__(self, model: Model, channels: Sequence[Channel], series: Sequence[Series], pooled: bool, noisy: Iterable[str]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        channels: Sequence[Channel],
+        series: Sequence[Series],
+        pooled: bool,
+        noisy: Iterable[str],
+    ) -> None:
         self.model = model
         extras = _noise_slots(model, channels, series, pooled, noisy)
         if clash := [name for name in extras if name in model.spec.slots]:
-            raise ModelError(f"{listing(clash)} is the name of a noise parameter. Rename the model's parameter.")
+            raise ModelError(
+                f"{listing(clash)} is the name of a noise parameter. Rename the model's parameter."
+            )
         self.names = (*model.names, *extras)
         values, low, high = np.array(list(extras.values())).reshape(-1, 3).T
         vector, (model_low, model_high) = np.asarray(model.vector, dtype=float), model.spec.limits
@@ -69,11 +78,15 @@ class Slots:
         return chosen
 
 
-def _noise_slots(model: Model, channels: Sequence[Channel], series: Sequence[Series], pooled: bool, noisy: Iterable[str]) -> dict[str, tuple[float, float, float]]:
+def _noise_slots(
+    model: Model, channels: Sequence[Channel], series: Sequence[Series], pooled: bool, noisy: Iterable[str]
+) -> dict[str, tuple[float, float, float]]:
     """The first guess and the limits of each noise parameter."""
     slots = {}
     if pooled and len({channel.noise for channel in channels if channel.has_sigma}) > 1:
-        raise ModelError("pool_noise needs one noise family for all species, since their sigmas mean different things.")
+        raise ModelError(
+            "pool_noise needs one noise family for all species, since their sigmas mean different things."
+        )
     for i, channel in enumerate(channels):
         counts = np.concatenate([one.counts[:, slice(None) if pooled else i].ravel() for one in series])
         unit = (np.nanstd(counts) or np.nanmax(np.abs(counts)) or 1.0) if channel.noise == "normal" else 1.0
@@ -84,7 +97,11 @@ def _noise_slots(model: Model, channels: Sequence[Channel], series: Sequence[Ser
         if channel.detection == "estimate":
             slots[f"detection_{channel.name}"] = (0.5, 0.0, 1.0)
     for species in noisy:
-        slots[f"process_{species}"] = (0.2 / np.sqrt(noise_time(model, typical_interval(series))), 0.0, np.inf)
+        slots[f"process_{species}"] = (
+            0.2 / np.sqrt(noise_time(model, typical_interval(series))),
+            0.0,
+            np.inf,
+        )
     return slots
 
 
@@ -100,12 +117,16 @@ class Unknowns:
         priors: (name, estimated parameters, distribution) for each prior that the user gave.
     """
 
-    def __init__(self, slots: Slots, series: Sequence[Series], channels: Sequence[Channel], options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, slots: Slots, series: Sequence[Series], channels: Sequence[Channel], options: Mapping[str, Any]
+    ) -> None:
         self.slots, self.series_names = slots, [one.name for one in series]
         self.base = np.tile(slots.values, (len(series), 1))
         seen = self._initial_from_counts(series, channels)
         free = self._free(series, seen, options.get("fixed"))
-        separate = slots.mask("separate", options.get("separate")) | (slots.is_initial & ~slots.mask("shared", options.get("shared")))
+        separate = slots.mask("separate", options.get("separate")) | (
+            slots.is_initial & ~slots.mask("shared", options.get("shared"))
+        )
         self.place = np.full(self.base.shape, -1)
         entries: list[tuple[int, int]] = []
         for slot in np.flatnonzero(free.any(0)):
@@ -114,17 +135,27 @@ class Unknowns:
             self.place[rows, slot] = len(entries) + np.arange(rows.size) * apart
             entries += [(slot, row) for row in rows] if apart else [(slot, -1)]
         if not 0 < len(entries) <= MOST_UNKNOWNS:
-            advice = "Free at least one." if not entries else "Share or fix more of them, or fit fewer series at once."
-            raise ModelError(f"A fit estimates from 1 to {MOST_UNKNOWNS:,} numbers, not {len(entries):,}. {advice}")
+            advice = (
+                "Free at least one."
+                if not entries
+                else "Share or fix more of them, or fit fewer series at once."
+            )
+            raise ModelError(
+                f"A fit estimates from 1 to {MOST_UNKNOWNS:,} numbers, not {len(entries):,}. {advice}"
+            )
         self.slot, self.owner = np.array(entries).T
-        self.names = tuple(slots.names[slot] + (f"[{series[row].name}]" if row >= 0 else "") for slot, row in entries)
+        self.names = tuple(
+            slots.names[slot] + (f"[{series[row].name}]" if row >= 0 else "") for slot, row in entries
+        )
         self.is_noise, self.is_initial = slots.is_noise[self.slot], slots.is_initial[self.slot]
         self.given = slots.values[self.slot]
         self.guess = self.given.copy()
         for i in np.flatnonzero(self.is_initial):
             values = seen[self.place[:, self.slot[i]] == i, self.slot[i]]
             self.guess[i] = self.given[i] if np.isnan(values).all() else np.nanmean(values)
-        self.domain = Domain(slots.low[self.slot], slots.high[self.slot], np.where(self.guess == 0, 1, np.abs(self.guess)))
+        self.domain = Domain(
+            slots.low[self.slot], slots.high[self.slot], np.where(self.guess == 0, 1, np.abs(self.guess))
+        )
         self.priors = self._attach(options.get("priors") or {})
         self.given, self.guess = self.domain.inside(self.given), self.domain.inside(self.guess)
 
@@ -150,20 +181,28 @@ class Unknowns:
         slots, model = self.slots, self.slots.model
         # A species that starts at 0 in the model, and was never counted, stays so.
         free = ~(slots.is_initial & (self.base == 0) & (slots.low == 0) & np.isnan(seen))
+        free &= slots.low < slots.high
         values = fixed if isinstance(fixed, Mapping) else dict.fromkeys(as_names(fixed))
         for name, value in sorted(values.items(), key=lambda item: len(item[0])):
             rows, where = self._locate("fixed", name)
             free[np.ix_(rows, where)] = False
             if value is None and slots.is_noise[where].any():
-                raise ModelError(f"Give {name} a value to fix it at: fixed={{{name!r}: 0.2}} or --fix {name}=0.2.")
+                raise ModelError(
+                    f"Give {name} a value to fix it at: fixed={{{name!r}: 0.2}} or --fix {name}=0.2."
+                )
             if value is not None:
                 value = as_numbers(name, value).ravel()
                 if value.size not in (1, where.size):
                     raise ModelError(f"{name} has {where.size} values, not {value.size}.")
                 if not slots.is_noise[where].any():
                     model.check_limits(where, value)
-                elif not (0 < value[0] <= min(slots.high[where[0]], 1e300) or (value[0] == 0 and name.startswith("process_"))):
-                    raise ModelError(f"{name} cannot be fixed at {value[0]:g}. Give a positive value within its range.")
+                elif not (
+                    0 < value[0] <= min(slots.high[where[0]], 1e300)
+                    or (value[0] == 0 and name.startswith("process_"))
+                ):
+                    raise ModelError(
+                        f"{name} cannot be fixed at {value[0]:g}. Give a positive value within its range."
+                    )
                 self.base[np.ix_(rows, where)] = value
         for row, one in enumerate(series):
             where = np.array([model.index(f"{species}_0") for species in one.absent], dtype=int)
@@ -185,7 +224,9 @@ class Unknowns:
             if not (where := where[~taken[where]]).size:
                 continue
             if int(np.prod(prior.batch_shape + prior.event_shape)) not in (1, where.size):
-                raise ModelError(f"The prior of {name} has shape {prior.shape()}, but {name} has {where.size} free values.")
+                raise ModelError(
+                    f"The prior of {name} has shape {prior.shape()}, but {name} has {where.size} free values."
+                )
             shape = prior.batch_shape + prior.event_shape
             lowest, highest = (np.broadcast_to(limit, shape).ravel() for limit in priors.support(prior))
             low[where], high[where] = np.maximum(low[where], lowest), np.minimum(high[where], highest)
@@ -210,5 +251,8 @@ class Unknowns:
             if (self.place[:, slot] < 0).all() and (values == values[0]).all():
                 held[name] = float(values[0])
             else:
-                held |= {f"{name}[{self.series_names[row]}]": float(values[row]) for row in np.flatnonzero(self.place[:, slot] < 0)}
+                held |= {
+                    f"{name}[{self.series_names[row]}]": float(values[row])
+                    for row in np.flatnonzero(self.place[:, slot] < 0)
+                }
         return held

@@ -38,7 +38,11 @@ def _record(model: Model, y: Any, base: Any, times: Any, settings: Settings) -> 
             after = stepper.step(now)
             row = jnp.concatenate([now.t[None], (after.t - now.t)[None], *now.y])
             status = jnp.where(count >= size, int(Status.HISTORY_FULL), after.status)
-            return after._replace(status=status), lax.dynamic_update_index_in_dim(tape, row, count, 0), count + (after.t > now.t)
+            return (
+                after._replace(status=status),
+                lax.dynamic_update_index_in_dim(tape, row, count, 0),
+                count + (after.t > now.t),
+            )
 
         first = carry[2]
         carry = lax.while_loop(lambda carry: (carry[0].t < until) & (carry[0].status == 0), step, carry)
@@ -68,7 +72,9 @@ def _replay(record: Any, cotangents: Any) -> tuple[Any, ...]:
 
             def step(y: Any, vector: Any, base: Any) -> Any:
                 field = Field(model.with_vector(vector), times[0])
-                return rk.attempt(lambda _, s, y: field.rate(s, y, base), row[0], y, None, row[1], dense=False).y
+                return rk.attempt(
+                    lambda _, s, y: field.rate(s, y, base), row[0], y, None, row[1], dense=False
+                ).y
 
             by_y, *more = jax.vjp(step, (row[-count:],), model.vector, base)[1]((by_y,))
             return by_y, *jax.tree.map(jnp.add, [by_vector, by_base], more)

@@ -23,7 +23,7 @@ from jaxeco.solve.workers import EachMember, map_blocks, on_cpu
 Reduce = Callable[[Trajectory], Any]
 
 _CPU_WIDTH = 32
-_NUMBERS_IN_CHUNK = {True: 2**20, False: 2**27}  # by whether the back end is a CPU
+_CPU_NUMBERS, _GPU_NUMBERS = 2**20, 2**27  # in a chunk
 _MOST_KEPT = 2**30  # numbers in the trajectories of one call
 
 
@@ -123,6 +123,25 @@ def _run_watched(shared: Any, member: tuple[Any, Any]) -> Path:
 _run_differentiably = jax.jit(jax.vmap(by_forward_jacobian(_run_member, _run_watched), (None, 0)))
 
 
+def _layout(shared: Any, count: int, chunk_size: int | None = None) -> tuple[int, int]:
+    """The runs in a block, and in a chunk."""
+    model, times, settings, noise = shared
+    numbers = len(model.species) * len(times) + len(model.names)
+    if on_cpu():
+        in_step = noise is None and settings.solver != "stiff" and (is_smooth(model) or model.step_length)
+        return _CPU_WIDTH if in_step else 1, chunk_size or int(np.clip(_CPU_NUMBERS // numbers, 1, 2048))
+    numbers += 6 * len(model.species) * settings.history_size * bool(model.delays)
+    fitting = chunk_size or min(1 << (count - 1).bit_length(), 2**18, max(1, _GPU_NUMBERS // numbers))
+    return fitting, fitting
+
+
+def run_vectors(model: Model, vectors: np.ndarray, times: np.ndarray, settings: Settings) -> np.ndarray:
+    """The states (run, time, species) for each row of `vectors`, with NaN after a failure."""
+    shared = (model, times, settings, None)
+    layout = _layout(shared, len(vectors))
+    return map_blocks(BlockRun(), shared, lambda rows: (vectors[rows], rows), len(vectors), *layout)[0][0]
+
+
 class Batch:
     """A checked request for many runs, any range of which can be run on its own."""
 
@@ -156,23 +175,6 @@ class Batch:
         if process_noise is not None:
             self.noise = (checked_process_noise(model, process_noise), jax.random.PRNGKey(seed))
 
-    def _layout(self, count: int, chunk_size: int | None) -> tuple[int, int]:
-        """The runs in a block, and in a chunk."""
-        numbers = len(self.model.species) * (
-            len(self.times) + 5 * self.settings.history_size * bool(self.model.delays)
-        )
-        if on_cpu():
-            lanes = (
-                self.noise is None
-                and self.settings.solver != "stiff"
-                and (is_smooth(self.model) or self.model.step_length)
-            )
-            numbers = len(self.model.species) * len(self.times)
-            fitting = min(2048, max(1, _NUMBERS_IN_CHUNK[True] // (numbers + len(self.model.names))))
-            return (_CPU_WIDTH if lanes else 1), chunk_size or fitting
-        fitting = min(1 << (count - 1).bit_length(), 2**18, max(1, _NUMBERS_IN_CHUNK[False] // numbers))
-        return chunk_size or fitting, chunk_size or fitting
-
     def run(self, start: int, stop: int, chunk_size: int | None = None) -> tuple[Any, Any]:
         """What is kept of the runs from `start` up to `stop`, and their status."""
         shared = (self.model, self.times, self.settings, self.noise)
@@ -183,7 +185,7 @@ class Batch:
         if is_traced(shared, self.members.arrays, jnp.zeros(())):
             paths = _run_differentiably(shared, take(np.arange(stop - start)))
             return self.block.keep(self.model, self.times, paths)
-        return map_blocks(self.block, shared, take, stop - start, *self._layout(stop - start, chunk_size))
+        return map_blocks(self.block, shared, take, stop - start, *_layout(shared, stop - start, chunk_size))
 
     def result(self, kept: Any, status: Any) -> Trajectory | Summaries:
         members = self.members

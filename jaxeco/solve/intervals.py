@@ -40,7 +40,9 @@ def noise_grid(model: Model, times: np.ndarray) -> np.ndarray:
     if model.step_length is not None:
         steps = np.round((times - start) / model.step_length)
         if steps[-1] > _MOST_MAP_STEPS:
-            raise ModelError(f"Process noise is limited to {_MOST_MAP_STEPS:,} steps of a map. Check step_length.")
+            raise ModelError(
+                f"Process noise is limited to {_MOST_MAP_STEPS:,} steps of a map. Check step_length."
+            )
         return start + model.step_length * np.setdiff1d(np.arange(steps[-1]), steps)
     sources = [*model.curves().values(), model.drivers.events]
     knots = np.concatenate([[], *(source.times for source in sources if source is not None)])
@@ -69,7 +71,9 @@ def product(left: Any, right: Any) -> Any:
     return (left[:, :, None] * right[None]).sum(1)
 
 
-def transition(model: Model, start: Any, end: Any, mean: Any, sizes: Any, settings: Settings) -> tuple[Any, ...]:
+def transition(
+    model: Model, start: Any, end: Any, mean: Any, sizes: Any, settings: Settings
+) -> tuple[Any, ...]:
     """Carry a log state across one interval of `noise_grid`, beginning with any event at its start.
 
     Returns the new log state, its Jacobian by the old, the covariance that the noise adds, and a status.
@@ -95,10 +99,14 @@ def transition(model: Model, start: Any, end: Any, mean: Any, sizes: Any, settin
     return after, product(stepped, jacobian), jnp.eye(mean.size) * variance, status
 
 
-def _flow(model: Model, start: Any, end: Any, mean: Any, jacobian: Any, sizes: Any, settings: Settings) -> tuple[Any, ...]:
+def _flow(
+    model: Model, start: Any, end: Any, mean: Any, jacobian: Any, sizes: Any, settings: Settings
+) -> tuple[Any, ...]:
     """The linear noise approximation: the mean, its Jacobian and the added covariance, solved together."""
     present, span = is_present(mean), end - start
-    shifted = model.with_drivers(covariates=tuple(Curve(c.times - start, c.values) for c in model.curves().values()))
+    shifted = model.with_drivers(
+        covariates=tuple(Curve(c.times - start, c.values) for c in model.curves().values())
+    )
     driving = jnp.eye(mean.size) * sizes**2 * present
 
     def growth(s: Any, x: Any) -> tuple[Any, Any]:

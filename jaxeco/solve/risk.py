@@ -33,10 +33,14 @@ class Risk(Result):
             rows.append([name, self.thresholds[name], shares[-1], error])
         title = f"Probability of falling under the threshold by t = {self.times[-1]:g}, from {self.runs} runs"
         failures = f"\n{self.failed} runs failed first, so the risk may be higher." if self.failed else ""
-        return f"{title}\n{table(['species', 'threshold', 'probability', 'sampling error'], rows, 3)}{failures}"
+        return (
+            f"{title}\n{table(['species', 'threshold', 'probability', 'sampling error'], rows, 3)}{failures}"
+        )
 
 
-def risk_of(times: np.ndarray, values: np.ndarray, species: Sequence[str], threshold: float | Mapping[str, float]) -> Risk:
+def risk_of(
+    times: np.ndarray, values: np.ndarray, species: Sequence[str], threshold: float | Mapping[str, float]
+) -> Risk:
     """The risk from runs of shape (run, time, species), which hold NaN after a failure."""
     thresholds = dict(threshold) if isinstance(threshold, Mapping) else dict.fromkeys(species, threshold)
     probability, undecided = {}, np.zeros(len(values), dtype=bool)
@@ -50,7 +54,9 @@ def risk_of(times: np.ndarray, values: np.ndarray, species: Sequence[str], thres
     if undecided.all():
         raise SolveError("Every run failed. Run je.simulate once with the same settings to see why.")
     if undecided.any():
-        warnings.warn(f"{undecided.sum()} of {len(values)} runs failed, so the risk may be higher.", JaxecoWarning, 3)
+        warnings.warn(
+            f"{undecided.sum()} of {len(values)} runs failed, so the risk may be higher.", JaxecoWarning, 3
+        )
     return Risk(times, thresholds, probability, len(values), int(undecided.sum()))
 
 

@@ -9,7 +9,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -23,6 +23,8 @@ from jaxeco.core.runtime import cpu_cores
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+
+_worker = threading.local()
 
 
 def on_cpu() -> bool:
@@ -38,21 +40,31 @@ def worker_devices() -> list[Any]:
 
 def in_threads(function: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
     """`map`, in order, with a thread for each worker and that worker's device as the default."""
-    devices, local = worker_devices(), threading.local()
-    free = iter(devices)
-    shared = len(set(devices)) == 1
+    if hasattr(_worker, "abandoned"):  # The cores are already shared out.
+        yield from map(function, items)
+        return
+    devices, abandoned = worker_devices(), threading.Event()
+    free = iter(devices if len(set(devices)) > 1 else [None] * len(devices))
+
+    def begin() -> None:
+        _worker.device, _worker.abandoned = next(free), abandoned
 
     def work(item: Item) -> Answer:
-        if shared:
-            return function(item)
-        with jax.default_device(local.device):
+        with jax.default_device(_worker.device):
             return function(item)
 
-    pool = ThreadPoolExecutor(len(devices), initializer=lambda: setattr(local, "device", next(free)))
+    pool = ThreadPoolExecutor(len(devices), initializer=begin)
     try:
         yield from pool.map(work, items)
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End a long task in a thread whose caller has failed or been interrupted."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError
 
 
 @partial(jax.jit, static_argnums=(0, 1))

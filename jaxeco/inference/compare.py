@@ -1,0 +1,246 @@
+"""Which model? AICc for fits, PSIS-LOO for posteriors, and forecasts from a rolling origin."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxeco.core.errors import FitError, JaxecoWarning, ModelError, listing, unknown
+from jaxeco.core.result import Result, table
+from jaxeco.inference.descent import settle
+from jaxeco.inference.estimate import Estimate
+from jaxeco.inference.fitted import Fit
+from jaxeco.inference.likelihood import all_terms
+from jaxeco.inference.noise import WHOLE_NUMBERS
+from jaxeco.inference.posterior import Posterior
+from jaxeco.solve.workers import in_threads
+
+Scores = dict[str, dict[str, Any]]
+_TITLES = {
+    "aicc": "AICc (lower is better; a difference under 2 is no evidence)",
+    "loo": "PSIS-LOO (higher is better; a difference within twice its error is no evidence)",
+    "forecast": "Rolling-origin forecasts (lower error is better; skill above 0 beats assuming no change)",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Result):
+    """Each model's scores by name, the best first."""
+
+    method: str
+    scores: Scores
+    warnings: list[str]
+
+    @property
+    def best(self) -> str:
+        return next(iter(self.scores))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "best": self.best}
+
+    def __str__(self) -> str:
+        rows = [[name, *row.values()] for name, row in self.scores.items()]
+        text = table(["model", *self.scores[self.best]], rows, 5)
+        return "\n".join([_TITLES[self.method], text, *(f"Warning: {message}" for message in self.warnings)])
+
+
+def _named(results: tuple[Any, ...]) -> dict[str, Estimate]:
+    given = results[0] if len(results) == 1 and isinstance(results[0], Mapping | list | tuple) else results
+    listed = list(given.values() if isinstance(given, Mapping) else given)
+    if not listed or not all(isinstance(result, Estimate) for result in listed):
+        raise ModelError(
+            "compare takes results of je.fit or je.sample, one after another or in a dict by name."
+        )
+    names = list(given) if isinstance(given, Mapping) else [result._study.model.name for result in listed]
+    return {
+        f"{name} ({i + 1})" if names.count(name) > 1 else str(name): listed[i] for i, name in enumerate(names)
+    }
+
+
+def _counts(result: Estimate) -> tuple[np.ndarray, np.ndarray, list[tuple[bool, float | None]]]:
+    """An order of the counts that does not depend on the model, the counts in it, and each one's kind of density."""
+    study = result._study
+    row, census, column = np.nonzero(~np.isnan(study.objective.rows.counts))
+    times, counts = study.objective.rows.times[row, census], study.objective.rows.counts[row, census, column]
+    order = np.lexsort(
+        (
+            counts,
+            times,
+            np.array([c.column for c in study.channels])[column],
+            np.array(study.unknowns.series_names)[row],
+        )
+    )
+    kinds = [(study.channels[i].noise in WHOLE_NUMBERS, study.channels[i].limit) for i in column[order]]
+    return order, np.stack([times[order] - times.min(), counts[order]]), kinds
+
+
+def _check_comparable(results: dict[str, Estimate], densities: bool) -> None:
+    (first, (_, counts, kinds)), *others = ((name, _counts(result)) for name, result in results.items())
+    for name, (_, other_counts, other_kinds) in others:
+        if counts.shape != other_counts.shape or not np.allclose(counts, other_counts, rtol=1e-12, atol=0):
+            raise FitError(
+                f"{first} and {name} were fitted to different data ({counts.shape[1]} and {other_counts.shape[1]} counts), so they "
+                "cannot be ranked. Fit both to the same columns and censuses, in the same units."
+            )
+        if densities and kinds != other_kinds:
+            raise FitError(
+                f"The likelihoods of {first} and {name} are not comparable: one is a probability of whole counts and the other a "
+                'density, or their detection limits differ. Use like noise in both, or method="forecast".'
+            )
+
+
+def _by_aicc(results: dict[str, Any]) -> tuple[Scores, list[str]]:
+    if wrong := [name for name, result in results.items() if not isinstance(result, Fit) or result.priors]:
+        raise FitError(
+            f'AICc needs maximum-likelihood fits, without priors, unlike {listing(wrong)}. Compare posteriors with each other, or use method="forecast".'
+        )
+    if small := [name for name, result in results.items() if not np.isfinite(result.aicc)]:
+        raise FitError(f"{listing(small)} has too many parameters for AICc with so few counts.")
+    ranked = sorted(results.items(), key=lambda item: item[1].aicc)
+    differences = np.array([fit.aicc - ranked[0][1].aicc for _, fit in ranked])
+    weights = np.exp(-differences / 2) / np.exp(-differences / 2).sum()
+    return {
+        name: {
+            "parameters": len(fit.estimates),
+            "log_likelihood": fit.log_likelihood,
+            "aicc": fit.aicc,
+            "difference": difference,
+            "weight": weight,
+        }
+        for (name, fit), difference, weight in zip(
+            ranked, differences.tolist(), weights.tolist(), strict=True
+        )
+    }, []
+
+
+def _by_loo(results: dict[str, Any]) -> tuple[Scores, list[str]]:
+    import arviz_stats
+
+    if wrong := [name for name, result in results.items() if not isinstance(result, Posterior)]:
+        raise FitError(
+            f'PSIS-LOO needs posteriors, unlike {listing(wrong)}. Use je.sample for all, or method="forecast".'
+        )
+    if noisy := [name for name, result in results.items() if result._study.structure.filtered]:
+        raise FitError(
+            f'With process noise ({listing(noisy)}), counts are not independent given the parameters, so one cannot be left out. Use method="forecast", or AICc on fits.'
+        )
+    with warnings.catch_warnings(
+        action="ignore", category=UserWarning
+    ):  # Its advice is given below, in our words.
+        loos = {
+            name: arviz_stats.loo(result.to_datatree(), pointwise=True) for name, result in results.items()
+        }
+    pointwise = {name: np.asarray(loo.elpd_i)[_counts(results[name])[0]] for name, loo in loos.items()}
+    ranked, scores, messages = sorted(loos, key=lambda name: -pointwise[name].sum()), {}, []
+    for name in ranked:
+        gaps, shapes = pointwise[name] - pointwise[ranked[0]], np.asarray(loos[name].pareto_k)
+        scores[name] = {
+            "elpd": float(pointwise[name].sum()),
+            "error": float(loos[name].se),
+            "effective_parameters": float(loos[name].p),
+            "difference": float(gaps.sum()),
+            "difference_error": float(np.sqrt(gaps.size * gaps.var())),
+            "highest_pareto_k": float(shapes.max()),
+        }
+        if bad := int((shapes > loos[name].good_k).sum()):
+            messages.append(
+                f'For {name}, {bad} counts are too influential for PSIS-LOO (Pareto k over {loos[name].good_k:.2f}), so its score is unreliable. Check with method="forecast".'
+            )
+    return scores, messages
+
+
+def _forecast_score(result: Estimate, horizon: int, origins: int) -> dict[str, Any]:
+    """Refit to each series up to an origin, and predict the census `horizon` later."""
+    study = result._study
+    objective, counts = study.objective, study.objective.rows.counts
+    seen = ~np.isnan(counts)
+    censuses = [np.unique(times[row.any(1)]) for times, row in zip(objective.rows.times, seen, strict=True)]
+    ordinal = np.array(
+        [
+            np.searchsorted(own, times, side="right")
+            for own, times in zip(censuses, objective.rows.times, strict=True)
+        ]
+    )
+    last = ordinal.max(1, keepdims=True)
+    # At least half of a series is always kept to learn from.
+    cuts = [
+        np.where(last - horizon - back >= np.maximum(last / 2, 3), last - horizon - back, last)
+        for back in range(origins)
+    ]
+    cuts = [cut for cut in cuts if (cut < last).any()]
+    if not cuts:
+        raise FitError(f"The series are too short for forecasts {horizon} censuses ahead. Lower the horizon.")
+    start = objective.domain.free(result._values)
+
+    def forecast(cut: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        known = np.where((ordinal <= cut)[..., None], counts, np.nan)
+        point = settle(objective.with_counts(known), start, goal=1e-4)
+        expected = np.asarray(
+            all_terms(objective.with_counts(known), objective.domain.values(point.free)).expected
+        )
+        latest = np.maximum.accumulate(
+            np.where(np.isnan(known), 0, np.arange(known.shape[1])[:, None]), axis=1
+        )
+        unchanged = np.take_along_axis(known / objective.rows.effort, latest, axis=1) * objective.rows.effort
+        scored = (ordinal == cut + horizon)[..., None] & seen & ~np.isnan(unchanged)
+        actual, predicted, naive = (_score_scale(values, counts) for values in (counts, expected, unchanged))
+        return (predicted - actual)[scored], (naive - actual)[scored], bool(point.gain < 0.01)
+
+    misses, naive, converged = zip(*in_threads(forecast, cuts), strict=True)
+    error, baseline = (float(np.sqrt(np.mean(np.concatenate(parts) ** 2))) for parts in (misses, naive))
+    error = np.inf if np.isnan(error) else error
+    skill = 1 - error / baseline if baseline else np.nan
+    return {
+        "error": error,
+        "no_change_error": baseline,
+        "skill": skill,
+        "forecasts": sum(map(len, misses)),
+        "failed_refits": converged.count(False),
+    }
+
+
+def _score_scale(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The log scale, offset by half the least count where there are zeros; standard units if any is negative."""
+    lowest, least = (
+        np.nanmin(counts, axis=(0, 1)),
+        np.min(counts, axis=(0, 1), where=counts > 0, initial=1e300),
+    )
+    logged = np.log(np.maximum(values, 0) + np.where(lowest > 0, 1e-300, least / 2))
+    return np.where(lowest < 0, values / np.maximum(np.nanstd(counts, axis=(0, 1)), 1e-300), logged)
+
+
+def compare(*results: Any, method: str | None = None, horizon: int = 1, origins: int = 10) -> Comparison:
+    """Rank fits or posteriors of the same data, given one after another or in a dict by name.
+
+    Args:
+        method: "aicc" (the default for fits), "loo" (for posteriors) or "forecast".
+        horizon: for "forecast", how many censuses ahead to predict.
+        origins: for "forecast", from how many of the last censuses to do so, refitting at each.
+    """
+    named = _named(results)
+    method = method or ("loo" if isinstance(next(iter(named.values())), Posterior) else "aicc")
+    if method not in _TITLES:
+        raise ModelError(unknown("method", method, _TITLES))
+    if horizon < 1 or origins < 1:
+        raise ModelError("horizon and origins must be at least 1.")
+    _check_comparable(named, densities=method != "forecast")
+    if method == "forecast":
+        unranked = {name: _forecast_score(result, horizon, origins) for name, result in named.items()}
+        scores = dict(sorted(unranked.items(), key=lambda item: item[1]["error"]))
+        messages = [
+            f"{row['failed_refits']} refits of {name} did not converge."
+            for name, row in scores.items()
+            if row["failed_refits"]
+        ]
+    else:
+        scores, messages = (_by_aicc if method == "aicc" else _by_loo)(named)
+    messages += [
+        f"{name} did not converge, so its score may be wrong."
+        for name, result in named.items()
+        if not result.converged
+    ]
+    for message in messages:
+        warnings.warn(message, JaxecoWarning, stacklevel=2)
+    return Comparison(method, scores, messages)

@@ -1,0 +1,210 @@
+"""What a fit and a posterior have in common: estimates, draws, and all that can be done with draws."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxeco.core.errors import JaxecoWarning, ModelError
+from jaxeco.core.model import Model
+from jaxeco.core.result import Result
+from jaxeco.counts.table import Counts
+from jaxeco.inference import checks, consequences, paths, prediction
+from jaxeco.inference.likelihood import all_terms
+from jaxeco.inference.residuals import Residuals, residuals_of
+from jaxeco.inference.study import Study
+
+
+class Estimate(Result):
+    """The base of `Fit` and `Posterior`."""
+
+    _fingerprint: dict[str, Any] | None = None  # of a loaded result, whose functions may be missing
+
+    def __init__(self, study: Study, values: np.ndarray, seed: int) -> None:
+        self._study, self._values, self.seed = study, values, seed
+
+    def _draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the estimated parameters, (draw, parameter)."""
+        raise NotImplementedError
+
+    def _draws(self, count: int, seed: int) -> tuple[np.ndarray, np.random.Generator]:
+        if count < 1:
+            raise ModelError(f"draws must be at least 1, not {count}.")
+        rng = np.random.default_rng(seed)
+        return self._draw(count, rng), rng
+
+    @property
+    def converged(self) -> bool:
+        raise NotImplementedError
+
+    def overview(self) -> list[str]:
+        """The lines that head the printed result."""
+        raise NotImplementedError
+
+    def summary_rows(self) -> tuple[list[str], list[list[Any]]]:
+        """The header and rows of the table of estimates."""
+        raise NotImplementedError
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to distrust this result, in plain words."""
+        raise NotImplementedError
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in messages:
+            warnings.warn(message, JaxecoWarning, stacklevel=4)
+
+    def _by_name(self, values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(self._study.names, values.tolist(), strict=True))
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The estimated parameters: a fit's optimum, or a posterior's medians."""
+        return self._by_name(self._values)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return self._study.unknowns.held()
+
+    @property
+    def data(self) -> Counts:
+        return self._study.data
+
+    @property
+    def notes(self) -> list[str]:
+        """What was chosen or left out in matching the model to the data."""
+        return list(self._study.notes)
+
+    @property
+    def models(self) -> dict[str, Model]:
+        """Each series' model, with the estimates in it."""
+        return {
+            series.name: self._study.model_at(self._values, row)
+            for row, series in enumerate(self._study.series)
+        }
+
+    @property
+    def model(self) -> Model:
+        """The model with the estimates in it. With several series, it is that of `models` with most species."""
+        return self._study.model_at(
+            self._values, int(np.argmin([len(series.absent) for series in self._study.series]))
+        )
+
+    @cached_property
+    def _fitted(self) -> np.ndarray:
+        """At the estimates: each count's log density, residual and expected value."""
+        terms = all_terms(self._study.objective, self._values)
+        return np.stack([terms.density.log, terms.density.residual, terms.expected])
+
+    def residuals(self) -> Residuals:
+        """The residuals at the estimates, with their autocorrelation."""
+        return residuals_of(self._study, self._fitted[1], self._fitted[2])
+
+    def predict(
+        self,
+        times: Any = None,
+        *,
+        series: str | None = None,
+        change: Mapping[str, Any] | None = None,
+        change_at: float | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> prediction.Prediction:
+        """Bands for the trajectory and for new counts. With process noise: smoothed states, then forecasts.
+
+        Args:
+            times: on the data's clock; by default, a fine grid over the data.
+            change: new parameter values, or functions of the old ones, as in {"h": lambda h: 2 * h}.
+            change_at: when they take effect; by default, at the last census.
+            covariates: their values after the data, as numbers or pairs (times, values).
+        """
+        values, rng = self._draws(draws, seed)
+        return prediction.predict(
+            self._study,
+            self._study.row(series),
+            values,
+            times,
+            rng,
+            change or {},
+            change_at,
+            covariates or {},
+        )
+
+    def check(self, *, draws: int = 500, seed: int = 0) -> checks.PredictiveCheck:
+        """Compare the counts with data sets simulated from the fitted model."""
+        values, rng = self._draws(draws, seed)
+        return checks.predictive_check(self._study, values, "posterior", rng)
+
+    def _ensemble(
+        self, series: str | None, change: Mapping[str, Any] | None, draws: int, seed: int
+    ) -> tuple[Model, np.ndarray]:
+        study = self._study
+        alike = not (
+            (study.unknowns.owner >= 0) & ~study.unknowns.is_initial & ~study.unknowns.is_noise
+        ).any()
+        alike &= bool((np.ptp(study.unknowns.base, axis=0) == 0)[~study.unknowns.slots.is_initial].all())
+        row = 0 if series is None and alike and not study.model.spec.covariates else study.row(series)
+        model = study.model_at(self._values, row).with_events([])
+        vectors = study.unknowns.local(self._draws(draws, seed)[0], row)[:, : len(model.names)]
+        for name, new in (change or {}).items():
+            if name in model.spec.covariates:
+                model = model.replace(**{name: new})
+            else:
+                vectors[:, model.positions(name)] = paths.changed(vectors[:, model.positions(name)], new)
+        return model, vectors
+
+    def stability(
+        self,
+        *,
+        series: str | None = None,
+        change: Mapping[str, Any] | None = None,
+        level: float = 0.9,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> consequences.Outlook:
+        """The probabilities of coexistence, stability and invasion, and intervals for the equilibria.
+
+        `change` is as in `predict`, and also holds covariates constant. Events are left out.
+        """
+        return consequences.outlook(*self._ensemble(series, change, draws, seed), level)
+
+    def tipping_point(
+        self,
+        parameter: str,
+        span: tuple[float, float],
+        *,
+        series: str | None = None,
+        change: Mapping[str, Any] | None = None,
+        level: float = 0.9,
+        draws: int = 400,
+        seed: int = 0,
+    ) -> consequences.TippingPoint:
+        """Where within `span` a parameter makes coexistence gain or lose stability, and how far off that is."""
+        return consequences.tipping_point(
+            *self._ensemble(series, change, draws, seed), parameter, span, level
+        )
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+        """Write a netCDF file that `je.load`, xarray and ArviZ open."""
+        from jaxeco.inference.saving import save
+
+        save(self, path, overwrite)
+
+    def _heading(self, what: str) -> str:
+        study = self._study
+        series = f" in {len(study.series)} series" if len(study.series) > 1 else ""
+        seen = "; ".join(
+            f"{c.name} as {c.column}, {c.noise}" if c.name != c.column else f"{c.name}, {c.noise}"
+            for c in study.channels[:8]
+        )
+        more = " and others" if len(study.channels) > 8 else ""
+        return f"{what} of {study.model.name} to {study.size} counts{series} ({seen}{more})"
+
+    def _closing(self) -> list[str]:
+        held = [f"{name} = {value:.6g}" for name, value in self.fixed.items()]
+        fixed = [f"Fixed: {', '.join(held[:20])}{' and more' * (len(held) > 20)}"] if held else []
+        return [*fixed, *self.notes, *(f"Warning: {message}" for message in self.warnings)]

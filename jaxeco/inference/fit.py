@@ -1,0 +1,54 @@
+"""`fit`: maximum likelihood, or the posterior mode."""
+
+from typing import Any, Unpack
+
+from jaxeco.inference.descent import polish
+from jaxeco.inference.fitted import Fit, Optimum
+from jaxeco.inference.search import Progress, search
+from jaxeco.inference.study import Options, Study, with_model_priors
+from jaxeco.models.lookup import as_model
+
+
+def quiet(message: str) -> None:
+    """The default for `progress`."""
+
+
+def fit(
+    model: Any,
+    data: Any,
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    progress: Progress = quiet,
+    **options: Unpack[Options],
+) -> Fit:
+    """Estimate a model's parameters, initial values and noise from counts. It needs no good guess.
+
+    Args:
+        model: a model, a catalogue name, or the path of a model file.
+        data: `Counts`, a DataFrame, a path or a bundled name.
+        observe: for each species, its column or an `Observed` (None to ignore a column of its name).
+        noise: "lognormal", "normal", "poisson" or "negative_binomial", for all or by species. By default
+            it is chosen from the data, and the result's notes say how.
+        pool_noise: one `sigma_pooled` for all species, in place of a `sigma_<species>` for each.
+        fixed: names to hold at the model's values, or a dict of values; `K[B]` is K in series B only.
+        priors: numpyro distributions or text, by name. With any, the result is the posterior mode.
+        separate: parameters that differ between series. Initial values do, unless named in `shared`.
+        absent: for each series, the species that it lacks. By default, those whose counts are all 0.
+        events: additions and removals, as one list or by series, in place of the model's.
+        process_noise: True, or a list of species, for environmental noise `process_<species>`.
+        history: for a delay equation, the length of the first stretch of data to use as its history.
+        starts: how many starts to descend from. By default 24, and up to 96 while few agree.
+        progress: a function that is given a line of text at each stage, such as `print`.
+        rtol, solver, max_steps, history_size: as in `simulate`; `rtol` is 1e-8.
+    """
+    model = as_model(model)
+    study = Study(model, data, with_model_priors(model, options))
+    found = search(study, starts, seed, progress)
+    progress("Polishing the best optimum")
+    point = polish(study.objective, found.point)
+    result = Fit(
+        study, Optimum(point.free, point.information, float(point.gain), found.starts, found.reached), seed
+    )
+    result._warn(result._search_warnings())
+    return result

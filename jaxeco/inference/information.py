@@ -1,0 +1,128 @@
+"""What the data can tell: the information matrix, read for parameters that it does not determine."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxeco.core.errors import listing
+from jaxeco.core.result import Result, table
+
+_NULL = 1e-11  # an eigenvalue of the information in correlation form; exact trade-offs sit at rounding level
+_NEARLY_NULL = 1e-4
+_VAGUE = 2.0  # a standard error in free coordinates: for a positive parameter, a factor of 50 either way
+
+
+def _correlation_form(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
+    sizes = np.where(sizes > 0, sizes, 1)
+    return matrix / sizes / sizes[:, None], sizes
+
+
+def _groups(directions: np.ndarray, least: float) -> list[np.ndarray]:
+    """The sets of parameters that these directions (columns) tie together."""
+    from scipy.sparse.csgraph import connected_components
+
+    projector = np.abs(directions @ directions.T)
+    involved = np.diag(projector) > least**2
+    norms = np.sqrt(np.maximum(np.diag(projector), 1e-300))
+    linked = (projector / norms / norms[:, None] > 0.02) & involved & involved[:, None]
+    labels = connected_components(linked, directed=False)[1]
+    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels[involved])]
+
+
+def covariance(curvature: np.ndarray, information: np.ndarray) -> np.ndarray | None:
+    """The inverse of `curvature` within the directions that `information` determines; None if it is no peak."""
+    scaled, sizes = _correlation_form(information)
+    values, vectors = np.linalg.eigh(scaled)
+    basis = vectors[:, values > _NULL] / sizes[:, None]
+    try:
+        root = np.linalg.solve(np.linalg.cholesky(basis.T @ curvature @ basis), basis.T)
+    except np.linalg.LinAlgError:
+        return None
+    return root.T @ root if np.isfinite(root).all() else None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Identifiability(Result):
+    """Which parameters the data determine.
+
+    Attributes:
+        inseparable: groups of parameters of which only combinations affect the counts.
+        no_effect: parameters that do not affect the counts at all.
+        vague: groups (often of one) that do affect them, too little to be estimated.
+        precision: each parameter's standard error as a fraction of its value (of its typical size, if it
+            may change sign; in log odds, if bounded on both sides); infinite if inseparable.
+    """
+
+    inseparable: tuple[tuple[str, ...], ...]
+    no_effect: tuple[str, ...]
+    vague: tuple[tuple[str, ...], ...]
+    precision: dict[str, float]
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        return (*self.no_effect, *(name for group in (*self.inseparable, *self.vague) for name in group))
+
+    @property
+    def ok(self) -> bool:
+        return not self.undetermined
+
+    @property
+    def warnings(self) -> list[str]:
+        messages = [
+            f"{' and '.join(group) if len(group) < 3 else listing(group)} are inseparable: the data determine only a "
+            "combination of them. Fix one, or give it a prior."
+            for group in self.inseparable
+        ]
+        if self.no_effect:
+            messages.append(
+                f"The counts do not depend on {listing(self.no_effect)}, which cannot be estimated. Fix it."
+            )
+        for group in (group for group in self.vague if len(group) > 1):
+            messages.append(
+                f"{listing(group)} trade off against each other, and are poorly determined. Fix one, or see their profiles."
+            )
+        if alone := [group[0] for group in self.vague if len(group) == 1]:
+            messages.append(
+                f"Poorly determined, or at a limit of the range: {listing(alone)}. A profile gives a one-sided interval."
+            )
+        return messages
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "ok": self.ok, "warnings": self.warnings}
+
+    def __str__(self) -> str:
+        verdicts = dict.fromkeys(self.no_effect, "no effect")
+        verdicts |= {name: "inseparable" for group in self.inseparable for name in group}
+        verdicts |= {name: "poorly determined" for group in self.vague for name in group}
+        rows = [
+            [name, error if np.isfinite(error) else None, verdicts.get(name, "determined")]
+            for name, error in self.precision.items()
+        ]
+        return "\n".join([table(["parameter", "relative error", "verdict"], rows, 3), *self.warnings])
+
+
+def assess(names: tuple[str, ...], information: np.ndarray, is_real: np.ndarray) -> Identifiability:
+    """Read the Fisher information, given in free coordinates."""
+    scaled, sizes = _correlation_form(information)
+    values, vectors = np.linalg.eigh(scaled)
+    groups = _groups(vectors[:, values <= _NULL], 1e-4)
+    errors = np.sqrt((vectors[:, values > _NULL] ** 2 / values[values > _NULL]).sum(1)) / sizes
+    for group in groups:
+        errors[group] = np.inf
+    # A parameter that may change sign can have a wide interval around 0 and still be well described by it.
+    vague = np.isfinite(errors) & (errors > np.where(is_real, 10 * _VAGUE, _VAGUE))
+    ridges = _groups(vectors[:, (values > _NULL) & (values < _NEARLY_NULL)], 0.2)
+    ridges = [group[vague[group]] for group in ridges if vague[group].sum() > 1]
+    alone = np.setdiff1d(np.flatnonzero(vague), np.concatenate([[], *ridges]))
+
+    def named(group: Any) -> tuple[str, ...]:
+        return tuple(names[i] for i in group)
+
+    return Identifiability(
+        tuple(named(group) for group in groups if group.size > 1),
+        named(group[0] for group in groups if group.size == 1),
+        (*map(named, ridges), *(named([i]) for i in alone)),
+        dict(zip(names, errors.tolist(), strict=True)),
+    )

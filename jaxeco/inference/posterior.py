@@ -1,0 +1,237 @@
+"""The result of `sample`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco.core.errors import ModelError, listing, unknown
+from jaxeco.core.result import Result, table
+from jaxeco.inference.estimate import Estimate
+from jaxeco.inference.likelihood import all_terms
+from jaxeco.inference.study import Study
+from jaxeco.solve.workers import map_members
+
+_COLUMNS = ("mean", "sd", "5%", "50%", "95%", "r_hat", "ess_bulk", "ess_tail")
+
+
+class Chains(NamedTuple):
+    """What the sampler produced. `values` is (chain, draw, parameter), and each of `stats` (chain, draw)."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    stats: dict[str, np.ndarray]
+    priors: dict[str, str]
+    plan: dict[str, Any]
+    starts: int
+    reached: int
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Result):
+    """A posterior's table: `summary["alpha"]["mean"]`, and likewise sd, 5%, 50%, 95%, r_hat, ess_bulk, ess_tail."""
+
+    parameters: dict[str, dict[str, Any]]
+    divergences: int
+    failed_solves: int
+    posterior: "Posterior"
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        if name not in self.parameters:
+            raise ModelError(unknown("parameter", name, self.parameters))
+        return self.parameters[name]
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self.parameters, orient="index")
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.posterior.to_dict()
+
+    def __str__(self) -> str:
+        return str(self.posterior)
+
+
+def _log_densities(objective: Any, values: Any) -> Any:
+    return all_terms(objective, values).density.log
+
+
+class Posterior(Estimate):
+    """Draws from the posterior: `draws["alpha"]` is (chain, draw).
+
+    Attributes:
+        divergences: transitions whose integration broke down; `failed_solves` counts apart those that
+            were cut short because the model could not be solved.
+    """
+
+    def __init__(self, study: Study, chains: Chains, seed: int) -> None:
+        self._chains, self._pool = (
+            chains,
+            chains.values[..., : len(study.names)].reshape(-1, len(study.names)),
+        )
+        super().__init__(study, np.median(self._pool, axis=0), seed)
+        self.draws: dict[str, np.ndarray] = dict(
+            zip(chains.names, np.moveaxis(chains.values, -1, 0), strict=True)
+        )
+        self.priors = dict(chains.priors)
+        self.divergences, self.failed_solves = (
+            int(chains.stats[name].sum()) for name in ("diverging", "failed_solve")
+        )
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The posterior medians."""
+        return {name: float(np.median(values)) for name, values in self.draws.items()}
+
+    def _draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._pool[np.resize(rng.permutation(len(self._pool)), count)]
+
+    @cached_property
+    def _table(self) -> dict[str, dict[str, Any]]:
+        from arviz_stats.base import array_stats
+
+        values = np.moveaxis(self._chains.values, -1, 0)
+        flat = values.reshape(len(values), -1)
+        # One chain is judged by its two halves.
+        halves = (
+            values
+            if values.shape[1] > 1
+            else values[..., : values.shape[2] // 2 * 2].reshape(len(values), 2, -1)
+        )
+        with np.errstate(all="ignore"):
+            mixing = [
+                array_stats.rhat(halves),
+                array_stats.ess(values, method="bulk"),
+                array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+            ]
+        columns = np.array(
+            [flat.mean(1), flat.std(1, ddof=1), *np.quantile(flat, [0.05, 0.5, 0.95], axis=1), *mixing]
+        )
+        return {
+            name: dict(zip(_COLUMNS, row, strict=True))
+            for name, row in zip(self.draws, columns.T.tolist(), strict=True)
+        }
+
+    def summary(self) -> Summary:
+        """Means, intervals, R-hat and effective sample sizes, with the priors and any warnings."""
+        return Summary(self._table, self.divergences, self.failed_solves, self)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is under 1.01."""
+        return all(row["r_hat"] < 1.01 for row in self._table.values())
+
+    def _sampler_warnings(self) -> list[str]:
+        chains, total, messages = self._chains, len(self._pool), []
+        if unmixed := [
+            f"{name} {row['r_hat']:.3f}" for name, row in self._table.items() if not row["r_hat"] < 1.01
+        ]:
+            messages.append(
+                f"The chains do not agree (R-hat: {listing(unmixed, 5)}), so they have not converged. Raise warmup and draws, or narrow the priors."
+            )
+        if few := [
+            name for name, row in self._table.items() if not min(row["ess_bulk"], row["ess_tail"]) >= 400
+        ]:
+            messages.append(
+                f"There are under 400 effective draws of {listing(few, 5)}, too few for reliable intervals. Raise draws."
+            )
+        if self.divergences:
+            messages.append(
+                f"{self.divergences} of {total} transitions diverged, so part of the posterior may be missed. Raise target_accept to 0.95, or narrow the priors."
+            )
+        if self.failed_solves:
+            messages.append(
+                f"In {self.failed_solves} of {total} transitions the model could not be solved, and those values were treated as "
+                "impossible. If they are plausible, raise max_steps or use the stiff solver; if not, narrow the priors."
+            )
+        if (deep := int((chains.stats["tree_depth"] >= chains.plan["max_tree_depth"]).sum())) > total / 20:
+            messages.append(
+                f"{deep} of {total} transitions reached the greatest tree depth, which suggests parameters that trade off. Fix one, or narrow its prior."
+            )
+        if chains.reached == 1 and chains.starts > 1:
+            messages.append(
+                f"Only 1 of {chains.starts} starts reached the mode that the chains began at, so a better one may exist. Raise starts."
+            )
+        return messages
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._sampler_warnings(), *self._prior_led(), *self.residuals().warnings]
+
+    def _prior_led(self) -> list[str]:
+        """Default priors are meant to be weak; say where one has done the data's job."""
+        domain = self._study.objective.domain
+        spread = domain.free(self._pool).std(0)
+        wide = (spread > np.where(domain.is_real, 2.5, 1.0)) & [
+            self.priors[name].endswith("(default)") for name in self._study.names
+        ]
+        names = listing(np.array(self._study.names)[wide])
+        return (
+            [
+                f"The data say little about {names}, so the default prior shapes the answer. Give a prior of your own."
+            ]
+            if wide.any()
+            else []
+        )
+
+    @cached_property
+    def _pointwise(self) -> np.ndarray:
+        """Each count's log density, (chain, draw, count)."""
+        objective = self._study.objective.replace(priors=())
+        densities = map_members(_log_densities, objective, self._pool)[:, ~np.isnan(objective.rows.counts)]
+        return densities.reshape(*self._chains.values.shape[:2], -1)
+
+    def to_datatree(self) -> Any:
+        """The draws, sampler statistics, counts and pointwise log-likelihood, as ArviZ takes them."""
+        from jaxeco.inference.saving import to_datatree
+
+        return to_datatree(self)
+
+    def summary_rows(self) -> tuple[list[str], list[list[Any]]]:
+        rows = [
+            [
+                name,
+                *(row[key] for key in ("mean", "sd", "5%", "95%")),
+                f"{row['r_hat']:.3f}",
+                np.round(row["ess_bulk"]),
+                self.priors[name],
+            ]
+            for name, row in self._table.items()
+        ]
+        return ["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS", "prior"], rows
+
+    def overview(self) -> list[str]:
+        chains, draws = self._chains.values.shape[:2]
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return [
+            self._heading("Bayesian fit"),
+            f"{chains} chains of {draws} draws; {state}; {self.divergences} divergences; {self.failed_solves} failed solves",
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = (
+            "estimates",
+            "converged",
+            "divergences",
+            "failed_solves",
+            "priors",
+            "fixed",
+            "notes",
+            "warnings",
+            "seed",
+        )
+        noise = {channel.name: channel.noise for channel in self._study.channels}
+        return {
+            "model": self._study.model.name,
+            "summary": self._table,
+            **{name: getattr(self, name) for name in fields},
+            "noise": noise,
+            "residuals": self.residuals(),
+        }
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [*self.overview(), "", table(*self.summary_rows(), digits=5), "", *self._closing()]
+        ).rstrip()

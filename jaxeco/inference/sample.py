@@ -1,0 +1,177 @@
+"""`sample`: the posterior distribution, and the check of the priors before it."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from jaxeco.core.errors import FitError, ModelError
+from jaxeco.inference import priors, space
+from jaxeco.inference.checks import PredictiveCheck, predictive_check
+from jaxeco.inference.descent import evaluate, settle
+from jaxeco.inference.fit import quiet
+from jaxeco.inference.posterior import Chains, Posterior
+from jaxeco.inference.search import Progress, search
+from jaxeco.inference.study import Options, Study, with_model_priors
+from jaxeco.inference.unknowns import as_names
+from jaxeco.models.lookup import as_model
+from jaxeco.solve.workers import in_threads
+
+_DISPERSION = 2.0  # of the chains' starts, in posterior standard deviations
+
+
+def _study(
+    model: Any, data: Any, hierarchical: Sequence[str], options: Mapping[str, Any]
+) -> tuple[Study, dict[str, Any]]:
+    """The study, and the priors that belong to the common distributions instead."""
+    model = as_model(model)
+    options = {"rtol": 1e-6, **with_model_priors(model, options)}
+    hyper = {
+        label: options["priors"].pop(label)
+        for name in hierarchical
+        for label in (name, f"{name}_sd")
+        if label in options["priors"]
+    }
+    if hierarchical:
+        options["separate"] = [*as_names(options.get("separate")), *hierarchical]
+    return Study(model, data, options), hyper
+
+
+def _dispersed(explored: space.Space, objective: Any, rng: np.random.Generator) -> np.ndarray:
+    position = _DISPERSION * rng.standard_normal(explored.origin.size)
+    peak = evaluate(objective, explored.unpack(0 * position, np)[0]).value
+    for _ in range(12):  # Far from normal, the same distance can be a cliff, or another mode's slope.
+        if (
+            evaluate(objective, explored.unpack(position, np)[0]).value - peak
+            < 10 + 2 * _DISPERSION**2 * position.size
+        ):
+            break
+        position /= 2
+    return position
+
+
+def sample(
+    model: Any,
+    data: Any,
+    *,
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    hierarchical: Sequence[str] = (),
+    target_accept: float = 0.8,
+    max_tree_depth: int = 10,
+    starts: int | None = None,
+    seed: int = 0,
+    progress: Progress = quiet,
+    **options: Unpack[Options],
+) -> Posterior:
+    """Draw from the posterior with NUTS, in parallel chains that start scattered around the best fit.
+
+    It takes the options of `fit`, with `rtol` 1e-6. A parameter without a prior gets a weak one, which
+    the summary prints.
+
+    Args:
+        hierarchical: parameters that differ between series but come from a common distribution, normal
+            on the log scale if they are positive. For `r`, its median is `r` and its standard deviation
+            `r_sd`; priors by those names apply to them.
+        target_accept: raise it towards 1 for smaller steps, if there are divergences.
+    """
+    from jaxeco.inference import nuts
+
+    if chains < 1 or warmup < 1 or draws < 4 or not 0 < target_accept < 1 or not 1 <= max_tree_depth <= 20:
+        raise ModelError(
+            "sample needs at least 1 chain, 1 warm-up step and 4 draws, target_accept under 1 and max_tree_depth from 1 to 20."
+        )
+    study, given = _study(model, data, as_names(hierarchical), options)
+    groups, rng = space.group_members(study, as_names(hierarchical)), np.random.default_rng(seed)
+    if any(
+        np.isin(where, members).any() for _, where, _ in study.unknowns.priors for members in groups.values()
+    ):
+        raise ModelError(
+            "A hierarchical parameter takes priors for its median and its sd, not for single series."
+        )
+    found = search(study, starts, seed, progress)
+    centre, sd = space.default_priors(study, found.point)
+    objective = space.with_default_priors(study, centre, sd)
+    # A parameter that the fit drove to a limit starts again from within its prior.
+    tamed = np.where(
+        objective.precision > 0, np.clip(found.point.free, centre - 2 * sd, centre + 2 * sd), found.point.free
+    )
+    mode = min(
+        (settle(objective, start, goal=1e-3) for start in (found.point.free, tamed)),
+        key=lambda point: point.value,
+    )
+    hyper = space.hyper_priors(objective, groups, given)
+    explored = space.build_space(objective, hyper, list(groups.values()), mode)
+    plan = nuts.Plan(warmup, draws, target_accept, max_tree_depth)
+    progress("Compiling the sampler")
+    nuts.prepare(plan, explored)
+    tasks = [(_dispersed(explored, objective, rng), int(rng.integers(2**31))) for _ in range(chains)]
+    report = _Counter(chains * (warmup + draws), progress)
+    runs = list(in_threads(lambda task: nuts.run_chain(plan, explored, *task, report), tasks))
+    positions, stats = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    if (stats.lp < -1e99).any():
+        raise FitError(
+            "A chain never found a point with a finite posterior. Run je.fit first, and read its warnings."
+        )
+    free, upper, _ = explored.unpack(positions, np)
+    values = np.concatenate([objective.domain.values(free), hyper.domain.values(upper)], axis=-1)
+    names = (*study.names, *(label for name in groups for label in (name, f"{name}_sd")))
+    record = Chains(
+        names,
+        values,
+        stats._asdict(),
+        _described(explored, names, groups),
+        plan._asdict(),
+        found.starts,
+        found.reached,
+    )
+    result = Posterior(study, record, seed)
+    result._warn(result._sampler_warnings())
+    return result
+
+
+class _Counter:
+    """Adds up the chains' progress."""
+
+    def __init__(self, total: int, progress: Progress) -> None:
+        self.total, self.progress, self.done, self.lock = total, progress, 0, threading.Lock()
+
+    def __call__(self, iterations: int) -> None:
+        with self.lock:
+            before, self.done = self.done, self.done + iterations
+            if 5 * self.done // self.total > 5 * before // self.total:
+                self.progress(f"Sampling: {self.done / self.total:.0%}")
+
+
+def _described(
+    explored: space.Space, names: Sequence[str], groups: Mapping[str, np.ndarray]
+) -> dict[str, str]:
+    texts: list[str] = []
+    for part in (explored.objective, explored.hyper):
+        own = {int(place): priors.describe(prior) for where, prior in part.priors for place in where}
+        for i, (centre, precision) in enumerate(zip(part.centre, part.precision, strict=True)):
+            default = (
+                f"{space.describe_default(part.domain.take(i), centre, precision**-0.5)} (default)"
+                if precision
+                else ""
+            )
+            texts.append(own.get(i, default))
+    for name, members in groups.items():
+        for place in members:
+            texts[place] = f"common distribution ({name}, {name}_sd)"
+    return dict(zip(names, texts, strict=True))
+
+
+def prior_check(
+    model: Any, data: Any, *, draws: int = 500, seed: int = 0, **options: Unpack[Options]
+) -> PredictiveCheck:
+    """Compare the counts with data sets simulated from the priors alone.
+
+    It takes the options of `fit`. A parameter without a prior gets a weak one around the model's value.
+    """
+    study, rng = _study(model, data, (), options)[0], np.random.default_rng(seed)
+    objective = space.with_default_priors(study, *space.default_priors(study, None))
+    return predictive_check(study, space.draw_prior(objective, draws, rng), "prior", rng)

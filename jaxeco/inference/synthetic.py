@@ -1,0 +1,138 @@
+"""Before there are data: synthetic counts, and what a sampling schedule could determine."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxeco.core.errors import ModelError, SolveError, unknown
+from jaxeco.core.model import Model
+from jaxeco.counts.table import SINGLE_SERIES, Counts
+from jaxeco.inference import noise as families
+from jaxeco.inference.descent import evaluate
+from jaxeco.inference.information import Identifiability, assess
+from jaxeco.inference.search import why_impossible
+from jaxeco.inference.study import Study
+from jaxeco.inference.unknowns import as_names
+from jaxeco.models.lookup import as_model
+from jaxeco.solve.batch import run_vectors
+from jaxeco.solve.outcome import Settings
+from jaxeco.solve.requests import checked_times
+from jaxeco.solve.simulate import simulate
+
+BySpecies = Mapping[str, Any]
+
+
+def _design(
+    model: Model, observe: Sequence[str] | None, noise: Any, sigma: Any, series: int
+) -> dict[str, tuple[str, float]]:
+    """The noise family and sigma of each observed species."""
+    names = as_names(observe) or list(model.species)
+    for name in (
+        *names,
+        *(key for option in (noise, sigma) if isinstance(option, Mapping) for key in option),
+    ):
+        if name not in model.species:
+            raise ModelError(unknown("species", name, model.species))
+    if series < 1:
+        raise ModelError(f"series must be at least 1, not {series}.")
+    design = {}
+    for name in names:
+        family = families.family_named(noise.get(name, "lognormal") if isinstance(noise, Mapping) else noise)
+        size = sigma.get(name) if isinstance(sigma, Mapping) else sigma
+        if family != "poisson" and not (
+            size is not None and 0 <= size < np.inf and (size > 0 or family != "negative_binomial")
+        ):
+            raise ModelError(f"The sigma of {name} must be a positive number, not {size}.")
+        design[name] = (family, size or 0.0)
+    return design
+
+
+def _states(model: Model, times: np.ndarray) -> np.ndarray:
+    states = run_vectors(model, np.asarray(model.vector)[None], times, Settings(1e-9))[0]
+    return simulate(model, times, rtol=1e-9).values if np.isnan(states).any() else states
+
+
+def _table(times: np.ndarray, columns: dict[str, np.ndarray], series: int, source: str) -> Counts:
+    labels = np.repeat([SINGLE_SERIES] if series == 1 else [str(i + 1) for i in range(series)], len(times))
+    return Counts(
+        np.tile(times, series),
+        {name: values.ravel() for name, values in columns.items()},
+        labels,
+        source=source,
+    )
+
+
+def simulate_counts(
+    model: Any,
+    times: Any,
+    *,
+    noise: str | BySpecies = "lognormal",
+    sigma: float | BySpecies = 0.1,
+    observe: Sequence[str] | None = None,
+    series: int = 1,
+    process_noise: float | BySpecies | None = None,
+    seed: int = 0,
+) -> Counts:
+    """Noisy counts of the `observe`d species (by default all), in one or more replicate series."""
+    model = as_model(model)
+    design, times, rng = (
+        _design(model, observe, noise, sigma, series),
+        checked_times(model, times),
+        np.random.default_rng(seed),
+    )
+    if process_noise is None:
+        states = np.tile(_states(model, times), (series, 1, 1))
+    else:
+        seeds = rng.integers(2**31, size=series)
+        states = np.stack(
+            [simulate(model, times, process_noise=process_noise, seed=one).values for one in seeds]
+        )
+    columns = {
+        name: families.draw(family, states[..., model.species.index(name)], size, rng)
+        for name, (family, size) in design.items()
+    }
+    for name in (name for name, values in columns.items() if np.isnan(values).any()):
+        raise SolveError(
+            f'{name} becomes negative, so it has no {design[name][0]} counts. Use noise="normal".'
+        )
+    return _table(times, columns, series, f"Synthetic counts from {model.name}")
+
+
+def identifiability(
+    model: Any,
+    times: Any,
+    *,
+    noise: str | BySpecies = "lognormal",
+    sigma: float | BySpecies = 0.1,
+    observe: Sequence[str] | None = None,
+    series: int = 1,
+    fixed: Sequence[str] = (),
+) -> Identifiability:
+    """What counts at these times could determine, and how precisely, if the model's values were true."""
+    model = as_model(model)
+    design, times = _design(model, observe, noise, sigma, series), checked_times(model, times)
+    states = _states(model, times)
+    means = {name: np.tile(states[:, model.species.index(name)], series) for name in design}
+    # The table only has to pass the checks of each family; the information is then taken at the exact means.
+    whole = {
+        name: values if design[name][0] == "normal" else np.ceil(values) + bool(values.any())
+        for name, values in means.items()
+    }
+    held = dict.fromkeys(as_names(fixed)) | {
+        f"sigma_{name}": size for name, (family, size) in design.items() if family != "poisson"
+    }
+    options = {"noise": {name: family for name, (family, _) in design.items()}, "fixed": held}
+    study = Study(model, _table(times, whole, series, ""), options)
+    exact = np.stack(
+        [np.maximum(means[c.name], 1e-300) if c.noise != "normal" else means[c.name] for c in study.channels],
+        axis=-1,
+    )
+    given, domain = study.unknowns.given, study.objective.domain
+    study.rescale(np.where(given == 0, 1, np.abs(given)))
+    point = evaluate(
+        study.objective.with_counts(exact.reshape(series, len(times), -1)), study.objective.domain.free(given)
+    )
+    if not np.isfinite(point.value):
+        raise SolveError(why_impossible(study, given))
+    return assess(study.names, point.information, domain.is_real)
