@@ -1,5 +1,6 @@
 """Deciding what a run settles on, by running it for longer until the answer is clear."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Fates(NamedTuple):
 
 
 def shape_of(model: Model, values: np.ndarray, logs: np.ndarray, alive: np.ndarray) -> np.ndarray:
-    """The moving species of one window, each from 0 to 1; as logarithms if they can be, which are smoother."""
+    """The moving species of one window, each from 0 to 1; as logarithms if possible."""
     is_log = unsigned(model) & np.isfinite(logs).all(0)
     series = np.where(is_log, logs, values / np.maximum(np.abs(values).max(0), 1e-300))[:, alive]
     ranges = np.ptp(series, axis=0)
@@ -44,9 +45,7 @@ def recurrence(shape: np.ndarray, is_map: bool) -> tuple[str, float, int]:
     else:
         times, marks = windows.rises(shape, 0.5)
         starts = np.ceil(times).astype(int)
-        tops = np.array(
-            [a + shape[a:b, 0].argmax() for a, b in zip(starts, starts[1:], strict=False)], dtype=int
-        )
+        tops = np.array([a + shape[a:b, 0].argmax() for a, b in pairwise(starts)], dtype=int)
         marks, tolerance = np.column_stack([marks[:-1], windows.magnified(shape[:, 0], tops).max(1)]), 1e-3
     most = min(len(marks) // 2, _LONGEST_MAP_CYCLE)
     for turns in 1 + np.flatnonzero(np.abs(marks[1 : most + 1] - marks[:1]).max(1) < tolerance):

@@ -4,6 +4,7 @@ import warnings
 from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,10 @@ from jaxeco.core.result import Result, table
 # Off round numbers, at which special points like to sit.
 _SEEDS = np.array([0.00013, *(np.arange(15) + 0.4871) / 15, 0.99983])
 _MOST_FACES, _MOST_BRANCHES = 2**6, 300
+_CONTINUUM = (
+    "A continuum of equilibria is left out, since it is no single branch. If a total is conserved, make it "
+    "a parameter and write one species as the total less the others."
+)
 
 
 class Branch(NamedTuple):
@@ -36,7 +41,7 @@ class Branch(NamedTuple):
         """Each stretch of one verdict, with the special points at its ends."""
         verdicts = np.where(self.stability[:-1] == "neutral", self.stability[1:], self.stability[:-1])
         edges = [0, *(np.flatnonzero(verdicts[1:] != verdicts[:-1]) + 1), len(verdicts)]
-        return [(str(verdicts[a]), slice(a, b + 1)) for a, b in zip(edges, edges[1:], strict=False) if b > a]
+        return [(str(verdicts[a]), slice(a, b + 1)) for a, b in pairwise(edges) if b > a]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,8 +106,8 @@ class _Atlas:
         )
         if len(faces) > _MOST_FACES:
             raise ModelError(
-                f"A diagram is limited to {_MOST_FACES} combinations of species (6 species), and {model.name} has "
-                f"{len(faces)}. Follow one equilibrium with je.equilibrium under jax.vmap."
+                f"A diagram is limited to {_MOST_FACES} combinations of species (6 species), and "
+                f"{model.name} has {len(faces)}. Follow one equilibrium with je.equilibrium under jax.vmap."
             )
         roots = search.search(model, vectors, faces, 256)
         self.scale = search.typical_sizes(model, roots)
@@ -204,7 +209,7 @@ def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Dia
         for b in branches
         if not b.complete
     ]
-    notes += ["A continuum of equilibria is left out: it is no single branch."] * atlas.has_continuum
+    notes += [_CONTINUUM] * atlas.has_continuum
     notes += [f"Only the first {_MOST_BRANCHES} branches were followed."] * bool(atlas.seeds)
     for note in notes:
         warnings.warn(note, JaxecoWarning, stacklevel=2)

@@ -70,10 +70,10 @@ class Curve:
                 return point, tangent / np.linalg.norm(tangent), size
         return None
 
-    def between(self, first: np.ndarray, second: np.ndarray, share: float) -> np.ndarray:
+    def between(self, ends: np.ndarray, share: float) -> np.ndarray:
         """The curve's point part of the way between two neighbouring points."""
-        guess = first + share * (second - first)
-        found = self.correct(guess, second - first)
+        guess = ends[0] + share * (ends[1] - ends[0])
+        found = self.correct(guess, ends[1] - ends[0])
         return guess if found is None else found[0]
 
     def _advance(

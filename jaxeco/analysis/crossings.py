@@ -114,7 +114,7 @@ class Scanner:
 
         def root_at(share: float) -> complex:
             linear = self._linear(
-                self.curve.between(*ends, share)[None] if 0 < share < 1 else ends[[int(share)]]
+                self.curve.between(ends, share)[None] if 0 < share < 1 else ends[[int(share)]]
             )
             roots = spectra.block_roots(*linear, block, self.is_map, 5)[0]
             return roots[rank] if rank < len(roots) else complex(np.nan)
@@ -128,12 +128,12 @@ class Scanner:
         if not wild > level:
             return None
         share = brentq(lambda share: growth_at(share) - level, 0, 1, xtol=1e-11, disp=False)
-        point, beyond = self.curve.between(*ends, share), min(share + 1e-6, 1)
+        point, beyond = self.curve.between(ends, share), min(share + 1e-6, 1)
         if not 1e-7 < point[-1] / LENGTH < 1 - 1e-7:
             return None
         root = root_at(share if level == 0 else beyond)
         miss = abs(growth_at(share)) / (wild - calm)
-        near = self.curve.between(*ends, min(share + max(miss, 1e-10), 1))
+        near = self.curve.between(ends, min(share + max(miss, 1e-10), 1))
         values = self.curve.axis.value(np.array([point[-1], near[-1]]) / LENGTH)
         precision = max(abs(values[1] - values[0]), 1e-12 * abs(values[0]))
         kind = spectra.crossing_kind(root, self.is_map)
@@ -141,7 +141,7 @@ class Scanner:
             turns = self.traced.tangents[segment, -1] * self.traced.tangents[segment + 1, -1] < 0
             kind = "fold" if turns and self.curve.face[block].all() else "transcritical"
         others = spectra.spectrum_of(
-            *self._linear(self.curve.between(*ends, max(share - 1e-4, 0))[None]), self.is_map
+            *self._linear(self.curve.between(ends, max(share - 1e-4, 0))[None]), self.is_map
         )
         vectors, states = self.curve.decode(point[None])
         found = Bifurcation(

@@ -56,7 +56,8 @@ class Cycle(Result):
         rows = [[name, *(column[name] for column in columns)] for name in self.model.species]
         doubt = "" if self.converged else ", NOT CONVERGED"
         lines = [
-            f"Cycle of {self.model.name} with period {cell(self.period)} (precision {self.precision:.0e}{doubt})",
+            f"Cycle of {self.model.name} with period {cell(self.period)} "
+            f"(precision {self.precision:.0e}{doubt})",
             table(["species", "minimum", "mean", "maximum", "half-range"], rows),
         ]
         if self.multipliers is not None:
@@ -72,7 +73,7 @@ def _refusal(model: Model, fate: Fates, settings: Settings) -> SolveError:
     state = ", ".join(f"{name} = {cell(x)}" for name, x in zip(model.species, fate.lowest[0], strict=True))
     reasons = {
         "equilibrium": f"the run settles at the equilibrium {state}. je.survey tries other starts",
-        "irregular": "the run keeps moving without repeating. je.lyapunov_exponents tells whether that is chaos",
+        "irregular": "the run goes on without repeating. je.lyapunov_exponents tells if that is chaos",
         "unsettled": f"the run had not settled by t = {after:.3g}. It may be close to a bifurcation, or have "
         "ever longer cycles; look at it with je.simulate",
     }
@@ -143,8 +144,9 @@ def _multipliers(model: Model, values: np.ndarray, spacing: float, alive: np.nda
     found, is_neutral = tangents.floquet(model, values, spacing, alive)
     if is_neutral:
         raise SolveError(
-            f"{model.name} has no limit cycle here: its orbits are neutral, and each start keeps its own. The one "
-            f"through the initial state has period {spacing * (len(values) - 1):.6g}. Use je.simulate to see it."
+            f"{model.name} has no limit cycle here: its orbits are neutral, and each start keeps its own. "
+            f"The one through the initial state has period {spacing * (len(values) - 1):.6g}; "
+            "je.simulate shows it."
         )
     if not abs(found[0] - 1) < 1e-2:
         warnings.warn(

@@ -1,5 +1,7 @@
 """`equilibria`: every feasible equilibrium of a model."""
 
+import warnings
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,11 @@ from jaxeco.analysis import newton, search
 from jaxeco.analysis.linear import initial_scale, present_in
 from jaxeco.analysis.requests import concrete, unforced
 from jaxeco.analysis.steady import Equilibrium, roots_text
+from jaxeco.core.errors import JaxecoWarning
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, cell, table
+
+_CROWD = 12
 
 
 class Equilibria(Result, list[Equilibrium]):
@@ -78,6 +83,9 @@ def equilibria(model: Model) -> Equilibria:
         is_edge = dimensions[i] and ((present >= present[i]).all(1) & (dimensions > dimensions[i])).any()
         if not is_edge:
             found.append(Equilibrium(model, roots.states[i], continuum=int(dimensions[i])))
+    if max(Counter(point.present for point in found).values(), default=0) > _CROWD:
+        message = f"{model.name} has over {_CROWD} equilibria with the same species; more may be missing."
+        warnings.warn(message, JaxecoWarning, stacklevel=2)
     return Equilibria(model, found)
 
 

@@ -40,7 +40,7 @@ class Exponents(Result):
 
     @property
     def chaotic(self) -> bool:
-        """Whether the largest exponent is positive by three standard errors, and by more than a short run could feign."""
+        """Whether the largest exponent is above 0 by more than chance or a short run could explain."""
         return bool(self.exponents[0] > 3 * self.errors[0] + 10 / self.times[-1])
 
     def to_dict(self) -> dict[str, Any]:
@@ -54,7 +54,8 @@ class Exponents(Result):
     def __str__(self) -> str:
         verdict = "Nearby runs part exponentially." if self.chaotic else "No exponent is clearly positive."
         rows = table(["exponent", "standard error"], zip(self.exponents, self.errors, strict=True), 4)
-        return f"Lyapunov exponents of {self.name}, for each {self.unit}, over {self.times[-1]:.4g}\n{rows}\n{verdict}"
+        title = f"Lyapunov exponents of {self.name}, for each {self.unit}, averaged over {self.times[-1]:.6g}"
+        return f"{title}\n{rows}\n{verdict}"
 
 
 @jax.jit
@@ -66,7 +67,7 @@ def _jacobians_in_time(model: Model, times: Any, points: Any) -> Any:
 
 
 def _along(model: Model, times: np.ndarray, lead: int, settings: Settings) -> np.ndarray:
-    """The Jacobians at all but the first `lead` times, which only supply the past. No unit is left in them."""
+    """The Jacobians, free of units, at all but the first `lead` times, which only supply the past."""
     path = _run(model, np.append(0.0, times), settings)
     if path.status:
         raise SolveError(explain(model, path.status, path.last_time, path.last_state, 0.0))
@@ -171,7 +172,7 @@ def lyapunov_exponents(
     wanted = length_of_time(
         "duration", duration, min(default, _MOST_NUMBERS // numbers // 2) * spacing * _PARTS / (_PARTS + 1)
     )
-    steps = block * max(1, round(wanted / spacing * (_PARTS + 1) / _PARTS / block))
+    steps = block * max(1, int(np.ceil(wanted / spacing * (_PARTS + 1) / _PARTS / block - 1e-9)))
     if steps * numbers > _MOST_NUMBERS:
         raise ModelError(
             f"duration can be at most about {0.9 * _MOST_NUMBERS / numbers * spacing:.2g} for this model."
@@ -180,6 +181,8 @@ def lyapunov_exponents(
     times = (round(transient / spacing) + np.arange(lead + steps + 1)) * spacing
     jacobians = _along(model, times, lead, settings)
     if model.delays:
+        # Further exponents belong to the history, and mean nothing unless it spans several samples.
+        count = count if model.delay_values.max() > 4 * spacing else min(count, size)
         growth = _delayed_stretches(jacobians, model.delay_values, spacing, count)
     elif is_map:
         growth = _stretches(jacobians[:-1, 0], count)

@@ -69,9 +69,8 @@ class LyapunovCheck(Result):
 
 
 def _centre(model: Model, given: Any, scale: np.ndarray) -> np.ndarray:
-    if given is None:
-        if (given := principal(equilibria(model))) is None:
-            raise SolveError(f"{model.name} has no feasible equilibrium for a Lyapunov function to lead to.")
+    if given is None and (given := principal(equilibria(model))) is None:
+        raise SolveError(f"{model.name} has no feasible equilibrium for a Lyapunov function to lead to.")
     guess = state_vector(model, given)
     state = newton.solve(model, model.vector, guess[None], scale)[0]
     if not (np.abs(state - guess) <= 0.01 * newton.sizes_of(model, guess, scale)).all():
@@ -155,6 +154,19 @@ def _candidate_terms(
     return np.column_stack([then - bottom, bottom - now]), below
 
 
+def _sample(low: np.ndarray, high: np.ndarray, centre: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Half of the states crowd towards the equilibrium, where a failure may be confined to a thin wedge."""
+    states, near, is_log = (
+        spread(low, high, count, seed),
+        np.clip(centre, low, high),
+        (low > 0) & (centre > 0),
+    )
+    moved, pull = states[: count // 2], np.geomspace(1e-3, 1, count // 2)[:, None]
+    ratio = np.where(is_log, moved / np.where(is_log, near, 1), 1)
+    moved[:] = np.where(is_log, near * ratio**pull, near + pull * (moved - near))
+    return states
+
+
 def check_lyapunov(
     model: Model,
     function: Callable[..., Any] | None = None,
@@ -189,12 +201,7 @@ def check_lyapunov(
         np.where(unsigned(model), size / 100, centre - 100 * size),
         100 * size + centre * ~unsigned(model),
     )
-    states = spread(low, high, count, whole_number("seed", seed, 0, 2**63))
-    # Half of the states crowd towards the equilibrium, where a failure may be confined to a thin wedge.
-    near = np.clip(centre, low, high)
-    pull = np.geomspace(1e-3, 1, len(states[::2]))[:, None]
-    ratio = np.where((low > 0) & (centre > 0), states[::2] / np.where(near > 0, near, 1), 1)
-    states[::2] = np.where((low > 0) & (centre > 0), near * ratio**pull, near + pull * (states[::2] - near))
+    states = _sample(low, high, centre, count, whole_number("seed", seed, 0, 2**63))
     after, below, used = linearise(model, model.vector, states).values, np.zeros(count, bool), None
     if function is None:
         terms = _volterra_terms(model, centre, states, after)

@@ -1,4 +1,4 @@
-"""`equilibrium`: one equilibrium from a guess, in pure JAX, differentiated by the implicit function theorem."""
+"""`equilibrium`: one equilibrium from a guess, differentiated by the implicit function theorem."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -45,7 +45,7 @@ def _newton(model: Model, residual: Any, start: Any) -> tuple[Any, Any]:
         return y + sizes * taken, jnp.abs(step).max(), count + 1
 
     y, length, _ = lax.while_loop(lambda c: (c[1] > 1e-8) & (c[2] < 100), advance, (start, jnp.inf, 0))
-    return y, (length <= 1e-8).astype(y.dtype)
+    return y, jnp.where(length <= 1e-8, 1.0, 0.0)
 
 
 def _root(model: Model, guess: Any) -> tuple[Any, Any]:
@@ -152,7 +152,8 @@ def equilibrium(model: Model, guess: Any = None) -> Equilibrium:
         return Equilibrium(model, state, leading, ok)
     if not ok:
         raise SolveError(
-            f"No single equilibrium of {model.name} was reached from ({listing(f'{x:g}' for x in start)}). There "
-            "may be none with these species present: guess 0 for those that die out, or list all with je.equilibria."
+            f"No single equilibrium of {model.name} was reached from ({listing(f'{x:g}' for x in start)}). "
+            "There may be none with these species present: guess 0 for those that die out, or list all "
+            "with je.equilibria."
         )
     return Equilibrium(model, np.asarray(state), complex(leading))

@@ -39,16 +39,16 @@ def _differentiate(model: Model, rows: Any) -> Any:
 
 
 def linearise(model: Model, vectors: np.ndarray, states: np.ndarray, slot: Any = 0) -> Linear:
-    """`states` is (points, species), or (points, 1 + delays, species) if the past differs from the present."""
+    """`states` is (points, species), or (points, 1 + delays, species) to give the past as well."""
     points, count, size, lags = len(states), len(model.species), len(model.names), 1 + len(model.delays)
     # One width for each model, so that it is compiled once however many points there are.
-    width = int(np.clip(2**17 // (lags * count**2 + size), 1, 128))
+    width = int(np.clip(2**17 // (lags * count**2 + size), 1, 256))
     rows = np.ones((-(-points // width) * width, size + 1 + lags * count))
     rows[:points, :size], rows[:points, size] = vectors, slot
     rows[:points, size + 1 :] = np.tile(states, lags) if states.ndim == 2 else states.reshape(points, -1)
-    packed = np.empty((len(rows), count * (2 + lags * count)))
-    for start in range(0, points, width):
-        packed[start : start + width] = _differentiate(model, rows[start : start + width])
+    # All blocks are sent before any is read, since waiting for one costs more than computing it.
+    blocks = [_differentiate(model, rows[start : start + width]) for start in range(0, points, width)]
+    packed = np.concatenate([np.empty((0, count * (2 + lags * count))), *blocks])
     jacobians = packed[:points, 2 * count :].reshape(points, count, lags, count).transpose(0, 2, 1, 3)
     return Linear(packed[:points, :count], jacobians, packed[:points, count : 2 * count])
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxeco.analysis.linear import FLOOR, TRACE, linearise, present_in, unsigned
 from jaxeco.core.model import Model
 
-_MOST_STEPS, _MOST_CLAMPS = 50, 8
+_MOST_STEPS, _MOST_CLAMPS, _IDLE = 50, 8, 1e-11
 
 
 class Balance(NamedTuple):
@@ -54,11 +54,15 @@ def balance(
 
 
 def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The matrix with rows and then columns of unit size, and the sizes that they had."""
+    """The matrix with rows and then columns of unit size, and the sizes that they had.
+
+    A column that is mere rounding must not be magnified: it becomes 0, and its size infinite.
+    """
     rows = np.einsum("pij->pi", np.abs(matrix))
     matrix = matrix / np.where(rows > 0, rows, 1)[:, :, None]
     columns = np.einsum("pij->pj", np.abs(matrix))
-    return matrix / np.where(columns > 0, columns, 1)[:, None, :], rows, columns
+    columns = np.where(columns < _IDLE, np.inf, columns)
+    return matrix / columns[:, None, :], rows, columns
 
 
 def _step(found: Balance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,7 +75,7 @@ def _step(found: Balance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     normal = matrix.mT @ matrix + 1e-13 * np.eye(matrix.shape[1])
     step = np.linalg.solve(normal, np.einsum("pij,pi->pj", matrix, wanted)[..., None])[..., 0]
     left = np.abs(np.einsum("pij,pj->pi", matrix, step) - wanted).max(1)
-    step = np.where(sound[:, None], step / np.where(columns > 0, columns, 1), np.nan)
+    step = np.where(sound[:, None], step / columns, np.nan)
     return step, np.abs(wanted).max(1), left
 
 
@@ -107,7 +111,7 @@ def _genuine(model: Model, vectors: np.ndarray, roots: np.ndarray, scale: np.nda
     """Blank the roots that only rounding makes: a species too rare or too common to change any rate."""
     rows = np.flatnonzero(np.isfinite(roots).all(1))
     columns = _equilibrated(balance(model, vectors[rows], roots[rows], scale).matrix)[2]
-    idle = (columns < 1e-11) & unsigned(model)
+    idle = np.isinf(columns) & unsigned(model)
     rows, idle = rows[idle.any(1)], idle[idle.any(1)]
     states = roots[rows]
     for far in (1e3 * np.maximum(states, scale), 1e-3 * np.minimum(states, scale)):

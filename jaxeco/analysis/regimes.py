@@ -15,7 +15,7 @@ from jaxeco.core.result import Result, table
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RegimeMap(Result):
-    """Element [i, j] of each array is the run at the i-th value of the first parameter and the j-th of the second.
+    """Element [i, j] of an array is the run at value i of the first parameter and value j of the second.
 
     `kinds` holds "equilibrium", "cycle", "irregular" (chaos or quasi-periodic motion), "unsettled" or
     "failed". `persists` has a last axis of species.
@@ -44,7 +44,8 @@ class RegimeMap(Result):
         return {"species": self.model.species, **{name: getattr(self, name) for name in names}}
 
     def __str__(self) -> str:
-        labels, rows = self.labels, []
+        labels = self.labels
+        rows: list[list[Any]] = []
         grids = np.meshgrid(*self.values.values(), indexing="ij")
         for label in np.unique(labels):
             inside = labels == label

@@ -49,8 +49,9 @@ def find_faces(model: Model, vector: np.ndarray) -> np.ndarray:
         known |= new
         if len(known) > MOST_FACES:
             raise ModelError(
-                f"The {count} species of {model.name} can be present in more than {MOST_FACES:,} combinations; "
-                "the search of them all stops at 10 species. Find one equilibrium with je.equilibrium(model, guess)."
+                f"The {count} species of {model.name} can be present in over {MOST_FACES:,} combinations; "
+                "the search of them all stops at 10 species. Find one equilibrium with "
+                "je.equilibrium(model, guess)."
             )
         fresh = np.array(sorted(new), dtype=bool).reshape(-1, count)
     return ordered(np.array(list(known), dtype=bool))
@@ -140,7 +141,7 @@ def _between(model: Model, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(owners), np.concatenate(starts)
 
 
-def search(model: Model, vectors: np.ndarray, faces: np.ndarray, effort: int = 768) -> Roots:
+def search(model: Model, vectors: np.ndarray, faces: np.ndarray, effort: int = 512) -> Roots:
     """All equilibria on the faces for each row of `vectors`, from about `effort` starts a row and round."""
     rng, species = np.random.default_rng(0), len(model.species)
     count = int(np.clip(effort // len(faces), 16, 192))

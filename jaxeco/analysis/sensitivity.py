@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxeco.analysis.equilibria import equilibria, principal
 from jaxeco.analysis.implicit import find
+from jaxeco.analysis.linear import TRACE
 from jaxeco.analysis.requests import concrete
 from jaxeco.analysis.steady import Equilibrium
 from jaxeco.core.errors import ModelError, SolveError
@@ -90,7 +91,7 @@ def _of_equilibrium(point: Equilibrium) -> Sensitivity:
             "derivative. Give times, for the sensitivity of a run."
         )
     elasticities = np.where(values[:, None] != 0, slopes * model.vector / values[:, None], np.nan)
-    by_growth = dict(zip(model.names[:count], growth.tolist(), strict=False))
+    by_growth = dict(zip(model.names[:count], (growth * (np.abs(growth) > TRACE)).tolist(), strict=False))
     return Sensitivity(
         model, None, values, _by_name(model, slopes, count), _by_name(model, elasticities, count), by_growth
     )
@@ -101,8 +102,8 @@ def _of_run(model: Model, times: np.ndarray, settings: Settings) -> Sensitivity:
     count = len(model.names)
     if count * len(model.species) * len(times) > _MOST_NUMBERS:
         raise ModelError(
-            f"The derivatives by {count:,} numbers at {len(times):,} times are too many to keep. Ask for fewer "
-            "times, or apply jax.grad to a summary of je.simulate."
+            f"The derivatives by {count:,} numbers at {len(times):,} times are too many to keep. Ask for "
+            "fewer times, or apply jax.grad to a summary of je.simulate."
         )
     (slopes, log_slopes), path = jax.tree.map(np.asarray, _run_slopes(model, times, settings))
     if path.status:

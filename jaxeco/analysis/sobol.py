@@ -71,7 +71,7 @@ def _quantiles(model: Model, name: str, given: Any, shares: np.ndarray) -> np.nd
 
 
 def _estimate(outputs: np.ndarray) -> np.ndarray:
-    """First-order (Saltelli 2010) and total (Jansen 1999) indices from rows A, B, then A with one column of B."""
+    """Saltelli's first-order and Jansen's total indices, from rows A, B, then A with one column of B."""
     centred = outputs - outputs[:2].mean()
     first, second, mixed = centred[0], centred[1], centred[2:]
     sums = np.stack([(second * (mixed - first)).mean(1), ((mixed - first) ** 2).mean(1) / 2])

@@ -118,8 +118,8 @@ class Equilibrium(Result):
             return {1: "line", 2: "surface"}.get(self.continuum, "family") + " of equilibria"
         if self.stability == "neutral":
             return "neutral centre" if turning[np.abs(growth) <= tolerance].any() else "neutral point"
-        spiral = turning[0] if self.model.delays else turning.any()
-        if growth[0] > 0 and (growth[:count] < -tolerance).any() and not (self.model.delays and spiral):
+        spiral = turning[:count].any()
+        if growth[0] > 0 and (growth[:count] < -tolerance).any() and not (self.model.delays and turning[0]):
             return "spiral saddle" if spiral else "saddle"
         flips = ", alternating" if self._is_map and not turning[0] and roots[0].real < 0 else ""
         return f"{self.stability} {'spiral' if spiral else 'node' if count > 1 else 'point'}{flips}"
@@ -143,9 +143,7 @@ class Equilibrium(Result):
     def notes(self) -> list[str]:
         """What limits the verdict."""
         family = "This is one point of a continuum of equilibria, along which stability may change."
-        rough = (
-            "The rates have no derivative here. The eigenvalues are those met by one rare species at a time."
-        )
+        rough = "The rates have no derivative here; the eigenvalues are those that one rare species meets."
         return [family] * bool(self.continuum) + [rough] * (not self._linear[1][0])
 
     def to_dict(self) -> dict[str, Any]:
@@ -157,7 +155,7 @@ class Equilibrium(Result):
     def __str__(self) -> str:
         species = self.model.species
         if is_traced(self) or np.ndim(self.values) != 1 or not self.ok:
-            return f"Equilibrium of {self.model.name} from a JAX transform: ok = {self.ok}, values =\n{self.values}"
+            return f"Equilibrium from a JAX transform, with ok = {self.ok} and values\n{self.values}"
         rates = self.invasion_rates
         rows = [[name, value, rates.get(name)] for name, value in self.state.items()]
         lines = [

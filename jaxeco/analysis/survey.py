@@ -43,11 +43,10 @@ class Survey(Result):
 
     @property
     def persistence(self) -> dict[str, float]:
-        """For each species, the share of the runs that did not fail in which it persists."""
-        total = sum(found.share for found in self.attractors) or np.nan
-        return {
-            s: sum(a.share for a in self.attractors if s in a.persists) / total for s in self.model.species
-        }
+        """For each species, the share of the runs that settled in which it persists."""
+        settled = [found for found in self.attractors if found.kind != "unsettled"]
+        total = sum(found.share for found in settled) or np.nan
+        return {s: sum(a.share for a in settled if s in a.persists) / total for s in self.model.species}
 
     def to_dict(self) -> dict[str, Any]:
         rest = {name: getattr(self, name) for name in ("persistence", "failed", "starts", "reached")}
@@ -65,7 +64,9 @@ class Survey(Result):
         lines = [f"{self.model.name} from {len(self.starts):,} starts"]
         if rows:
             lines.append(table(["starts", "reach", "period", *species], rows))
-            lines.append("Persists in: " + ", ".join(f"{s} {x:.0%}" for s, x in self.persistence.items()))
+        if not np.isnan(list(self.persistence.values())).any():
+            shares = ", ".join(f"{name} {share:.0%}" for name, share in self.persistence.items())
+            lines.append(f"Of the runs that settled, persists in: {shares}")
         return "\n".join(filter(None, [*lines, windows.failures_text(self.status)]))
 
 
@@ -99,7 +100,8 @@ def _clusters(fates: Fates, rows: np.ndarray, scale: np.ndarray) -> list[np.ndar
 def _group(fates: Fates, scale: np.ndarray) -> list[tuple[str, np.ndarray]]:
     classes: dict[tuple[Any, ...], list[int]] = {}
     for row in np.flatnonzero(fates.status == 0):
-        classes.setdefault((str(fates.kinds[row]), *fates.persists[row]), []).append(int(row))
+        kind = str(fates.kinds[row])
+        classes.setdefault((kind, *fates.persists[row] | (kind == "unsettled")), []).append(int(row))
     groups = []
     for (kind, *_), rows in classes.items():
         clusters = _clusters(fates, np.array(rows), scale)
@@ -140,7 +142,7 @@ def survey(
         ends = (fates.lowest[rows].min(0), fates.highest[rows].max(0))
         lowest, highest = (dict(zip(model.species, end.tolist(), strict=True)) for end in ends)
         period = float(np.median(fates.periods[rows])) if kind == "cycle" else None
-        persists = attractors.names_of(model, fates.persists[rows[0]])
+        persists = attractors.names_of(model, fates.persists[rows].any(0))
         found.append(Attractor(kind, persists, len(rows) / count, lowest, highest, period))
         reached[rows] = index
     return Survey(model, found, states, reached, fates.status)

@@ -117,7 +117,8 @@ def analyse(
     )
     claim(out, force, "analysis.json", "equilibria.png", *plots, *(f"{name}.png" for name in extras))
     found = je.equilibria(chosen)
-    data, texts = found.to_dict(), [found, *(found if details else [])]
+    data = found.to_dict()
+    texts: list[object] = [found, *(found if details else [])]
     plots |= {"equilibria.png": found.plot} if found else {}
     for name, work in extras.items():
         try:

@@ -211,6 +211,18 @@ def test_a_continuum_is_reported_once():
     assert "continuum" in str(found)
 
 
+def test_a_conserved_total_gives_lines_of_equilibria():
+    def sis(t, n, p):
+        return [n.I - p.b * n.S * n.I, p.b * n.S * n.I - n.I]
+
+    model = je.ODE(sis, {"S": 900, "I": 100}, {"b": 0.00306149})
+    found = je.equilibria(model)
+    assert [point.continuum for point in found] == [0, 1, 1]
+    assert found[-1].state["S"] == pytest.approx(1 / 0.00306149)
+    with pytest.warns(je.JaxecoWarning, match="total is conserved"):
+        je.bifurcations(model, "b", (1e-4, 1e-2))
+
+
 def test_an_equilibrium_on_a_threshold_is_not_listed_twice(states):
     found = je.equilibria(M.competition().replace(a12=1.25))
     assert_allclose(states(found), [[0, 0], [100, 0], [0, 80]])

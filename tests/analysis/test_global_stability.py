@@ -37,6 +37,12 @@ def test_a_function_of_ones_own(hopf_form):
     assert "below" in je.check_lyapunov(model, lambda n, p: -jnp.abs(n.x), region=inside).reason
 
 
+def test_the_whole_region_is_sampled():
+    check = je.check_lyapunov(M.competition(), samples=512)
+    decades = np.log10(check.states / list(check.equilibrium.values()))
+    assert np.histogram2d(*decades.T, bins=4, range=[[-2, 2]] * 2)[0].min() >= 14
+
+
 def test_maps():
     assert je.check_lyapunov(M.ricker().replace(r=0.8), samples=512).passed
     assert not je.check_lyapunov(M.ricker("cycle"), samples=512).passed
