@@ -21,18 +21,17 @@ app = typer.Typer(
 )
 
 _COMMANDS = {
-    "fitting": ("fit", "sample", "report"),
-    "simulating": ("simulate", "sweep", "devices"),
+    "fitting": ("fit", "sample"),
+    "saved": ("report", "compare"),
+    "simulating": ("simulate",),
+    "sweeping": ("sweep", "devices"),
     "analysing": ("analyse", "bifurcate", "sensitivity"),
     "reading": ("data",),
     "catalogue": ("models", "new"),
 }
 for _module, _names in _COMMANDS.items():
     for _name in _names:
-        try:
-            app.command()(getattr(import_module(f"jaxeco.cli.{_module}"), _name))
-        except (ImportError, AttributeError):
-            pass
+        app.command()(getattr(import_module(f"jaxeco.cli.{_module}"), _name))
 
 
 def _show_version(wanted: bool) -> None:
@@ -56,6 +55,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. JAXECO_TRACEBACK=1 shows where an error arose."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names may hold letters that the console lacks.
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -1,14 +1,18 @@
 """Arguments and options that several commands share, and the parsing of their text."""
 
-from collections.abc import Iterable
+import functools
+import inspect
+import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxeco.core.errors import ModelError
 
 if TYPE_CHECKING:
+    from jaxeco.core.drivers import Event
     from jaxeco.core.model import Model
 
 ModelName = Annotated[
@@ -55,3 +59,77 @@ def load_model(name: str, scenario: str | None = None, settings: Iterable[str] |
     from jaxeco.models.lookup import find_model
 
     return find_model(name, scenario).replace(**numbers("--set", settings))
+
+
+def repeated(flag: str, metavar: str, text: str) -> Any:
+    """An option that may be given several times."""
+    return typer.Option(flag, metavar=metavar, help=text)
+
+
+def with_groups(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Give a command the options of each group, and pass it what the group makes of them."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> Any:
+            made = {
+                name: groups[name](**{key: values.pop(key) for key in keys}) for name, keys in members.items()
+            }
+            return command(**values, **made)
+
+        own = inspect.signature(command).parameters
+        listed = [one for name in own for one in members.get(name, {name: own[name]}).values()]
+        wrapper.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in listed])  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {one.name: one.annotation for one in listed}
+        return wrapper
+
+    return decorate
+
+
+def solver_options(
+    rtol: Annotated[float | None, typer.Option(help="Relative error allowed in each step.")] = None,
+    solver: Annotated[str | None, typer.Option(help="explicit (the default) or stiff.")] = None,
+    max_steps: Annotated[int | None, typer.Option(help="Steps after which a run gives up.")] = None,
+    history_size: Annotated[int | None, typer.Option(help="Past steps that a delay equation keeps.")] = None,
+) -> dict[str, Any]:
+    given = {"rtol": rtol, "solver": solver, "max_steps": max_steps, "history_size": history_size}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+Events = Annotated[
+    list[str] | None,
+    repeated(
+        "--event",
+        "TIME:SPECIES+N",
+        "Add (+), remove (-) or multiply (*); in a fit, SERIES@ in front picks a series.",
+    ),
+]
+
+
+def parse_event(text: str) -> tuple[str | None, "Event"]:
+    """The series (None for all) and the event that --event describes."""
+    from jaxeco.core.drivers import Event
+
+    if not (match := re.fullmatch(r"(?:(.+)@)?([^:]+):(.+?)([-+*])\s*([\d.]+(?:[eE][-+]?\d+)?)\s*", text)):
+        raise ModelError(
+            f"--event takes TIME:SPECIES+N, TIME:SPECIES-N or TIME:SPECIES*FACTOR, not {text!r}."
+        )
+    time, species, amount = number("--event", match[2]), match[3].strip(), number("--event", match[5])
+    if match[4] == "*":
+        return match[1], Event(time, multiply={species: amount})
+    return match[1], Event(time, add={species: amount if match[4] == "+" else -amount})
+
+
+def for_all_or_by_name(flag: str, given: list[str] | None, convert: Callable[[str], Any] = str) -> Any:
+    """An option given once as VALUE, or several times as NAME=VALUE."""
+    if not given:
+        return None
+    if len(given) == 1 and "=" not in given[0]:
+        return convert(given[0])
+    return {name: convert(text) for name, text in pairs(flag, given).items()}
+
+
+def numbers_by_species(flag: str, given: list[str] | None) -> Any:
+    return for_all_or_by_name(flag, given, lambda text: number(flag, text))

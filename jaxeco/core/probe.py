@@ -106,3 +106,37 @@ def find_vanishing(model: Model) -> tuple[bool, ...]:
                     # The factor lets a logarithm through (Gompertz growth) but no root or constant.
                     proportional[i] = per_head[1] <= 10 * per_head[0]
     return tuple(bool(flag) for flag in proportional & tried)
+
+
+def sample_states(model: Model, sizes: Any) -> np.ndarray:
+    """Made-up states around `sizes`, (sample, now and each delay, species). Saved files rely on these."""
+    shape = (7, 1 + len(model.delays), len(model.species))
+    return np.where(sizes > 0, sizes, 1) * np.exp(1.5 * np.sin(2.4 * np.arange(np.prod(shape)))).reshape(
+        shape
+    )
+
+
+def sample_values(model: Model, sizes: Any, start: float, end: float) -> np.ndarray:
+    """What the model's functions give at made-up states, by which two models can be told apart."""
+
+    def values(model: Model, t: Any, rows: Any) -> Any:
+        found = [model.evaluate(t, rows[0], rows[1:])]
+        if model.spec.history is not None:
+            earlier = model.spec.history(start - (t - start) / 10, model.named_params({}))
+            found.append(species_vector(model.species, earlier, "The history"))
+        return jax.numpy.concatenate(found)
+
+    return np.ravel(
+        jax.jit(jax.vmap(values, (None, 0, 0)))(
+            model, np.linspace(start, end, 7), sample_states(model, sizes)
+        )
+    )
+
+
+def same_values(found: Any, expected: Any) -> bool:
+    """Whether two lists of function values agree to within rounding."""
+    found, expected = np.array(found, dtype=float), np.array(expected, dtype=float)
+    slack = 1e-13 * np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+    return found.shape == expected.shape and np.allclose(
+        found, expected, rtol=1e-8, atol=slack, equal_nan=True
+    )

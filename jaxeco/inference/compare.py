@@ -12,7 +12,7 @@ from jaxeco.core.result import Result, table
 from jaxeco.inference.descent import settle
 from jaxeco.inference.estimate import Estimate
 from jaxeco.inference.fitted import Fit
-from jaxeco.inference.likelihood import all_terms
+from jaxeco.inference.likelihood import terms_at
 from jaxeco.inference.noise import WHOLE_NUMBERS
 from jaxeco.inference.posterior import Posterior
 from jaxeco.solve.workers import in_threads
@@ -178,7 +178,7 @@ def _forecast_score(result: Estimate, horizon: int, origins: int) -> dict[str, A
         known = np.where((ordinal <= cut)[..., None], counts, np.nan)
         point = settle(objective.with_counts(known), start, goal=1e-4)
         expected = np.asarray(
-            all_terms(objective.with_counts(known), objective.domain.values(point.free)).expected
+            terms_at(objective.with_counts(known), objective.domain.values(point.free)).expected
         )
         latest = np.maximum.accumulate(
             np.where(np.isnan(known), 0, np.arange(known.shape[1])[:, None]), axis=1

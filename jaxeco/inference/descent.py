@@ -103,13 +103,13 @@ def _descend(objective: Objective, route: Route) -> Point:
     return follow(lambda free, horizon: quadratic_model(objective, free, horizon), route)
 
 
-def run_routes(function: Callable[[Any, Route], Point], shared: Any, routes: list[Route]) -> list[Point]:
+def run_routes(function: Callable[[Any, Route], Point], shared: Any, routes: list[Route], light: bool = False) -> list[Point]:
     """Follow routes side by side, on every core."""
     kinds = (float, float, float, bool, int, float)
     stacked = Route(
         *(np.array(parts, dtype=kind) for parts, kind in zip(zip(*routes, strict=True), kinds, strict=True))
     )
-    points = map_members(function, shared, stacked, chunk=1)
+    points = map_members(function, shared, stacked, chunk=1, light=light)
     return [Point(*parts) for parts in zip(*points, strict=True)]
 
 

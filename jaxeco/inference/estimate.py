@@ -13,7 +13,8 @@ from jaxeco.core.model import Model
 from jaxeco.core.result import Result
 from jaxeco.counts.table import Counts
 from jaxeco.inference import checks, consequences, paths, prediction
-from jaxeco.inference.likelihood import all_terms
+from jaxeco.inference.information import Identifiability
+from jaxeco.inference.likelihood import terms_at
 from jaxeco.inference.residuals import Residuals, residuals_of
 from jaxeco.inference.study import Study
 
@@ -21,6 +22,7 @@ from jaxeco.inference.study import Study
 class Estimate(Result):
     """The base of `Fit` and `Posterior`."""
 
+    identifiability: Identifiability
     _fingerprint: dict[str, Any] | None = None  # of a loaded result, whose functions may be missing
 
     def __init__(self, study: Study, values: np.ndarray, seed: int) -> None:
@@ -96,7 +98,7 @@ class Estimate(Result):
     @cached_property
     def _fitted(self) -> np.ndarray:
         """At the estimates: each count's log density, residual and expected value."""
-        terms = all_terms(self._study.objective, self._values)
+        terms = terms_at(self._study.objective, self._values)
         return np.stack([terms.density.log, terms.density.residual, terms.expected])
 
     def residuals(self) -> Residuals:
@@ -107,6 +109,7 @@ class Estimate(Result):
         self,
         times: Any = None,
         *,
+        until: float | None = None,
         series: str | None = None,
         change: Mapping[str, Any] | None = None,
         change_at: float | None = None,
@@ -117,21 +120,16 @@ class Estimate(Result):
         """Bands for the trajectory and for new counts. With process noise: smoothed states, then forecasts.
 
         Args:
-            times: on the data's clock; by default, a fine grid over the data.
+            times: on the data's clock; by default, a fine grid over the data and on to `until`.
             change: new parameter values, or functions of the old ones, as in {"h": lambda h: 2 * h}.
             change_at: when they take effect; by default, at the last census.
             covariates: their values after the data, as numbers or pairs (times, values).
         """
         values, rng = self._draws(draws, seed)
+        row = self._study.row(series)
+        times = prediction.default_times(self._study, row, until) if times is None else times
         return prediction.predict(
-            self._study,
-            self._study.row(series),
-            values,
-            times,
-            rng,
-            change or {},
-            change_at,
-            covariates or {},
+            self._study, row, values, times, rng, change or {}, change_at, covariates or {}
         )
 
     def check(self, *, draws: int = 500, seed: int = 0) -> checks.PredictiveCheck:
@@ -139,15 +137,21 @@ class Estimate(Result):
         values, rng = self._draws(draws, seed)
         return checks.predictive_check(self._study, values, "posterior", rng)
 
+    def varying_parameters(self) -> list[str]:
+        """The model's parameters and covariates that differ between series."""
+        models = list(self.models.values())
+        count = len(models[0].names) - len(models[0].species)
+        differs = np.ptp([model.vector[:count] for model in models], axis=0) > 0
+        return [
+            *np.array(models[0].names[:count])[differs].tolist(),
+            *models[0].spec.covariates * (len(models) > 1),
+        ]
+
     def _ensemble(
         self, series: str | None, change: Mapping[str, Any] | None, draws: int, seed: int
     ) -> tuple[Model, np.ndarray]:
         study = self._study
-        alike = not (
-            (study.unknowns.owner >= 0) & ~study.unknowns.is_initial & ~study.unknowns.is_noise
-        ).any()
-        alike &= bool((np.ptp(study.unknowns.base, axis=0) == 0)[~study.unknowns.slots.is_initial].all())
-        row = 0 if series is None and alike and not study.model.spec.covariates else study.row(series)
+        row = 0 if series is None and not self.varying_parameters() else study.row(series)
         model = study.model_at(self._values, row).with_events([])
         vectors = study.unknowns.local(self._draws(draws, seed)[0], row)[:, : len(model.names)]
         for name, new in (change or {}).items():

@@ -69,8 +69,7 @@ def run_filter(
         return state, (stacked, jnp.stack(expected), Belief(*predicted, mean, covariance, jacobian))
 
     mean = to_log(model.initial_state)
-    # Some spread at the start stops a free initial value from matching the first count with sigma = 0.
-    covariance = jnp.eye(mean.size) * sizes**2 * rows.start_noise * is_present(mean)
+    covariance = jnp.eye(mean.size) * structure.start_variance(local, rows) * is_present(mean)
     first = (rows.times[0], mean, covariance, screen(model, rows.times))
     last, (densities, expected, beliefs) = lax.scan(
         census, first, (rows.times, rows.counts, rows.effort, rows.errors)

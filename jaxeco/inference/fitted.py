@@ -10,8 +10,8 @@ from jaxeco.core.result import table
 from jaxeco.inference import priors
 from jaxeco.inference.bootstrap import Bootstrap, bootstrap
 from jaxeco.inference.estimate import Estimate
-from jaxeco.inference.information import Identifiability, assess, covariance
-from jaxeco.inference.likelihood import exact_hessian
+from jaxeco.inference.information import assess, covariance
+from jaxeco.inference.likelihood import hessian_at
 from jaxeco.inference.profiles import Profiles, cutoff, profile
 from jaxeco.inference.study import Study
 
@@ -40,9 +40,7 @@ class Fit(Estimate):
         super().__init__(study, study.objective.domain.values(optimum.free), seed)
         self._optimum = optimum
         self.starts, self.starts_at_best = int(optimum.starts), int(optimum.reached)
-        self.identifiability: Identifiability = assess(
-            study.names, optimum.information, study.objective.domain.is_real
-        )
+        self.identifiability = assess(study.names, optimum.information, study.objective.domain.is_real)
 
     @property
     def converged(self) -> bool:
@@ -62,7 +60,7 @@ class Fit(Estimate):
 
     @cached_property
     def _hessian(self) -> np.ndarray:
-        return np.asarray(exact_hessian(self._study.objective, self._optimum.free))
+        return hessian_at(self._study.objective, self._optimum.free)
 
     @cached_property
     def _determined(self) -> np.ndarray:

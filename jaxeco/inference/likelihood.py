@@ -13,6 +13,7 @@ from jaxeco.inference import noise
 from jaxeco.inference.filtering import run_filter
 from jaxeco.inference.objective import Objective, Rows, Structure, local_vector
 from jaxeco.solve.adjoint import integrate_reversibly
+from jaxeco.solve.compiling import compiled
 from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.integrate import integrate, is_smooth
 from jaxeco.solve.outcome import Settings
@@ -130,10 +131,9 @@ def log_prior(objective: Objective, free: Any) -> Any:
     for where, prior in objective.priors:
         shape = prior.batch_shape + prior.event_shape
         total += prior.log_prob(values[where].reshape(shape) if np.prod(shape) > 1 else values[where]).sum()
-    return total
+    return objective.prior_weight * total
 
 
-@jax.jit
 def all_terms(objective: Objective, values: Any) -> Terms:
     """The terms of every series, on a leading axis."""
     return over_series(
@@ -141,6 +141,11 @@ def all_terms(objective: Objective, values: Any) -> Terms:
         objective.rows,
         values,
     )
+
+
+def terms_at(objective: Objective, values: np.ndarray) -> Terms:
+    """`all_terms` as NumPy arrays."""
+    return jax.tree.map(np.asarray, compiled(all_terms, light=True)(objective.replace(priors=()), values))
 
 
 def weighted_square(jacobian: Any, weights: Any) -> Any:
@@ -176,7 +181,6 @@ def quadratic_model(objective: Objective, free: Any, horizon: Any) -> tuple[Any,
     return -totals.sum() - log, -gradient * slopes - prior_gradient, information
 
 
-@jax.jit
 def exact_hessian(objective: Objective, free: Any) -> Any:
     """The Hessian of the negative log posterior in the free coordinates."""
     values, slopes, bends = objective.domain.expand(free)
@@ -199,3 +203,8 @@ def exact_hessian(objective: Objective, free: Any) -> Any:
         + jax.hessian(partial(log_prior, objective))(free)
     )
     return -(hessian + hessian.T) / 2
+
+
+def hessian_at(objective: Objective, free: np.ndarray) -> np.ndarray:
+    light = objective.rows.counts.size * objective.rows.index.shape[1] ** 2 < 10**6
+    return np.asarray(compiled(exact_hessian, light=light)(objective, free))

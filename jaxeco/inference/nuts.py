@@ -16,6 +16,7 @@ from jax import lax
 from numpyro.infer import hmc_util
 
 from jaxeco.inference.space import Space
+from jaxeco.solve.compiling import compiled
 from jaxeco.solve.workers import stop_if_abandoned
 
 _STRETCH = 100  # iterations between reports of progress, and chances to interrupt
@@ -64,7 +65,6 @@ def _potential(space: Space, position: Any) -> Any:
     return marked(position)
 
 
-@partial(jax.jit, static_argnums=0)
 def _start(plan: Plan, position: Any, seed: Any) -> tuple[Any, ...]:
     # With an enormous first potential, the first move is always taken, and no separate gradient is compiled.
     state = hmc_util.IntegratorState(
@@ -75,7 +75,6 @@ def _start(plan: Plan, position: Any, seed: Any) -> tuple[Any, ...]:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (state, adapted, key))
 
 
-@partial(jax.jit, static_argnums=0)
 def _stretch(plan: Plan, space: Space, carry: tuple[Any, ...], first: Any) -> tuple[Any, Any]:
     kinetic = hmc_util.euclidean_kinetic_energy
     leapfrog = hmc_util.velocity_verlet(partial(_potential, space), kinetic)[1]
@@ -121,7 +120,7 @@ def _stretch(plan: Plan, space: Space, carry: tuple[Any, ...], first: Any) -> tu
 def prepare(plan: Plan, space: Space) -> None:
     """Compile, so that the chains' threads do not each do so."""
     shape = plan._replace(draws=0)
-    _stretch.lower(shape, space, _start(shape, np.zeros(space.origin.size), 0), 0).compile()
+    compiled(_stretch, 1).lower(shape, space, compiled(_start, 1, True)(shape, np.zeros(space.origin.size), 0), 0).compile()
 
 
 def run_chain(
@@ -129,10 +128,10 @@ def run_chain(
 ) -> tuple[np.ndarray, Stats]:
     """The positions after warm-up, and the sampler's record of each."""
     shape, parts = plan._replace(draws=0), []
-    carry = _start(shape, position, seed)
+    carry = compiled(_start, 1, True)(shape, position, seed)
     for first in range(0, plan.warmup + plan.draws, _STRETCH):
         stop_if_abandoned()
-        carry, part = _stretch(shape, space, carry, first)
+        carry, part = compiled(_stretch, 1)(shape, space, carry, first)
         parts.append(jax.tree.map(np.asarray, part))
         report(min(_STRETCH, plan.warmup + plan.draws - first))
     return jax.tree.map(

@@ -61,6 +61,15 @@ class Structure:
         estimated = channel.detection == "estimate"
         return self._slot(local, f"detection_{channel.name}") if estimated else channel.detection
 
+    def start_variance(self, local: Any, rows: Rows) -> Any:
+        """The variance of each estimated initial value's logarithm: one census interval's process noise.
+
+        Without it, a free initial value would match the first count exactly and send sigma to 0. The mean
+        over species serves for all, so that no single species' noise can take it to 0 either.
+        """
+        sizes = self.process(local)
+        return (sum(size**2 for size in sizes) / len(sizes))[..., None] * rows.start_noise
+
     def process(self, local: Any) -> list[Any]:
         """The process noise of each species."""
         names, extras = (
@@ -87,6 +96,7 @@ class Objective:
     centre: Any
     precision: Any
     jacobian: Any
+    prior_weight: Any = 1.0  # 0 leaves the likelihood alone
 
     def replace(self, **changes: Any) -> "Objective":
         return dataclasses.replace(self, **changes)

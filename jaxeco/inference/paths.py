@@ -152,7 +152,9 @@ def replicate_counts(study: Study, draws: np.ndarray, rng: np.random.Generator) 
         local = study.unknowns.local(draws, row)
         vectors = local[:, : len(study.model.names)].copy()
         if study.structure.filtered:
-            sizes = np.column_stack(study.structure.process(local)) * np.sqrt(rows.start_noise[row])
+            sizes = np.sqrt(
+                study.structure.start_variance(local, rows._replace(start_noise=rows.start_noise[row]))
+            )
             vectors[:, -sizes.shape[1] :] *= np.exp(sizes * rng.standard_normal(sizes.shape))
         states = fresh_paths(study, series.model, vectors, local, rows.times[row], rng)
         sets.append(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.result import Result, table
 from jaxeco.inference.estimate import Estimate
+from jaxeco.inference.information import assess
 from jaxeco.inference.likelihood import all_terms
 from jaxeco.inference.study import Study
 from jaxeco.solve.workers import map_members
@@ -26,6 +27,7 @@ class Chains(NamedTuple):
     plan: dict[str, Any]
     starts: int
     reached: int
+    information: np.ndarray  # of the data alone, at the mode
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +64,7 @@ class Posterior(Estimate):
     """Draws from the posterior: `draws["alpha"]` is (chain, draw).
 
     Attributes:
+        identifiability: what the data would determine without any prior.
         divergences: transitions whose integration broke down; `failed_solves` counts apart those that
             were cut short because the model could not be solved.
     """
@@ -76,6 +79,7 @@ class Posterior(Estimate):
             zip(chains.names, np.moveaxis(chains.values, -1, 0), strict=True)
         )
         self.priors = dict(chains.priors)
+        self.identifiability = assess(study.names, chains.information, study.objective.domain.is_real)
         self.divergences, self.failed_solves = (
             int(chains.stats[name].sum()) for name in ("diverging", "failed_solve")
         )

@@ -11,6 +11,7 @@ from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError, unknown
 from jaxeco.core.model import as_numbers
 from jaxeco.core.result import Result, table
 from jaxeco.inference import paths
+from jaxeco.inference.observation import Channel
 from jaxeco.inference.study import Study
 from jaxeco.solve.risk import Risk, risk_of
 
@@ -38,6 +39,7 @@ class Prediction(Result):
     failed: int
     series: str
     time_name: str
+    labels: dict[str, str]  # each observed quantity's column and unit
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._draws(name, counts=False)
@@ -48,9 +50,15 @@ class Prediction(Result):
             raise ModelError(unknown("observed species" if counts else "species", name, source))
         return source[name]
 
-    def band(self, name: str, level: float = 0.9, *, counts: bool = False) -> np.ndarray:
-        """The lower end, median and upper end at each time, for the trajectory or for new counts."""
-        return quantile_band(self._draws(name, counts), level)
+    def band(
+        self, name: str, level: float = 0.9, *, counts: bool = False, observed: bool = False
+    ) -> np.ndarray:
+        """The lower end, median and upper end at each time, of the true abundance.
+
+        With `counts`, of new counts; with `observed`, of their expected value, which includes detection.
+        """
+        draws = self._draws(name, counts or observed)
+        return quantile_band(self.expected[name] if observed and not counts else draws, level)
 
     def risk(self, threshold: float | Mapping[str, float]) -> Risk:
         """The probability of having been under a threshold by each of the times after the data."""
@@ -75,7 +83,8 @@ class Prediction(Result):
         return {"level": 0.9, "failed": self.failed, "bands": self.to_frame().to_dict("list")}
 
     def __str__(self) -> str:
-        shown = self.times[np.unique(np.linspace(0, len(self.times) - 1, 8).round().astype(int))]
+        times = self.times[self.times >= self.data_end] if self.times[-1] > self.data_end else self.times
+        shown = times[np.unique(np.linspace(0, len(times) - 1, 7).round().astype(int))]
         frame = self.to_frame().drop(columns="series")
         text = table(list(frame.columns), frame[frame["time"].isin(shown)].to_numpy().tolist(), 5)
         return f"Medians and 90% bands\n{text}" + (
@@ -94,11 +103,14 @@ def quantile_band(draws: np.ndarray, level: float) -> np.ndarray:
 def default_times(study: Study, row: int, until: float | None = None) -> np.ndarray:
     """Times that draw a smooth curve over a series, and on to `until`."""
     times, step = study.series[row].times, study.model.step_length
-    end = times[-1] if until is None else max(until, times[-1])
-    if step is None:
-        return np.linspace(times[0], end, 200 if len(times) < 50 else 600)
-    steps = int((end - times[0]) / step + 1e-3)
-    return times[0] + step * np.unique(np.linspace(0, steps, min(steps + 1, 2000)).round())
+    start, last = times[[0, -1]]
+    end = last if until is None else max(until, last)
+    if step is not None:
+        steps = int((end - start) / step + 1e-3)
+        return start + step * np.unique(np.linspace(0, steps, min(steps + 1, 2000)).round())
+    # Smoothed states are best known at the censuses, and each further time costs a step of the filter.
+    within = times if study.structure.filtered else np.linspace(start, last, 200 if len(times) < 50 else 600)
+    return np.union1d(within, np.linspace(last, end, 121 if end > last else 1))
 
 
 def predict(
@@ -113,7 +125,7 @@ def predict(
 ) -> Prediction:
     series, local = study.series[row], study.unknowns.local(draws, row)
     start, end = series.times[[0, -1]]
-    times = default_times(study, row) if times is None else np.atleast_1d(as_numbers("times", times))
+    times = np.atleast_1d(as_numbers("times", times))
     if times.ndim != 1 or not times.size or not (np.diff(times, prepend=start) >= 0).all():
         raise ModelError(f"times must be in ascending order, from the first census ({start:g}) on.")
     change_at = end if change_at is None else change_at
@@ -175,4 +187,10 @@ def predict(
         failed,
         series.name,
         study.data.time_name,
+        {channel.name: _label(study, channel) for channel in study.channels},
     )
+
+
+def _label(study: Study, channel: Channel) -> str:
+    unit = study.data.units.get(channel.column)
+    return channel.column + f" ({unit})" * bool(unit) + f" per {channel.effort}" * bool(channel.effort)

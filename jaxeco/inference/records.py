@@ -12,6 +12,7 @@ from jaxeco.core.drivers import Curve, Drivers, Event, Events
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.kinds import DDE, ODE, Map
 from jaxeco.core.model import Model
+from jaxeco.core.probe import same_values, sample_states, sample_values
 from jaxeco.core.spec import Origin, Spec
 from jaxeco.inference import priors
 from jaxeco.inference.observation import Observed
@@ -84,45 +85,23 @@ def fingerprint(study: Study, values: np.ndarray) -> dict[str, Any]:
     sizes = np.abs(
         np.array([study.model_at(values, row).initial_state for row in range(len(study.series))])
     ).max(0)
-    waves = np.exp(1.5 * np.sin(np.arange(7 * (1 + len(model.delays)) * sizes.size) * 2.4)).reshape(
-        7, -1, sizes.size
-    )
-    states, moments = np.where(sizes > 0, sizes, 1) * waves, np.linspace(times[0], times[-1], 7)
-
-    def probe(function: Any, of: Any) -> Any:
-        return None if isinstance(function, Missing) else np.ravel(jax.jit(jax.vmap(of))(moments, states))
-
-    def history(t: Any, _: Any) -> Any:
-        assert model.spec.history is not None
-        return jax.numpy.hstack(
-            jax.tree.leaves(model.spec.history(times[0] - (t - times[0]) / 10, model.named_params({})))
-        )
-
-    found = {"model": probe(model.spec.function, lambda t, rows: model.evaluate(t, rows[0], rows[1:]))}
-    if model.spec.history is not None:
-        found["history"] = probe(model.spec.history, history)
+    missing = isinstance(model.spec.function, Missing)
+    found = {"model": None if missing else sample_values(model, sizes, times[0], times[-1])}
     for channel in (channel for channel in study.channels if callable(channel.of)):
-        found[f"quantity {channel.name}"] = probe(
-            channel.of, lambda _, rows, channel=channel: channel.quantity(model, rows[0])
+        states = jax.numpy.asarray(sample_states(model, sizes)[:, 0])
+        known = not isinstance(channel.of, Missing)
+        found[f"quantity {channel.name}"] = (
+            [float(channel.quantity(model, state)) for state in states] if known else None
         )
     return found
 
 
-def check_fingerprint(study: Study, values: np.ndarray, saved: Mapping[str, Any]) -> dict[str, Any]:
-    now = fingerprint(study, values)
-    for name, expected in saved.items():
-        found = now.get(name, ())
-        if found is None or expected is None:
-            continue
-        expected = np.array(expected, dtype=float)
-        slack = 1e-12 * np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
-        if np.shape(found) != expected.shape or not np.allclose(
-            found, expected, rtol=1e-8, atol=slack, equal_nan=True
-        ):
+def check_fingerprint(study: Study, values: np.ndarray, saved: Mapping[str, Any]) -> None:
+    for name, found in fingerprint(study, values).items():
+        if found is not None and not same_values(found, saved[name]):
             raise ModelError(
                 f"The {name} gives other values than the one that was fitted, so its equations differ. Pass the original, or fit again."
             )
-    return dict(saved)
 
 
 def options_record(study: Study) -> dict[str, Any]:

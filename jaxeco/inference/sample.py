@@ -119,14 +119,10 @@ def sample(
     free, upper, _ = explored.unpack(positions, np)
     values = np.concatenate([objective.domain.values(free), hyper.domain.values(upper)], axis=-1)
     names = (*study.names, *(label for name in groups for label in (name, f"{name}_sd")))
+    information = evaluate(objective.replace(prior_weight=0.0), mode.free).information
+    described = _described(explored, names, groups)
     record = Chains(
-        names,
-        values,
-        stats._asdict(),
-        _described(explored, names, groups),
-        plan._asdict(),
-        found.starts,
-        found.reached,
+        names, values, stats._asdict(), described, plan._asdict(), found.starts, found.reached, information
     )
     result = Posterior(study, record, seed)
     result._warn(result._sampler_warnings())

@@ -99,10 +99,9 @@ def _contents(result: Estimate) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "fitted": result._fitted,
     }
     if isinstance(result, Posterior):
-        description["chains"] = result._chains._replace(
-            values=None, stats=list(result._chains.stats)
-        )._asdict()  # type: ignore[arg-type]
-        return description, arrays | {"draws": result._chains.values}
+        chains = result._chains._asdict()
+        arrays |= {"draws": chains.pop("values"), "information": chains.pop("information")}
+        return description | {"chains": chains | {"stats": list(chains["stats"])}}, arrays
     assert isinstance(result, Fit)
     description["optimum"] = result._optimum[2:]
     return description, arrays | {
@@ -221,13 +220,13 @@ def _restore(tree: Any, model: Any, observe: Mapping[str, Any], priors: Mapping[
     result: Estimate
     if "chains" in saved:
         stats = {name: tree["sample_stats"][name].to_numpy() for name in saved["chains"]["stats"]}
-        result = Posterior(
-            study, Chains(**saved["chains"] | {"values": arrays["draws"], "stats": stats}), saved["seed"]
-        )
+        stored = {"values": arrays["draws"], "information": arrays["information"], "stats": stats}
+        result = Posterior(study, Chains(**saved["chains"] | stored), saved["seed"])
         result._pointwise = tree["log_likelihood"]["count"].to_numpy()
     else:
         result = Fit(study, Optimum(arrays["free"], arrays["information"], *saved["optimum"]), saved["seed"])
         result._hessian = arrays["hessian"]
     result._fitted = arrays["fitted"]
-    result._fingerprint = records.check_fingerprint(study, result._values, saved["fingerprint"])
+    result._fingerprint = saved["fingerprint"]
+    records.check_fingerprint(study, result._values, saved["fingerprint"])
     return result

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeco.core.errors import FitError
 from jaxeco.inference.descent import STAGES, Point, Route, descend, direct_route, settle
-from jaxeco.inference.likelihood import all_terms
+from jaxeco.inference.likelihood import terms_at
 from jaxeco.inference.matching import matched_starts
 from jaxeco.inference.study import Study
 from jaxeco.solve.integrate import integrate
@@ -123,7 +123,7 @@ def search(study: Study, starts: int | None, seed: int, progress: Progress) -> F
 
 def why_impossible(study: Study, values: np.ndarray) -> str:
     """The first failed solve or impossible count at these values, in words."""
-    terms, rows = all_terms(study.objective, values), study.objective.rows
+    terms, rows = terms_at(study.objective, values), study.objective.rows
     for row, series in enumerate(study.series):
         model = study.model_at(values, row)
         where = f"In series {series.name}: " if len(study.series) > 1 else ""

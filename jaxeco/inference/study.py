@@ -116,11 +116,15 @@ class Study:
 
 
 def with_model_priors(model: Model, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options, with the model's own priors for whatever has no other."""
+    """The options, with the model's own priors for whatever has no other. None drops one."""
     given = options.get("priors") or {}
     if not isinstance(given, Mapping):
         raise ModelError('priors must be a dict by parameter name, as in {"r": "lognormal(0, 1)"}.')
-    return {**options, "priors": {**dict(model.spec.priors), **given}}
+    merged = {**dict(model.spec.priors), **given}
+    return {
+        **options,
+        "priors": {name: prior for name, prior in merged.items() if str(prior).lower() != "none"},
+    }
 
 
 def _history(model: Model, given: Any) -> float | None:

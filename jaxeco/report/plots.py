@@ -14,7 +14,8 @@ from jaxeco.report.canvas import paint, style
 
 def draw(result: Any, path: str | os.PathLike[str] | None = None, **options: Any) -> Figure:
     """Draw a result with the `plot_<room>` module of the room that defines it."""
-    import_module(f"jaxeco.report.plot_{type(result).__module__.split('.')[1]}")
+    _, room, module = type(result).__module__.split(".")
+    import_module(f"jaxeco.report.plot_{'inference' if module == 'risk' else room}")
     with style():
         figure = paint(result, **options)
     if path is not None:

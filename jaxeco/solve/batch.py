@@ -110,7 +110,9 @@ def _run_member(shared: Any, member: tuple[Any, Any]) -> Path:
     model = model.with_vector(member[0])
     if noise is None:
         return integrate(model, times, settings)
-    return integrate_noisy(model, times, settings, noise[0], jax.random.fold_in(noise[1], member[1]))
+    return integrate_noisy(
+        model, times, settings, noise[0], jax.random.fold_in(jax.random.PRNGKey(noise[1]), member[1])
+    )
 
 
 def _run_watched(shared: Any, member: tuple[Any, Any]) -> Path:
@@ -135,11 +137,15 @@ def _layout(shared: Any, count: int, chunk_size: int | None = None) -> tuple[int
     return fitting, fitting
 
 
+def run_members(block: BlockRun, shared: Any, vectors: np.ndarray, indices: np.ndarray) -> tuple[Any, Any]:
+    """What `block` keeps of each of these members, and their status."""
+    layout = _layout(shared, len(vectors))
+    return map_blocks(block, shared, lambda rows: (vectors[rows], indices[rows]), len(vectors), *layout)
+
+
 def run_vectors(model: Model, vectors: np.ndarray, times: np.ndarray, settings: Settings) -> np.ndarray:
     """The states (run, time, species) for each row of `vectors`, with NaN after a failure."""
-    shared = (model, times, settings, None)
-    layout = _layout(shared, len(vectors))
-    return map_blocks(BlockRun(), shared, lambda rows: (vectors[rows], rows), len(vectors), *layout)[0][0]
+    return run_members(BlockRun(), (model, times, settings, None), vectors, np.arange(len(vectors)))[0][0]
 
 
 class Batch:
@@ -173,19 +179,25 @@ class Batch:
         self.settings = Settings.checked(model, rtol, solver, max_steps, history_size)
         self.precision, self.noise = precision, None
         if process_noise is not None:
-            self.noise = (checked_process_noise(model, process_noise), jax.random.PRNGKey(seed))
+            self.noise = (checked_process_noise(model, process_noise), seed)
+
+    @property
+    def shared(self) -> tuple[Any, ...]:
+        return self.model, self.times, self.settings, self.noise
+
+    def take(self, rows: np.ndarray) -> tuple[Any, Any]:
+        """The members of these runs."""
+        return self.members.vectors(rows).astype(self.precision, copy=False), rows
 
     def run(self, start: int, stop: int, chunk_size: int | None = None) -> tuple[Any, Any]:
         """What is kept of the runs from `start` up to `stop`, and their status."""
-        shared = (self.model, self.times, self.settings, self.noise)
-
-        def take(rows: np.ndarray) -> tuple[Any, Any]:
-            return self.members.vectors(start + rows).astype(self.precision, copy=False), start + rows
-
-        if is_traced(shared, self.members.arrays, jnp.zeros(())):
-            paths = _run_differentiably(shared, take(np.arange(stop - start)))
+        if is_traced(self.shared, self.members.arrays):
+            paths = _run_differentiably(self.shared, self.take(np.arange(start, stop)))
             return self.block.keep(self.model, self.times, paths)
-        return map_blocks(self.block, shared, take, stop - start, *_layout(shared, stop - start, chunk_size))
+        layout = _layout(self.shared, stop - start, chunk_size)
+        return map_blocks(
+            self.block, self.shared, lambda rows: self.take(start + rows), stop - start, *layout
+        )
 
     def result(self, kept: Any, status: Any) -> Trajectory | Summaries:
         members = self.members

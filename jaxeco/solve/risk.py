@@ -68,11 +68,12 @@ def extinction_risk(
     process_noise: float | Mapping[str, float],
     runs: int = 4000,
     seed: int = 0,
+    **solving: Any,
 ) -> Risk:
     """The probability of having been under `threshold` at any of `times`, under environmental noise."""
     if runs < 1:
         raise ModelError(f"runs must be at least 1, not {runs}.")
     first = model.species[0]
     copies = {f"{first}_0": np.full(runs, model.initial[first])}
-    batch = simulate_batch(model, times, copies, process_noise=process_noise, seed=seed)
+    batch = simulate_batch(model, times, copies, process_noise=process_noise, seed=seed, **solving)
     return risk_of(batch.times, batch.values, model.species, threshold)

@@ -11,7 +11,6 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +19,7 @@ import numpy as np
 from jax import lax
 
 from jaxeco.core.runtime import cpu_cores
+from jaxeco.solve.compiling import compiled
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -67,7 +67,6 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def run_chunk(function: Callable[[Any, Any], Any], width: int, shared: Any, members: Any, count: Any) -> Any:
     """`function` on the first `count` members, `width` at a time. Any count uses the same compiled code."""
     blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), members)
@@ -99,6 +98,7 @@ def map_blocks(
     count: int,
     width: int,
     chunk: int,
+    light: bool = False,
 ) -> Any:
     """Apply `function(shared, block)` to the members `take(rows)`, and gather NumPy arrays.
 
@@ -108,7 +108,7 @@ def map_blocks(
     shares = len(worker_devices()) * (4 if on_cpu() else 1)
     size = min(capacity, math.ceil(count / shares / width) * width)
     shared = jax.tree.map(np.asarray, shared)
-    gathered: list[Any] = []
+    run, gathered = compiled(run_chunk, 2, light), list[Any]()
     first_call, allocating = threading.Lock(), threading.Lock()
 
     def work(start: int) -> None:
@@ -116,8 +116,8 @@ def map_blocks(
         members = take(np.minimum(np.arange(start, start + capacity), stop - 1))
         with first_call:  # Only one thread traces and compiles; the others then find the result.
             if not gathered:
-                run_chunk.lower(function, width, shared, members, stop - start).compile()
-        results = jax.tree.map(np.asarray, run_chunk(function, width, shared, members, stop - start))
+                run.lower(function, width, shared, members, stop - start).compile()
+        results = jax.tree.map(np.asarray, run(function, width, shared, members, stop - start))
         with allocating:
             if not gathered:
                 gathered.append(
@@ -145,11 +145,11 @@ class EachMember:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
 
 
-def map_members(function: Callable[[Any, Any], Any], shared: Any, members: Any, *, chunk: int = 64) -> Any:
+def map_members(function: Callable[[Any, Any], Any], shared: Any, members: Any, *, chunk: int = 64, light: bool = False) -> Any:
     """`function(shared, member)` for each member along the leading axis of a pytree, as NumPy arrays.
 
     The function must be hashable and the same from call to call, or it is compiled again. Use
-    `chunk=1` for members that take milliseconds or more.
+    `chunk=1` for members that take milliseconds or more, and `light` if there is little work in all.
     """
     members = jax.tree.map(np.asarray, members)
     count = len(jax.tree.leaves(members)[0])
@@ -159,5 +159,5 @@ def map_members(function: Callable[[Any, Any], Any], shared: Any, members: Any, 
         return jax.tree.map(lambda leaf: leaf[rows], members)
 
     return map_blocks(
-        EachMember(function), shared, take, count, width, max(chunk, width) if on_cpu() else width
+        EachMember(function), shared, take, count, width, max(chunk, width) if on_cpu() else width, light
     )

@@ -1,0 +1,15 @@
+"""Fit every field data set. Plots and reports go to experiments/output/field/."""
+
+from importlib import import_module
+
+if __name__ == "__main__":
+    for name in (
+        "gause",
+        "great_tits",
+        "flour_beetles",
+        "wildebeest",
+        "blowflies",
+        "isle_royale",
+        "chemostats",
+    ):
+        import_module(name).main()

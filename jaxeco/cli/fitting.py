@@ -1,0 +1,189 @@
+"""The `fit` and `sample` commands."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxeco.cli.options import (
+    AsJson,
+    Force,
+    ModelName,
+    Out,
+    Scenario,
+    Seed,
+    Settings,
+    load_model,
+    repeated,
+    solver_options,
+    with_groups,
+)
+from jaxeco.cli.output import claim, progress, show
+from jaxeco.cli.reading import DataName
+from jaxeco.cli.study_options import data_options, forecast_options, observation_options, parameter_options
+from jaxeco.core.errors import JaxecoWarning, ModelError
+
+if TYPE_CHECKING:
+    from jaxeco.inference.estimate import Estimate
+
+_FILES = ("result.nc", "estimates.csv", "fit.png", "report.html", "forecast.csv")
+Starts = Annotated[int | None, typer.Option(help="Starts to descend from; by default 24 or more.")]
+
+
+@with_groups(
+    read=data_options, observation=observation_options, parameters=parameter_options, solving=solver_options
+)
+def _request(
+    model: ModelName,
+    data: DataName,
+    observation: Any,
+    parameters: Any,
+    read: Any,
+    solving: Any,
+    scenario: Scenario = None,
+    settings: Settings = None,
+    starts: Starts = None,
+    seed: Seed = 0,
+) -> Callable[[], dict[str, Any]]:
+    def arguments() -> dict[str, Any]:
+        counts = read(data)
+        given = {
+            "model": load_model(model, scenario, settings),
+            "data": counts,
+            "starts": starts,
+            "seed": seed,
+        }
+        for note in counts.notes if Path(data).is_file() else ():
+            progress(f"Data: {note}")
+        return {**given, **observation, **parameters(counts), **solving, "progress": progress}
+
+    return arguments
+
+
+@with_groups(request=_request, forecast=forecast_options)
+def fit(
+    request: Any,
+    forecast: Any,
+    profile: Annotated[bool, typer.Option("--profile", help="Add profile likelihood intervals.")] = False,
+    bootstrap: Annotated[int, typer.Option(metavar="N", help="Add a parametric bootstrap of N refits.")] = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Estimate parameters from counts, by maximum likelihood (with priors: the posterior mode)."""
+    from jaxeco.inference.fit import fit
+
+    claim(out, force, *_FILES)
+    result = _quietly(fit, request())
+    extras: dict[str, Callable[[], Any]] = {}
+    if profile:
+        extras["profile"] = result.profile
+    if bootstrap:
+        extras["bootstrap"] = lambda: result.bootstrap(bootstrap, seed=result.seed)
+    _deliver(result, extras, forecast, as_json, out)
+
+
+@with_groups(request=_request, forecast=forecast_options)
+def sample(
+    request: Any,
+    forecast: Any,
+    hierarchical: Annotated[
+        list[str] | None, repeated("--hierarchical", "NAME", "A parameter whose series share a distribution.")
+    ] = None,
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if there are divergences.")] = 0.8,
+    as_json: AsJson = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Draw from the posterior distribution with NUTS."""
+    from jaxeco.inference.sample import sample
+
+    claim(out, force, *_FILES)
+    plan = {
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "target_accept": target_accept,
+        "hierarchical": hierarchical or (),
+    }
+    _deliver(_quietly(sample, request() | plan), {}, forecast, as_json, out)
+
+
+def _quietly(estimate: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # The printed result lists them.
+        return estimate(**arguments)
+
+
+def _deliver(
+    result: "Estimate",
+    extras: dict[str, Callable[[], Any]],
+    forecast: dict[str, Any],
+    as_json: bool,
+    out: Path | None,
+) -> None:
+    """Save and print the result first, so that a mistake in a later request loses nothing."""
+    from jaxeco.core.files import write_csv
+
+    if out is not None:
+        result.save(out / "result.nc")
+        write_csv(out / "estimates.csv", *result.summary_rows())
+    if not as_json:
+        show(result, as_json)
+    added = {}
+    for name, make in extras.items():
+        progress(f"Computing the {name}")
+        added[name] = make()
+    added |= forecasts(result, forecast, out)
+    if as_json:
+        show(result.to_dict() | added, as_json)
+        for message in result.warnings:
+            progress(f"Warning: {message}")
+    else:
+        for name, extra in added.items():
+            print(f"\n{name[0].upper()}{name[1:]}: {extra}" if " " in name else f"\n{extra}")
+    if out is not None:
+        from jaxeco.report.page import write_report
+
+        progress("Drawing the plot and the report")
+        write_report(result, out / "report.html", extras=added, plot=out / "fit.png")
+        progress(f"Wrote {out / 'report.html'}, with fit.png, estimates.csv and result.nc beside it")
+
+
+def forecasts(result: "Estimate", request: dict[str, Any], out: Path | None) -> dict[str, Any]:
+    """A forecast for each series, and the risks that were asked for."""
+    from jaxeco.core.files import write_csv
+
+    made, frames, several = {}, [], len(result.models) > 1
+    for series in result.models if request["until"] is not None else ():
+        prediction = result.predict(
+            until=request["until"],
+            series=series,
+            change=request["change"],
+            covariates=request["covariates"],
+            seed=result.seed,
+        )
+        if prediction.times[-1] <= prediction.data_end:
+            raise ModelError(
+                f"--forecast needs a time after the last census, which is at {prediction.data_end:g}."
+            )
+        suffix = f" for series {series}" * several
+        made[f"forecast{suffix}"] = prediction
+        frames.append(prediction.to_frame())
+        if request["threshold"]:
+            made[f"risk{suffix}"] = prediction.risk(request["threshold"])
+    if out is not None and frames:
+        write_csv(
+            out / "forecast.csv",
+            list(frames[0].columns),
+            (row for frame in frames for row in frame.to_numpy().tolist()),
+        )
+    elif out is not None:
+        (out / "forecast.csv").unlink(
+            missing_ok=True
+        )  # With --force, an earlier fit's forecast would mislead.
+    return made

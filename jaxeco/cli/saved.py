@@ -1,0 +1,62 @@
+"""The commands that start from saved results: `report` and `compare`."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxeco.cli.fitting import forecasts
+from jaxeco.cli.options import AsJson, Force, Out, load_model, repeated, with_groups
+from jaxeco.cli.output import claim, progress, show
+from jaxeco.cli.study_options import forecast_options
+from jaxeco.core.errors import JaxecoWarning, ModelError
+
+
+def _open(path: Path, model: str | None) -> Any:
+    from jaxeco.inference.saving import load
+
+    return load(path / "result.nc" if path.is_dir() else path, None if model is None else load_model(model))
+
+
+@with_groups(forecast=forecast_options)
+def report(
+    saved: Annotated[Path, typer.Argument(help="A saved .nc result, or the folder that --out filled.")],
+    forecast: Any,
+    model: Annotated[
+        str | None, typer.Option(metavar="FILE.py:NAME", help="The model, if written in Python.")
+    ] = None,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Write the HTML report of a saved result, by default beside it."""
+    from jaxeco.report.page import write_report
+
+    result = _open(saved, model)
+    folder = out or (saved if saved.is_dir() else saved.parent)
+    name = "report.html" if out or saved.is_dir() or saved.stem == "result" else f"{saved.stem}.html"
+    claim(folder, force, name)
+    write_report(result, folder / name, extras=forecasts(result, forecast, None))
+    show(result, as_json=False)
+    progress(f"Wrote {folder / name}")
+
+
+def compare(
+    saved: Annotated[list[Path], typer.Argument(help="Saved results of the same data, or their folders.")],
+    method: Annotated[
+        str | None, typer.Option(help="aicc, loo or forecast; by default it suits the results.")
+    ] = None,
+    horizon: Annotated[int, typer.Option(help="For forecast: how many censuses ahead.")] = 1,
+    model: Annotated[
+        list[str] | None, repeated("--model", "FILE.py:NAME", "For forecast: each result's model, in order.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Rank saved fits or posteriors of the same data."""
+    from jaxeco.inference.compare import compare
+
+    if model and len(model) != len(saved):
+        raise ModelError(f"Give --model once for each of the {len(saved)} results, or not at all.")
+    results = {str(path): _open(path, model[i] if model else None) for i, path in enumerate(saved)}
+    with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # The printed result lists them.
+        show(compare(results, method=method, horizon=horizon), as_json)

@@ -1,0 +1,148 @@
+"""The `simulate` command."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxeco.cli.options import (
+    AsJson,
+    Events,
+    Force,
+    ModelName,
+    Out,
+    Scenario,
+    Seed,
+    Settings,
+    for_all_or_by_name,
+    load_model,
+    number,
+    numbers_by_species,
+    parse_event,
+    repeated,
+    solver_options,
+    with_groups,
+)
+from jaxeco.cli.output import claim, progress, show
+from jaxeco.core.errors import ModelError
+
+if TYPE_CHECKING:
+    from jaxeco.core.model import Model
+
+Texts = list[str] | None
+_MOST_TIMES = 5_000_000
+
+
+def run_options(
+    model: ModelName,
+    scenario: Scenario = None,
+    settings: Settings = None,
+    start: Annotated[float, typer.Option(help="The time of the initial state.")] = 0.0,
+    until: Annotated[
+        float | None, typer.Option(help="The last time; by default, 100 after the start.")
+    ] = None,
+    points: Annotated[
+        int | None, typer.Option(help="Output times; by default 501, or every step of a map.")
+    ] = None,
+    times: Annotated[str | None, typer.Option(metavar="T,T,...", help="The output times themselves.")] = None,
+    event: Events = None,
+    covariates: Annotated[
+        str | None, typer.Option(metavar="DATA", help="A file with the covariates' values.")
+    ] = None,
+) -> tuple["Model", Any]:
+    """The model to run, and the times."""
+    import numpy as np
+
+    loaded = load_model(model, scenario, settings)
+    if event:
+        loaded = loaded.with_events(parse_event(text)[1] for text in event)
+    if covariates is not None:
+        from jaxeco.counts.read import as_counts
+
+        table = as_counts(covariates)
+        if len(table.series) > 1 or not loaded.spec.covariates:
+            raise ModelError("--covariates needs a model that reads covariates, and a file with one series.")
+        loaded = loaded.replace(**{name: (table.times, table[name]) for name in loaded.spec.covariates})
+    if times is not None:
+        return loaded, np.array([number("--times", text) for text in times.split(",")])
+    span, step = 100.0 if until is None else until - start, loaded.step_length
+    if not 0 < span < np.inf:
+        raise ModelError(f"--until must be later than --start ({start:g}).")
+    steps = int(span / step + 1e-3) if step else 0
+    count = (steps + 1 if step else 501) if points is None else points
+    if not 2 <= count <= _MOST_TIMES:
+        raise ModelError(
+            f"A run takes from 2 to {_MOST_TIMES:,} output times, not {count:,}. Set --points or --until."
+        )
+    return loaded, start + (
+        step * np.unique(np.linspace(0, steps, count).round()) if step else np.linspace(0, span, count)
+    )
+
+
+ProcessNoise = Annotated[
+    Texts, repeated("--process-noise", "[SPECIES=]SD", "Environmental noise on the log scale.")
+]
+
+
+@with_groups(run=run_options, solving=solver_options)
+def simulate(
+    run: Any,
+    solving: Any,
+    process_noise: ProcessNoise = None,
+    threshold: Annotated[
+        Texts, repeated("--threshold", "[SPECIES=]VALUE", "Give the risk of falling under this.")
+    ] = None,
+    runs: Annotated[int, typer.Option(help="Runs from which the risk is estimated.")] = 4000,
+    noise: Annotated[
+        Texts, repeated("--noise", "[SPECIES=]FAMILY", "Draw noisy counts of this family.")
+    ] = None,
+    sigma: Annotated[
+        Texts, repeated("--sigma", "[SPECIES=]VALUE", "The size of that noise; by default 0.1.")
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="Plot on a logarithmic axis.")] = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Run a model; or draw synthetic counts from it, or estimate a risk of extinction."""
+    import jaxeco as je
+    from jaxeco.core.files import write_csv
+
+    claim(out, force, "simulation.csv", "simulation.png")
+    random = {"process_noise": numbers_by_species("--process-noise", process_noise), "seed": seed}
+    result: Any
+    if threshold:
+        if not process_noise or noise or sigma:
+            raise ModelError("--threshold needs --process-noise, and takes no --noise or --sigma.")
+        result = je.extinction_risk(
+            *run, numbers_by_species("--threshold", threshold), runs=runs, **random, **solving
+        )
+        columns, look = result.probability, {}
+    elif noise or sigma:
+        if solving:
+            raise ModelError(
+                "Synthetic counts take no solver options. Leave them out, or leave out --noise and --sigma."
+            )
+        size = numbers_by_species("--sigma", sigma)
+        result = je.simulate_counts(
+            *run,
+            noise=for_all_or_by_name("--noise", noise) or "lognormal",
+            sigma=0.1 if size is None else size,
+            **random,
+        )
+        columns, look = result.columns, {"log": log}
+    else:
+        result = je.simulate(*run, **random, **solving)
+        columns, look = {name: result[name] for name in result.species}, {"log": log}
+    if (noise or sigma) and not as_json:
+        from jaxeco.core.result import table
+
+        print(table(["time", *columns], zip(result.times, *columns.values(), strict=True)))
+    else:
+        show(result, as_json)
+    if out is not None:
+        write_csv(
+            out / "simulation.csv", ["time", *columns], zip(result.times, *columns.values(), strict=True)
+        )
+        result.plot(out / "simulation.png", **look)
+        progress(f"Wrote simulation.csv and simulation.png in {out}")

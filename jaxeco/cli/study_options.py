@@ -1,0 +1,155 @@
+"""The options with which `fit` and `sample` read the data and join it to the model."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from jaxeco.cli import reading
+from jaxeco.cli.options import Events, for_all_or_by_name, number, numbers, pairs, parse_event, repeated
+from jaxeco.core.errors import DataError, ModelError, unknown
+
+Texts = list[str] | None
+
+
+def data_options(
+    time: reading.Time = None,
+    species: reading.Species = None,
+    series: reading.Series = None,
+    count: reading.Count = None,
+    only: Annotated[Texts, repeated("--only", "SERIES", "Fit only this series (repeat it).")] = None,
+    time_unit: reading.TimeUnit = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    missing: reading.Missing = None,
+    encoding: reading.Encoding = None,
+    separator: reading.Separator = None,
+    header: reading.Header = None,
+    sheet: reading.Sheet = None,
+) -> Callable[[str], Any]:
+    given = {name: value for name, value in locals().items() if name != "only"}
+
+    def read(source: str) -> Any:
+        counts = reading.load_data(source, **given)
+        return counts.select(*only) if only else counts
+
+    return read
+
+
+def observation_options(
+    observe: Annotated[
+        Texts, repeated("--observe", "SPECIES=COLUMN", "The column that counts a species.")
+    ] = None,
+    quantity: Annotated[
+        Texts, repeated("--quantity", "COLUMN=FORMULA", "A column that counts a total: adults+pupae.")
+    ] = None,
+    noise: Annotated[
+        Texts, repeated("--noise", "[SPECIES=]FAMILY", "lognormal, normal, poisson or negative_binomial.")
+    ] = None,
+    pool_noise: Annotated[bool, typer.Option("--pool-noise", help="One sigma for all species.")] = False,
+    detection: Annotated[
+        Texts, repeated("--detection", "SPECIES=FRACTION", "The fraction seen, or 'estimate'.")
+    ] = None,
+    effort: Annotated[Texts, repeated("--effort", "SPECIES=COLUMN", "The column of known effort.")] = None,
+    se: Annotated[Texts, repeated("--se", "SPECIES=COLUMN", "The column of known standard errors.")] = None,
+    limit: Annotated[Texts, repeated("--limit", "SPECIES=VALUE", "A detection limit.")] = None,
+) -> dict[str, Any]:
+    from jaxeco.inference.observation import Observed
+
+    fractions = {
+        name: text if text == "estimate" else number("--detection", text)
+        for name, text in pairs("--detection", detection).items()
+    }
+    fields: dict[str, dict[str, Any]] = {
+        "column": pairs("--observe", observe),
+        "of": pairs("--quantity", quantity),
+        "detection": fractions,
+        "effort": pairs("--effort", effort),
+        "se": pairs("--se", se),
+        "limit": numbers("--limit", limit),
+    }
+    names = dict.fromkeys(name for by_name in fields.values() for name in by_name)
+    observed = {
+        name: Observed(**{field: by_name[name] for field, by_name in fields.items() if name in by_name})
+        for name in names
+    }
+    return {"observe": observed, "noise": for_all_or_by_name("--noise", noise), "pool_noise": pool_noise}
+
+
+def parameter_options(
+    fix: Annotated[Texts, repeated("--fix", "NAME[=VALUE]", "Hold a parameter at its value.")] = None,
+    prior: Annotated[
+        Texts, repeated("--prior", "NAME=PRIOR", "A prior, such as 'r=lognormal(0, 1)'.")
+    ] = None,
+    separate: Annotated[
+        Texts, repeated("--separate", "NAME", "A parameter that differs between series.")
+    ] = None,
+    shared: Annotated[
+        Texts, repeated("--shared", "SPECIES_0", "An initial value that all series share.")
+    ] = None,
+    absent: Annotated[
+        Texts, repeated("--absent", "SERIES=SPECIES,...", "Species that a series lacks.")
+    ] = None,
+    event: Events = None,
+    process_noise: Annotated[
+        bool, typer.Option("--process-noise", help="Estimate environmental noise.")
+    ] = False,
+    noisy: Annotated[
+        Texts, repeated("--process-noise-on", "SPECIES", "Estimate it for this species only.")
+    ] = None,
+    history: Annotated[
+        float | None, typer.Option(help="Length of the first stretch of data to use as history.")
+    ] = None,
+) -> Callable[[Any], dict[str, Any]]:
+    valued = [text for text in fix or () if "=" in text]
+    lacking = {
+        name: [part.strip() for part in text.split(",")] for name, text in pairs("--absent", absent).items()
+    }
+    options = {
+        "fixed": dict.fromkeys(text for text in fix or () if text not in valued) | numbers("--fix", valued),
+        "priors": pairs("--prior", prior),
+        "separate": separate,
+        "shared": shared,
+        "absent": lacking or None,
+        "process_noise": noisy or process_noise,
+        "history": history,
+    }
+    events = [parse_event(text) for text in event or ()]
+
+    def for_data(counts: Any) -> dict[str, Any]:
+        for series in (series for series, _ in events if series is not None and series not in counts.series):
+            raise DataError(f"In --event: {unknown('series', series, counts.series)}")
+        by_series = {
+            name: [one for series, one in events if series in (None, name)] for name in counts.series
+        }
+        return options | ({"events": by_series} if events else {})
+
+    return for_data
+
+
+def forecast_options(
+    forecast: Annotated[float | None, typer.Option(metavar="TIME", help="Forecast up to this time.")] = None,
+    change: Annotated[
+        Texts, repeated("--change", "NAME=[*]VALUE", "In the forecast, set or multiply a parameter.")
+    ] = None,
+    future: Annotated[
+        Texts, repeated("--future", "COVARIATE=VALUE", "A covariate's value in the forecast.")
+    ] = None,
+    threshold: Annotated[
+        Texts, repeated("--threshold", "SPECIES=VALUE", "Give the risk of falling under this.")
+    ] = None,
+) -> dict[str, Any]:
+    if forecast is None and (change or future or threshold):
+        raise ModelError("--change, --future and --threshold belong to a forecast. Add --forecast TIME.")
+
+    def changed(text: str) -> Any:
+        value = number("--change", text.removeprefix("*"))
+        return (lambda old: value * old) if text.startswith("*") else value
+
+    changes = {name: changed(text) for name, text in pairs("--change", change).items()}
+    return {
+        "until": forecast,
+        "change": changes,
+        "covariates": numbers("--future", future),
+        "threshold": numbers("--threshold", threshold),
+    }

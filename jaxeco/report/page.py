@@ -1,0 +1,215 @@
+"""The report: one HTML file with its figures inside, no scripts, and every name from a user escaped."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import jaxeco
+from jaxeco.core.errors import JaxecoError, JaxecoWarning, ModelError
+from jaxeco.core.files import atomic
+from jaxeco.core.result import cell
+from jaxeco.inference.estimate import Estimate
+from jaxeco.inference.posterior import Posterior
+from jaxeco.report.canvas import style
+
+_MOST_ROWS = 300
+_MOST_SPECIES = 6  # for the search of all equilibria in every draw
+_STYLE = """
+body{font:16px/1.5 system-ui,sans-serif;color:#1c1c1c;background:#fff;max-width:56rem;margin:2rem auto;padding:0 1rem}
+h1{font-size:1.6rem;margin-bottom:.2rem}h2{font-size:1.2rem;margin-top:2.2rem;border-bottom:1px solid #ddd}
+h1,p,li{overflow-wrap:anywhere}img{max-width:100%}pre,.wide{overflow-x:auto}pre{font-size:.85rem}
+table{border-collapse:collapse;font-variant-numeric:tabular-nums;font-size:.92rem;margin:.6rem 0}
+th,td{padding:.2rem .7rem;text-align:right;border-bottom:1px solid #e6e6e6;white-space:nowrap}.text{text-align:left}
+.verdict{padding:.3rem 1rem;border-left:5px solid #009E73;background:#eef8f4;margin:1rem 0}
+.caution{border-color:#E69F00;background:#fdf6e6}.failed{border-color:#D55E00;background:#fdeee6}.small{color:#555;font-size:.9rem}
+"""
+
+
+def _paragraphs(lines: Iterable[str], kind: str = "") -> str:
+    return "".join(f'<p class="{kind}">{escape(line)}</p>' for line in lines)
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 4) -> str:
+    kinds = ["text" if all(isinstance(row[i], str) for row in rows) else "" for i in range(len(header))]
+
+    def line(tag: str, values: Sequence[Any]) -> str:
+        cells = (
+            f'<{tag} class="{kind}">{escape(cell(value, digits))}</{tag}>'
+            for kind, value in zip(kinds, values, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    more = _paragraphs([f"The first {_MOST_ROWS} of {len(rows)} rows."] * (len(rows) > _MOST_ROWS), "small")
+    return f'<div class="wide"><table>{line("th", header)}{"".join(line("td", row) for row in rows[:_MOST_ROWS])}</table></div>{more}'
+
+
+def _image(result: Any, description: str, also: Any = None, **options: Any) -> str:
+    figure, buffer = result.plot(**options), io.BytesIO()
+    with style():
+        figure.savefig(buffer, format="png", dpi=120)
+    if figure.canvas.manager is not None:
+        import matplotlib.pyplot as plt
+
+        plt.close(figure)
+    if also is not None:
+        with atomic(also) as draft:
+            draft.write_bytes(buffer.getvalue())
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+
+
+def _attempt(make: Callable[[], str]) -> str:
+    """A part of the page, with its warnings; or why there is none."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxecoWarning)
+        try:
+            html = make()
+        except JaxecoError as error:
+            return _paragraphs([f"Not available: {error}"], "small")
+    return html + _paragraphs(
+        dict.fromkeys(str(one.message) for one in caught if one.category is JaxecoWarning), "small"
+    )
+
+
+def _verdict(result: Estimate) -> str:
+    messages = result.warnings
+    if not result.converged:
+        kind, words = "failed", "Do not use these estimates: the fit did not converge."
+    elif messages:
+        kind, words = (
+            "caution",
+            f"Converged, with {len(messages)} warning{'s' * (len(messages) > 1)} to weigh before using it.",
+        )
+    else:
+        kind, words = "", "Converged, and the automatic checks found no problem."
+    items = "".join(f"<li>{escape(message)}</li>" for message in messages)
+    return f'<div class="verdict {kind}"><p><strong>{words}</strong></p>{f"<ul>{items}</ul>" * bool(items)}</div>'
+
+
+def _estimates(result: Estimate) -> str:
+    priors = {} if isinstance(result, Posterior) else getattr(result, "priors", {})
+    fixed = [f"Fixed: {name} = {value:.6g}" for name, value in list(result.fixed.items())[:40]]
+    return _table(*result.summary_rows()) + _paragraphs(
+        [*(f"Prior: {name} ~ {text}" for name, text in priors.items()), *fixed], "small"
+    )
+
+
+def _diagnostics(result: Estimate) -> str:
+    residuals = result.residuals()
+    parts = [
+        _table(*residuals.summary_rows(), digits=2),
+        _image(residuals, "Residuals and their autocorrelation"),
+    ]
+    if isinstance(result, Posterior):
+        parts += [
+            _image(result, "The chains' draws in order", kind="trace"),
+            _attempt(lambda: _check(result)),
+        ]
+    return "".join(parts)
+
+
+def _check(result: Estimate) -> str:
+    check = result.check()
+    lead = "Predictive check: p is the share of simulated data sets whose statistic exceeds the real one."
+    return _paragraphs([lead, *check.warnings]) + _table(
+        list(check.statistics[0]), [list(row.values()) for row in check.statistics], 3
+    )
+
+
+def _identifiability(result: Estimate) -> str:
+    found = result.identifiability
+    source = (
+        "The data and priors"
+        if not isinstance(result, Posterior) and getattr(result, "priors", None)
+        else "The data"
+    )
+    if not found.ok:
+        return _paragraphs(found.warnings) + _image(found, "Relative standard errors")
+    worst = max(found.precision, key=lambda name: found.precision[name])
+    return _paragraphs(
+        [
+            f"{source} determine every parameter. The least precise is {worst}, with a relative standard error of {found.precision[worst]:.0%}."
+        ]
+    )
+
+
+def _stability(result: Estimate) -> str:
+    if len(result.model.species) > _MOST_SPECIES:
+        raise ModelError(
+            f"the report analyses up to {_MOST_SPECIES} species. Call stability() on the result."
+        )
+    varying = result.varying_parameters()
+    parts = []
+    for series in list(result.models)[:4] if varying else [None]:
+        outlook = result.stability(series=series, draws=200)
+        invasion = [
+            f"{name} can invade when rare with probability {p:.2f}." for name, p in outlook.invasion.items()
+        ]
+        lead = " ".join([f"Series {series}:" * bool(varying), outlook.verdict, *invasion]).strip()
+        parts.append(_paragraphs([lead]) + _table(*outlook.summary_rows(), digits=3))
+    remark = "Probabilities, and medians with 90% intervals, over 200 draws of the parameters."
+    return "".join(parts) + _paragraphs(
+        [remark + " Only the first 4 series are shown." * (bool(varying) and len(result.models) > 4)], "small"
+    )
+
+
+def _provenance(result: Estimate) -> str:
+    origin = result.model.spec.origin
+    lines = [
+        *result.notes,
+        *result.data.notes,
+        f"Data: {result.data.source or 'a table'}. Seed {result.seed}. Page written by jaxeco {jaxeco.__version__}.",
+    ]
+    return _paragraphs(lines, "small") + (
+        f"<pre>{escape(origin.text)}</pre>" if origin.kind == "toml" else ""
+    )
+
+
+def _extra(title: str, result: Any) -> str:
+    body = (
+        _table(*result.summary_rows())
+        if hasattr(result, "summary_rows")
+        else f"<pre>{escape(str(result))}</pre>"
+    )
+    return body + _image(result, title)
+
+
+def write_report(
+    result: Estimate,
+    path: str | os.PathLike[str],
+    *,
+    extras: Mapping[str, Any] | None = None,
+    plot: str | os.PathLike[str] | None = None,
+) -> None:
+    """Write a fit or a posterior as one self-contained HTML page.
+
+    Args:
+        extras: further results to add, by title, such as {"Profiles": fit.profile()}.
+        plot: where to save the PNG of data and fit as well.
+    """
+    if not isinstance(result, Estimate):
+        raise ModelError(f"A report needs a result of je.fit or je.sample, not a {type(result).__name__}.")
+    sections = {
+        "Data and fit": _attempt(lambda: _image(result, "The counts and the fitted model", plot)),
+        "Estimates": _estimates(result),
+        "Diagnostics": _diagnostics(result),
+        "Identifiability": _identifiability(result),
+        "Stability": _attempt(lambda: _stability(result)),
+        **{title[:1].upper() + title[1:]: _extra(title, extra) for title, extra in (extras or {}).items()},
+        "How this was made": _provenance(result),
+    }
+    title = escape(result.model.name)
+    page = (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width,initial-scale=1">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none';img-src data:;style-src 'unsafe-inline'">"""
+        f"<title>{title}: jaxeco report</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
+        f"{_verdict(result)}{_paragraphs(result.overview())}"
+        + "".join(f"\n<h2>{escape(name)}</h2>{html}" for name, html in sections.items())
+        + "</body></html>\n"
+    )
+    with atomic(path) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")

@@ -1,0 +1,159 @@
+"""Plots that judge a fit: residuals, checks, traces, profiles, identifiability and comparisons."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxeco.core.result import cell
+from jaxeco.inference.bootstrap import Bootstrap
+from jaxeco.inference.checks import PredictiveCheck
+from jaxeco.inference.compare import Comparison
+from jaxeco.inference.information import Identifiability
+from jaxeco.inference.posterior import Posterior, Summary
+from jaxeco.inference.profiles import Profiles
+from jaxeco.inference.residuals import Residuals
+from jaxeco.report.canvas import colour, log_axis, paint, panels
+
+_MOST_ROWS, _MOST_PANELS = 8, 24
+
+
+def _remark(figure: Figure, shown: int, total: int, what: str) -> Figure:
+    if shown < total:
+        figure.suptitle(f"First {shown} of {total} {what}", fontsize=10)
+    return figure
+
+
+@paint.register
+def _residuals(residuals: Residuals) -> Figure:
+    names = residuals.species[:_MOST_ROWS]
+    figure, axes = panels(2 * len(names), columns=2, width=4.25, height=2.1)
+    for i, name in enumerate(names):
+        left, right = axes[2 * i : 2 * i + 2]
+        for row, (times, values) in enumerate(
+            zip(residuals.times[:60], residuals.values[:60, :, i], strict=True)
+        ):
+            seen = ~np.isnan(values)
+            left.plot(
+                times[seen],
+                values[seen],
+                ".-",
+                linewidth=0.6,
+                markersize=4,
+                color=colour(row if len(residuals.series) > 1 else i),
+            )
+        left.axhline(0, color="grey", linewidth=0.8)
+        left.set(xlabel="time", ylabel=f"{cell(name)[:24]} residual")
+        left.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        lags, bound = residuals.autocorrelation[name], 2 / np.sqrt(residuals.sizes()[name])
+        right.axhspan(-bound, bound, color="grey", alpha=0.15, linewidth=0)
+        right.bar(np.arange(lags.size) + 1, lags, width=0.5, color=colour(i))
+        right.set(xlabel="lag, in censuses (grey: chance)", ylabel="autocorrelation", ylim=(-1, 1))
+    return _remark(figure, len(names), len(residuals.species), "species")
+
+
+@paint.register
+def _check(check: PredictiveCheck) -> Figure:
+    pairs = [(row, i) for row in range(len(check.series)) for i in range(len(check.species))][:12]
+    figure, all_axes = panels(len(pairs), columns=2, width=4.25 if len(pairs) > 1 else 7, height=2.4)
+    for axes, (row, i) in zip(all_axes, pairs, strict=True):
+        seen = ~np.isnan(check.counts[row, :, i])
+        times, counts, simulated = (
+            check.times[row, seen],
+            check.counts[row, seen, i],
+            check.replicates[:25, row, :, i][:, seen],
+        )
+        axes.plot(times, simulated.T, color=colour(i), alpha=0.25, linewidth=0.7)
+        axes.plot(times, counts, ".-", color="black", linewidth=1)
+        if counts.size and min(counts.min(), simulated.min()) > 0 and simulated.max() > 10 * counts.max():
+            log_axis(axes)
+            axes.set_ylim(counts.min() / 300, counts.max() * 300)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.set(
+            xlabel="time",
+            ylabel=cell(check.species[i])[:30],
+            title=cell(check.series[row])[:30] * (len(check.series) > 1),
+        )
+    figure.suptitle(f"Real counts (black) and 25 data sets from the {check.kind}", fontsize=10)
+    return figure
+
+
+def traces(posterior: Posterior) -> Figure:
+    names = list(posterior.draws)[:_MOST_PANELS]
+    figure, all_axes = panels(
+        len(names), columns=2 if len(names) <= 8 else 3, width=4.25 if len(names) <= 8 else 3.2, height=1.5
+    )
+    for axes, name in zip(all_axes, names, strict=True):
+        for chain, values in enumerate(posterior.draws[name]):
+            axes.plot(values, color=colour(chain), linewidth=0.4, alpha=0.6)
+        axes.set_title(cell(name)[:36], loc="left", fontsize=10)
+    return _remark(figure, len(names), len(posterior.draws), "parameters")
+
+
+@paint.register
+def _summary(summary: Summary) -> Figure:
+    return traces(summary.posterior)
+
+
+@paint.register
+def _profiles(profiles: Profiles) -> Figure:
+    names = list(profiles.profiles)[:_MOST_PANELS]
+    figure, all_axes = panels(
+        len(names), columns=2 if len(names) <= 4 else 3, width=4.25 if len(names) <= 4 else 3.2, height=2.2
+    )
+    for axes, name in zip(all_axes, names, strict=True):
+        one = profiles[name]
+        axes.plot(one.values, one.deviance, ".-", color=colour(0))
+        axes.axhline(profiles.cutoff, color=colour(1), linestyle="--", linewidth=1)
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+        if one.values.min() > 0 and one.values.max() > 30 * one.values.min():
+            log_axis(axes, "x")
+        axes.set(
+            xlabel=cell(name)[:36],
+            ylabel="deviance",
+            ylim=(min(-0.1, one.deviance.min()), 1.5 * profiles.cutoff),
+        )
+    return _remark(figure, len(names), len(profiles.profiles), "parameters")
+
+
+@paint.register
+def _bootstrap(bootstrap: Bootstrap) -> Figure:
+    names = list(bootstrap.draws)[:_MOST_PANELS]
+    figure, all_axes = panels(len(names), columns=3, width=3.0, height=1.9)
+    for axes, name in zip(all_axes, names, strict=True):
+        axes.hist(bootstrap.draws[name], bins=25, color=colour(0))
+        axes.axvline(bootstrap.estimates[name], color="black", linewidth=1)
+        axes.set(xlabel=cell(name)[:30], yticks=[])
+    return _remark(figure, len(names), len(bootstrap.draws), "parameters")
+
+
+@paint.register
+def _identifiability(result: Identifiability) -> Figure:
+    names = sorted(result.precision, key=lambda name: -result.precision[name])[:40]
+    figure, (axes,) = panels(1, height=1 + 0.25 * len(names))
+    errors = np.clip([result.precision[name] for name in names], 1e-4, 100)
+    axes.barh(range(len(names)), errors, color=[colour(name in result.undetermined) for name in names])
+    axes.set_yticks(range(len(names)), [cell(name)[:36] for name in names])
+    log_axis(axes, "x")
+    axes.set(
+        xlabel="relative standard error, cut at 100 (orange: not determined)",
+        xlim=(errors.min() / 5, errors.max() * 1.2),
+    )
+    axes.invert_yaxis()
+    return _remark(figure, len(names), len(result.precision), "parameters, the least precise first")
+
+
+@paint.register
+def _comparison(comparison: Comparison) -> Figure:
+    key, label = {
+        "aicc": ("difference", "AICc above the best"),
+        "loo": ("difference", "elpd below the best, with twice its error"),
+        "forecast": ("skill", "forecast skill (0 is no change)"),
+    }[comparison.method]
+    rows = list(comparison.scores.values())
+    figure, (axes,) = panels(1, height=1.2 + 0.4 * len(rows))
+    errors = [2 * row.get("difference_error", 0) for row in rows]
+    axes.errorbar([row[key] for row in rows], range(len(rows)), xerr=errors, fmt="o", color=colour(0))
+    axes.axvline(0, color="grey", linewidth=0.8)
+    axes.set_yticks(range(len(rows)), [cell(name)[:40] for name in comparison.scores])
+    axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
+    return figure

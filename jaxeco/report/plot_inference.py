@@ -1,0 +1,144 @@
+"""Plots of fits and predictions. Those that judge a fit are in `plot_diagnostics`."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.result import cell
+from jaxeco.inference.consequences import Outlook, TippingPoint
+from jaxeco.inference.estimate import Estimate
+from jaxeco.inference.posterior import Posterior
+from jaxeco.inference.prediction import Prediction
+from jaxeco.report import plot_diagnostics
+from jaxeco.report.canvas import colour, log_axis, paint, panels
+from jaxeco.solve.risk import Risk
+
+_MOST_SERIES, _MOST_SPECIES = 12, 8
+
+
+def _bands(axes: Axes, prediction: Prediction, name: str, shade: str, log: bool) -> None:
+    times = prediction.times
+    low, middle, high = prediction.band(name, observed=name in prediction.counts)
+    top = high
+    if name in prediction.counts:
+        wide = prediction.band(name, counts=True)
+        axes.fill_between(
+            times, wide[0], wide[2], color=shade, alpha=0.13, linewidth=0, label="new counts, 90%"
+        )
+        axes.plot(
+            *prediction.observed[name],
+            "o",
+            color="black",
+            markersize=3 if len(prediction.observed[name][0]) < 80 else 1.8,
+            label="counts",
+            zorder=3,
+        )
+        top = wide[2]
+    axes.fill_between(times, low, high, color=shade, alpha=0.35, linewidth=0, label="model, 90%")
+    axes.plot(times, middle, color=shade, label="median")
+    if times[-1] > prediction.data_end >= times[0]:
+        axes.axvline(prediction.data_end, color="grey", linestyle=":", linewidth=1)
+    largest = max(np.max(middle), np.max(prediction.observed.get(name, ((), ()))[1], initial=0))
+    if log and largest > 0:
+        log_axis(axes)
+    elif np.max(top) > 3 * largest > 0:  # A band that runs away would flatten the data.
+        axes.set_ylim(min(0, np.min(middle)), 3 * largest)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=bool(np.ptp(times) > 6), steps=[1, 2, 5, 10]))
+
+
+def _grid(predictions: list[Prediction], log: bool, remark: str = "") -> Figure:
+    names = list(predictions[0].expected | predictions[0].states)
+    remark += f" First {_MOST_SPECIES} of {len(names)} species." * (len(names) > _MOST_SPECIES)
+    names, several = names[:_MOST_SPECIES], len(predictions) > 1
+    count = len(names) * len(predictions)
+    across = len(names) if several and len(names) > 1 else 1 if count <= 3 else 2
+    figure, all_axes = panels(
+        count, columns=across, width=max(8.5 / across, 3.4), height=3.6 if count == 1 else 2.4
+    )
+    for index, axes in enumerate(all_axes):
+        prediction, name = predictions[index // len(names)], names[index % len(names)]
+        _bands(axes, prediction, name, colour(index % len(names)), log)
+        axes.set_ylabel(cell(prediction.labels.get(name, f"{name} (not counted)"))[:40])
+        if several:
+            axes.set_title(cell(prediction.series)[:40], loc="left", fontsize=10)
+        if index >= count - across:
+            axes.set_xlabel(cell(prediction.time_name)[:60])
+    handles, labels = all_axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, title=remark.strip() or None)
+    return figure
+
+
+@paint.register
+def _prediction(prediction: Prediction, log: bool = False) -> Figure:
+    return _grid([prediction], log)
+
+
+@paint.register
+def _estimate(result: Estimate, kind: str = "fit", series: str | None = None, log: bool = False) -> Figure:
+    """`kind` is "fit", "residuals" or, for a posterior, "trace"."""
+    kinds = ("fit", "residuals", *(("trace",) if isinstance(result, Posterior) else ()))
+    if kind not in kinds:
+        raise ModelError(unknown("kind of plot", kind, kinds))
+    if kind == "residuals":
+        return paint(result.residuals())
+    if kind == "trace" and isinstance(result, Posterior):
+        return plot_diagnostics.traces(result)
+    names = list(result.models) if series is None else [series]
+    remark = "NOT CONVERGED. " * (not result.converged) + f"First {_MOST_SERIES} of {len(names)} series." * (
+        len(names) > _MOST_SERIES
+    )
+    return _grid([result.predict(series=name, draws=600) for name in names[:_MOST_SERIES]], log, remark)
+
+
+@paint.register
+def _risk(risk: Risk) -> Figure:
+    figure, (axes,) = panels(1, height=3.4)
+    for i, (name, shares) in enumerate(risk.probability.items()):
+        axes.step(
+            risk.times,
+            shares,
+            where="post",
+            color=colour(i),
+            label=f" {cell(name)} under {risk.thresholds[name]:g}",
+        )
+    axes.set(xlabel="time", ylabel="probability by then", ylim=(0, None))
+    axes.legend()
+    return figure
+
+
+@paint.register
+def _outlook(outlook: Outlook) -> Figure:
+    rows = outlook.equilibria
+    figure, (axes,) = panels(1, height=1.2 + 0.35 * len(rows))
+    stable, neutral, feasible = (
+        np.array([row[key] for row in rows]) for key in ("stable", "neutral", "feasible")
+    )
+    left = np.zeros(len(rows))
+    for label, widths, shade in (
+        ("stable", stable, colour(2)),
+        ("neutral", neutral, colour(4)),
+        ("unstable", feasible - stable - neutral, "#BBBBBB"),
+    ):
+        axes.barh(range(len(rows)), widths, left=left, color=shade, label=label)
+        left = left + widths
+    axes.set_yticks(range(len(rows)), [cell(", ".join(row["present"]) or "no species")[:50] for row in rows])
+    axes.set(xlabel="probability that the equilibrium exists", xlim=(0, 1))
+    figure.legend(loc="outside upper center", ncols=3)
+    return figure
+
+
+@paint.register
+def _tipping_point(point: TippingPoint) -> Figure:
+    figure, (axes,) = panels(1, height=3.2)
+    found = np.isfinite(point.values)
+    for i, (label, values) in enumerate(
+        (("estimate", point.values - point.distances), ("critical value", point.values))
+    ):
+        axes.hist(values[found], bins=30, color=colour(i), alpha=0.6, label=label)
+    axes.set(
+        xlabel=cell(point.parameter), ylabel="draws", title=f"Stability changes in {point.found:.0%} of draws"
+    )
+    axes.legend()
+    return figure
