@@ -11,7 +11,7 @@ import numpy as np
 from jaxeco.analysis.linear import FLOOR, TRACE, linearise, present_in, unsigned
 from jaxeco.core.model import Model
 
-_MOST_STEPS, _MOST_CLAMPS, _IDLE = 50, 8, 1e-11
+_MOST_STEPS, _WANDERING, _MOST_CLAMPS, _IDLE = 50, 18, 8, 1e-11
 
 
 class Balance(NamedTuple):
@@ -88,7 +88,7 @@ def solve(model: Model, vectors: np.ndarray, starts: np.ndarray, scale: np.ndarr
     # Flows between stages are linear before the division, so half of the starts go without it.
     plain = (np.arange(len(starts)) % 2 == 1)[:, None] & ~np.array(model.spec.vanishing)
     live = np.flatnonzero(np.isfinite(starts).all(1))
-    for _ in range(_MOST_STEPS):
+    for turn in range(_MOST_STEPS):
         if not live.size:
             break
         now = states[live]
@@ -103,7 +103,8 @@ def solve(model: Model, vectors: np.ndarray, starts: np.ndarray, scale: np.ndarr
         stopped = (length < 1e-7) | ((before < 1e-14) & (length < 1e-3))
         done = live[stopped & (after < 1e-11) & ~found.inflow.any(1)]
         roots[done] = states[done]
-        live = live[~stopped & np.isfinite(length) & (clamps[live] <= _MOST_CLAMPS)]
+        is_hopeful = length < (np.inf if turn < _WANDERING else 0.1)
+        live = live[~stopped & is_hopeful & (clamps[live] <= _MOST_CLAMPS)]
     return _genuine(model, vectors, np.where(~positive & (np.abs(roots) < 1e-14 * scale), 0, roots), scale)
 
 

@@ -41,6 +41,12 @@ def _closed(model: Model, vector: np.ndarray, faces: np.ndarray) -> np.ndarray:
 def find_faces(model: Model, vector: np.ndarray) -> np.ndarray:
     """Every set of species that stays as it is, as rows of a mask."""
     count = len(model.species)
+    too_many = ModelError(
+        f"The {count} species of {model.name} can be present in over {MOST_FACES:,} combinations; the search "
+        "of them all stops at 10 species. Find one equilibrium with je.equilibrium(model, guess)."
+    )
+    if 2 ** int((unsigned(model) & model.spec.vanishing).sum()) > MOST_FACES:
+        raise too_many
     fresh = _closed(model, vector, ~unsigned(model)[None])
     known = {tuple(fresh[0])}
     while len(fresh):
@@ -48,11 +54,7 @@ def find_faces(model: Model, vector: np.ndarray) -> np.ndarray:
         new = set(map(tuple, wider.tolist())) - known
         known |= new
         if len(known) > MOST_FACES:
-            raise ModelError(
-                f"The {count} species of {model.name} can be present in over {MOST_FACES:,} combinations; "
-                "the search of them all stops at 10 species. Find one equilibrium with "
-                "je.equilibrium(model, guess)."
-            )
+            raise too_many
         fresh = np.array(sorted(new), dtype=bool).reshape(-1, count)
     return ordered(np.array(list(known), dtype=bool))
 

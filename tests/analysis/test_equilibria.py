@@ -239,7 +239,7 @@ def test_forced_and_oversized_models_are_refused(seasonal):
         je.equilibria(rained)
     assert je.equilibria(rained.replace(rain=3))[-1].state == {"x": pytest.approx(3)}
     with pytest.raises(je.ModelError, match=r"10 species.*je\.equilibrium"):
-        je.equilibria(M.generalised_lotka_volterra(200))
+        je.equilibria(M.generalised_lotka_volterra(11))
     with pytest.raises(je.ModelError, match=r"je\.equilibrium\("):
         jax.jit(je.equilibria)(M.logistic())
 

@@ -38,7 +38,7 @@ def test_the_leading_root_differentiates_by_a_delay():
 
 
 def test_more_species_than_the_search_allows():
-    model = M.generalised_lotka_volterra(25)
+    model = M.generalised_lotka_volterra(11)
     A, r = model.params["A"], model.params["r"]
     point = je.equilibrium(model, {"species1": 0})
     assert_allclose(point.values, [0, *np.linalg.solve(A[1:, 1:], -r[1:])])

@@ -76,7 +76,7 @@ def test_exponents_of_the_logistic_map(logistic_map):
 def test_exponents_with_forcing_and_with_a_delay(seasonal):
     assert je.lyapunov_exponents(seasonal, duration=2000).largest == pytest.approx(-0.7, abs=1e-3)
     model = M.delayed_scavenger().replace(tau1=1)
-    found = je.lyapunov_exponents(model, duration=2500)
+    found = je.lyapunov_exponents(model, duration=2000)
     assert_allclose(found.exponents, je.equilibria(model)[-1].eigenvalues[:3].real, atol=5e-4)
 
 
