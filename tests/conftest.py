@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-import jaxeco  # noqa: F401  (sets up JAX before any test imports it)
+import jaxeco
 from jaxeco.cli.app import main
 from jaxeco.core import runtime
 
@@ -31,3 +31,35 @@ def command(capsys):
         return SimpleNamespace(code=stop.value.code or 0, out=printed.out, err=printed.err)
 
     return run
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one each time JAX lowers a function for compiling."""
+    import jax.monitoring
+
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def lynx_hare():
+    """The arguments of the lynx-hare fit."""
+    observe = {"prey": "hare", "predator": "lynx"}
+    return {
+        "model": jaxeco.models.lotka_volterra(),
+        "data": jaxeco.datasets.load("lynx_hare"),
+        "observe": observe,
+    }
+
+
+@pytest.fixture(scope="session")
+def lynx_hare_fit(lynx_hare):
+    return jaxeco.fit(**lynx_hare)

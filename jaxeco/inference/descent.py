@@ -103,7 +103,9 @@ def _descend(objective: Objective, route: Route) -> Point:
     return follow(lambda free, horizon: quadratic_model(objective, free, horizon), route)
 
 
-def run_routes(function: Callable[[Any, Route], Point], shared: Any, routes: list[Route], light: bool = False) -> list[Point]:
+def run_routes(
+    function: Callable[[Any, Route], Point], shared: Any, routes: list[Route], light: bool = False
+) -> list[Point]:
     """Follow routes side by side, on every core."""
     kinds = (float, float, float, bool, int, float)
     stacked = Route(

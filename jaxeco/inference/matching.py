@@ -130,7 +130,9 @@ def matched_starts(study: Study, count: int, rng: np.random.Generator) -> np.nda
         return domain.values(starts)
     routes = [direct_route(start, 80, 1e-4, ~unknowns.is_noise, pull=0.01) for start in starts]
     points = sorted(
-        run_routes(_match, (study.objective.replace(priors=()), slopes), routes, light=slopes.weights.size < 5000),
+        run_routes(
+            _match, (study.objective.replace(priors=()), slopes), routes, light=slopes.weights.size < 5000
+        ),
         key=lambda point: point.value,
     )
     values = domain.values(np.array([point.free for point in points]))

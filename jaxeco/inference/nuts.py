@@ -120,7 +120,9 @@ def _stretch(plan: Plan, space: Space, carry: tuple[Any, ...], first: Any) -> tu
 def prepare(plan: Plan, space: Space) -> None:
     """Compile, so that the chains' threads do not each do so."""
     shape = plan._replace(draws=0)
-    compiled(_stretch, 1).lower(shape, space, compiled(_start, 1, True)(shape, np.zeros(space.origin.size), 0), 0).compile()
+    compiled(_stretch, 1).lower(
+        shape, space, compiled(_start, 1, True)(shape, np.zeros(space.origin.size), 0), 0
+    ).compile()
 
 
 def run_chain(

@@ -145,7 +145,9 @@ class EachMember:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
 
 
-def map_members(function: Callable[[Any, Any], Any], shared: Any, members: Any, *, chunk: int = 64, light: bool = False) -> Any:
+def map_members(
+    function: Callable[[Any, Any], Any], shared: Any, members: Any, *, chunk: int = 64, light: bool = False
+) -> Any:
     """`function(shared, member)` for each member along the leading axis of a pytree, as NumPy arrays.
 
     The function must be hashable and the same from call to call, or it is compiled again. Use

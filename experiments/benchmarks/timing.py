@@ -1,0 +1,34 @@
+"""Timing, matching tolerances to a measured error, and printing a row of the table."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def once(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    answer = work()
+    return time.perf_counter() - start, answer
+
+
+def fastest(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """The least time of each, taken in turns so that all meet the same disturbances."""
+    return np.min([[once(work)[0] for work in works] for _ in range(repeats)], axis=0).tolist()
+
+
+def loosest(error_at: Callable[[float], float], target: float) -> float:
+    """The loosest tolerance, in steps of a quarter decade, from which on the error meets the target."""
+    chosen = None
+    for tolerance in target * 10 ** np.arange(-3, 2.1, 0.25):
+        if not error_at(tolerance) <= target:
+            break
+        chosen = float(tolerance)
+    if chosen is None:
+        raise RuntimeError("No tolerance reaches the target error.")
+    return chosen
+
+
+def row(work: str, figure: str, detail: str) -> None:
+    print(f"| {work} | {figure} | {detail} |", flush=True)

@@ -1,0 +1,77 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxeco as je
+
+PACKAGE = Path(je.__file__).parent
+BELOW = {
+    "core": set(),
+    "solve": {"core"},
+    "models": {"core"},
+    "counts": {"core"},
+    "analysis": {"solve", "core"},
+    "inference": {"analysis", "counts", "models", "solve", "core"},
+    "report": {"inference", "analysis", "counts", "models", "solve", "core"},
+    "cli": {"report", "inference", "analysis", "counts", "models", "solve", "core"},
+}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("room", BELOW)
+def test_imports_point_down(room):
+    names = {name for path in (PACKAGE / room).rglob("*.py") for name in imported(path)}
+    assert {name.split(".")[1] for name in names if name.startswith("jaxeco.")} <= BELOW[room] | {room}
+    assert not [name for name in names if name.startswith(("jax._src", "equinox.internal"))]
+
+
+def test_every_public_name_loads_and_is_documented():
+    reference = (PACKAGE.parent / "docs" / "reference.md").read_text(encoding="utf-8")
+    for name in je.__all__:
+        assert getattr(je, name).__doc__, name
+        assert f"`{name}" in reference or f"`je.{name}" in reference, name
+
+
+def python(code, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_help_imports_nothing_heavy():
+    code = """
+import atexit, sys
+atexit.register(lambda: print("LOADED", {"jax", "pandas", "matplotlib"} & set(sys.modules)))
+from jaxeco.cli.app import main
+main(["fit", "--help"])
+"""
+    printed = python(code, PYTHONPATH=str(PACKAGE.parent))
+    assert "--observe" in printed and "LOADED set()" in printed
+
+
+@pytest.mark.parametrize(
+    ("environment", "expected"),
+    [
+        ({}, "True True"),
+        ({"JAXECO_CONFIGURE": "0"}, "None False"),
+        ({"JAX_ENABLE_X64": "0", "XLA_FLAGS": "--xla_backend_extra_options=a=b"}, "0 True a=b"),
+    ],
+)
+def test_set_up_respects_the_users_settings(environment, expected):
+    code = """
+import os, jaxeco
+flags = os.environ.get("XLA_FLAGS", "")
+print(os.environ.get("JAX_ENABLE_X64"), "small_while" in flags, *flags.split(",")[1:])
+"""
+    assert python(code, PYTHONPATH=str(PACKAGE.parent), **environment).strip() == expected
