@@ -1,4 +1,4 @@
-"""Are the intervals honest? Coverage of profile intervals, and simulation-based calibration of the sampler."""
+"""Coverage of profile intervals, and simulation-based calibration of the sampler."""
 
 import sys
 import warnings

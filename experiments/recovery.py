@@ -1,4 +1,4 @@
-"""Recover known parameters from the bundled synthetic counts, and judge stability on both sides of a Hopf point.
+"""Recover known parameters from the synthetic counts, and judge stability on both sides of a Hopf point.
 
 Each start is off by a factor of 2, alternately up and down. The script fails if a target is missed.
 """

@@ -35,7 +35,8 @@ def main() -> None:
         counts = je.simulate_counts(model, design.times, sigma=SIGMA, seed=seed)
         truth = "; ".join(f"{key} = {value:g}" for key, value in zip(model.names, model.vector, strict=True))
         lines = [
-            f"# Synthetic counts, not observations: {name}, scenario {design.scenario}, in the model's own units.",
+            f"# Synthetic counts, not observations: {name}, scenario {design.scenario}, in the model's own "
+            "units.",
             f"# Made by experiments/synthetic_data.py with lognormal noise of sigma {SIGMA} and seed {seed}.",
             f"# True values: {truth}",
             ",".join(["time", *counts.species]),

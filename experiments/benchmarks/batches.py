@@ -145,7 +145,10 @@ def main() -> None:
     ):
         peer_compile = once(partial(peer, sample, 1e-6))[0]
         own, other = fastest(mine, tuned(peer), repeats=3)
-        detail = f"{own * 10:.1f} against {other * 10:.1f} µs a run; compile {compile_time:.1f} against {peer_compile:.1f} s"
+        detail = (
+            f"{own * 10:.1f} against {other * 10:.1f} µs a run; compile {compile_time:.1f} against "
+            f"{peer_compile:.1f} s"
+        )
         row(f"100,000 runs, against {name}", f"{other / own:.2f} times as fast", detail)
     rough = errors(partial(ours, precision="float32"), 1e-5)
     single, double = fastest(partial(ours, values, 1e-5, "float32"), partial(ours, values, 1e-5), repeats=3)

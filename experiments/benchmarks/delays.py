@@ -1,4 +1,4 @@
-"""delayed_scavenger to t = 100 at an error of 1e-7, against jitcdde and deSolve; and growth with the horizon."""
+"""delayed_scavenger to t = 100 at an error of 1e-7, against jitcdde and deSolve; and longer horizons."""
 
 import shutil
 import subprocess
@@ -57,11 +57,14 @@ def desolve_seconds() -> float:
     library(deSolve); {values}
     past <- function(t) if (t <= 0) rep(0.5, 3) else lagvalue(t)
     rates <- function(t, n, unused) {{
-      x <- n[1]; y <- n[2]; z <- n[3]; x1 <- past(t - tau1)[1]; old <- past(t - tau2); x2 <- old[1]; y2 <- old[2]
+      x <- n[1]; y <- n[2]; z <- n[3]; x1 <- past(t - tau1)[1]
+      old <- past(t - tau2); x2 <- old[1]; y2 <- old[2]
       list(c({", ".join(EQUATIONS)}))
     }}
-    run <- function(tol) dede(rep(0.5, 3), c(0, 100), rates, NULL, rtol = tol, atol = tol / 10, maxsteps = 1e6)[2, -1]
-    for (tol in 10^seq(-6, -13, -0.25)) if (max(abs(run(tol) - c({", ".join(map(str, EXACT))}))) <= 1e-7) break
+    run <- function(tol)
+      dede(rep(0.5, 3), c(0, 100), rates, NULL, rtol = tol, atol = tol / 10, maxsteps = 1e6)[2, -1]
+    exact <- c({", ".join(map(str, EXACT))})
+    for (tol in 10^seq(-6, -13, -0.25)) if (max(abs(run(tol) - exact)) <= 1e-7) break
     cat(min(replicate(5, system.time(for (i in 1:5) run(tol))[3])) / 5)
     """
     return float(
@@ -77,7 +80,10 @@ def main() -> None:
 
     compile_time, (peer_compile, peer) = once(partial(ours, 1e-6))[0], once(with_jitcdde)
     own, other = fastest(tuned(ours), tuned(peer), repeats=200)
-    detail = f"{own * 1e3:.2f} against {other * 1e3:.2f} ms; compile {compile_time:.1f} against {peer_compile:.1f} s"
+    detail = (
+        f"{own * 1e3:.2f} against {other * 1e3:.2f} ms; compile {compile_time:.1f} against "
+        f"{peer_compile:.1f} s"
+    )
     row("one delay run, against jitcdde", f"{other / own:.1f} times as fast", detail)
     if shutil.which("Rscript"):
         other = desolve_seconds()

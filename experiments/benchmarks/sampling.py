@@ -1,4 +1,4 @@
-"""The lynx-hare posterior, 4 chains of 1,000 + 1,000, against Stan: the least bulk ESS of any parameter a second.
+"""The lynx-hare posterior, 4 chains of 1,000 + 1,000, against Stan: the least bulk ESS a second.
 
 Both solve on the log scale at a tolerance of 1e-6. Stan starts at the mode, with the diagonal metric that
 PyStan offers; jaxeco has to find the mode itself.
@@ -28,7 +28,8 @@ functions {
 data { array[20] real times; array[21] vector[2] logs; }
 parameters { real<lower=0> alpha, beta, gamma, delta; vector<lower=0>[2] start, sigma; }
 model {
-  array[20] vector[2] x = ode_rk45_tol(growth, log(start), 0, times, 1e-6, 1e-6, 100000, alpha, beta, gamma, delta);
+  array[20] vector[2] x
+    = ode_rk45_tol(growth, log(start), 0, times, 1e-6, 1e-6, 100000, alpha, beta, gamma, delta);
   [alpha, gamma] ~ normal(1, 0.5);
   [beta, delta] ~ normal(0.05, 0.05);
   start ~ lognormal(log(10), 1);

@@ -11,7 +11,8 @@ def main() -> None:
     fit = je.fit(model, counts, observe={"adults": "count"}, history=24, starts=96)
     present("blowflies", fit)
     print(
-        f"The delay is {fit.estimates['tau']:.2f} days (standard error {fit.std_errors['tau']:.2f}), against 14."
+        f"The delay is {fit.estimates['tau']:.2f} days (standard error {fit.std_errors['tau']:.2f}), "
+        "against 14."
     )
 
 

@@ -158,7 +158,8 @@ def forecasts(result: "Estimate", request: dict[str, Any], out: Path | None) -> 
     """A forecast for each series, and the risks that were asked for."""
     from jaxeco.core.files import write_csv
 
-    made, frames, several = {}, [], len(result.models) > 1
+    made: dict[str, Any] = {}
+    frames, several = [], len(result.models) > 1
     for series in result.models if request["until"] is not None else ():
         prediction = result.predict(
             until=request["until"],

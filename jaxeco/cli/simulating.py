@@ -108,6 +108,7 @@ def simulate(
     import jaxeco as je
     from jaxeco.core.files import write_csv
 
+    model, times = run
     claim(out, force, "simulation.csv", "simulation.png")
     random = {"process_noise": numbers_by_species("--process-noise", process_noise), "seed": seed}
     result: Any
@@ -115,7 +116,7 @@ def simulate(
         if not process_noise or noise or sigma:
             raise ModelError("--threshold needs --process-noise, and takes no --noise or --sigma.")
         result = je.extinction_risk(
-            *run, numbers_by_species("--threshold", threshold), runs=runs, **random, **solving
+            model, times, numbers_by_species("--threshold", threshold), runs=runs, **random, **solving
         )
         columns, look = result.probability, {}
     elif noise or sigma:
@@ -125,14 +126,15 @@ def simulate(
             )
         size = numbers_by_species("--sigma", sigma)
         result = je.simulate_counts(
-            *run,
+            model,
+            times,
             noise=for_all_or_by_name("--noise", noise) or "lognormal",
             sigma=0.1 if size is None else size,
             **random,
         )
         columns, look = result.columns, {"log": log}
     else:
-        result = je.simulate(*run, **random, **solving)
+        result = je.simulate(model, times, **random, **solving)
         columns, look = {name: result[name] for name in result.species}, {"log": log}
     if (noise or sigma) and not as_json:
         from jaxeco.core.result import table

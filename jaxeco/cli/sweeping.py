@@ -64,7 +64,8 @@ def _values(
         return {name: _axis(name, text) for name, text in pairs("--vary", vary).items()}
     if not (scatter >= 0 and 1 <= runs * len(model.names) <= _MOST_VALUES):
         raise ModelError(
-            f"--scatter cannot be negative, and --runs must be from 1 to {_MOST_VALUES // len(model.names):,}."
+            "--scatter cannot be negative, and --runs must be from 1 to "
+            f"{_MOST_VALUES // len(model.names):,}."
         )
     rng, (low, high) = np.random.default_rng(seed), model.spec.limits
     free = {name: value for name, value in model.params.items() if (low < high)[model.positions(name)].all()}

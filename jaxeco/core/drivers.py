@@ -107,7 +107,7 @@ def make_events(species: Sequence[str], events: Iterable[Event]) -> Events | Non
     times = np.array([event.time for event in listed], dtype=float)
     if not all(np.isfinite(part).all() for part in (times, add, multiply)) or (multiply < 0).any():
         raise ModelError("An event needs a finite time and amount, and a multiplier of 0 or more.")
-    for row in np.flatnonzero(np.diff(times) == 0):  # Events at one time become one, in the order given.
+    for row in np.flatnonzero(np.diff(times) == 0).tolist():  # Events at one time merge, in the order given.
         add[row + 1] += add[row] * multiply[row + 1]
         multiply[row + 1] *= multiply[row]
     last = np.append(np.diff(times) > 0, True)

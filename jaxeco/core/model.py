@@ -185,7 +185,8 @@ class Model:
         for name, curve in zip(self.spec.covariates, self.drivers.covariates, strict=True):
             if curve is None:
                 raise ModelError(
-                    f"The covariate {name} has no values. Give them with model.replace({name}=(times, values)), "
+                    f"The covariate {name} has no values. Give them with model.replace({name}=(times, "
+                    "values)), "
                     f"or hold it constant with model.replace({name}=value) or --set {name}=VALUE."
                 )
             curves[name] = curve

@@ -60,7 +60,10 @@ class Bootstrap(Result):
 
     def __str__(self) -> str:
         count = len(next(iter(self.draws.values())))
-        return f"Parametric bootstrap: {count} refits converged, {self.failed} did not\n{table(*self.summary_rows(), digits=4)}"
+        return (
+            f"Parametric bootstrap: {count} refits converged, {self.failed} did "
+            f"not\n{table(*self.summary_rows(), digits=4)}"
+        )
 
 
 def bootstrap(study: Study, free: np.ndarray, replicates: int, level: float, seed: int) -> Bootstrap:

@@ -60,7 +60,7 @@ def _named(results: tuple[Any, ...]) -> dict[str, Estimate]:
 
 
 def _counts(result: Estimate) -> tuple[np.ndarray, np.ndarray, list[tuple[bool, float | None]]]:
-    """An order of the counts that does not depend on the model, the counts in it, and each one's kind of density."""
+    """An order of the counts that no model affects, the counts in it, and each one's kind of density."""
     study = result._study
     row, census, column = np.nonzero(~np.isnan(study.objective.rows.counts))
     times, counts = study.objective.rows.times[row, census], study.objective.rows.counts[row, census, column]
@@ -81,12 +81,14 @@ def _check_comparable(results: dict[str, Estimate], densities: bool) -> None:
     for name, (_, other_counts, other_kinds) in others:
         if counts.shape != other_counts.shape or not np.allclose(counts, other_counts, rtol=1e-12, atol=0):
             raise FitError(
-                f"{first} and {name} were fitted to different data ({counts.shape[1]} and {other_counts.shape[1]} counts), so they "
+                f"{first} and {name} were fitted to different data ({counts.shape[1]} and "
+                f"{other_counts.shape[1]} counts), so they "
                 "cannot be ranked. Fit both to the same columns and censuses, in the same units."
             )
         if densities and kinds != other_kinds:
             raise FitError(
-                f"The likelihoods of {first} and {name} are not comparable: one is a probability of whole counts and the other a "
+                f"The likelihoods of {first} and {name} are not comparable: one is a probability of whole "
+                "counts and the other a "
                 'density, or their detection limits differ. Use like noise in both, or method="forecast".'
             )
 
@@ -94,7 +96,8 @@ def _check_comparable(results: dict[str, Estimate], densities: bool) -> None:
 def _by_aicc(results: dict[str, Any]) -> tuple[Scores, list[str]]:
     if wrong := [name for name, result in results.items() if not isinstance(result, Fit) or result.priors]:
         raise FitError(
-            f'AICc needs maximum-likelihood fits, without priors, unlike {listing(wrong)}. Compare posteriors with each other, or use method="forecast".'
+            f"AICc needs maximum-likelihood fits, without priors, unlike {listing(wrong)}. Compare "
+            'posteriors with each other, or use method="forecast".'
         )
     if small := [name for name, result in results.items() if not np.isfinite(result.aicc)]:
         raise FitError(f"{listing(small)} has too many parameters for AICc with so few counts.")
@@ -120,11 +123,13 @@ def _by_loo(results: dict[str, Any]) -> tuple[Scores, list[str]]:
 
     if wrong := [name for name, result in results.items() if not isinstance(result, Posterior)]:
         raise FitError(
-            f'PSIS-LOO needs posteriors, unlike {listing(wrong)}. Use je.sample for all, or method="forecast".'
+            f"PSIS-LOO needs posteriors, unlike {listing(wrong)}. Use je.sample for all, or "
+            'method="forecast".'
         )
     if noisy := [name for name, result in results.items() if result._study.structure.filtered]:
         raise FitError(
-            f'With process noise ({listing(noisy)}), counts are not independent given the parameters, so one cannot be left out. Use method="forecast", or AICc on fits.'
+            f"With process noise ({listing(noisy)}), counts are not independent given the parameters, so "
+            'one cannot be left out. Use method="forecast", or AICc on fits.'
         )
     with warnings.catch_warnings(
         action="ignore", category=UserWarning
@@ -146,7 +151,8 @@ def _by_loo(results: dict[str, Any]) -> tuple[Scores, list[str]]:
         }
         if bad := int((shapes > loos[name].good_k).sum()):
             messages.append(
-                f'For {name}, {bad} counts are too influential for PSIS-LOO (Pareto k over {loos[name].good_k:.2f}), so its score is unreliable. Check with method="forecast".'
+                f"For {name}, {bad} counts are too influential for PSIS-LOO (Pareto k over "
+                f'{loos[name].good_k:.2f}), so its score is unreliable. Check with method="forecast".'
             )
     return scores, messages
 
@@ -202,7 +208,7 @@ def _forecast_score(result: Estimate, horizon: int, origins: int) -> dict[str, A
 
 
 def _score_scale(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The log scale, offset by half the least count where there are zeros; standard units if any is negative."""
+    """The log scale, offset by half the least count if there are zeros; standard units if any is negative."""
     lowest, least = (
         np.nanmin(counts, axis=(0, 1)),
         np.min(counts, axis=(0, 1), where=counts > 0, initial=1e300),

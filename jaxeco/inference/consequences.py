@@ -32,7 +32,10 @@ class Outlook(Result):
     @property
     def verdict(self) -> str:
         neutral = f" (neutral with probability {self.neutral:.2f})" if self.neutral else ""
-        return f"An equilibrium with every species exists with probability {self.feasible:.2f}, and is stable with probability {self.stable:.2f}{neutral}."
+        return (
+            f"An equilibrium with every species exists with probability {self.feasible:.2f}, and is stable "
+            f"with probability {self.stable:.2f}{neutral}."
+        )
 
     def summary_rows(self) -> tuple[list[str], list[list[Any]]]:
         def interval(ends: Any) -> str:
@@ -72,7 +75,8 @@ def outlook(model: Any, vectors: np.ndarray, level: float) -> Outlook:
     from jaxeco.analysis.ensemble import equilibria_over
 
     low, high = tails(level)
-    found, rows = equilibria_over(model, vectors), []
+    found = equilibria_over(model, vectors)
+    rows: list[dict[str, Any]] = []
     for i, face in enumerate(found.faces):
         bands = np.quantile(found.states[found.feasible[:, i], i], [low, 0.5, high], axis=0)
         shares = {kind: float(np.mean(found.stability[:, i] == kind)) for kind in ("stable", "neutral")}
@@ -134,7 +138,10 @@ class TippingPoint(Result):
     def __str__(self) -> str:
         summary = self.to_dict()
         kinds = ", ".join(f"{kind} {share:.0%}" for kind, share in summary["kinds"].items())
-        title = f"Stability changes for {self.parameter} between {self.span[0]:g} and {self.span[1]:g} in {self.found:.0%} of {len(self.values)} draws"
+        title = (
+            f"Stability changes for {self.parameter} between {self.span[0]:g} and {self.span[1]:g} in "
+            f"{self.found:.0%} of {len(self.values)} draws"
+        )
         rows = [
             [f"critical {self.parameter}", *summary["value"]],
             ["distance from the estimate", *summary["distance"]],

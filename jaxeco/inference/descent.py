@@ -18,7 +18,7 @@ FLAT = 1e-3
 
 
 class Route(NamedTuple):
-    """A start and its stages. Each stage has a horizon, a pull back to where it began, and its moving parameters."""
+    """A start, and for each stage a horizon, a pull back to where it began, and the parameters that move."""
 
     start: Any
     horizons: Any

@@ -90,7 +90,7 @@ class Estimate(Result):
 
     @property
     def model(self) -> Model:
-        """The model with the estimates in it. With several series, it is that of `models` with most species."""
+        """The model with the estimates in it; of several series, the first with the most species."""
         return self._study.model_at(
             self._values, int(np.argmin([len(series.absent) for series in self._study.series]))
         )
@@ -187,7 +187,7 @@ class Estimate(Result):
         draws: int = 400,
         seed: int = 0,
     ) -> consequences.TippingPoint:
-        """Where within `span` a parameter makes coexistence gain or lose stability, and how far off that is."""
+        """Where in `span` a parameter makes coexistence gain or lose stability, and how far off that is."""
         return consequences.tipping_point(
             *self._ensemble(series, change, draws, seed), parameter, span, level
         )

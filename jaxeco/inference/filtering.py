@@ -103,7 +103,7 @@ def _update(
 
 
 def _by_quadrature(channel: Channel, count: Any, location: Any, spread: Any, sigma: Any) -> tuple[Any, ...]:
-    """The count's log density, and the mean and variance of z after it, where log mean = location + spread z."""
+    """The count's log density, and the moments of z after it, where log mean = location + spread z."""
 
     def at(z: Any) -> tuple[Any, Any]:
         log_mean = location + spread * z
@@ -130,7 +130,7 @@ def _by_quadrature(channel: Channel, count: Any, location: Any, spread: Any, sig
 
 
 def draw_states(beliefs: Belief, rng: np.random.Generator) -> np.ndarray:
-    """A path of log states given all the counts, for each draw: sampled backwards from (draw, time, ...) beliefs."""
+    """A path of log states given all the counts, sampled backwards from each draw's beliefs."""
 
     def around(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         variances, axes = np.linalg.eigh(covariance)

@@ -101,7 +101,7 @@ class Fit(Estimate):
         return {name: tuple(pair) for name, pair in self._by_name(ends).items()}
 
     def profile(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
-        """Profile likelihoods and their intervals; by default, of all but the initial values and the noise."""
+        """Profile likelihoods and their intervals; by default, of all but initial values and noise."""
         return profile(self._study, self._optimum.free, parameters, level)
 
     def bootstrap(self, replicates: int = 200, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
@@ -114,7 +114,8 @@ class Fit(Estimate):
         if matrix is None or not self.identifiability.ok:
             self._warn(
                 [
-                    "These bands leave out the uncertainty of parameters that the data do not determine. je.sample includes it."
+                    "These bands leave out the uncertainty of parameters that the data do not determine. "
+                    "je.sample includes it."
                 ]
             )
         variances, axes = np.linalg.eigh(np.zeros_like(self._hessian) if matrix is None else matrix)
@@ -129,16 +130,19 @@ class Fit(Estimate):
         messages = []
         if not self.converged:
             messages.append(
-                f"The fit did not converge: the log-likelihood might still rise by {self._optimum.gain:.2g}. Do not use "
+                "The fit did not converge: the log-likelihood might still rise by "
+                f"{self._optimum.gain:.2g}. Do not use "
                 "these estimates. Fix some parameters, add priors or bounds, or raise starts."
             )
         if self.starts_at_best == 1 and self.starts > 1:
             messages.append(
-                f"Only 1 of {self.starts} starts reached this optimum, so a better one may exist. Raise starts, or try another seed."
+                f"Only 1 of {self.starts} starts reached this optimum, so a better one may exist. Raise "
+                "starts, or try another seed."
             )
         if self._study.size <= len(self._values) and not self._study.unknowns.priors:
             messages.append(
-                f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or give priors."
+                f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or "
+                "give priors."
             )
         return [*messages, *self.identifiability.warnings, *self.residuals().warnings]
 
@@ -163,7 +167,8 @@ class Fit(Estimate):
         aicc = "" if self.priors else f", AICc {self.aicc:.2f}"
         return [
             self._heading("Posterior-mode fit" if self.priors else "Maximum-likelihood fit"),
-            f"Log-likelihood {self.log_likelihood:.3f}{aicc}; {state}; {self.starts_at_best} of {self.starts} starts reached this optimum",
+            f"Log-likelihood {self.log_likelihood:.3f}{aicc}; {state}; {self.starts_at_best} of "
+            f"{self.starts} starts reached this optimum",
         ]
 
     def to_dict(self) -> dict[str, Any]:

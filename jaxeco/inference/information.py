@@ -32,7 +32,7 @@ def _groups(directions: np.ndarray, least: float) -> list[np.ndarray]:
 
 
 def covariance(curvature: np.ndarray, information: np.ndarray) -> np.ndarray | None:
-    """The inverse of `curvature` within the directions that `information` determines; None if it is no peak."""
+    """The inverse of `curvature` in the directions that `information` determines; None if it is no peak."""
     scaled, sizes = _correlation_form(information)
     values, vectors = np.linalg.eigh(scaled)
     basis = vectors[:, values > _NULL] / sizes[:, None]
@@ -71,7 +71,8 @@ class Identifiability(Result):
     @property
     def warnings(self) -> list[str]:
         messages = [
-            f"{' and '.join(group) if len(group) < 3 else listing(group)} are inseparable: the data determine only a "
+            f"{' and '.join(group) if len(group) < 3 else listing(group)} are inseparable: the data "
+            "determine only a "
             "combination of them. Fix one, or give it a prior."
             for group in self.inseparable
         ]
@@ -81,11 +82,13 @@ class Identifiability(Result):
             )
         for group in (group for group in self.vague if len(group) > 1):
             messages.append(
-                f"{listing(group)} trade off against each other, and are poorly determined. Fix one, or see their profiles."
+                f"{listing(group)} trade off against each other, and are poorly determined. Fix one, or "
+                "see their profiles."
             )
         if alone := [group[0] for group in self.vague if len(group) == 1]:
             messages.append(
-                f"Poorly determined, or at a limit of the range: {listing(alone)}. A profile gives a one-sided interval."
+                f"Poorly determined, or at a limit of the range: {listing(alone)}. A profile gives a "
+                "one-sided interval."
             )
         return messages
 

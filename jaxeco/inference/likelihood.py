@@ -22,7 +22,7 @@ _MOST_FORWARD = 40  # parameters in a series, beyond which reverse mode is the f
 
 
 class Terms(NamedTuple):
-    """A series' part in the likelihood, for each (time, channel). Missing counts have density and weights 0."""
+    """A series' part in the likelihood, by (time, channel). Missing counts have density and weights 0."""
 
     density: noise.Density
     expected: Any  # under process noise, given the counts before

@@ -19,7 +19,7 @@ from jaxeco.solve.intervals import rough_change
 
 
 class Slopes(NamedTuple):
-    """The data as curves, (series, time, species): log abundance (abundance, if signed), and interval weights."""
+    """By (series, time, species): log abundance (abundance, if signed), and each interval's weight."""
 
     levels: Any
     weights: Any
@@ -123,7 +123,7 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
 
 
 def matched_starts(study: Study, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Parameter values from gradient matching, the best first. It also tells the study their typical sizes."""
+    """Parameter values from gradient matching, the best first. It also sets the study's typical sizes."""
     unknowns, slopes = study.unknowns, data_curves(study)
     starts, domain = scatter(study, slopes, count, rng), study.objective.domain
     if not slopes.weights.any():

@@ -44,12 +44,13 @@ class Density(NamedTuple):
 
 
 def spread_weight(residual: Any) -> Any:
-    """The expected information of a log spread is 2; more for a large residual keeps the step from overshooting."""
+    """A log spread's expected information is 2; more for a large residual keeps steps from overshooting."""
     return 1 + jnp.maximum(residual**2, 1)
 
 
 def density(family: str, count: Any, mean: Any, log_mean: Any, sigma: Any, limit: float | None) -> Density:
     """The density of each count; one under `limit` contributes the probability of being under it."""
+    share: Any
     if family in WHOLE_NUMBERS:
         return _whole_density(family, count, log_mean, sigma, limit)
     logged = family == "lognormal"
@@ -76,6 +77,7 @@ def _log_mass(family: str, count: Any, log_mean: Any, sigma: Any) -> Any:
 
 
 def _whole_density(family: str, count: Any, log_mean: Any, sigma: Any, limit: float | None) -> Density:
+    share: Any
     log_mean = jnp.where(log_mean < _LOWEST_LOG_MEAN, _LOWEST_LOG_MEAN, log_mean)
     mean = jnp.exp(log_mean)
     excess = mean * sigma**2 if family == "negative_binomial" else jnp.zeros_like(mean)

@@ -1,4 +1,4 @@
-"""A study as arrays for compiled code. Series are stacked, so compile time does not grow with their number."""
+"""A study as arrays for compiled code. Series are stacked, so their number adds no compile time."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -68,7 +68,8 @@ class Structure:
         over species serves for all, so that no single species' noise can take it to 0 either.
         """
         sizes = self.process(local)
-        return (sum(size**2 for size in sizes) / len(sizes))[..., None] * rows.start_noise
+        mean: Any = sum(size**2 for size in sizes) / len(sizes)
+        return mean[..., None] * rows.start_noise
 
     def process(self, local: Any) -> list[Any]:
         """The process noise of each species."""

@@ -109,7 +109,8 @@ def resolve_channels(
     if not names:
         first, column = model.species[0], data.species[0]
         raise DataError(
-            f"No column ({listing(data.columns)}) has the name of a species ({listing(model.species)}). Say which "
+            f"No column ({listing(data.columns)}) has the name of a species ({listing(model.species)}). "
+            "Say which "
             f"is which, as in observe={{{first!r}: {column!r}}} or --observe {first}={column}."
         )
     families = noise if isinstance(noise, Mapping) else dict.fromkeys(names, noise)
@@ -195,7 +196,8 @@ def _check_values(channel: Channel, data: Counts) -> None:
             series = f" in series {data.labels[row]}" if len(data.series) > 1 else ""
             others = f" (and {bad.sum() - 1} more like it)" if bad.sum() > 1 else ""
             raise DataError(
-                f"{column} is {data[column][row]:g} at {data.time_name} {data.times[row]:g}{series}{others}, {problem}"
+                f"{column} is {data[column][row]:g} at {data.time_name} "
+                f"{data.times[row]:g}{series}{others}, {problem}"
             )
 
     for column, what in ((channel.effort, "effort"), (channel.se, "standard error")):
@@ -209,13 +211,15 @@ def _check_values(channel: Channel, data: Counts) -> None:
         refuse(
             counted & (values < 0),
             channel.column,
-            f'but {channel.noise} noise has no negative values. If it is a code for missing, blank it; otherwise use noise="normal".',
+            f"but {channel.noise} noise has no negative values. If it is a code for missing, blank it; "
+            'otherwise use noise="normal".',
         )
     if channel.noise == "lognormal":
         refuse(
             counted & (values == 0),
             channel.column,
-            'but lognormal noise never gives 0. Use noise="negative_binomial" or "poisson" for whole counts, or '
+            'but lognormal noise never gives 0. Use noise="negative_binomial" or "poisson" for whole '
+            "counts, or "
             '"normal"; or treat zeros as under a detection limit, with je.Observed(limit=...) or '
             f"--limit {channel.name}=LIMIT; or blank them if they mean missing.",
         )
@@ -223,6 +227,8 @@ def _check_values(channel: Channel, data: Counts) -> None:
         refuse(
             counted & (values != values.round()),
             channel.column,
-            f'but {channel.noise} noise needs whole numbers. Use noise="lognormal" or "normal"; or fit the raw '
-            f"counts with the area or volume as effort, je.Observed(effort=...) or --effort {channel.name}=COLUMN.",
+            f'but {channel.noise} noise needs whole numbers. Use noise="lognormal" or "normal"; or fit the '
+            "raw "
+            "counts with the area or volume as effort, je.Observed(effort=...) or --effort "
+            f"{channel.name}=COLUMN.",
         )

@@ -32,7 +32,7 @@ class Chains(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Result):
-    """A posterior's table: `summary["alpha"]["mean"]`, and likewise sd, 5%, 50%, 95%, r_hat, ess_bulk, ess_tail."""
+    """A table: `summary["alpha"]["mean"]`, and likewise sd, 5%, 50%, 95%, r_hat, ess_bulk and ess_tail."""
 
     parameters: dict[str, dict[str, Any]]
     divergences: int
@@ -133,30 +133,37 @@ class Posterior(Estimate):
             f"{name} {row['r_hat']:.3f}" for name, row in self._table.items() if not row["r_hat"] < 1.01
         ]:
             messages.append(
-                f"The chains do not agree (R-hat: {listing(unmixed, 5)}), so they have not converged. Raise warmup and draws, or narrow the priors."
+                f"The chains do not agree (R-hat: {listing(unmixed, 5)}), so they have not converged. "
+                "Raise warmup and draws, or narrow the priors."
             )
         if few := [
             name for name, row in self._table.items() if not min(row["ess_bulk"], row["ess_tail"]) >= 400
         ]:
             messages.append(
-                f"There are under 400 effective draws of {listing(few, 5)}, too few for reliable intervals. Raise draws."
+                f"There are under 400 effective draws of {listing(few, 5)}, too few for reliable "
+                "intervals. Raise draws."
             )
         if self.divergences:
             messages.append(
-                f"{self.divergences} of {total} transitions diverged, so part of the posterior may be missed. Raise target_accept to 0.95, or narrow the priors."
+                f"{self.divergences} of {total} transitions diverged, so part of the posterior may be "
+                "missed. Raise target_accept to 0.95, or narrow the priors."
             )
         if self.failed_solves:
             messages.append(
-                f"In {self.failed_solves} of {total} transitions the model could not be solved, and those values were treated as "
-                "impossible. If they are plausible, raise max_steps or use the stiff solver; if not, narrow the priors."
+                f"In {self.failed_solves} of {total} transitions the model could not be solved, and those "
+                "values were treated as "
+                "impossible. If they are plausible, raise max_steps or use the stiff solver; if not, "
+                "narrow the priors."
             )
         if (deep := int((chains.stats["tree_depth"] >= chains.plan["max_tree_depth"]).sum())) > total / 20:
             messages.append(
-                f"{deep} of {total} transitions reached the greatest tree depth, which suggests parameters that trade off. Fix one, or narrow its prior."
+                f"{deep} of {total} transitions reached the greatest tree depth, which suggests parameters "
+                "that trade off. Fix one, or narrow its prior."
             )
         if chains.reached == 1 and chains.starts > 1:
             messages.append(
-                f"Only 1 of {chains.starts} starts reached the mode that the chains began at, so a better one may exist. Raise starts."
+                f"Only 1 of {chains.starts} starts reached the mode that the chains began at, so a better "
+                "one may exist. Raise starts."
             )
         return messages
 
@@ -174,7 +181,8 @@ class Posterior(Estimate):
         names = listing(np.array(self._study.names)[wide])
         return (
             [
-                f"The data say little about {names}, so the default prior shapes the answer. Give a prior of your own."
+                f"The data say little about {names}, so the default prior shapes the answer. Give a prior "
+                "of your own."
             ]
             if wide.any()
             else []
@@ -211,7 +219,8 @@ class Posterior(Estimate):
         state = "converged" if self.converged else "NOT CONVERGED"
         return [
             self._heading("Bayesian fit"),
-            f"{chains} chains of {draws} draws; {state}; {self.divergences} divergences; {self.failed_solves} failed solves",
+            f"{chains} chains of {draws} draws; {state}; {self.divergences} divergences; "
+            f"{self.failed_solves} failed solves",
         ]
 
     def to_dict(self) -> dict[str, Any]:

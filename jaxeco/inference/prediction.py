@@ -25,7 +25,7 @@ def tails(level: float) -> list[float]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction(Result):
-    """Draws, each (draw, time), of the true abundances (`states`) and of new counts at unit effort (`counts`).
+    """Draws, each (draw, time), of true abundances (`states`) and of new counts at unit effort (`counts`).
 
     A draw whose run failed holds NaN, is counted in `failed`, and is left out of the bands.
     """

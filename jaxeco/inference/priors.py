@@ -57,7 +57,8 @@ def as_prior(name: str, given: Any) -> Any:
     prior = _parse(name, given) if isinstance(given, str) else given
     if not isinstance(prior, dist.Distribution) or prior.support is None or prior.support.is_discrete:
         raise ModelError(
-            f'The prior of {name} must be a continuous numpyro distribution, or text such as "normal(1, 0.5)".'
+            f'The prior of {name} must be a continuous numpyro distribution, or text such as "normal(1, '
+            '0.5)".'
         )
     return prior
 
@@ -92,7 +93,8 @@ def _parse(name: str, text: str) -> Any:
         return getattr(dist, maker)(**values, validate_args=True)
     except ValueError:
         raise ModelError(
-            f"The prior of {name}, {text}, is not valid: scales and rates must be positive, and low under high."
+            f"The prior of {name}, {text}, is not valid: scales and rates must be positive, and low under "
+            "high."
         ) from None
 
 

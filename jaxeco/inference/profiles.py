@@ -77,11 +77,13 @@ class Profiles(Result):
         messages = []
         if better := [name for name, one in self.profiles.items() if one.deviance.min() < -0.1]:
             messages.append(
-                f"The profile of {listing(better)} found a better optimum than the fit. Fit again with more starts."
+                f"The profile of {listing(better)} found a better optimum than the fit. Fit again with "
+                "more starts."
             )
         if lost := [name for name, one in self.profiles.items() if np.isnan(one.interval).any()]:
             messages.append(
-                f"The profile of {listing(lost)} could not be followed to its end, since solves or refits failed."
+                f"The profile of {listing(lost)} could not be followed to its end, since solves or refits "
+                "failed."
             )
         return messages
 

@@ -73,20 +73,21 @@ def restore_model(record: Mapping[str, Any], given: Any) -> Model:
         or (source.species, set(source.names)) != (model.species, set(model.names))
     ):
         raise ModelError(
-            f"This is not the model that was fitted, which was the {record['kind']} {origin.name} of {listing(model.species)} "
+            f"This is not the model that was fitted, which was the {record['kind']} {origin.name} of "
+            f"{listing(model.species)} "
             f"with {listing(model.names)}. Pass that one."
         )
     return model
 
 
 def fingerprint(study: Study, values: np.ndarray) -> dict[str, Any]:
-    """What the study's functions give at a few states around the estimates; None for those that are missing."""
+    """What the study's functions give at a few states around the estimates; None for any that is missing."""
     model, times = study.model_at(values, 0), study.series[0].times
     sizes = np.abs(
         np.array([study.model_at(values, row).initial_state for row in range(len(study.series))])
     ).max(0)
     missing = isinstance(model.spec.function, Missing)
-    found = {"model": None if missing else sample_values(model, sizes, times[0], times[-1])}
+    found: dict[str, Any] = {"model": None if missing else sample_values(model, sizes, times[0], times[-1])}
     for channel in (channel for channel in study.channels if callable(channel.of)):
         states = jax.numpy.asarray(sample_states(model, sizes)[:, 0])
         known = not isinstance(channel.of, Missing)
@@ -100,7 +101,8 @@ def check_fingerprint(study: Study, values: np.ndarray, saved: Mapping[str, Any]
     for name, found in fingerprint(study, values).items():
         if found is not None and not same_values(found, saved[name]):
             raise ModelError(
-                f"The {name} gives other values than the one that was fitted, so its equations differ. Pass the original, or fit again."
+                f"The {name} gives other values than the one that was fitted, so its equations differ. "
+                "Pass the original, or fit again."
             )
 
 

@@ -85,11 +85,13 @@ class Residuals(Result):
                     "." if self.filtered else ", such as process noise, which delay equations do not support."
                 )
             messages.append(
-                f"Residuals are strongly autocorrelated ({listing(slow)}), so the intervals are too narrow. {cure}"
+                f"Residuals are strongly autocorrelated ({listing(slow)}), so the intervals are too "
+                f"narrow. {cure}"
             )
         if poor := [f"{name} {max(value, 0):.0%}" for name, value in self.explained.items() if value < 0.3]:
             messages.append(
-                f"The model explains little of the variation ({listing(poor)}): either it fits badly, or the counts are mostly noise."
+                f"The model explains little of the variation ({listing(poor)}): either it fits badly, or "
+                "the counts are mostly noise."
             )
         spreads = zip(self.spread.items(), self.free_spread, strict=True)
         if wide := [
@@ -98,7 +100,8 @@ class Residuals(Result):
             if not free and value > 1.15 + 2 / np.sqrt(sizes[name])
         ]:
             messages.append(
-                f"Counts scatter more than their noise allows ({listing(wide)}), so the intervals are too narrow. "
+                f"Counts scatter more than their noise allows ({listing(wide)}), so the intervals are too "
+                "narrow. "
                 'Try a fitted sigma (noise="negative_binomial" for whole counts), or process noise.'
             )
         return messages

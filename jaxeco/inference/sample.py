@@ -82,7 +82,8 @@ def sample(
 
     if chains < 1 or warmup < 1 or draws < 4 or not 0 < target_accept < 1 or not 1 <= max_tree_depth <= 20:
         raise ModelError(
-            "sample needs at least 1 chain, 1 warm-up step and 4 draws, target_accept under 1 and max_tree_depth from 1 to 20."
+            "sample needs at least 1 chain, 1 warm-up step and 4 draws, target_accept under 1 and "
+            "max_tree_depth from 1 to 20."
         )
     study, given = _study(model, data, as_names(hierarchical), options)
     groups, rng = space.group_members(study, as_names(hierarchical)), np.random.default_rng(seed)

@@ -164,7 +164,8 @@ def _open(path: str | os.PathLike[str]) -> Any:
         raise DataError(f"{path} was not saved by jaxeco. Open it with xarray instead.")
     if version > FORMAT_VERSION:
         raise DataError(
-            f"{path} has format {version}, from jaxeco {tree.attrs.get('jaxeco_version')}. Upgrade jaxeco to open it."
+            f"{path} has format {version}, from jaxeco {tree.attrs.get('jaxeco_version')}. Upgrade jaxeco "
+            "to open it."
         )
     return tree
 

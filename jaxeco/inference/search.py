@@ -27,7 +27,7 @@ class Found(NamedTuple):
 
 
 def _staged_route(study: Study, start: np.ndarray) -> Route:
-    """A short stretch has few optima, and its best leads to that of a longer one. The noise is held meanwhile."""
+    """A short stretch has few optima, and its best leads to a longer one's. The noise is held meanwhile."""
     route = direct_route(start, 120, 1e-3)
     if study.structure.filtered:  # A filter follows the data by itself.
         return route
@@ -113,9 +113,8 @@ def search(study: Study, starts: int | None, seed: int, progress: Progress) -> F
         )
     best = settle(study.objective, points[0].free)
     if not np.isfinite(best.value):
-        raise FitError(
-            f"No start gave a finite likelihood. {why_impossible(study, domain.values(points[0].free) if np.isfinite(points[0].value) else study.unknowns.guess)}"
-        )
+        suspect = domain.values(points[0].free) if np.isfinite(points[0].value) else study.unknowns.guess
+        raise FitError("No start gave a finite likelihood. " + why_impossible(study, suspect))
     return Found(
         best, len(points), int(sum(point.value < points[0].value + _SAME_OPTIMUM for point in points))
     )
@@ -135,8 +134,13 @@ def why_impossible(study: Study, values: np.ndarray) -> str:
         for census, i in np.argwhere(~np.isfinite(terms.density.log[row])):
             channel = study.channels[i]
             return (
-                f"{where}at t = {rows.times[row, census]:g}, {channel.column} is {rows.counts[row, census, i]:g} "
-                f"where the model expects {terms.expected[row, census, i]:g}, which {channel.noise} noise cannot "
+                f"{where}at t = {rows.times[row, census]:g}, {channel.column} is "
+                f"{rows.counts[row, census, i]:g} "
+                f"where the model expects {terms.expected[row, census, i]:g}, which {channel.noise} noise "
+                "cannot "
                 f"give. Check the fixed values, or choose other noise.\n{model}"
             )
-    return "The likelihood's gradient or a prior is not finite there. Look for a root, power or logarithm of 0 in the model."
+    return (
+        "The likelihood's gradient or a prior is not finite there. Look for a root, power or logarithm of "
+        "0 in the model."
+    )

@@ -178,7 +178,8 @@ def _with_history(series: Series, channels: Sequence[Channel], length: float) ->
         known = (series.times <= start) & ~np.isnan(values)
         if not known.any():
             raise DataError(
-                f"A history from the data needs counts of {species} in the first stretch. Give the model a history instead."
+                f"A history from the data needs counts of {species} in the first stretch. Give the model a "
+                "history instead."
             )
         curve = make_curve(species, (series.times[known], values[known]))
         knots = np.union1d(curve.times, [series.times[0], start])

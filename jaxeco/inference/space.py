@@ -109,7 +109,8 @@ def hyper_priors(
     objective: Objective, groups: Mapping[str, np.ndarray], given: Mapping[str, Any]
 ) -> Objective:
     """The limits and priors of each group's median (`r`) and standard deviation (`r_sd`)."""
-    rows, attached = [], []
+    rows: list[tuple[Any, ...]] = []
+    attached = []
     for name, members in groups.items():
         first = members[0]
         median = (*objective.domain.take(first), objective.centre[first], objective.precision[first])
@@ -136,7 +137,7 @@ def hyper_priors(
 
 
 def build_space(objective: Objective, hyper: Objective, members: Sequence[np.ndarray], mode: Point) -> Space:
-    """Coordinates in which the posterior is roughly a standard normal around `mode`, found without pooling."""
+    """Coordinates in which the posterior is roughly standard normal. `mode` was found without pooling."""
     size, extra = mode.free.size, 2 * len(members)
     origin, information = np.append(mode.free, np.zeros(extra)), np.pad(mode.information, (0, extra))
     errors = np.sqrt(np.diag(np.linalg.inv(mode.information + FLAT * np.eye(size))))

@@ -144,7 +144,8 @@ def _noisy_species(model: Model, given: Any, solver: Any) -> list[str]:
         return []
     if isinstance(given, Mapping | float):
         raise ModelError(
-            'In a fit, process_noise is True or a list of species; to fix its size, use fixed={"process_<species>": ...}.'
+            "In a fit, process_noise is True or a list of species; to fix its size, use "
+            'fixed={"process_<species>": ...}.'
         )
     names = list(model.species) if given is True else as_names(given)
     checked_process_noise(model, dict.fromkeys(names, 0.0))

@@ -128,7 +128,7 @@ class Unknowns:
             slots.is_initial & ~slots.mask("shared", options.get("shared"))
         )
         self.place = np.full(self.base.shape, -1)
-        entries: list[tuple[int, int]] = []
+        entries: list[tuple[Any, Any]] = []
         for slot in np.flatnonzero(free.any(0)):
             rows = np.flatnonzero(free[:, slot])
             apart = separate[slot] and len(series) > 1
@@ -232,7 +232,8 @@ class Unknowns:
             low[where], high[where] = np.maximum(low[where], lowest), np.minimum(high[where], highest)
             if (low[where] >= high[where]).any():
                 raise ModelError(
-                    f"The prior of {name} lies wholly outside the values that {name} may take. A parameter given a "
+                    f"The prior of {name} lies wholly outside the values that {name} may take. A parameter "
+                    "given a "
                     "positive value stays positive, unless the model has other bounds."
                 )
             taken[where] = True

@@ -18,12 +18,15 @@ from jaxeco.report.canvas import style
 
 _MOST_ROWS = 300
 _MOST_SPECIES = 6  # for the search of all equilibria in every draw
+_POLICY = "default-src 'none';img-src data:;style-src 'unsafe-inline'"
 _STYLE = """
-body{font:16px/1.5 system-ui,sans-serif;color:#1c1c1c;background:#fff;max-width:56rem;margin:2rem auto;padding:0 1rem}
+body{font:16px/1.5 system-ui,sans-serif;color:#1c1c1c;background:#fff}
+body{max-width:56rem;margin:2rem auto;padding:0 1rem}
 h1{font-size:1.6rem;margin-bottom:.2rem}h2{font-size:1.2rem;margin-top:2.2rem;border-bottom:1px solid #ddd}
 h1,p,li{overflow-wrap:anywhere}img{max-width:100%}pre,.wide{overflow-x:auto}pre{font-size:.85rem}
 table{border-collapse:collapse;font-variant-numeric:tabular-nums;font-size:.92rem;margin:.6rem 0}
-th,td{padding:.2rem .7rem;text-align:right;border-bottom:1px solid #e6e6e6;white-space:nowrap}.text{text-align:left}
+th,td{padding:.2rem .7rem;text-align:right;border-bottom:1px solid #e6e6e6;white-space:nowrap}
+.text{text-align:left}
 .verdict{padding:.3rem 1rem;border-left:5px solid #009E73;background:#eef8f4;margin:1rem 0}
 .caution{border-color:#E69F00;background:#fdf6e6}.failed{border-color:#D55E00;background:#fdeee6}.small{color:#555;font-size:.9rem}
 """
@@ -44,7 +47,8 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 4
         return f"<tr>{''.join(cells)}</tr>"
 
     more = _paragraphs([f"The first {_MOST_ROWS} of {len(rows)} rows."] * (len(rows) > _MOST_ROWS), "small")
-    return f'<div class="wide"><table>{line("th", header)}{"".join(line("td", row) for row in rows[:_MOST_ROWS])}</table></div>{more}'
+    body = "".join(line("td", row) for row in rows[:_MOST_ROWS])
+    return f'<div class="wide"><table>{line("th", header)}{body}</table></div>{more}'
 
 
 def _image(result: Any, description: str, also: Any = None, **options: Any) -> str:
@@ -58,7 +62,10 @@ def _image(result: Any, description: str, also: Any = None, **options: Any) -> s
     if also is not None:
         with atomic(also) as draft:
             draft.write_bytes(buffer.getvalue())
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    return (
+        f'<img alt="{escape(description)}" '
+        f'src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    )
 
 
 def _attempt(make: Callable[[], str]) -> str:
@@ -86,7 +93,10 @@ def _verdict(result: Estimate) -> str:
     else:
         kind, words = "", "Converged, and the automatic checks found no problem."
     items = "".join(f"<li>{escape(message)}</li>" for message in messages)
-    return f'<div class="verdict {kind}"><p><strong>{words}</strong></p>{f"<ul>{items}</ul>" * bool(items)}</div>'
+    return (
+        '<div class="verdict '
+        f'{kind}"><p><strong>{words}</strong></p>{f"<ul>{items}</ul>" * bool(items)}</div>'
+    )
 
 
 def _estimates(result: Estimate) -> str:
@@ -131,7 +141,8 @@ def _identifiability(result: Estimate) -> str:
     worst = max(found.precision, key=lambda name: found.precision[name])
     return _paragraphs(
         [
-            f"{source} determine every parameter. The least precise is {worst}, with a relative standard error of {found.precision[worst]:.0%}."
+            f"{source} determine every parameter. The least precise is {worst}, with a relative standard "
+            f"error of {found.precision[worst]:.0%}."
         ]
     )
 
@@ -161,7 +172,8 @@ def _provenance(result: Estimate) -> str:
     lines = [
         *result.notes,
         *result.data.notes,
-        f"Data: {result.data.source or 'a table'}. Seed {result.seed}. Page written by jaxeco {jaxeco.__version__}.",
+        f"Data: {result.data.source or 'a table'}. Seed {result.seed}. Page written by jaxeco "
+        f"{jaxeco.__version__}.",
     ]
     return _paragraphs(lines, "small") + (
         f"<pre>{escape(origin.text)}</pre>" if origin.kind == "toml" else ""
@@ -205,7 +217,7 @@ def write_report(
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none';img-src data:;style-src 'unsafe-inline'">"""
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{title}: jaxeco report</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
         f"{_verdict(result)}{_paragraphs(result.overview())}"
         + "".join(f"\n<h2>{escape(name)}</h2>{html}" for name, html in sections.items())

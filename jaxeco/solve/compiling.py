@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 # Where JAX still offers the older code generator, it halves compile time, and these loops run no slower.
-_ALWAYS = {"xla_cpu_use_fusion_emitters": False}
+_ALWAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
@@ -24,7 +24,7 @@ def _options(light: bool) -> dict[str, Any]:
 
 @cache
 def compiled(function: Callable[..., Any], static: int = 0, light: bool = False) -> Any:
-    """`jax.jit` with the first `static` arguments static, for a function that is never called under a transform.
+    """`jax.jit` with the first `static` arguments static, for a function never called under a transform.
 
     `light` is for work that takes less time to do slowly than to optimise.
     """

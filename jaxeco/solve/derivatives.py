@@ -21,6 +21,7 @@ def by_forward_jacobian(
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        structure: Any
         leaves, structure = jax.tree.flatten(primals)
         given = structure.flatten_up_to(tangents)
         moving = [i for i, tangent in enumerate(given) if not isinstance(tangent, SymbolicZero)]

@@ -4,7 +4,7 @@ It is called once for each interval between outputs and stops. Given output time
 check them through a call to the host, which cannot be cached or exported.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import jax.numpy as jnp
@@ -36,7 +36,9 @@ def _interval(
     absolute, relative = map(jnp.concatenate, field.tolerances(settings.rtol))
     solver: Any = diffrax.Tsit5()
     if settings.solver == "stiff":
-        solver = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=settings.rtol, atol=absolute.min()))
+        solver = diffrax.Kvaerno5(
+            root_finder=diffrax.VeryChord(rtol=settings.rtol, atol=cast(Any, absolute.min()))
+        )
     shortest = lax.stop_gradient(1e-30 * end + 4 * float(np.finfo(field.dtype).eps) * start)
 
     def rate(s: Any, y: Any, _: Any) -> Any:

@@ -25,19 +25,28 @@ class Status(enum.IntEnum):
     NOT_COVERED = 8
 
 
+_STIFF = 'use solver="stiff" (--solver stiff)'
 _ADVICE = {
-    Status.TOO_MANY_STEPS: "the solver ran out of steps. If some processes are much faster than others, the "
-    'model is stiff: use solver="stiff" (--solver stiff). Otherwise raise max_steps',
-    Status.STALLED: "the steps became too small to go on. A population may be growing without bound, or being "
-    'driven through zero (see `scale`); if the model is stiff, use solver="stiff" (--solver stiff)',
-    Status.NOT_FINITE: "the model's function overflowed or gave NaN. Look for growth without bound, a division "
-    'by zero, or an absent species that is given a rate (it needs scale="natural")',
-    Status.NEGATIVE: "an abundance became negative. Check the parameters and any removals; if this state may "
-    'be negative, build the model with scale={name: "signed"}',
+    Status.TOO_MANY_STEPS: (
+        "the solver ran out of steps. If some processes are much faster than others, the model is stiff: "
+        f"{_STIFF}. Otherwise shorten the run, or raise max_steps where it is an option"
+    ),
+    Status.STALLED: (
+        "the steps became too small to go on. A population may be growing without bound, or being driven "
+        f"through zero (see `scale`); if the model is stiff, {_STIFF}"
+    ),
+    Status.NOT_FINITE: (
+        "the model's function overflowed or gave NaN. Look for growth without bound, a division by zero, or "
+        'an absent species that is given a rate (it needs scale="natural")'
+    ),
+    Status.NEGATIVE: (
+        "an abundance became negative. Check the parameters and any removals; if this state may be negative, "
+        'build the model with scale={name: "signed"}'
+    ),
     Status.HISTORY_FULL: "more past steps are needed than the history buffer holds. Raise history_size",
     Status.BAD_VALUES: "a parameter or initial value is not finite or lies outside its bounds",
-    Status.BAD_TIMES: "the times must be finite and ascending, and a map's times and events must fall on its steps",
-    Status.NOT_COVERED: "a covariate or a tabulated history does not cover the run. Extend it, or shorten the run",
+    Status.BAD_TIMES: "the times must be finite and ascending, and for a map must fall on its steps",
+    Status.NOT_COVERED: "a covariate or a tabulated history does not cover the run. Extend it",
 }
 
 
@@ -91,7 +100,7 @@ def explain(model: Model, status: Any, time: Any, state: Any, start: Any) -> str
         where = f"step {round(float(time - start) / model.step_length)} ({where})"
     advice = _ADVICE[Status(int(status))]
     if model.delays:
-        advice = advice.replace('use solver="stiff" (--solver stiff)', "slow its fastest process")
+        advice = advice.replace(_STIFF, "slow its fastest process")
     count = min(len(model.names) - len(model.species), 30)
     return (
         f"The run of {model.name} failed at {where}: {advice}.\n"

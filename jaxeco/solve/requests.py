@@ -41,7 +41,8 @@ def checked_times(model: Model, given: Any) -> Any:
     for name, curve in model.curves().items():
         if not curve.covers(start, end - (model.step_length or 0)):
             raise ModelError(
-                f"The covariate {name} is known from {curve.times[0]:g} to {curve.times[-1]:g}, but the run is "
+                f"The covariate {name} is known from {curve.times[0]:g} to {curve.times[-1]:g}, but the "
+                "run is "
                 f"from {start:g} to {end:g}. Give it values over the whole run."
             )
     return times

@@ -19,7 +19,9 @@ from jaxeco.solve.outcome import Status
 _TABLEAU = diffrax.Tsit5.tableau
 NODES = (0.0, *_TABLEAU.c.tolist())
 # A row for each stage: its node, then the weights of the stages before it.
-_STAGES = np.column_stack([NODES, [np.pad(row, (0, 6 - len(row))) for row in ([], *_TABLEAU.a_lower)]])
+_STAGES = np.column_stack(
+    [NODES, [np.pad(row, (0, 6 - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower)]]
+)
 
 
 @cache

@@ -69,5 +69,8 @@ def _report(model: Model, times: np.ndarray, path: Path, values: np.ndarray) -> 
     negative = (values < -1e-9 * np.abs(values).max(0)) & ~np.array(model.spec.signed)
     for row, column in np.argwhere(negative)[:1]:
         name = model.species[column]
-        message = f"{name} is negative at t = {times[row]:g}. If it may be, build the model with scale={{{name!r}: 'signed'}}."
+        message = (
+            f"{name} is negative at t = {times[row]:g}. If it may be, build the model with "
+            f"scale={{{name!r}: 'signed'}}."
+        )
         warnings.warn(message, JaxecoWarning, stacklevel=3)

@@ -32,7 +32,7 @@ def reached(condition: Any, y: Any) -> Any:
 
 
 class Stepper:
-    """Solves dy/dt = rate(t, y) from time 0 to `end`. `y` is a pytree; `status` gives the shape of the block."""
+    """Solves dy/dt = rate(t, y) from time 0 to `end`. `y` is a pytree; `status` gives the block's shape."""
 
     def __init__(
         self,

@@ -118,7 +118,8 @@ def _begin(folder: Path, batch: Batch, manifest: dict[str, Any]) -> None:
             same_values(value, saved.get(key)) if key in ("equations", "summary") else value == saved.get(key)
         ):
             raise DataError(
-                f"{folder} holds a different sweep (it differs in: {key}). Choose another folder, or delete that one."
+                f"{folder} holds a different sweep (it differs in: {key}). Choose another folder, or "
+                "delete that one."
             )
     if not (folder / "inputs.npz").exists():
         _write(folder / "inputs.npz", [batch.times, *batch.members.arrays.values()])
@@ -159,6 +160,7 @@ def _on_cluster(client: Any, batch: Batch, spans: Mapping[int, range]) -> Iterat
     import cloudpickle
     from distributed import KilledWorker, as_completed
 
+    numbers: dict[Any, int]
     job, waiting, running, numbers = (
         cloudpickle.dumps((batch.block, batch.shared)),
         iter(spans),
@@ -208,7 +210,8 @@ def sweep(
     count = batch.members.count
     if chunk_size < 1 or count > _MOST_RUNS or count / chunk_size > 10**6:
         raise ModelError(
-            f"A sweep takes up to {_MOST_RUNS:,} runs in up to a million chunks, not {count:,} in chunks of {chunk_size:,}."
+            f"A sweep takes up to {_MOST_RUNS:,} runs in up to a million chunks, not {count:,} in chunks "
+            f"of {chunk_size:,}."
         )
     _begin(folder, batch, _describe(batch, chunk_size))
     spans = {
@@ -233,6 +236,7 @@ def load_sweep(folder: str | os.PathLike[str]) -> Trajectory | Summaries:
     folder = Path(folder)
     manifest = _manifest(folder)
     times, *arrays = _read(folder / "inputs.npz")
+    whole: list[np.ndarray]
     count, size, whole = manifest["runs"], manifest["chunk size"], []
     for number, start in enumerate(range(0, count, size)):
         parts = _read(_chunk(folder, number))

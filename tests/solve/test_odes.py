@@ -39,7 +39,7 @@ def test_every_transform_works_through_replace_and_simulate():
     def everything(function):
         return jax.jit(jax.vmap(lambda x: (jax.value_and_grad(function)(x), jax.hessian(function)(x))))
 
-    # The second start is an equilibrium, where the steps that suit the run are far too long for its derivatives.
+    # The second start is an equilibrium, where steps that suit the run are far too long for its derivatives.
     points = np.array([[0.5, 100, 10], [1.5, 100, 100]])
     found, exact = everything(numeric)(points), everything(lambda x: logistic(*x)[4])(points)
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(exact), strict=True):
