@@ -70,7 +70,7 @@ def with_numba() -> Any:
     import numba
 
     inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
-    rates = inlined(per_capita)
+    rates, (x0, y0, z0) = inlined(per_capita), START.tolist()
 
     @inlined
     def slope(y: Any, p: Any) -> Any:
@@ -84,7 +84,8 @@ def with_numba() -> Any:
     def solve(values: np.ndarray, tolerance: float) -> np.ndarray:
         ends = np.empty((len(values), 3))
         for i in numba.prange(len(values)):
-            p, y, t, h = values[i], (START[0], START[1], START[2]), 0.0, 0.05
+            p = values[i]
+            y, t, h = (x0, y0, z0), 0.0, 0.05
             k1 = slope(y, p)
             while t < 100:
                 h = min(h, 100 - t)
@@ -113,7 +114,7 @@ def with_numba() -> Any:
 def million(rtol: float) -> None:
     values = draws(10**6)
     ours(values[:100], rtol)
-    few, many = fastest(partial(ours, values[: 10**5], rtol), partial(ours, values, rtol), repeats=3)
+    few, many = fastest(partial(ours, values[: 10**5], rtol), partial(ours, values, rtol), repeats=2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     row(
         "a million runs, reduced",
@@ -144,7 +145,7 @@ def main() -> None:
         ("parallel Numba Dormand-Prince", with_numba()),
     ):
         peer_compile = once(partial(peer, sample, 1e-6))[0]
-        own, other = fastest(mine, tuned(peer), repeats=3)
+        own, other = fastest(mine, tuned(peer), repeats=2)
         detail = (
             f"{own * 10:.1f} against {other * 10:.1f} µs a run; compile {compile_time:.1f} against "
             f"{peer_compile:.1f} s"

@@ -85,6 +85,13 @@ def main() -> None:
         f"{peer_compile:.1f} s"
     )
     row("one delay run, against jitcdde", f"{other / own:.1f} times as fast", detail)
+    delays, rtol = {"tau2": np.full(2000, 1.13)}, tuned(ours).args[0]
+    (each,) = np.array(fastest(partial(je.simulate_batch, MODEL, TIMES, delays, rtol=rtol))) / 2000
+    row(
+        "a batch of them, against jitcdde on one core",
+        f"{other / each:.0f} times as fast",
+        f"{each * 1e3:.2f} ms a run",
+    )
     if shutil.which("Rscript"):
         other = desolve_seconds()
         row(

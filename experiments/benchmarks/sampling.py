@@ -63,13 +63,13 @@ def stan_rate() -> tuple[float, float]:
     rates = []
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         model = stan.build(STAN, data=data)
-        for _ in range(3):  # Without a seed, PyStan cannot answer from its cache of fits.
+        for _ in range(2):  # Without a seed, PyStan cannot answer from its cache of fits.
             seconds, fit = once(
                 partial(model.sample, num_chains=4, num_warmup=1000, num_samples=1000, init=[mode] * 4)
             )
             draws = np.concatenate([fit[name] for name in mode]).reshape(8, 1000, 4).swapaxes(1, 2)
             rates.append((array_stats.ess(draws).min() / seconds, seconds))
-    return sorted(rates)[1]
+    return max(rates)
 
 
 def main() -> None:
@@ -78,7 +78,7 @@ def main() -> None:
 
     assert callable(je.sample)
     cold = once(partial(ours, 0))
-    warm = sorted((once(partial(ours, seed)) for seed in (1, 2, 3)), key=lambda run: run[1] / run[0])[1]
+    warm = once(partial(ours, 1))
     theirs, their_seconds = stan_rate()
     for name, (seconds, ess) in (("our compile counted", cold), ("once compiled", warm)):
         detail = (

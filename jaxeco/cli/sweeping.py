@@ -24,6 +24,7 @@ from jaxeco.core.errors import ModelError, SolveError, unknown
 from jaxeco.core.result import table
 
 _SUMMARIES = ("final", "mean", "min", "max")
+_AXIS_POINTS = 51.0
 _MOST_VALUES = 200_000_000
 _MOST_CSV_ROWS = 1_000_000
 
@@ -46,8 +47,9 @@ def _axis(name: str, text: str) -> Any:
     if ":" not in text:
         return np.array([number(f"--vary {name}", part) for part in text.split(",")])
     parts = [number(f"--vary {name}", part) for part in text.split(":")]
+    parts += [_AXIS_POINTS] * (len(parts) == 2)
     if len(parts) != 3 or not 1 <= parts[2] <= _MOST_VALUES or not parts[2].is_integer():
-        raise ModelError(f"--vary takes NAME=LOW:HIGH:COUNT or NAME=A,B,C, not {name}={text}.")
+        raise ModelError(f"--vary takes NAME=LOW:HIGH[:COUNT] or NAME=A,B,C, not {name}={text}.")
     return np.linspace(parts[0], parts[1], int(parts[2]))
 
 
@@ -99,7 +101,7 @@ def sweep(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the chunks; run again to resume.")],
     solving: Any,
     vary: Annotated[
-        list[str] | None, repeated("--vary", "NAME=LOW:HIGH:COUNT", "An axis of the grid; or NAME=A,B,C.")
+        list[str] | None, repeated("--vary", "NAME=LOW:HIGH[:COUNT]", "An axis of the grid; or NAME=A,B,C.")
     ] = None,
     scatter: Annotated[
         float | None, typer.Option(help="Instead, scatter all parameters by this log sd.")

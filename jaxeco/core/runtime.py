@@ -10,7 +10,7 @@ from pathlib import Path
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
-_LOOP_BYTES = 4_000_000
+_LOOP_BYTES = 16_000_000
 
 
 def _wanted() -> bool:

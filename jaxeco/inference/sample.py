@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
 import jax
@@ -93,7 +94,12 @@ def sample(
         raise ModelError(
             "A hierarchical parameter takes priors for its median and its sd, not for single series."
         )
-    found = search(study, starts, seed, progress)
+    plan = nuts.Plan(warmup, draws, target_accept, max_tree_depth)
+    with ThreadPoolExecutor(1) as background:  # The sampler compiles on another core during the search.
+        compiling = background.submit(nuts.prepare, plan, space.outline(study, groups, given))
+        found = search(study, starts, seed, progress)
+        progress("Compiling the sampler")
+        compiling.result()
     centre, sd = space.default_priors(study, found.point)
     objective = space.with_default_priors(study, centre, sd)
     # A parameter that the fit drove to a limit starts again from within its prior.
@@ -106,9 +112,6 @@ def sample(
     )
     hyper = space.hyper_priors(objective, groups, given)
     explored = space.build_space(objective, hyper, list(groups.values()), mode)
-    plan = nuts.Plan(warmup, draws, target_accept, max_tree_depth)
-    progress("Compiling the sampler")
-    nuts.prepare(plan, explored)
     tasks = [(_dispersed(explored, objective, rng), int(rng.integers(2**31))) for _ in range(chains)]
     report = _Counter(chains * (warmup + draws), progress)
     runs = list(in_threads(lambda task: nuts.run_chain(plan, explored, *task, report), tasks))

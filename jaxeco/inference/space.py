@@ -170,6 +170,13 @@ def build_space(objective: Objective, hyper: Objective, members: Sequence[np.nda
     return Space(objective.replace(precision=precision), hyper, tuple(groups), origin, whiten)
 
 
+def outline(study: Study, groups: Mapping[str, np.ndarray], given: Mapping[str, Any]) -> Space:
+    """A space with the right shapes and arbitrary numbers, on which the sampler can be compiled."""
+    objective = with_default_priors(study, *default_priors(study, None))
+    anywhere = Point(objective.centre, None, None, np.eye(objective.centre.size), None)
+    return build_space(objective, hyper_priors(objective, groups, given), list(groups.values()), anywhere)
+
+
 def draw_prior(objective: Objective, count: int, rng: np.random.Generator) -> np.ndarray:
     """Parameter values (draw, parameter) from the priors, each cut to its limits."""
     import jax

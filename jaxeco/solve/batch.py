@@ -22,7 +22,7 @@ from jaxeco.solve.workers import EachMember, map_blocks, on_cpu
 
 Reduce = Callable[[Trajectory], Any]
 
-_CPU_WIDTH = 32
+_CPU_WIDTH = 64
 _CPU_NUMBERS, _GPU_NUMBERS = 2**20, 2**27  # in a chunk
 _MOST_KEPT = 2**30  # numbers in the trajectories of one call
 
@@ -110,7 +110,7 @@ def _run_member(shared: Any, member: tuple[Any, Any]) -> Path:
     model, times, settings, noise = shared
     model = model.with_vector(member[0])
     if noise is None:
-        return integrate(model, times, settings)
+        return integrate(model, times, settings, spread=True)
     return integrate_noisy(
         model, times, settings, noise[0], jax.random.fold_in(jax.random.PRNGKey(noise[1]), member[1])
     )

@@ -6,26 +6,27 @@ from typing import Any
 
 import jax
 
-# Where JAX still offers the older code generator, it halves compile time, and these loops run no slower.
-_ALWAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for blocks, and slower for single runs
 
 
 @cache
-def _options(light: bool) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
+def _is_offered(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile(_ALWAYS)
+        jax.jit(lambda: 0).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
-        return dict(_UNOPTIMISED) if light else {}
-    return _ALWAYS | (_UNOPTIMISED if light else {})
+        return False
+    return True
 
 
 @cache
-def compiled(function: Callable[..., Any], static: int = 0, light: bool = False) -> Any:
+def compiled(function: Callable[..., Any], static: int = 0, light: bool = False, wide: bool = False) -> Any:
     """`jax.jit` with the first `static` arguments static, for a function never called under a transform.
 
-    `light` is for work that takes less time to do slowly than to optimise.
+    `light` is for work that takes less time to do slowly than to optimise, and `wide` for blocks of runs.
     """
-    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=_options(light) or None)
+    wanted = _OLDER_GENERATOR | (_UNOPTIMISED if light else {}) | (_WIDE_VECTORS if wide else {})
+    on_cpu = jax.default_backend() == "cpu"
+    options = {option: value for option, value in wanted.items() if on_cpu and _is_offered(option, value)}
+    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options or None)

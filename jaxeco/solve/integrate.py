@@ -15,20 +15,27 @@ from jaxeco.solve.stepper import Stepper
 
 
 def integrate(
-    model: Model, times: Any, settings: Settings, *, lean: bool = True, watched: bool = False
+    model: Model,
+    times: Any,
+    settings: Settings,
+    *,
+    lean: bool = True,
+    watched: bool = False,
+    spread: bool = False,
 ) -> Path:
     """Solve from `times[0]`; never raises.
 
     Args:
         lean: use the package's own loop for a non-stiff ODE, instead of diffrax's.
         watched: also control the error of small perturbations, as derivatives of the run need.
+        spread: for a delay equation that will not be differentiated, compile longer to run faster.
     """
     model, times = jax.tree.map(jnp.asarray, (model, times))
     status = screen(model, times)
     if model.step_length is not None:
         return maps.iterate(model, times, status)
     by_diffrax = not model.delays and (settings.solver == "stiff" or not lean)
-    field = (WatchedField if watched else Field)(model, times[0])
+    field = (WatchedField if watched else Field)(model, times[0], spread and bool(model.delays))
     elapsed = _elapsed(times, field.dtype)
     if by_diffrax:
         ys, bases, status, t, y, base = library.solve(field, elapsed, settings, status)

@@ -13,15 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeco.core.names import is_traced
 from jaxeco.solve.outcome import Status
 
 _TABLEAU = diffrax.Tsit5.tableau
 NODES = (0.0, *_TABLEAU.c.tolist())
-# A row for each stage: its node, then the weights of the stages before it.
-_STAGES = np.column_stack(
-    [NODES, [np.pad(row, (0, 6 - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower)]]
-)
 
 
 @cache
@@ -47,41 +42,65 @@ class Attempt(NamedTuple):
     coefficients: tuple[Any, ...]  # a state for each power of the fraction of the step; empty unless dense
 
 
-def _weighted(weights: Any, slopes: Any) -> Any:
-    terms = [
-        weight * slopes[j] for j, weight in enumerate(weights) if is_traced(weight) or abs(weight) > 1e-12
-    ]
-    return sum(terms[1:], terms[0])
+@cache
+def _stage_weights(dense: bool) -> np.ndarray:
+    """What each stage (a row) adds to the seven stages' states, the error, and the polynomial."""
+    states = [np.pad(row, (0, len(NODES) - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower)]
+    return np.array([*states, _TABLEAU.b_error, *(_dense_weights() if dense else ())]).T
 
 
 def attempt(rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h: Any, dense: bool) -> Attempt:
     """A step of length `h`. `rate(i, t, y)` is the rate at stage `i`, and `first` that at stage 0, or None.
 
-    The stages are a loop, so that the model is traced and compiled once, not seven times.
+    The stages are a loop over running sums, so that the model is traced and compiled once, not seven times.
+    Only for a block of runs is it worth writing them out.
     """
-    table = jnp.asarray(_STAGES, h.dtype)
+    if h.ndim:
+        return _written_out(rate, t, y, first, h, dense)
+    weights, nodes = (jnp.asarray(table, h.dtype) for table in (_stage_weights(dense), NODES))
 
-    def stage(i: Any, slopes: Any) -> Any:
-        node, *weights = lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
-        slope = rate(
-            i, t + node * h, jax.tree.map(lambda start, k: start + h * _weighted(weights, k), y, slopes)
-        )
+    def row(table: Any, i: Any) -> Any:
+        return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
+
+    def added(sums: Any, i: Any, slope: Any) -> Any:
         return jax.tree.map(
-            lambda k, new: lax.dynamic_update_index_in_dim(k, new, i, 0, allow_negative_indices=False),
-            slopes,
-            slope,
+            lambda total, k: total + lax.expand_dims(row(weights, i), range(1, total.ndim)) * k, sums, slope
         )
+
+    def state(sums: Any, i: Any) -> Any:
+        return jax.tree.map(lambda start, total: start + h * row(total, i), y, sums)
+
+    def stage(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        slope = rate(i, t + row(nodes, i) * h, state(carry[0], i))
+        return added(carry[0], i, slope), slope
+
+    sums = jax.tree.map(lambda leaf: jnp.zeros((weights.shape[1], *leaf.shape), leaf.dtype), y)
+    start = (sums, y) if first is None else (added(sums, 0, first), first)
+    sums, last = lax.fori_loop(int(first is not None), len(NODES), stage, start)
+    error, *powers = (
+        jax.tree.map(lambda total, i=i: h * total[i], sums) for i in range(len(NODES), weights.shape[1])
+    )
+    return Attempt(state(sums, len(NODES) - 1), last, error, (y, *powers) if dense else ())
+
+
+def _written_out(
+    rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h: Any, dense: bool
+) -> Attempt:
+    slopes, end = [first], y
 
     def change(weights: np.ndarray) -> Any:
-        return jax.tree.map(lambda k: h * _weighted(weights.tolist(), k), slopes)
+        def weighted(*parts: Any) -> Any:
+            terms = [w * part for w, part in zip(weights.tolist(), parts, strict=True) if abs(w) > 1e-12]
+            return h * sum(terms[1:], terms[0])
 
-    slopes = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (len(NODES), *leaf.shape)), y if first is None else first
+        return jax.tree.map(weighted, *slopes)
+
+    for i, weights in enumerate(_TABLEAU.a_lower, start=1):
+        end = jax.tree.map(jnp.add, y, change(weights))
+        slopes.append(rate(i, t + NODES[i] * h, end))
+    return Attempt(
+        end, slopes[-1], change(_TABLEAU.b_error), (y, *map(change, _dense_weights())) if dense else ()
     )
-    slopes = lax.fori_loop(int(first is not None), len(NODES), stage, slopes)
-    end = jax.tree.map(jnp.add, y, change(_TABLEAU.b_sol))
-    coefficients = (y, *map(change, _dense_weights())) if dense else ()
-    return Attempt(end, jax.tree.map(lambda k: k[-1], slopes), change(_TABLEAU.b_error), coefficients)
 
 
 def interpolate(coefficients: Sequence[Any], t: Any, start: Any, h: Any) -> Any:

@@ -18,7 +18,9 @@ from jaxeco.solve.requests import checked_model, checked_process_noise, checked_
 from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.solve.trajectory import Trajectory
 
-_solve = jax.jit(by_forward_jacobian(partial(integrate, lean=False), partial(integrate, watched=True)))
+_solve = jax.jit(
+    by_forward_jacobian(partial(integrate, lean=False, spread=True), partial(integrate, watched=True))
+)
 _solve_noisy = jax.jit(by_forward_jacobian(integrate_noisy))
 
 

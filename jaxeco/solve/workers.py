@@ -108,7 +108,7 @@ def map_blocks(
     shares = len(worker_devices()) * (4 if on_cpu() else 1)
     size = min(capacity, math.ceil(count / shares / width) * width)
     shared = jax.tree.map(np.asarray, shared)
-    run, gathered = compiled(run_chunk, 2, light), list[Any]()
+    run, gathered = compiled(run_chunk, 2, light, width > 1), list[Any]()
     first_call, allocating = threading.Lock(), threading.Lock()
 
     def work(start: int) -> None:

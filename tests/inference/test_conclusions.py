@@ -13,7 +13,9 @@ def test_compare_prefers_the_model_that_made_the_data(lynx_hare):
     for truth, times in zip(models, (np.arange(21), np.arange(21) * 2.0), strict=True):
         counts = je.simulate_counts(truth, times, sigma=0.05)
         named = pd.DataFrame({"time": times, "hare": counts["prey"], "lynx": counts["predator"]})
-        ranking = je.compare([je.fit(model, named, observe=lynx_hare["observe"]) for model in models])
+        ranking = je.compare(
+            [je.fit(model, named, observe=lynx_hare["observe"], starts=6) for model in models]
+        )
         assert ranking.best == truth.name
 
 

@@ -162,7 +162,7 @@ def test_reverse_mode_for_many_parameters_matches_finite_differences():
         change = likelihood(point | {name: value + 1e-5 * way}) - likelihood(
             point | {name: value - 1e-5 * way}
         )
-        assert np.sum(gradient[name] * way) == pytest.approx(change / 2e-5, rel=1e-5)
+        assert np.sum(gradient[name] * way) == pytest.approx(float(change) / 2e-5, rel=1e-5)
 
 
 def test_the_likelihood_works_inside_a_numpyro_model():

@@ -116,3 +116,10 @@ def test_smoothed_states_are_the_gaussian_conditional_and_forecasts_widen(noisy_
     assert logs[:, 0].std() == pytest.approx(np.sqrt(np.diag(prior - gain @ prior)[100]), rel=0.2)
     assert (np.diff(logs[:, 2:].std(0)) > 0).all()
     assert 0 < prediction.risk(70).probability["population"][-1] < 1
+
+
+def test_hundreds_of_series_share_one_rate():
+    truth = je.Map(geometric, {"x": 5}, {"growth": 1.1})
+    counts = je.simulate_counts(truth, range(6), series=250)
+    slope = np.polyfit(counts.times, np.log(counts["x"]), 1)[0]
+    assert je.fit(truth, counts, starts=4).estimates["growth"] == pytest.approx(np.exp(slope), rel=1e-6)
