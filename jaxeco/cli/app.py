@@ -1,5 +1,7 @@
 """The `jaxeco` command: its subcommands, and errors as one message instead of a traceback."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -57,6 +59,10 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. JAXECO_TRACEBACK=1 shows where an error arose."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may hold letters that the console lacks.
+    if arguments is None:
+        # Importing and tracing make millions of lasting objects, which need no scanning.
+        gc.set_threshold(500_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

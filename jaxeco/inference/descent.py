@@ -81,7 +81,7 @@ def follow(evaluate: Callable[[Any, Any], tuple[Any, Any, Any]], route: Route) -
             damping = jnp.where(
                 better, jnp.maximum(damping * factor, 1e-6), jnp.maximum(damping * 5, 0.3 * along)
             )
-            # Not one vmap: a large batched factorisation waits on XLA's thread pool, and two of them deadlock.
+            # Not one vmap: a large batched factorisation waits on XLA's thread pool, so two can deadlock.
             step, gain = newton(point, damping)[0], newton(point, FLAT)[1]
             step = step / jnp.maximum(1, (jnp.abs(step) / (2 + 0.2 * jnp.abs(point.free))).max())
             return count + 1, point._replace(gain=gain), step, damping

@@ -21,6 +21,8 @@ def _correlation_form(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _groups(directions: np.ndarray, least: float) -> list[np.ndarray]:
     """The sets of parameters that these directions (columns) tie together."""
+    if not directions.size:
+        return []
     from scipy.sparse.csgraph import connected_components
 
     projector = np.abs(directions @ directions.T)

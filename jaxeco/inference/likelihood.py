@@ -190,11 +190,19 @@ def exact_hessian(objective: Objective, free: Any) -> Any:
             gradient_of = jax.grad(lambda own: _series_total(objective)(own, rows, objective.settings)[0])
             gradients, matrix = lax.map(lambda way: jax.jvp(gradient_of, (own,), (way,)), jnp.eye(own.size))
             return gradients[0], matrix
-        forward = jax.jacfwd(
-            lambda own: series_terms(objective.structure, own, rows, objective.settings).total
-        )
-        matrix, gradient = jax.jacfwd(lambda own: (forward(own),) * 2, has_aux=True)(own)
-        return gradient, matrix
+
+        def total(own: Any) -> Any:
+            return series_terms(objective.structure, own, rows, objective.settings).total
+
+        def second(first_way: Any, second_way: Any) -> tuple[Any, Any]:
+            return jax.jvp(lambda own: jax.jvp(total, (own,), (first_way,))[1], (own,), (second_way,))
+
+        # One map over the upper triangle traces much faster than nested Jacobians.
+        above, beside = np.triu_indices(own.size)
+        firsts, seconds = jax.vmap(second)(np.eye(own.size)[above], np.eye(own.size)[beside])
+        place = np.zeros((own.size, own.size), int)
+        place[above, beside] = place[beside, above] = np.arange(above.size)
+        return firsts[np.diag(place)], seconds[place]
 
     gradient, matrix = gather(objective.rows, free.size, *over_series(one, objective.rows, values))
     hessian = (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.core.model import Model
-from jaxeco.solve import library, maps
+from jaxeco.solve import maps
 from jaxeco.solve.field import Field, WatchedField
 from jaxeco.solve.outcome import Path, Settings, Status
 from jaxeco.solve.piecewise import Piecewise
@@ -38,6 +38,8 @@ def integrate(
     field = (WatchedField if watched else Field)(model, times[0], spread and bool(model.delays))
     elapsed = _elapsed(times, field.dtype)
     if by_diffrax:
+        from jaxeco.solve import library
+
         ys, bases, status, t, y, base = library.solve(field, elapsed, settings, status)
     elif is_smooth(model):
         y, base = field.initial()

@@ -1,4 +1,4 @@
-"""One step of diffrax's Tsit5 method, for the loops that diffrax has no counterpart of.
+"""One step of the Tsit5 method, for the loops that diffrax has no counterpart of.
 
 A state is a pytree. Its leaves end in the shape of the time, whose axis (if any) holds independent runs.
 """
@@ -7,30 +7,13 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxeco.solve.outcome import Status
-
-_TABLEAU = diffrax.Tsit5.tableau
-NODES = (0.0, *_TABLEAU.c.tolist())
-
-
-@cache
-def _dense_weights() -> np.ndarray:
-    """The weights of the stages in each power (1 to 4) of diffrax's interpolating polynomial."""
-    points = np.linspace(0.25, 1, 4)
-
-    def weights(point: Any) -> Any:
-        piece = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=jnp.zeros(7), y1=None, k=jnp.eye(7))
-        return piece.evaluate(point)
-
-    with jax.core.eval_context(), jax.enable_x64():
-        values = np.asarray(jax.jit(jax.vmap(weights))(points))
-    return np.linalg.solve(points[:, None] ** np.arange(1, 5), values)
+from jaxeco.solve.tsit5 import DENSE, ERROR, NODES, STAGES
 
 
 class Attempt(NamedTuple):
@@ -45,8 +28,8 @@ class Attempt(NamedTuple):
 @cache
 def _stage_weights(dense: bool) -> np.ndarray:
     """What each stage (a row) adds to the seven stages' states, the error, and the polynomial."""
-    states = [np.pad(row, (0, len(NODES) - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower)]
-    return np.array([*states, _TABLEAU.b_error, *(_dense_weights() if dense else ())]).T
+    states = [np.pad(row, (0, len(NODES) - len(row))) for row in ((0.0,), *STAGES)]
+    return np.array([*states, ERROR, *(DENSE if dense else ())]).T
 
 
 def attempt(rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h: Any, dense: bool) -> Attempt:
@@ -88,19 +71,17 @@ def _written_out(
 ) -> Attempt:
     slopes, end = [first], y
 
-    def change(weights: np.ndarray) -> Any:
+    def change(weights: Sequence[float]) -> Any:
         def weighted(*parts: Any) -> Any:
-            terms = [w * part for w, part in zip(weights.tolist(), parts, strict=True) if abs(w) > 1e-12]
+            terms = [w * part for w, part in zip(weights, parts, strict=True) if w]
             return h * sum(terms[1:], terms[0])
 
         return jax.tree.map(weighted, *slopes)
 
-    for i, weights in enumerate(_TABLEAU.a_lower, start=1):
+    for i, weights in enumerate(STAGES, start=1):
         end = jax.tree.map(jnp.add, y, change(weights))
         slopes.append(rate(i, t + NODES[i] * h, end))
-    return Attempt(
-        end, slopes[-1], change(_TABLEAU.b_error), (y, *map(change, _dense_weights())) if dense else ()
-    )
+    return Attempt(end, slopes[-1], change(ERROR), (y, *map(change, DENSE)) if dense else ())
 
 
 def interpolate(coefficients: Sequence[Any], t: Any, start: Any, h: Any) -> Any:

@@ -151,3 +151,20 @@ def test_a_pulse_in_time_is_not_stepped_over_or_ignored():
 def test_a_bad_request_is_named(call, words):
     with pytest.raises(je.ModelError, match=words):
         call()
+
+
+def test_the_lean_loops_use_diffraxs_method():
+    import diffrax
+
+    from jaxeco.solve import tsit5
+
+    table = diffrax.Tsit5.tableau
+    for ours, theirs in zip(
+        (tsit5.NODES[1:], tsit5.ERROR, *tsit5.STAGES), (table.c, table.b_error, *table.a_lower), strict=True
+    ):
+        np.testing.assert_array_equal(ours, theirs)
+    piece = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=jnp.zeros(7), y1=None, k=jnp.eye(7))
+    for x in (0.1, 0.4, 0.8, 1.0):
+        np.testing.assert_allclose(
+            x ** np.arange(1, 5) @ np.array(tsit5.DENSE), piece.evaluate(x), atol=1e-13
+        )
