@@ -73,7 +73,7 @@ def _replay(record: Any, cotangents: Any) -> tuple[Any, ...]:
             def step(y: Any, vector: Any, base: Any) -> Any:
                 field = Field(model.with_vector(vector), times[0])
                 return rk.attempt(
-                    lambda _, s, y: field.rate(s, y, base), row[0], y, None, row[1], dense=False
+                    lambda _, s, y: field.rate(s, y, base), row[0], y, y, row[1], dense=False, stale=True
                 ).y
 
             by_y, *more = jax.vjp(step, (row[-count:],), model.vector, base)[1]((by_y,))

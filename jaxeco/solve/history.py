@@ -17,17 +17,16 @@ _NODES = np.array(rk.NODES[:-1])
 class Piece(NamedTuple):
     """The solution within one step."""
 
-    start: Any
-    length: Any
+    span: Any  # its start and length
     base: Parts
     coefficients: tuple[Parts, ...]
 
     def at(self, t: Any) -> Parts:
-        return rk.interpolate(self.coefficients, t, self.start, self.length)
+        return rk.interpolate(self.coefficients, t, self.span[0], self.span[1])
 
 
 def _slot(ring: Piece, index: Any) -> Any:
-    return index & (len(ring.start) - 1)
+    return index & (len(ring.span) - 1)
 
 
 def new_ring(piece: Piece, size: int) -> Piece:
@@ -37,16 +36,19 @@ def new_ring(piece: Piece, size: int) -> Piece:
     )
 
 
-def write(ring: Piece, index: Any, piece: Piece) -> Piece:
-    slot = _slot(ring, index)
+def write(ring: Piece, index: Any, piece: Piece, wanted: Any) -> Piece:
+    """Store a step if `wanted`.
+
+    It is a loop of one turn or none because XLA would repeat a plain write inside the read that follows,
+    and then copy the whole ring at every step in order to keep both.
+    """
 
     def put(whole: Any, part: Any) -> Any:
-        # The first step takes its guess from its own slot, where a failed attempt must not leave NaN.
         return lax.dynamic_update_index_in_dim(
-            whole, jnp.where(jnp.isfinite(part), part, 0), slot, 0, allow_negative_indices=False
+            whole, part, _slot(ring, index), 0, allow_negative_indices=False
         )
 
-    return jax.tree.map(put, ring, piece)
+    return lax.fori_loop(0, wanted.astype(np.int32), lambda _, ring: jax.tree.map(put, ring, piece), ring)
 
 
 def _read(whole: Any, slot: Any) -> Any:
@@ -67,10 +69,10 @@ def look_back(
     nudge = jnp.minimum(
         h / 2, 64 * float(np.finfo(field.dtype).eps) * (t + h + field.model.delay_values.max())
     )
-    sought, starts = lax.stop_gradient((times + (1 - 2 * nodes) * nudge, ring.start))
+    sought, spans = lax.stop_gradient((times + (1 - 2 * nodes) * nudge, ring.span))
 
     def following(index: Any) -> Any:
-        return jnp.where(index < newest, _read(starts, _slot(ring, index + 1)), jnp.inf)
+        return jnp.where(index < newest, _read(spans, _slot(ring, index + 1))[0], jnp.inf)
 
     def walk(search: tuple[Any, Any]) -> tuple[Any, Any]:
         index, found = search

@@ -33,6 +33,8 @@ class _State(NamedTuple):
     piece: history.Piece  # the last attempt
     sweep: Any  # attempts already made at this same step
     tried: Any  # where the last of them ended
+    rate: Any  # at the end of the last attempt
+    stale: Any  # whether that is not the next step's first stage
     ring: Any = None
     count: Any = None  # steps kept in the ring so far
     cursor: Any = None
@@ -67,16 +69,16 @@ class Piecewise:
             for i, cursor in enumerate(now.cursor)
         ]
         lagged, cursor = zip(*found, strict=True)
-        lost = (~early & (now.count - jnp.stack(cursor) >= len(now.ring.start))).any() & (now.t < self.end)
+        lost = (~early & (now.count - jnp.stack(cursor) >= len(now.ring.span))).any() & (now.t < self.end)
         status = jnp.where(lost & (now.status == 0), int(Status.HISTORY_FULL), now.status)
         return now._replace(lagged=lagged, cursor=cursor, status=status)
 
     def _begin(self, status: Any) -> _State:
         y, base = self.field.initial()
         zero, none = jnp.zeros((), self.field.dtype), jnp.zeros((), np.int32)
-        piece = history.Piece(zero, zero, base, (y, *[tuple(map(jnp.zeros_like, y))] * 4))
+        piece = history.Piece(jnp.stack([zero, zero]), base, (y, *[tuple(map(jnp.zeros_like, y))] * 4))
         wanted = lax.stop_gradient(jnp.minimum(self.end / 1000, self.longest))
-        now = _State(zero, y, base, wanted, none, none, none + status, piece, none, y)
+        now = _State(zero, y, base, wanted, none, none, none + status, piece, none, y, y, jnp.ones((), bool))
         if not self.has_delays:
             return now
         cursor = (none,) * len(self.field.model.delays)
@@ -99,7 +101,7 @@ class Piecewise:
             lagged = jax.tree.map(lambda stages: stages[jnp.minimum(i, 5)], now.lagged)
             return self.field.rate(t, y, now.base, lagged, now.t + h / 2)
 
-        y, _, miss, coefficients = rk.attempt(rate, now.t, now.y, None, h, dense=True)
+        y, last, miss, coefficients = rk.attempt(rate, now.t, now.y, now.rate, h, True, now.stale)
         error = rk.squared_norm(miss, now.y, y, self.tolerances, h)
         unsettled = self._is_unsettled(now, h, y)
         again = unsettled & (now.sweep < _MOST_SWEEPS) & jnp.isfinite(error)
@@ -119,15 +121,17 @@ class Piecewise:
             stop=now.stop + (accept & at_stop),
             steps=now.steps + 1,
             status=jnp.where(t < self.end, status, 0),
-            piece=history.Piece(now.t, h, now.base, coefficients),
+            piece=history.Piece(jnp.stack([now.t, h]), now.base, coefficients),
             sweep=jnp.where(again, now.sweep + 1, 0),
             tried=y,
+            rate=last,
+            stale=~accept | at_stop,
         )
         if self.stops.add is not None:
             after = self._with_event(after, now.stop, accept & at_stop)
         if not self.has_delays:
             return after
-        ring = history.write(now.ring, now.count, after.piece)
+        ring = history.write(now.ring, now.count, after.piece, accept | again)
         return self._with_lags(after._replace(ring=ring, count=now.count + (accept & (h > 0))))
 
     def _with_event(self, now: _State, stop: Any, happens: Any) -> _State:

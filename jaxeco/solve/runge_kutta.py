@@ -32,8 +32,10 @@ def _stage_weights(dense: bool) -> np.ndarray:
     return np.array([*states, ERROR, *(DENSE if dense else ())]).T
 
 
-def attempt(rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h: Any, dense: bool) -> Attempt:
-    """A step of length `h`. `rate(i, t, y)` is the rate at stage `i`, and `first` that at stage 0, or None.
+def attempt(
+    rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h: Any, dense: bool, stale: Any = False
+) -> Attempt:
+    """A step of length `h`. `rate(i, t, y)` is the rate at stage `i`, and `first` that at 0 unless `stale`.
 
     The stages are a loop over running sums, so that the model is traced and compiled once, not seven times.
     Only for a block of runs is it worth writing them out.
@@ -58,8 +60,11 @@ def attempt(rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h:
         return added(carry[0], i, slope), slope
 
     sums = jax.tree.map(lambda leaf: jnp.zeros((weights.shape[1], *leaf.shape), leaf.dtype), y)
-    start = (sums, y) if first is None else (added(sums, 0, first), first)
-    sums, last = lax.fori_loop(int(first is not None), len(NODES), stage, start)
+    if isinstance(stale, bool):
+        begin, sums = int(not stale), sums if stale else added(sums, 0, first)
+    else:
+        begin, sums = jnp.where(stale, 0, 1), select(stale, sums, added(sums, 0, first))
+    sums, last = lax.fori_loop(begin, len(NODES), stage, (sums, first))
     error, *powers = (
         jax.tree.map(lambda total, i=i: h * total[i], sums) for i in range(len(NODES), weights.shape[1])
     )
