@@ -177,7 +177,8 @@ def _build(
     if isinstance(vector, np.ndarray):
         vector.flags.writeable = False
         draft.check_limits(np.arange(vector.size), vector)
-    probe.check_traceable(draft)
+    program, uses_time = probe.trace(draft)
+    draft = draft.with_spec(program=program, uses_time=uses_time)
     model._fill(_with_scales(draft, scales).spec, vector, drivers)
 
 
@@ -187,7 +188,7 @@ def _with_scales(model: Model, scales: Sequence[str | None]) -> Model:
         model.step_length is None and not signed and (scale == "log" or (scale is None and vanishes))
         for scale, vanishes, signed in zip(scales, vanishing, model.spec.signed, strict=True)
     )
-    return model.with_spec(vanishing=vanishing, log_scale=log_scale, uses_time=probe.reads_time(model))
+    return model.with_spec(vanishing=vanishing, log_scale=log_scale)
 
 
 def _numbers(argument: str, given: Values) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Trying a user's function when the model is built: is it valid, and which species can use the log scale?"""
 
+import hashlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -28,17 +29,22 @@ def check_signature(function: Callable[..., Any], arguments: tuple[str, ...], ro
         raise ModelError(f"{wanted}, but {getattr(function, '__name__', 'it')} takes {signature}.") from None
 
 
-def check_traceable(model: Model) -> None:
-    """Run the functions as JAX will, and put its errors in a modeller's words."""
+def trace(model: Model) -> tuple[str, bool]:
+    """Run the functions as JAX will, putting its errors in a modeller's words.
 
-    def trial(vector: Any, t: Any) -> Any:
-        traced = model.with_vector(vector)
-        if model.spec.history is not None:
-            species_vector(model.species, model.spec.history(t, traced.named_params({})), "The history")
-        return traced.evaluate(t, traced.initial_state, covariates=dict.fromkeys(model.spec.covariates, t))
+    Returns a digest of what they compute, and whether the model's own function makes any use of `t`.
+    """
+
+    def trial(t: Any, earlier: Any, vector: Any) -> Any:
+        traced, history = model.with_vector(vector), model.spec.history
+        past = history and species_vector(
+            model.species, history(earlier, traced.named_params({})), "The history"
+        )
+        covariates = dict.fromkeys(model.spec.covariates, vector[0])
+        return past, traced.evaluate(t, traced.initial_state, covariates=covariates)
 
     try:
-        jax.eval_shape(trial, model.vector, 0.0)
+        traced = jax.jit(trial).trace(np.zeros(()), np.zeros(()), np.zeros(len(model.names)))
     except JaxecoError:
         raise
     except jax.errors.TracerBoolConversionError as error:
@@ -53,20 +59,13 @@ def check_traceable(model: Model) -> None:
         ) from error
     except Exception as error:
         raise ModelError(f"{model.name} fails when called: {type(error).__name__}: {error}") from error
-
-
-def reads_time(model: Model) -> bool:
-    """Whether the function makes any use of `t`."""
-
-    def trial(t: Any, vector: Any) -> Any:
-        traced = model.with_vector(vector)
-        return traced.evaluate(
-            t, traced.initial_state, covariates=dict.fromkeys(model.spec.covariates, vector[0])
-        )
-
-    program = jax.make_jaxpr(trial)(np.float64(0), model.vector).jaxpr
+    if is_traced(traced.jaxpr.consts):
+        raise ModelError(f"{model.name} reads a value that is being transformed. Make it one of the params.")
+    program = traced.jaxpr.jaxpr
     used = [*program.outvars, *(variable for step in program.eqns for variable in step.invars)]
-    return any(variable is program.invars[0] for variable in used)
+    return hashlib.sha256(traced.lower().as_text().encode()).hexdigest(), any(
+        one is program.invars[0] for one in used
+    )
 
 
 def _value(model: Model, t: float, state: Any, lagged: Any, covariates: dict[str, Any]) -> np.ndarray:

@@ -31,6 +31,7 @@ class Spec:
     delays: tuple[str, ...] = ()
     history: Callable[..., Any] | None = None
     step_length: float | None = None
+    program: str = ""  # a digest of what the functions compute, which a changed global variable changes
     uses_time: bool = False  # the function reads `t` itself
     vanishing: tuple[bool, ...] = ()  # for each species: once absent, it stays absent
     log_scale: tuple[bool, ...] = ()

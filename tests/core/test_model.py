@@ -102,3 +102,20 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_formulas_stay_text_in_csv(tmp_path):
     write_csv(tmp_path / "a.csv", ["=1+1", "n"], [["@SUM(A1)", -2.5]])
     assert (tmp_path / "a.csv").read_text() == "'=1+1,n\n'@SUM(A1),-2.5\n"
+
+
+def test_a_model_built_after_a_global_changed_does_not_reuse_old_code():
+    outside = {"number": 2.0, "array": np.ones(40)}
+
+    def step(t, n, p):
+        return {"x": outside["number"] * (outside["array"] * n.x).max()}
+
+    def next_state():
+        return je.simulate(je.Map(step, {"x": 1}), [0, 1])["x"][1]
+
+    assert next_state() == 2
+    outside["number"] = 3.0
+    assert next_state() == 3
+    outside["array"] = np.arange(40.0)
+    assert next_state() == 3 * 39
+    assert je.Map(step, {"x": 1}).spec == je.Map(step, {"x": 5}).spec
