@@ -19,6 +19,11 @@ def main() -> None:
         **extras,
         comparison=je.compare({"deterministic": smooth, "process noise": noisy}),
     )
+    # pomp writes the noise as an Ito equation for N, in which r and K are both larger by this factor.
+    factor = 1 + noisy.estimates["process_population"] ** 2 / (2 * noisy.estimates["r"])
+    print(
+        f"In pomp's convention K is {factor * noisy.estimates['K']:.0f}, against its estimate of about 210."
+    )
 
 
 if __name__ == "__main__":

@@ -11,7 +11,6 @@ from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError, unknown
 from jaxeco.core.model import as_numbers
 from jaxeco.core.result import Result, table
 from jaxeco.inference import paths
-from jaxeco.inference.observation import Channel
 from jaxeco.inference.study import Study
 from jaxeco.solve.risk import Risk, risk_of
 
@@ -186,11 +185,11 @@ def predict(
         float(end),
         failed,
         series.name,
-        study.data.time_name,
-        {channel.name: _label(study, channel) for channel in study.channels},
+        _with_unit(study, study.data.time_name),
+        {c.name: _with_unit(study, c.column) + f" per {c.effort}" * bool(c.effort) for c in study.channels},
     )
 
 
-def _label(study: Study, channel: Channel) -> str:
-    unit = study.data.units.get(channel.column)
-    return channel.column + f" ({unit})" * bool(unit) + f" per {channel.effort}" * bool(channel.effort)
+def _with_unit(study: Study, column: str) -> str:
+    unit = study.data.units.get(column)
+    return f"{column} ({unit})" if unit else column

@@ -21,6 +21,10 @@ _MOST_SERIES, _MOST_SPECIES = 12, 8
 def _bands(axes: Axes, prediction: Prediction, name: str, shade: str, log: bool) -> None:
     times = prediction.times
     low, middle, high = prediction.band(name, observed=name in prediction.counts)
+    if not high.any() and not low.any() and not len(prediction.observed.get(name, ((),))[0]):
+        axes.text(0.5, 0.5, "absent", color="grey", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
     top = high
     if name in prediction.counts:
         wide = prediction.band(name, counts=True)
@@ -65,7 +69,9 @@ def _grid(predictions: list[Prediction], log: bool, remark: str = "") -> Figure:
             axes.set_title(cell(prediction.series)[:40], loc="left", fontsize=10)
         if index >= count - across:
             axes.set_xlabel(cell(prediction.time_name)[:60])
-    handles, labels = all_axes[0].get_legend_handles_labels()
+    handles, labels = max(
+        (axes.get_legend_handles_labels() for axes in all_axes), key=lambda pair: len(pair[0])
+    )
     figure.legend(handles, labels, loc="outside upper center", ncols=4, title=remark.strip() or None)
     return figure
 
