@@ -1,4 +1,5 @@
 import os
+from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,6 +9,12 @@ import jaxeco
 from jaxeco.cli.app import main
 from jaxeco.core import runtime
 
+# Compiling is most of the suite's time, so it is done quickly rather than well.
+_QUICK = " --xla_backend_optimization_level=0"
+if metadata.version("jaxlib").startswith("0.10."):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+if _QUICK not in os.environ.get("XLA_FLAGS", ""):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
 os.environ.setdefault("JAXECO_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
 runtime.cache_compiled_code()
 

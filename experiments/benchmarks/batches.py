@@ -145,7 +145,8 @@ def main() -> None:
         ("parallel Numba Dormand-Prince", with_numba()),
     ):
         peer_compile = once(partial(peer, sample, 1e-6))[0]
-        own, other = fastest(mine, tuned(peer), repeats=2)
+        theirs = tuned(peer)
+        own, other = fastest(mine, theirs, repeats=1 if "vmap" in name else 3)
         detail = (
             f"{own * 10:.1f} against {other * 10:.1f} µs a run; compile {compile_time:.1f} against "
             f"{peer_compile:.1f} s"

@@ -84,7 +84,7 @@ def many_series() -> None:
         for count in (10, 100)
     ]
     cold = [once(fit)[0] for fit in fits]
-    few, many = fastest(*fits, repeats=2)
+    few, many = fastest(*fits, repeats=1)
     row(
         "a fit to 100 series",
         f"{many / few:.1f} times as long as to 10",

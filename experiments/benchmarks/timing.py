@@ -19,9 +19,9 @@ def fastest(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
 
 
 def loosest(error_at: Callable[[float], float], target: float) -> float:
-    """The loosest tolerance, in steps of a quarter decade, from which on the error meets the target."""
+    """The loosest tolerance, in steps of an eighth of a decade, from which on the error meets the target."""
     chosen = None
-    for tolerance in target * 10 ** np.arange(-3, 2.1, 0.25):
+    for tolerance in target * 10 ** np.arange(-2.5, 2.1, 0.125):
         if not error_at(tolerance) <= target:
             break
         chosen = float(tolerance)

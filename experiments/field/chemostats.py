@@ -1,6 +1,6 @@
 """Rotifers and algae in four unforced chemostats, with partial pooling (Blasius et al. 2020).
 
-The first 50 days of each are used. The cycles drift in phase, so the model has process noise; the rotifers'
+The first 40 days of each are used. The cycles drift in phase, so the model has process noise; the rotifers'
 death rate is drawn for each chemostat from a common distribution.
 """
 
@@ -11,7 +11,7 @@ import jaxeco as je
 
 def main() -> None:
     counts = tidy("blasius_rotifer_algae", species=["algae", "rotifers"]).select("C1", "C2", "C3", "C4")
-    observe = {"prey": je.Observed("algae", limit=0.005), "predator": je.Observed("rotifers", limit=0.1)}
+    observe = {"prey": "algae", "predator": "rotifers"}
     model = je.models.lotka_volterra()
     options = {
         "observe": observe,
@@ -20,7 +20,10 @@ def main() -> None:
         "rtol": 1e-4,
         "starts": 6,
     }
-    present("chemostats", je.sample(model, counts.take(counts.times <= 50), warmup=400, draws=500, **options))
+    present(
+        "chemostats",
+        je.sample(model, counts.take(counts.times <= 40), chains=2, warmup=300, draws=700, **options),
+    )
 
 
 if __name__ == "__main__":

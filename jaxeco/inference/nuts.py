@@ -48,6 +48,15 @@ def _adapter(plan: Plan, size: int) -> tuple[Callable[..., Any], Callable[..., A
     )
 
 
+def _unit(size: int) -> float:
+    """The posterior's rough standard deviation in the coordinates that numpyro sees.
+
+    numpyro shrinks a covariance from n draws by adding 0.005 / (n + 5). At this scale that is size / (n + 5)
+    of the whitened one, which keeps the short early windows from spoiling a good first matrix.
+    """
+    return (0.005 / max(size, 5)) ** 0.5
+
+
 def _potential(space: Space, position: Any) -> Any:
     """The gradient is NaN exactly where a solve fails, which marks that end of the tree."""
 
@@ -62,16 +71,20 @@ def _potential(space: Space, position: Any) -> Any:
         gradient = jnp.where(failed, jnp.nan, jnp.where(sound, gradient, 0))
         return jnp.where(sound, value, jnp.inf), gradient @ tangents[0]
 
-    return marked(position)
+    return marked(position / _unit(position.size))
 
 
 def _start(plan: Plan, position: Any, seed: Any) -> tuple[Any, ...]:
+    unit = _unit(position.size)
+    position, variances = unit * position, jnp.full(position.size, unit**2)
     # With an enormous first potential, the first move is always taken, and no separate gradient is compiled.
     state = hmc_util.IntegratorState(
         position, jnp.zeros_like(position), jnp.float64(_UNKNOWN), jnp.zeros_like(position)
     )
     key, adapt_key = jax.random.split(jax.random.PRNGKey(seed))
-    adapted = _adapter(plan, position.size)[0](state, adapt_key, 0.3, mass_matrix_size=position.size)
+    adapted = _adapter(plan, position.size)[0](
+        state, adapt_key, 0.3, jnp.diag(variances) if position.size <= _MOST_DENSE else variances
+    )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (state, adapted, key))
 
 
@@ -112,7 +125,7 @@ def _stretch(plan: Plan, space: Space, carry: tuple[Any, ...], first: Any) -> tu
         adapted = lax.cond(
             count < plan.warmup, lambda: adapt(count, accepted, state, adapted), lambda: adapted
         )
-        return (state, adapted, key), (state.z, stats)
+        return (state, adapted, key), (state.z / _unit(state.z.size), stats)
 
     return lax.scan(iterate, carry, first + jnp.arange(_STRETCH))
 

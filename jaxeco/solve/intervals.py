@@ -124,5 +124,9 @@ def _flow(
     rtol = settings.rtol
     tolerances = ((rtol, 10 * rtol, rtol * (driving.max() * span + 1e-8)), (0 * rtol, 10 * rtol, 10 * rtol))
     stepper = Stepper(moments, tolerances, settings, span, span)
-    last = stepper.advance(stepper.begin((mean, jacobian, 0 * jacobian), 0, dense=False), span)
+    # An interval between censuses often takes a single step, so that is tried first.
+    first = stepper.begin((mean, jacobian, 0 * jacobian), 0, dense=False)._replace(
+        h=jax.lax.stop_gradient(span)
+    )
+    last = stepper.advance(first, span)
     return *last.y, last.status

@@ -5,6 +5,8 @@ import pytest
 
 import jaxeco as je
 
+pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")  # The saved chains are short.
+
 
 @pytest.fixture(scope="module")
 def post():
