@@ -60,6 +60,7 @@ def attempt(
         return added(carry[0], i, slope), slope
 
     sums = jax.tree.map(lambda leaf: jnp.zeros((weights.shape[1], *leaf.shape), leaf.dtype), y)
+    begin: Any
     if isinstance(stale, bool):
         begin, sums = int(not stale), sums if stale else added(sums, 0, first)
     else:
