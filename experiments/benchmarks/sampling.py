@@ -4,8 +4,9 @@ Both solve on the log scale at a tolerance of 1e-6. Stan starts at the mode, wit
 PyStan offers; jaxeco has to find the mode itself.
 """
 
-import contextlib
-import io
+import os
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -61,14 +62,13 @@ def stan_rate() -> tuple[float, float]:
         "sigma": [0.22, 0.22],
     }
     rates = []
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        model = stan.build(STAN, data=data)
-        for _ in range(2):  # Without a seed, PyStan cannot answer from its cache of fits.
-            seconds, fit = once(
-                partial(model.sample, num_chains=4, num_warmup=1000, num_samples=1000, init=[mode] * 4)
-            )
-            draws = np.concatenate([fit[name] for name in mode]).reshape(8, 1000, 4).swapaxes(1, 2)
-            rates.append((array_stats.ess(draws).min() / seconds, seconds))
+    model = stan.build(STAN, data=data)
+    for _ in range(2):  # Without a seed, PyStan cannot answer from its cache of fits.
+        seconds, fit = once(
+            partial(model.sample, num_chains=4, num_warmup=1000, num_samples=1000, init=[mode] * 4)
+        )
+        draws = np.concatenate([fit[name] for name in mode]).reshape(8, 1000, 4).swapaxes(1, 2)
+        rates.append((array_stats.ess(draws).min() / seconds, seconds))
     return max(rates)
 
 
@@ -79,7 +79,12 @@ def main() -> None:
     assert callable(je.sample)
     cold = once(partial(ours, 0))
     warm = once(partial(ours, 1))
-    theirs, their_seconds = stan_rate()
+    stan = subprocess.run(
+        [os.environ.get("STAN_PYTHON", sys.executable), __file__, "stan"], capture_output=True, text=True
+    )
+    if stan.returncode:
+        sys.exit(f"{stan.stderr[-500:]}\nStan failed. Set STAN_PYTHON to a Python in which it works.")
+    theirs, their_seconds = map(float, stan.stdout.split()[-2:])
     for name, (seconds, ess) in (("our compile counted", cold), ("once compiled", warm)):
         detail = (
             f"{ess / seconds:.0f} ESS/s in {seconds:.1f} s, against {theirs:.0f} in {their_seconds:.1f} s"
@@ -90,4 +95,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:] == ["stan"]:
+        print(*stan_rate())
+    else:
+        main()
