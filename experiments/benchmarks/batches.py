@@ -146,7 +146,7 @@ def main() -> None:
     ):
         peer_compile = once(partial(peer, sample, 1e-6))[0]
         theirs = tuned(peer)
-        own, other = fastest(mine, theirs, repeats=1 if "vmap" in name else 3)
+        own, other = fastest(mine, theirs, repeats=2)
         detail = (
             f"{own * 10:.1f} against {other * 10:.1f} µs a run; compile {compile_time:.1f} against "
             f"{peer_compile:.1f} s"

@@ -61,15 +61,12 @@ def stan_rate() -> tuple[float, float]:
         "start": [34.6, 5.8],
         "sigma": [0.22, 0.22],
     }
-    rates = []
-    model = stan.build(STAN, data=data)
-    for _ in range(2):  # Without a seed, PyStan cannot answer from its cache of fits.
-        seconds, fit = once(
-            partial(model.sample, num_chains=4, num_warmup=1000, num_samples=1000, init=[mode] * 4)
-        )
-        draws = np.concatenate([fit[name] for name in mode]).reshape(8, 1000, 4).swapaxes(1, 2)
-        rates.append((array_stats.ess(draws).min() / seconds, seconds))
-    return max(rates)
+    model = stan.build(STAN, data=data)  # Without a seed, PyStan cannot answer from its cache of fits.
+    seconds, fit = once(
+        partial(model.sample, num_chains=4, num_warmup=1000, num_samples=1000, init=[mode] * 4)
+    )
+    draws = np.concatenate([fit[name] for name in mode]).reshape(8, 1000, 4).swapaxes(1, 2)
+    return array_stats.ess(draws).min() / seconds, seconds
 
 
 def main() -> None:
