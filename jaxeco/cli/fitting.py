@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from jaxeco.inference.estimate import Estimate
 
 _FILES = ("result.nc", "estimates.csv", "fit.png", "report.html", "forecast.csv")
-Starts = Annotated[int | None, typer.Option(help="Starts to descend from; by default 24 or more.")]
+Starts = Annotated[int | None, typer.Option(help="Starts to descend from; by default it suits the data.")]
 
 
 @with_groups(

@@ -38,7 +38,7 @@ def fit(
         events: additions and removals, as one list or by series, in place of the model's.
         process_noise: True, or a list of species, for environmental noise `process_<species>`.
         history: for a delay equation, the length of the first stretch of data to use as its history.
-        starts: how many starts to descend from. By default 24, and up to 96 while few agree.
+        starts: how many starts to descend from. By default 8 to 24, and more while few agree.
         progress: a function that is given a line of text at each stage, such as `print`.
         rtol, solver, max_steps, history_size: as in `simulate`; `rtol` is 1e-8.
     """

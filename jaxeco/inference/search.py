@@ -78,7 +78,8 @@ def search(study: Study, starts: int | None, seed: int, progress: Progress) -> F
     if starts is not None and not 1 <= starts <= 100_000:
         raise FitError(f"starts must be from 1 to 100,000, not {starts}.")
     rng, wide = np.random.default_rng(seed), study.objective.rows.index.shape[1] > 100
-    count = starts or (4 if wide else 24)
+    # Many series pin the first guesses down and make each start dear, so rounds are smaller for them.
+    count = starts or (4 if wide else int(np.clip(480 // len(study.series), 8, 24)))
     progress("Matching the data's slopes for first guesses")
     matched = matched_starts(study, 2 if wide else max(2 * count, 16), rng)
     domain, settings = study.objective.domain, study.objective.settings
