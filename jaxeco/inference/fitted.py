@@ -70,7 +70,7 @@ class Fit(Estimate):
     def _covariance(self) -> np.ndarray | None:
         """In free coordinates. A parameter that has run to a limit is held there."""
         information = self._optimum.information
-        moving = np.diag(information) > 1e-2
+        moving = np.diag(information) > 1e-2  # Less means a standard error above 10 on the log scale.
         block = np.ix_(moving, moving)
         # Along a nearly flat ridge, rounding decides the Hessian's sign; the information has none to lose.
         inverse = covariance(self._hessian[block], information[block])

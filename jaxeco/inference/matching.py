@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco.core.drivers import Curve
+from jaxeco.core.drivers import Curve, make_curve
 from jaxeco.inference.descent import Point, Route, direct_route, follow, run_routes
 from jaxeco.inference.likelihood import gather, over_series, weighted_square
 from jaxeco.inference.objective import Objective, Rows, local_vector
 from jaxeco.inference.study import Study
+from jaxeco.solve.field import rarest
 from jaxeco.solve.intervals import rough_change
 
 
@@ -36,8 +37,8 @@ def data_curves(study: Study) -> Slopes:
             if not seen.any() or not (signed or (values > 0).any()):
                 continue
             level = values[seen] if signed else np.log(np.maximum(values[seen], values[values > 0].min() / 2))
-            knots, which = np.unique(series.times[seen], return_inverse=True)
-            levels[row, :, i] = np.interp(times[row], knots, np.bincount(which, level) / np.bincount(which))
+            knots, means = make_curve(species, (series.times[seen], level))
+            levels[row, :, i] = np.interp(times[row], knots, means)
             start, end = times[row, :-1], times[row, 1:]
             weights[row, :, i] = (end > start) & (start >= knots[0]) & (end <= knots[-1])
     changes = np.nan_to_num(np.diff(levels, axis=1))
@@ -61,7 +62,7 @@ def _mismatch(objective: Objective, slopes: Slopes, free: Any, _: Any) -> tuple[
                 # A species that was never counted is held at its initial value, which is free to move.
                 return jnp.where(
                     jnp.isnan(levels[0]),
-                    model.initial_state + 1e-100,
+                    model.initial_state + rarest(np.float64),
                     jnp.where(signed, level, jnp.exp(level * ~signed)),
                 )
 
@@ -96,7 +97,6 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
     """
     unknowns, domain, model = study.unknowns, study.objective.domain, study.model
     guess = domain.free(unknowns.guess)
-    counted = unknowns.is_initial & (unknowns.guess != unknowns.given)
     own = np.abs(np.asarray(model.initial_state))
     known = ~np.isnan(slopes.levels).all((0, 1)) & (own > 0) & ~np.array(model.spec.signed)
     log_ratio = (
@@ -119,7 +119,7 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
         part = domain.take(where)
         free[count - count // 2 :, where] = part.free(part.inside(np.repeat(delays, where.size, axis=1)))
     free[0] = guess
-    return np.where(counted | unknowns.is_noise, guess, free)
+    return np.where(unknowns.is_counted | unknowns.is_noise, guess, free)
 
 
 def matched_starts(study: Study, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -60,14 +60,13 @@ def _routes(
     """`first`, then starts near the leaders and near the model's own values."""
     unknowns, routes = study.unknowns, list(first)
     guess = study.objective.domain.free(unknowns.guess)
-    counted = unknowns.is_initial & (unknowns.guess != unknowns.given)
     while len(routes) < count:
         centre = guess if len(routes) % 4 == 3 else leaders[min(rng.geometric(0.5) - 1, len(leaders) - 1)]
         noise = rng.standard_normal(len(unknowns.slots.names))[unknowns.slot] * rng.uniform(0.2, 1.2)
         start = np.where(
             unknowns.is_noise,
             guess + noise * study.structure.filtered,
-            np.where(counted, guess + noise / 5, centre + noise),
+            np.where(unknowns.is_counted, guess + noise / 5, centre + noise),
         )
         routes.append(_staged_route(study, start))
     return routes[:count]

@@ -158,6 +158,7 @@ class Unknowns:
         )
         self.priors = self._attach(options.get("priors") or {})
         self.given, self.guess = self.domain.inside(self.given), self.domain.inside(self.guess)
+        self.is_counted = self.is_initial & (self.guess != self.given)  # guessed from a first count
 
     def _initial_from_counts(self, series: Sequence[Series], channels: Sequence[Channel]) -> np.ndarray:
         model, seen = self.slots.model, np.full(self.base.shape, np.nan)

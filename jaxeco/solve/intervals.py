@@ -10,11 +10,12 @@ import numpy as np
 from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
+from jaxeco.solve.field import rarest
 from jaxeco.solve.maps import SLACK
 from jaxeco.solve.outcome import Settings, Status
 from jaxeco.solve.stepper import Stepper
 
-_FLOOR = 1e-100
+_FLOOR = rarest(np.float64)
 _MOST_MAP_STEPS = 200_000
 
 
