@@ -75,3 +75,12 @@ flags = os.environ.get("XLA_FLAGS", "")
 print(os.environ.get("JAX_ENABLE_X64"), "small_while" in flags, *flags.split(",")[1:])
 """
     assert python(code, PYTHONPATH=str(PACKAGE.parent), **environment).strip() == expected
+
+
+@pytest.mark.parametrize(
+    ("environment", "expected"),
+    [({}, "False"), ({"JAXECO_CONFIGURE": "0"}, "True"), ({"JAX_CPU_ENABLE_ASYNC_DISPATCH": "1"}, "True")],
+)
+def test_calls_run_in_the_calling_thread_unless_the_user_objects(environment, expected):
+    code = "import jaxeco; jaxeco.ODE; import jax; print(jax.config.read('jax_cpu_enable_async_dispatch'))"
+    assert python(code, PYTHONPATH=str(PACKAGE.parent), **environment).strip() == expected

@@ -12,7 +12,10 @@ from jaxeco.core.drivers import Curve, Drivers, Event, make_curve, make_events
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.names import Named, is_traced, named_state, species_vector
 from jaxeco.core.result import table
+from jaxeco.core.runtime import configure_dispatch
 from jaxeco.core.spec import Spec
+
+configure_dispatch()
 
 
 def as_numbers(name: str, value: Any) -> Any:

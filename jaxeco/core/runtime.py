@@ -1,7 +1,8 @@
 """The only place where jaxeco changes JAX's settings. Set JAXECO_CONFIGURE=0 to leave them alone.
 
-On import it turns on float64 and lets XLA compile a small loop as one function, which makes a
-solve many times faster on a CPU. A setting that the user has made in the environment wins.
+It turns on float64, lets XLA compile a small loop as one function, and has compiled code run in the thread
+that calls it. The last two make a short solve many times faster on a CPU. A setting that the user has made
+in the environment wins.
 """
 
 import os
@@ -13,8 +14,12 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_BYTES = 16_000_000
 
 
+def _is_on(variable: str, default: str) -> bool:
+    return os.environ.get(variable, default).lower() not in ("0", "false", "no", "off")
+
+
 def _wanted() -> bool:
-    return os.environ.get("JAXECO_CONFIGURE", "1").lower() not in ("0", "false", "no", "off")
+    return _is_on("JAXECO_CONFIGURE", "1")
 
 
 def _set(option: str, value: object) -> None:
@@ -40,6 +45,18 @@ def configure() -> None:
         os.environ["XLA_FLAGS"] = flags.replace(_EXTRA_OPTIONS, option + ",", 1)
     else:
         os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
+
+
+def configure_dispatch() -> None:
+    """Spare each call on a CPU its hand-over to another thread, which can take longer than a short solve.
+
+    JAX takes this setting from no environment variable, so it waits until the package has imported JAX. It
+    only counts if JAX has not computed anything yet.
+    """
+    import jax
+
+    if _wanted() and not _is_on("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0"):
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def cache_compiled_code() -> None:
