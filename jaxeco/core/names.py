@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxeco.core.errors import ModelError, listing, unknown
 
+_PLAIN = frozenset((np.ndarray, np.float64, float, int))
+
 
 class _UnknownNameError(ModelError, AttributeError):
     """Also an AttributeError, so that `hasattr` and `getattr` with a default work."""
@@ -51,6 +53,8 @@ def named_state(species: Sequence[str], state: Any) -> Named:
 
 def is_traced(*values: Any) -> bool:
     """Whether any of the values belongs to a JAX transform, so that its numbers cannot be read."""
+    if _PLAIN.issuperset(map(type, values)):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 

@@ -1,10 +1,13 @@
-"""Compiler options for the package's own top-level functions. On a CPU, compiling is most of a fit's time."""
+"""How the package's own top-level functions are compiled. On a CPU, compiling is most of a fit's time."""
 
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
@@ -30,3 +33,19 @@ def compiled(function: Callable[..., Any], static: int = 0, light: bool = False,
     on_cpu = jax.default_backend() == "cpu"
     options = {option: value for option, value in wanted.items() if on_cpu and _is_offered(option, value)}
     return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options or None)
+
+
+def in_one_kernel(function: Callable[..., Any], arguments: Any, true: Any) -> Any:
+    """`function(*arguments)` as the only turn of a loop, which XLA compiles whole for a CPU.
+
+    Otherwise each operation before and after the function's own loops is launched separately. `true` must
+    be unknown when compiling, and the arguments must depend on the turn, or XLA takes the loop apart.
+    """
+    traced_once = jax.jit(function)
+
+    def turn(zero: Any, _: Any = None) -> Any:
+        return traced_once(*jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), arguments))
+
+    zero = np.zeros((), np.int32)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(turn, zero))
+    return lax.fori_loop(zero, true.astype(np.int32), turn, blank)

@@ -3,8 +3,8 @@
 A species on the log scale is `base * exp(y)` and any other is `base * y`. Since `base` is the starting
 abundance, `y` has no unit, an absent species is exactly 0, and 1e-1980 is just y = -4560.
 
-States are tuples of parts: one part that holds every species, or (when spread) a part for each. Spread
-states compile more slowly and run faster, since XLA then vectorises over runs and drops what is not read.
+States are tuples of parts: one part that holds every species, or (for a small model, when spread) a part
+for each. Those compile more slowly and run faster, since XLA vectorises over runs and drops what is not read.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from jax import lax
 from jaxeco.core.drivers import Curve
 from jaxeco.core.model import Model
 from jaxeco.core.names import species_vector
+from jaxeco.solve.exponential import scalar_exp
 
 Parts = tuple[Any, ...]
 
@@ -42,16 +43,23 @@ def _abundance(is_log: Any, y: Any, base: Any) -> Any:
     return base * _by_scale(is_log, jnp.exp(exponent), y)
 
 
+def _scalar_abundance(is_log: Any, y: Any, base: Any) -> Any:
+    """`_abundance` of one species in one run: faster, and without derivatives by an absent species."""
+    return jnp.where(base > 0, base * scalar_exp(y), 0) if is_log else base * y
+
+
 class Field:
-    """dy/ds, where s is the time since `start`. Only a small model is ever `spread`."""
+    """dy/ds, where s is the time since `start`. A `spread` field is never differentiated."""
 
     def __init__(self, model: Model, start: Any, spread: bool = False) -> None:
-        self.model, self.start = model, start
+        self.model, self.start, self.spread = model, start, spread
         self.dtype = model.vector.dtype
         self.floor = rarest(self.dtype)
         self.whole = not spread or len(model.species) > _MOST_PARTS
         self.is_log = np.array(model.spec.log_scale)
         self.scales = self.split(self.is_log)
+        self.abundance = _scalar_abundance if model.delays and not self.whole else _abundance
+        self.delays = [model.vector[model.index(name)] for name in model.delays]
         curves = (Curve((c.times - start).astype(self.dtype), c.values) for c in model.curves().values())
         self.shifted = model.with_drivers(covariates=tuple(curves))
 
@@ -72,7 +80,7 @@ class Field:
 
     def decode(self, y: Parts, base: Parts) -> Parts:
         """Abundances from the solver's coordinates."""
-        return tuple(map(_abundance, self.scales, y, base))
+        return tuple(map(self.abundance, self.scales, y, base))
 
     def values(self, y: Parts, base: Parts) -> tuple[Any, Any]:
         """Abundances and their logarithms, which do not underflow, with the species on the last axis."""

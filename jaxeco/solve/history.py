@@ -1,5 +1,6 @@
 """The recent past of a delay equation: a ring of the last steps' polynomials."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 
 from jaxeco.solve import runge_kutta as rk
 from jaxeco.solve.field import Field, Parts
+from jaxeco.solve.lockstep import for_any_run
 
 # The last two stages share a time, and so a look-up.
 _NODES = np.array(rk.NODES[:-1])
@@ -17,76 +19,85 @@ _NODES = np.array(rk.NODES[:-1])
 class Piece(NamedTuple):
     """The solution within one step."""
 
-    span: Any  # its start and length
-    base: Parts
-    coefficients: tuple[Parts, ...]
+    span: Any  # its start, and the inverse of its length (0 if it has none)
+    base: Parts  # empty unless events can change it
+    coefficients: Parts  # each has the powers of the fraction of the step on its first axis
 
     def at(self, t: Any) -> Parts:
-        return rk.interpolate(self.coefficients, t, self.span[0], self.span[1])
+        return rk.polynomial(list(zip(*self.coefficients, strict=True)), (t - self.span[0]) * self.span[1])
 
 
-def _slot(ring: Piece, index: Any) -> Any:
-    return index & (len(ring.span) - 1)
+def _put(whole: Any, index: Any, part: Any) -> Any:
+    return lax.dynamic_update_index_in_dim(whole, part, index, 0, allow_negative_indices=False)
 
 
-def new_ring(piece: Piece, size: int) -> Piece:
-    """Room for at least `size` steps (a power of two), each holding `piece`."""
-    return jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (1 << (size - 1).bit_length(), *leaf.shape)), piece
-    )
+class Ring(NamedTuple):
+    """The steps kept so far, oldest overwritten first. Step 0 is the start, and has no length."""
 
+    pieces: Piece
+    count: Any
 
-def write(ring: Piece, index: Any, piece: Piece, wanted: Any) -> Piece:
-    """Store a step if `wanted`.
+    @classmethod
+    def starting(cls, start: Piece, size: int) -> "Ring":
+        """Room for at least `size` steps (a power of two), filled with the state at the start."""
+        slots = 1 << (size - 1).bit_length()
+        span = jnp.broadcast_to(start.span[0], (slots, 2))
+        base = tuple(jnp.broadcast_to(part, (slots, *part.shape)) for part in start.base)
+        coefficients = tuple(jnp.broadcast_to(part[0], (slots, *part.shape)) for part in start.coefficients)
+        return cls(Piece(span, base, coefficients), jnp.ones((), np.int32))
 
-    It is a loop of one turn or none because XLA would repeat a plain write inside the read that follows,
-    and then copy the whole ring at every step in order to keep both.
-    """
+    def _slot(self, index: Any) -> Any:
+        return index & (len(self.pieces.span) - 1)
 
-    def put(whole: Any, part: Any) -> Any:
-        return lax.dynamic_update_index_in_dim(
-            whole, part, _slot(ring, index), 0, allow_negative_indices=False
+    def read(self, index: Any) -> Piece:
+        return jax.tree.map(lambda whole: rk.row(whole, self._slot(index)), self.pieces)
+
+    def has_lost(self, index: Any) -> Any:
+        return self.count - index >= len(self.pieces.span)
+
+    def with_draft(self, piece: Piece, wanted: Any) -> "Ring":
+        """Store a step after those kept, at least if `wanted`. It is kept once `count` is raised.
+
+        It is a loop of one turn or none because with a plain write XLA copies the whole ring at every step.
+        """
+
+        def write(_: Any, pieces: Piece) -> Piece:
+            return jax.tree.map(lambda whole, part: _put(whole, self._slot(self.count), part), pieces, piece)
+
+        return self._replace(
+            pieces=lax.fori_loop(0, for_any_run(wanted).astype(np.int32), write, self.pieces)
         )
-
-    return lax.fori_loop(0, wanted.astype(np.int32), lambda _, ring: jax.tree.map(put, ring, piece), ring)
-
-
-def _read(whole: Any, slot: Any) -> Any:
-    return whole.at[slot].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def look_back(
-    field: Field, ring: Piece, newest: Any, cursor: Any, t: Any, h: Any, early: Any
-) -> tuple[Parts, Any]:
-    """The state at each stage of a step from `t`, and the step at which the next search can begin.
+    field: Field, ring: Ring, newest: Any, cursors: Any, t: Any, h: Any, early: Any, begin: Any
+) -> tuple[Any, Any]:
+    """For each delay, the lagged state at the stages from `begin` on, and the step that held the last one.
 
-    `early` says that the step reads the given history. It comes from the count of stops passed, not from
-    comparing times, so that a jump at the start falls on the right side.
+    Each search walks on from its cursor. `early` says that the step reads the given history. It comes from
+    the count of stops passed, not from comparing times, so that a jump at the start falls on the right side.
     """
-    nodes = _NODES.astype(field.dtype)
-    times = t + nodes * h
+    nodes, delays = jnp.asarray(_NODES, field.dtype), field.delays
     # At an event the step needs the side that its own interior sees, whatever the rounding.
-    nudge = jnp.minimum(
-        h / 2, 64 * float(np.finfo(field.dtype).eps) * (t + h + field.model.delay_values.max())
-    )
-    sought, spans = lax.stop_gradient((times + (1 - 2 * nodes) * nudge, ring.span))
+    nudge = jnp.minimum(h / 2, 64 * float(np.finfo(field.dtype).eps) * (t + h + reduce(jnp.maximum, delays)))
 
-    def following(index: Any) -> Any:
-        return jnp.where(index < newest, _read(spans, _slot(ring, index + 1))[0], jnp.inf)
-
-    def walk(search: tuple[Any, Any]) -> tuple[Any, Any]:
-        index, found = search
-        return index + 1, found + (following(index) <= sought)
-
-    first = jnp.minimum(cursor, newest)
-    _, found = lax.while_loop(
-        lambda search: following(search[0]) <= sought[-1], walk, (first, jnp.full(nodes.shape, first))
-    )
-
-    def state(index: Any, time: Any) -> Parts:
-        piece = jax.tree.map(lambda whole: _read(whole, _slot(ring, index)), ring)
+    def find(node: Any, delay: Any, cursor: Any, early: Any) -> tuple[Parts, Any]:
+        time = t - delay + node * h
+        sought, kept = lax.stop_gradient((time + (1 - 2 * node) * nudge, ring))
+        index = lax.while_loop(
+            lambda i: (i < newest) & (kept.read(i + 1).span[0] <= sought), lambda i: i + 1, cursor
+        )
+        piece = ring.read(index)
         # The history is never asked about times after the start, where it may not be defined.
         before = jnp.where(time <= 0, time, time - lax.stop_gradient(time))
-        return rk.select(early, field.history(before), field.decode(piece.at(time), piece.base))
+        state = field.decode(piece.at(time), piece.base or field.initial()[1])
+        return rk.select(early, field.history(before), state), index
 
-    return jax.vmap(state)(found, times), found[0]
+    def stage(i: Any, found: tuple[Any, Any]) -> tuple[Any, Any]:
+        each = (find(rk.row(nodes, i), *given) for given in zip(delays, found[1], early, strict=True))
+        states, cursors = zip(*each, strict=True)
+        return jax.tree.map(lambda whole, part: _put(whole, i, part), found[0], states), cursors
+
+    blank = tuple(jnp.zeros((len(nodes), *part.shape[2:]), field.dtype) for part in ring.pieces.coefficients)
+    cursors = tuple(jnp.minimum(cursor, newest) for cursor in cursors)
+    return lax.fori_loop(begin, len(nodes), stage, ((blank,) * len(delays), cursors))

@@ -80,17 +80,21 @@ class Settings:
         max_steps: int = 100_000,
         history_size: int = 1024,
     ) -> "Settings":
-        if solver not in ("explicit", "stiff"):
-            raise ModelError(unknown("solver", solver, ("explicit", "stiff")))
-        if solver == "stiff" and model.delays:
-            raise ModelError(
-                "There is no stiff solver for delay equations. Raise max_steps and history_size instead."
-            )
-        if not is_traced(rtol) and not 1e-14 <= rtol < 1:
-            raise ModelError(f"rtol must be at least 1e-14 and below 1, not {rtol}.")
-        if not (1 <= max_steps < 2**31 and history_size >= 4):
-            raise ModelError("max_steps must be from 1 to 2 billion, and history_size at least 4.")
+        check_settings(model, rtol, solver, max_steps, history_size)
         return cls(rtol, solver=solver, max_steps=int(max_steps), history_size=int(history_size))
+
+
+def check_settings(model: Model, rtol: Any, solver: str, max_steps: int, history_size: int) -> None:
+    if solver not in ("explicit", "stiff"):
+        raise ModelError(unknown("solver", solver, ("explicit", "stiff")))
+    if solver == "stiff" and model.delays:
+        raise ModelError(
+            "There is no stiff solver for delay equations. Raise max_steps and history_size instead."
+        )
+    if not is_traced(rtol) and not 1e-14 <= rtol < 1:
+        raise ModelError(f"rtol must be at least 1e-14 and below 1, not {rtol}.")
+    if not (1 <= max_steps < 2**31 and history_size >= 4):
+        raise ModelError("max_steps must be from 1 to 2 billion, and history_size at least 4.")
 
 
 def explain(model: Model, status: Any, time: Any, state: Any, start: Any) -> str:

@@ -1,5 +1,6 @@
 """Checks of what a user asks to simulate, made while the numbers can still be read and named."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,11 +28,12 @@ def checked_times(model: Model, given: Any) -> Any:
         raise ModelError(
             "times must list the output times, the start first, as in numpy.linspace(0, 50, 201)."
         )
-    if is_traced(times, model.drivers):
+    if is_traced(times, *filter(None, model.drivers)):
         return times
-    if not np.isfinite(times).all() or (times[1:] < times[:-1]).any():
+    start, end, events = times.item(0), times.item(-1), model.drivers.events
+    in_order = np.count_nonzero(times[1:] >= times[:-1]) == times.size - 1
+    if not (in_order and math.isfinite(start) and math.isfinite(end)):
         raise ModelError("times must be finite and in ascending order.")
-    start, end, events = times[0], times[-1], model.drivers.events
     if model.step_length is not None:
         _check_on_steps(model, times, start, "The time")
         if events is not None:
@@ -42,8 +44,7 @@ def checked_times(model: Model, given: Any) -> Any:
         if not curve.covers(start, end - (model.step_length or 0)):
             raise ModelError(
                 f"The covariate {name} is known from {curve.times[0]:g} to {curve.times[-1]:g}, but the "
-                "run is "
-                f"from {start:g} to {end:g}. Give it values over the whole run."
+                f"run is from {start:g} to {end:g}. Give it values over the whole run."
             )
     return times
 

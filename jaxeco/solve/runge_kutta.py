@@ -32,20 +32,31 @@ def _stage_weights(dense: bool) -> np.ndarray:
     return np.array([*states, ERROR, *(DENSE if dense else ())]).T
 
 
+def row(table: Any, i: Any) -> Any:
+    """`table[i]`, for an index that is known not to be negative."""
+    return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
+
+
 def attempt(
-    rate: Callable[[Any, Any, Any], Any], t: Any, y: Any, first: Any, h: Any, dense: bool, stale: Any = False
+    rate: Callable[[Any, Any, Any], Any],
+    t: Any,
+    y: Any,
+    first: Any,
+    h: Any,
+    dense: bool,
+    stale: Any = False,
+    unrolled: bool = False,
 ) -> Attempt:
     """A step of length `h`. `rate(i, t, y)` is the rate at stage `i`, and `first` that at 0 unless `stale`.
 
     The stages are a loop over running sums, so that the model is traced and compiled once, not seven times.
-    Only for a block of runs is it worth writing them out.
+    They are written out for a block of runs, and if `unrolled`.
     """
-    if h.ndim:
+    if h.ndim or unrolled:
+        if stale is not False:
+            first = lax.cond(stale, lambda _: rate(0, t, y), lambda known: known, first)
         return _written_out(rate, t, y, first, h, dense)
     weights, nodes = (jnp.asarray(table, h.dtype) for table in (_stage_weights(dense), NODES))
-
-    def row(table: Any, i: Any) -> Any:
-        return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
 
     def added(sums: Any, i: Any, slope: Any) -> Any:
         return jax.tree.map(
@@ -91,7 +102,10 @@ def _written_out(
 
 
 def interpolate(coefficients: Sequence[Any], t: Any, start: Any, h: Any) -> Any:
-    fraction = (t - start) / jnp.where(h > 0, h, 1)
+    return polynomial(coefficients, (t - start) / jnp.where(h > 0, h, 1))
+
+
+def polynomial(coefficients: Sequence[Any], fraction: Any) -> Any:
     x = jnp.where(fraction > 3, 3, fraction)  # Only a first guess extrapolates, and it must stay tame.
     return jax.tree.map(lambda a, b, c, d, e: a + x * (b + x * (c + x * (d + x * e))), *coefficients)
 
@@ -113,10 +127,14 @@ def squared_norm(error: Any, y: Any, end: Any, tolerances: tuple[Any, Any], h: A
     return total * (1 / count)
 
 
-def resize(h: Any, error: Any) -> Any:
-    """The next step's length. The power is -3/32 for the usual -1/10, since square roots vectorise."""
+def resize(h: Any, error: Any, gently: bool = False) -> Any:
+    """The next step's length. The power is -3/32 for the usual -1/10, since square roots vectorise.
+
+    `gently` is for delay equations, whose error swings from step to step: at equal accuracy it saves a
+    sixth or more of their attempts.
+    """
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error.astype(np.float32) + 1e-30))))
-    factor = 0.9 / (root * jnp.sqrt(root))
+    factor = 0.8 / root if gently else 0.9 / (root * jnp.sqrt(root))
     return lax.stop_gradient(h) * jnp.where(factor > 0.2, jnp.minimum(factor, 8), 0.2).astype(h.dtype)
 
 

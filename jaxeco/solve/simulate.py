@@ -6,22 +6,39 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.core.errors import JaxecoWarning, SolveError
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
+from jaxeco.solve.compiling import in_one_kernel
 from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.integrate import integrate
-from jaxeco.solve.outcome import Path, Settings, Status, explain
+from jaxeco.solve.outcome import Path, Settings, Status, check_settings, explain
 from jaxeco.solve.requests import checked_model, checked_process_noise, checked_times
 from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.solve.trajectory import Trajectory
 
-_solve = jax.jit(
-    by_forward_jacobian(partial(integrate, lean=False, spread=True), partial(integrate, watched=True))
-)
+_integrate = partial(integrate, lean=False, spread=True)
+_solve = jax.jit(by_forward_jacobian(_integrate, partial(integrate, watched=True)))
 _solve_noisy = jax.jit(by_forward_jacobian(integrate_noisy))
+
+
+@jax.jit
+def _packed(path: Path) -> Any:
+    """A run as one vector. For a short run, fetching and checking its parts would cost as much as solving."""
+    head = jnp.stack([path.status, path.last_time, path.values.min()]).astype(path.values.dtype)
+    return jnp.concatenate([head, path.last_state, path.values.ravel(), path.log_values.ravel()])
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _solve_packed(model: Model, times: Any, rtol: Any, solver: str, max_steps: int, history_size: int) -> Any:
+    def solve(model: Model, times: Any, rtol: Any) -> Any:
+        settings = Settings(rtol, solver=solver, max_steps=max_steps, history_size=history_size)
+        return _packed(_integrate(model, times, settings))
+
+    return in_one_kernel(solve, (model, times, rtol), rtol > 0) if model.delays else solve(model, times, rtol)
 
 
 def simulate(
@@ -50,6 +67,11 @@ def simulate(
         seed: the seed of that noise.
     """
     times = checked_times(checked_model(model), times)
+    if process_noise is None and not is_traced(model.vector, times, rtol, *filter(None, model.drivers)):
+        check_settings(model, rtol, solver, max_steps, history_size)
+        packed = _solve_packed(model, times, rtol, solver, int(max_steps), int(history_size))
+        if not isinstance(packed, jax.core.Tracer):  # as even a constant is inside jax.jit
+            return _unpacked(model, times, packed)
     settings = Settings.checked(model, rtol, solver, max_steps, history_size)
     if process_noise is None:
         path = _solve(model, times, settings)
@@ -58,16 +80,23 @@ def simulate(
         path = _solve_noisy(model, times, settings, sizes, jax.random.PRNGKey(seed))
     if is_traced(path.status, path.values):
         return Trajectory(times, path.values, path.log_values, path.status, model.species)
-    values = np.asarray(path.values)
-    _report(model, times, path, values)
-    return Trajectory(times, values, np.asarray(path.log_values), Status.OK, model.species)
+    return _unpacked(model, times, _packed(path))
 
 
-def _report(model: Model, times: np.ndarray, path: Path, values: np.ndarray) -> None:
-    if np.asarray(path.status):
-        raise SolveError(explain(model, path.status, path.last_time, path.last_state, times[0]))
-    if values.min() >= 0:
-        return
+def _unpacked(model: Model, times: np.ndarray, packed: Any) -> Trajectory:
+    """The trajectory of a run that succeeded."""
+    numbers, species = np.asarray(packed), model.species
+    status, last_time, lowest = numbers[:3].tolist()
+    states = numbers[3:].reshape(-1, len(species))
+    if status:
+        raise SolveError(explain(model, status, last_time, states[0], times[0]))
+    values, logs = states[1 : 1 + len(times)], states[1 + len(times) :]
+    if lowest < 0:
+        _warn_if_negative(model, times, values)
+    return Trajectory(times, values, logs, Status.OK, species)
+
+
+def _warn_if_negative(model: Model, times: np.ndarray, values: np.ndarray) -> None:
     negative = (values < -1e-9 * np.abs(values).max(0)) & ~np.array(model.spec.signed)
     for row, column in np.argwhere(negative)[:1]:
         name = model.species[column]
@@ -75,4 +104,4 @@ def _report(model: Model, times: np.ndarray, path: Path, values: np.ndarray) -> 
             f"{name} is negative at t = {times[row]:g}. If it may be, build the model with "
             f"scale={{{name!r}: 'signed'}}."
         )
-        warnings.warn(message, JaxecoWarning, stacklevel=3)
+        warnings.warn(message, JaxecoWarning, stacklevel=4)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxeco.solve.field import Field
 
 _MOST_SUMS = 80
+_MOST_COUNTED = 100
 
 
 class Stops(NamedTuple):
@@ -31,10 +32,31 @@ def _multiples(delays: int, deepest: int) -> np.ndarray:
     return np.array([np.bincount(members, minlength=delays) for members in sums]).reshape(len(sums), delays)
 
 
+def _sorting(times: Any) -> tuple[Any, Any]:
+    """A stable argsort, and its inverse. A few times are ranked by counting, as a sort splits a kernel."""
+    if times.size > _MOST_COUNTED:
+        order = jnp.argsort(times, stable=True)
+        return order, jnp.argsort(order)
+    places = jnp.arange(times.size, dtype=np.int32)
+    before = jnp.where(places[:, None] < places, times[:, None] <= times, times[:, None] < times)
+    ranks = before.sum(0, dtype=np.int32)
+    return jnp.where(ranks == places[:, None], places, 0).sum(1, dtype=np.int32), ranks
+
+
+def _depth(field: Field) -> int:
+    """How many echoes of the start matter.
+
+    Each is one derivative smoother than the last, and stepping over a jump in the fifth derivative keeps the
+    method's order. The start is a jump in the first. It is one rougher if a given history can jump there,
+    and one rougher again in the derivative by a delay.
+    """
+    has_history = field.model.spec.history is not None or field.model.drivers.history is not None
+    return 3 + has_history if field.spread else 5
+
+
 def find_stops(field: Field, end: Any) -> Stops:
     """Events, covariates' knots, and the echoes of these and of the start after each delay.
 
-    An echo is one derivative smoother than its source, so after five it is beyond the method's order.
     The times keep their derivatives by the delays, which is what makes those derivatives accurate.
     """
     model, events = field.model, field.model.drivers.events
@@ -48,7 +70,7 @@ def find_stops(field: Field, end: Any) -> Stops:
     parts = [*jumps, *knots, jnp.reshape(beyond, 1)]
     position = sum(part.size for part in parts)
     if model.delays:
-        parts.append((_multiples(delays.size, 5) * delays).sum(1))
+        parts.append((_multiples(delays.size, _depth(field)) * delays).sum(1))
         parts += [
             (source[:, None] + (_multiples(delays.size, 3) * delays).sum(1)).ravel() for source in jumps
         ]
@@ -57,8 +79,8 @@ def find_stops(field: Field, end: Any) -> Stops:
             before = (curve.times - field.start)[:, None]
             parts.append(ahead(jnp.where(before < 0, before + delays, -1)))
     times = jnp.concatenate(parts).astype(field.dtype)
-    order = jnp.argsort(lax.stop_gradient(times), stable=True)
-    first_echo = jnp.argmax(order == position + np.arange(delays.size)[:, None], axis=1)
+    order, ranks = _sorting(lax.stop_gradient(times))
+    first_echo = ranks[position : position + delays.size]
     if events is None:
         return Stops(times[order], None, None, first_echo)
     padding = ((0, times.size - events.times.size), (0, 0))

@@ -87,3 +87,43 @@ def test_a_tabulated_history_and_an_event():
     )
     with pytest.raises(je.SolveError, match="does not cover"):
         je.simulate(model.replace(tau=2), [10, 11, 11.5])
+
+
+def test_a_constant_history_matches_the_method_of_steps_for_random_delays():
+    model = je.DDE(decay, {"x": 1}, {"a": 1, "tau": 1}, ["tau"], scale="signed")
+    rng = np.random.default_rng(0)
+    for a, tau in zip(rng.uniform(0.2, 1.5, 30), 10 ** rng.uniform(-2.5, 0.3, 30), strict=True):
+        for rtol in (1e-6, 1e-10):
+            run = je.simulate(model.replace(a=a, tau=tau), TIMES, rtol=rtol)
+            np.testing.assert_allclose(run["x"], by_steps(TIMES, a, tau, 1, 1), atol=5 * rtol, rtol=0)
+
+
+def test_runs_under_vmap_equal_the_same_runs_alone_and_fail_alone():
+    model = LINEAR.replace(before=2).with_events([je.Event(1.5, add={"x": 1})])
+    delays = np.array([[0.0, 0.02, 0.37], [1.0, -1.0, 9.0]])
+
+    def run(tau):
+        return je.simulate(model.replace(tau=tau), TIMES, rtol=1e-10)
+
+    runs = jax.vmap(jax.vmap(run))(delays)
+    np.testing.assert_array_equal(runs.ok, delays >= 0)
+    for tau, found in zip(delays[delays >= 0], runs["x"][delays >= 0], strict=True):
+        kick = np.where(TIMES > 1.5, by_steps(TIMES - 1.5, 1, tau, 0, 1), 0)
+        np.testing.assert_allclose(found, by_steps(TIMES, 1, tau, 2, 1) + kick, atol=1e-8)
+
+
+def test_many_stops_are_ordered_as_few_are():
+    times = np.linspace(0.05, 4, 40)
+    model = LINEAR.with_events([je.Event(time, add={"x": 0.1}) for time in times])
+    kicks = sum(np.where(time < TIMES, by_steps(TIMES - time, 1, 1, 0, 0.1), 0) for time in times)
+    run = je.simulate(model, TIMES, rtol=1e-10)
+    np.testing.assert_allclose(run["x"], by_steps(TIMES, 1, 1, 1, 1) + kicks, atol=1e-8)
+
+
+def test_an_absent_species_stays_absent_and_a_dying_one_keeps_its_logarithm():
+    def rates(t, n, past, p):
+        return {"absent": n.absent * (9 + past.tau.absent), "dying": -n.dying * (9 + past.tau.absent)}
+
+    run = je.simulate(je.DDE(rates, {"absent": 0, "dying": 1}, {"tau": 1}, ["tau"]), [0, 500])
+    np.testing.assert_array_equal(run.values[-1], [0, 0])
+    assert run.log_values[-1, 1] == pytest.approx(-4500)
