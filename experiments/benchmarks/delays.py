@@ -1,13 +1,15 @@
 """delayed_scavenger to t = 100 at an error of 1e-7, against jitcdde and deSolve; and longer horizons."""
 
+import contextlib
 import shutil
 import subprocess
+import tempfile
 import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
-from timing import fastest, loosest, once, row
+from timing import fastest, in_bursts, loosest, once, row
 
 import jaxeco as je
 
@@ -39,7 +41,9 @@ def with_jitcdde() -> Any:
     ]
     symbols |= {symengine.Symbol(name.upper()): values[name] for name in ("e1", "e2", "e3")}
     solver = jitcdde([rate.subs(symbols) for rate in rates], delays=[one, two], max_delay=one, verbose=False)
-    solver.compile_C(simplify=False)
+    # Its build would read this project's pyproject.toml.
+    with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):
+        solver.compile_C(simplify=False)
 
     def solve(tolerance: float) -> np.ndarray:
         solver.purge_past()
@@ -72,6 +76,10 @@ def desolve_seconds() -> float:
     )
 
 
+def print_ratio(work: str, own: float, other: float) -> None:
+    row(work, f"{other / own:.1f} times as fast", f"{own * 1e3:.2f} against {other * 1e3:.2f} ms")
+
+
 def main() -> None:
     import jax
 
@@ -79,12 +87,12 @@ def main() -> None:
         return partial(method, loosest(lambda tolerance: np.abs(method(tolerance) - EXACT).max(), 1e-7))
 
     compile_time, (peer_compile, peer) = once(partial(ours, 1e-6))[0], once(with_jitcdde)
-    own, other = fastest(tuned(ours), tuned(peer), repeats=200)
-    detail = (
-        f"{own * 1e3:.2f} against {other * 1e3:.2f} ms; compile {compile_time:.1f} against "
-        f"{peer_compile:.1f} s"
-    )
-    row("one delay run, against jitcdde", f"{other / own:.1f} times as fast", detail)
+    times = in_bursts(tuned(ours), tuned(peer), turns=1000)
+    own, other = times.min((1, 2))
+    print_ratio("one delay run, against jitcdde", own, other)
+    print_ratio("... the median of repeated calls", *np.median(times[..., 1:], (1, 2)))
+    print_ratio("... the median of calls that follow other work", *np.median(times[..., 0], 1))
+    print_ratio("... compiling", compile_time, peer_compile)
     delays, rtol = {"tau2": np.full(2000, 1.13)}, tuned(ours).args[0]
     (each,) = np.array(fastest(partial(je.simulate_batch, MODEL, TIMES, delays, rtol=rtol))) / 2000
     row(

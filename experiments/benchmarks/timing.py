@@ -18,6 +18,12 @@ def fastest(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
     return np.min([[once(work)[0] for work in works] for _ in range(repeats)], axis=0).tolist()
 
 
+def in_bursts(*works: Callable[[], Any], turns: int, calls: int = 5) -> np.ndarray:
+    """Times (work, turn, call), for work so short that its first call after another's finds cold caches."""
+    times = [[[once(work)[0] for _ in range(calls)] for work in works] for _ in range(turns)]
+    return np.swapaxes(times, 0, 1)
+
+
 def loosest(error_at: Callable[[float], float], target: float) -> float:
     """The loosest tolerance, in steps of an eighth of a decade, from which on the error meets the target."""
     chosen = None
