@@ -134,6 +134,14 @@ def log_prior(objective: Objective, free: Any) -> Any:
     return objective.prior_weight * total
 
 
+@jax.jit  # The descent and the Hessian then share one trace.
+def _prior_terms(objective: Objective, free: Any) -> tuple[Any, Any, Any]:
+    """The log prior, its gradient, and its Hessian's row sums: the diagonal, unless a prior is joint."""
+    prior = jax.value_and_grad(partial(log_prior, objective))
+    (log, gradient), (_, curvature) = jax.jvp(prior, (free,), (jnp.ones_like(free),))
+    return log, gradient, curvature
+
+
 def all_terms(objective: Objective, values: Any) -> Terms:
     """The terms of every series, on a leading axis."""
     return over_series(
@@ -175,8 +183,7 @@ def quadratic_model(objective: Objective, free: Any, horizon: Any) -> tuple[Any,
 
     totals, gradients, matrices = over_series(one, objective.rows, values)
     gradient, information = gather(objective.rows, free.size, gradients, matrices)
-    prior = jax.value_and_grad(partial(log_prior, objective))
-    (log, prior_gradient), (_, curvature) = jax.jvp(prior, (free,), (jnp.ones_like(free),))
+    log, prior_gradient, curvature = _prior_terms(objective, free)
     information = information * slopes * slopes[:, None] + jnp.diag(jnp.maximum(-curvature, 0))
     return -totals.sum() - log, -gradient * slopes - prior_gradient, information
 
@@ -205,11 +212,11 @@ def exact_hessian(objective: Objective, free: Any) -> Any:
         return firsts[np.diag(place)], seconds[place]
 
     gradient, matrix = gather(objective.rows, free.size, *over_series(one, objective.rows, values))
-    hessian = (
-        matrix * slopes * slopes[:, None]
-        + jnp.diag(gradient * bends)
-        + jax.hessian(partial(log_prior, objective))(free)
-    )
+    hessian = matrix * slopes * slopes[:, None] + jnp.diag(gradient * bends)
+    if any(prior.event_shape for _, prior in objective.priors):
+        hessian += jax.hessian(partial(log_prior, objective))(free)
+    else:
+        hessian += jnp.diag(_prior_terms(objective, free)[2])
     return -(hessian + hessian.T) / 2
 
 
