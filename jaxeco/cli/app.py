@@ -63,6 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
         # Importing and tracing make millions of lasting objects, which need no scanning.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
+        runtime.cache_traces()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -13,6 +13,8 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_BYTES = 16_000_000
 
+_keeps_traces = False
+
 
 def _is_on(variable: str, default: str) -> bool:
     return os.environ.get(variable, default).lower() not in ("0", "false", "no", "off")
@@ -59,18 +61,35 @@ def configure_dispatch() -> None:
         jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
-def cache_compiled_code() -> None:
-    """Keep compiled code on disk between runs, in JAXECO_CACHE or the user's cache folder."""
+def _cache_folder() -> Path | None:
+    """JAXECO_CACHE or the user's cache folder. Without one the command still works; it only starts slowly."""
     if not _wanted():
-        return
+        return None
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         folder = Path(os.environ.get("JAXECO_CACHE") or home / "jaxeco")
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except (OSError, RuntimeError):
-        return  # Without a writable home the command still works; it only compiles again.
-    _set("jax_compilation_cache_dir", str(folder))
-    _set("jax_persistent_cache_min_compile_time_secs", 0)
+        return None
+    return folder
+
+
+def cache_compiled_code() -> None:
+    """Keep compiled code on disk between runs."""
+    if folder := _cache_folder():
+        _set("jax_compilation_cache_dir", str(folder))
+        _set("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def cache_traces() -> None:
+    """Keep traced functions on disk too. This is for a process that runs one command, and no other code."""
+    global _keeps_traces
+    _keeps_traces = True
+
+
+def trace_folder() -> Path | None:
+    folder = _cache_folder() if _keeps_traces else None
+    return folder and folder / "traces"
 
 
 def cpu_cores() -> int:

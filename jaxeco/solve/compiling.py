@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeco.solve.traces import remembered
+
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for blocks, and slower for single runs
@@ -32,7 +34,9 @@ def compiled(function: Callable[..., Any], static: int = 0, light: bool = False,
     wanted = _OLDER_GENERATOR | (_UNOPTIMISED if light else {}) | (_WIDE_VECTORS if wide else {})
     on_cpu = jax.default_backend() == "cpu"
     options = {option: value for option, value in wanted.items() if on_cpu and _is_offered(option, value)}
-    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options or None)
+    return jax.jit(
+        remembered(function, static), static_argnums=tuple(range(static)), compiler_options=options or None
+    )
 
 
 def in_one_kernel(function: Callable[..., Any], arguments: Any, true: Any) -> Any:
