@@ -92,7 +92,7 @@ def main() -> None:
     print_ratio("one delay run, against jitcdde", own, other)
     print_ratio("... the median of repeated calls", *np.median(times[..., 1:], (1, 2)))
     print_ratio("... the median of calls that follow other work", *np.median(times[..., 0], 1))
-    print_ratio("... compiling", compile_time, peer_compile)
+    row("... compiling", f"{compile_time:.1f} s", f"jitcdde: {peer_compile:.1f} s")
     delays, rtol = {"tau2": np.full(2000, 1.13)}, tuned(ours).args[0]
     (each,) = np.array(fastest(partial(je.simulate_batch, MODEL, TIMES, delays, rtol=rtol))) / 2000
     row(

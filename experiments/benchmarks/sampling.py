@@ -1,7 +1,8 @@
 """The lynx-hare posterior, 4 chains of 1,000 + 1,000, against Stan: the least bulk ESS a second.
 
-Both solve on the log scale at a tolerance of 1e-6. Stan starts at the mode, with the diagonal metric that
-PyStan offers; jaxeco has to find the mode itself.
+Both have a tolerance of 1e-6. Stan uses Cash-Karp on the natural scale, which of its two explicit solvers on
+either scale is the most accurate. It starts at the mode, with the diagonal metric that PyStan offers; jaxeco
+has to find the mode itself.
 """
 
 import os
@@ -23,14 +24,17 @@ PRIORS = {
 STAN = """
 functions {
   vector growth(real t, vector x, real alpha, real beta, real gamma, real delta) {
-    return [alpha - beta * exp(x[2]), delta * exp(x[1]) - gamma]';
+    vector[2] rates;
+    rates[1] = x[1] * (alpha - beta * x[2]);
+    rates[2] = x[2] * (delta * x[1] - gamma);
+    return rates;
   }
 }
 data { array[20] real times; array[21] vector[2] logs; }
 parameters { real<lower=0> alpha, beta, gamma, delta; vector<lower=0>[2] start, sigma; }
 model {
   array[20] vector[2] x
-    = ode_rk45_tol(growth, log(start), 0, times, 1e-6, 1e-6, 100000, alpha, beta, gamma, delta);
+    = log(ode_ckrk_tol(growth, start, 0, times, 1e-6, 1e-6, 100000, alpha, beta, gamma, delta));
   [alpha, gamma] ~ normal(1, 0.5);
   [beta, delta] ~ normal(0.05, 0.05);
   start ~ lognormal(log(10), 1);
