@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -56,3 +61,19 @@ def test_the_users_own_python_is_never_kept(exports):
     assert rate(je.ODE(lambda t, n, p: {"x": p.r * n.x}, {"x": 1}, {"r": 2})) == 6
     np.testing.assert_allclose(jax.jit(remembered(rate, 0))(je.models.logistic(), 0 * STATE), 0)
     assert len(exports) == 1  # the catalogue model inside `rate`, but not `rate` itself
+
+
+def test_a_second_command_uses_the_trace_of_the_first(tmp_path):
+    environment = os.environ | {
+        "JAXECO_CACHE": str(tmp_path),
+        "PYTHONPATH": str(Path(je.__file__).parents[1]),
+    }
+
+    def sweep(name, values):
+        command = ["sweep", "ricker", "--vary", f"K={values}", "--summary", "max", "--out", tmp_path / name]
+        subprocess.run([sys.executable, "-m", "jaxeco", *command], env=environment, check=True)
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "traces").iterdir()}
+
+    assert sweep("first", "50,100") == sweep("second", "100,200") != {}
+    first, second = (je.load_sweep(tmp_path / name).to_frame().to_numpy() for name in ("first", "second"))
+    np.testing.assert_array_equal(first[1], second[0])
