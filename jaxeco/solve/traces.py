@@ -84,17 +84,16 @@ def remembered(function: Callable[..., Any], static: int) -> Callable[..., Any]:
 
     @wraps(function)
     def replay(*arguments: Any) -> Any:
-        if folder := runtime.trace_folder():
-            fixed, (leaves, structure) = arguments[:static], jax.tree.flatten(arguments[static:])
-            # What cannot be named or exported is traced as usual, which also raises any error of its own.
-            with suppress(Exception):
-                name = _name(function, fixed, structure, [repr(jax.typeof(leaf)) for leaf in leaves])
-                exported, returned = _load_or_trace(
-                    folder / name,
-                    lambda *leaves: function(*fixed, *jax.tree.unflatten(structure, leaves)),
-                    leaves,
-                )
-                return returned.unflatten(exported.call(*leaves))
-        return function(*arguments)
+        if not (folder := runtime.trace_folder()):
+            return function(*arguments)
+        fixed, (leaves, structure) = arguments[:static], jax.tree.flatten(arguments[static:])
+        # A stiff solve is found unfit for export only once it is traced, so both routes share one trace.
+        traced_once = jax.jit(lambda *leaves: function(*fixed, *jax.tree.unflatten(structure, leaves)))
+        # What cannot be named or exported is called as usual, which also raises any error of its own.
+        with suppress(Exception):
+            name = _name(function, fixed, structure, [repr(jax.typeof(leaf)) for leaf in leaves])
+            exported, returned = _load_or_trace(folder / name, traced_once, leaves)
+            return returned.unflatten(exported.call(*leaves))
+        return traced_once(*leaves)
 
     return replay
