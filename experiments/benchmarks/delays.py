@@ -87,13 +87,14 @@ def main() -> None:
         return partial(method, loosest(lambda tolerance: np.abs(method(tolerance) - EXACT).max(), 1e-7))
 
     compile_time, (peer_compile, peer) = once(partial(ours, 1e-6))[0], once(with_jitcdde)
-    times = in_bursts(tuned(ours), tuned(peer), turns=1000)
+    mine = tuned(ours)
+    times = in_bursts(mine, tuned(peer), turns=1000)
     own, other = times.min((1, 2))
     print_ratio("one delay run, against jitcdde", own, other)
     print_ratio("... the median of repeated calls", *np.median(times[..., 1:], (1, 2)))
     print_ratio("... the median of calls that follow other work", *np.median(times[..., 0], 1))
     row("... compiling", f"{compile_time:.1f} s", f"jitcdde: {peer_compile:.1f} s")
-    delays, rtol = {"tau2": np.full(2000, 1.13)}, tuned(ours).args[0]
+    delays, rtol = {"tau2": np.full(2000, 1.13)}, mine.args[0]
     (each,) = np.array(fastest(partial(je.simulate_batch, MODEL, TIMES, delays, rtol=rtol))) / 2000
     row(
         "a batch of them, against jitcdde on one core",

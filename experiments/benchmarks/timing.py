@@ -15,7 +15,7 @@ def once(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def fastest(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
     """The least time of each, taken in turns so that all meet the same disturbances."""
-    return np.min([[once(work)[0] for work in works] for _ in range(repeats)], axis=0).tolist()
+    return in_bursts(*works, turns=repeats, calls=1).min((1, 2)).tolist()
 
 
 def in_bursts(*works: Callable[[], Any], turns: int, calls: int = 5) -> np.ndarray:
