@@ -1,9 +1,8 @@
-"""Are generated models solved rightly, or else with a complaint? An argument sets how many."""
+"""Are generated models solved rightly, or else with a complaint? Arguments: how many, or a range."""
 
 import os
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from multiprocessing import get_context
 
@@ -12,7 +11,7 @@ from generated.trial import Outcome, trial
 
 from jaxeco.core.runtime import cpu_cores
 
-PER_SHAPE = 20
+PER_SHAPE = 10
 
 
 def one_shape(first: int) -> list[Outcome]:
@@ -36,9 +35,9 @@ def report(outcomes: list[Outcome]) -> None:
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 500
+    numbers = range(*map(int, sys.argv[1:] or [500]))
     if metadata.version("jaxlib").startswith("0.10."):  # Compiling is most of the time, and this halves it.
         os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     # A process is renewed now and then, since compiled code is never freed.
-    with ProcessPoolExecutor(cpu_cores(), get_context("spawn"), max_tasks_per_child=10) as pool:
-        report([outcome for part in pool.map(one_shape, range(0, count, PER_SHAPE)) for outcome in part])
+    with get_context("spawn").Pool(cpu_cores(), maxtasksperchild=10) as pool:
+        report([outcome for part in pool.imap(one_shape, numbers[::PER_SHAPE]) for outcome in part])

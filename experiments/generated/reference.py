@@ -1,4 +1,4 @@
-"""A recipe solved by SciPy's LSODA, without units, and told where every switch is.
+"""A recipe solved by SciPy, without units, and told where every switch is.
 
 It restarts at each switch, follows a delay by the method of steps, and holds the adults on the threshold
 while the rates on both sides point at it. It shares no code with jaxeco or with `models.py`.
@@ -130,7 +130,11 @@ class Reference:
             return change
 
         options = {"rtol": 1e-11, "atol": self.tolerances(x), "max_step": 0.05, "dense_output": "tau" in p}
-        piece = solve_ivp(rates, (t, until), x, "LSODA", events=list(crossings.values()) or None, **options)
+        events = list(crossings.values()) or None
+        # LSODA can fail to notice stiffness after a restart, and BDF to get going after a jump.
+        for method in ("BDF" if "turnover" in p else "LSODA", "Radau"):
+            if (piece := solve_ivp(rates, (t, until), x, method, events=events, **options)).success:
+                break
         assert piece.success, piece.message
         t, x = piece.t[-1], piece.y[:, -1].copy()
         self.ends.append(t)

@@ -46,7 +46,7 @@ def integrate(
         wide = model.with_vector(model.vector.astype(times.dtype))
         values, logs, outcome, time, state = integrate(wide, times, settings, watched=watched)
         return Solution(values.astype(dtype), logs.astype(dtype), outcome, time, state.astype(dtype))
-    if has_switches and watched and not is_implicit(settings.solver) and dtype == np.float64:
+    if (has_switches or model.has_moving_events) and watched and dtype == np.float64:
         # A derivative across a switch reads the slope of a step's polynomial, which is far less accurate.
         tighter = jnp.maximum(settings.rtol / 100, jnp.minimum(settings.rtol, 1e-10))
         settings = dataclasses.replace(settings, rtol=tighter)

@@ -20,6 +20,7 @@ from jaxeco.core.arrays import Scalar
 from jaxeco.solve.loops.runge_kutta import Attempt
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import EXPLICIT, SECOND_OPINION, STIFF, is_imex
+from jaxeco.solve.vector_field import faintest
 
 if TYPE_CHECKING:
     from jaxeco.solve.solvers import DiffraxSolver
@@ -42,13 +43,21 @@ def _correction_size(correction: Flat) -> Scalar:
     return jnp.where(size < _NEGLIGIBLE, 0, size)
 
 
+def _power_of_two(size: Flat) -> Flat:
+    """The next power of 2, which scales without rounding."""
+    return jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])
+
+
 def _within(solver: "DiffraxSolver") -> "DiffraxSolver":
     """The method inside any wrappers."""
     return _within(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
 
 
 class _Prepared(diffrax.AbstractAdaptiveSolver[Any], diffrax.AbstractWrappedSolver[Any]):
-    """Gives the equations of each implicit step a tolerance in the unit of the state at its start."""
+    """Takes each implicit step in units of the state at its start.
+
+    Otherwise the rounding error of a large state would swamp a small one in the step's linear equations.
+    """
 
     solver: "DiffraxSolver"  # type: ignore[misc]
     tolerances: tuple[Flat, Flat]
@@ -76,22 +85,35 @@ class _Prepared(diffrax.AbstractAdaptiveSolver[Any], diffrax.AbstractWrappedSolv
     def func(self, terms: Terms, t0: Any, y0: Flat, args: object) -> Any:
         return self.solver.func(terms, t0, y0, args)
 
-    def step(self, terms: Terms, t0: Any, t1: Any, y0: Flat, *rest: Any, **named: Any) -> Any:  # type: ignore[override]
-        solver, method = self.solver, _within(self.solver)
-        if isinstance(method, diffrax.AbstractImplicitSolver) and not isinstance(
-            method.root_finder.rtol, Real
-        ):
-            absolute, relative = self.tolerances
-            # A stage solves for a rate.
-            atol = (absolute + relative * jnp.abs(y0)) / jnp.where(t1 > t0, t1 - t0, 1).astype(y0.dtype)
-            solver = eqx.tree_at(
-                lambda outer: attrgetter("root_finder.rtol", "root_finder.atol", "root_finder.norm")(
-                    _within(outer)
-                ),
-                solver,
-                (*lax.stop_gradient((relative.max(), atol)), _correction_size),
-            )
-        return solver.step(terms, t0, t1, y0, *rest, **named)
+    def step(  # type: ignore[override]
+        self, terms: Terms, t0: Any, t1: Any, y0: Flat, args: object, solver_state: Any, made_jump: Any
+    ) -> Any:
+        if not isinstance(_within(self.solver), diffrax.AbstractImplicitSolver):
+            return self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
+        absolute, relative = self.tolerances
+        tolerance = lax.stop_gradient(absolute + relative * jnp.abs(y0))
+        has_size = tolerance > faintest(y0.dtype)
+        unit = _power_of_two(jnp.where(has_size, tolerance / lax.stop_gradient(relative.max()), 1))
+
+        def rate(t: Scalar, z: Flat) -> Flat:
+            rate = sum(jax.tree.leaves(terms.vf(t, z * unit, args))) / unit
+            # A step that overflows is rejected, but differentiating its equations would raise an error.
+            return jnp.where(jnp.isfinite(rate @ rate), rate, lax.stop_gradient(rate))
+
+        span = jnp.where(t1 > t0, t1 - t0, 1).astype(y0.dtype)
+        solver = self._solving_to(relative.max(), tolerance / unit / span)  # A stage solves for a rate.
+        scaled, z0 = terms_for(solver, rate), y0 / unit
+        fresh = solver.init(scaled, t0, t1, z0, args)
+        *in_units, _, result = solver.step(scaled, t0, t1, z0, args, fresh, made_jump)
+        return *jax.tree.map(lambda part: part * unit, in_units), solver_state, result
+
+    def _solving_to(self, rtol: Scalar, atol: Flat) -> "DiffraxSolver":
+        """The solver, with these tolerances for its equations unless the user gave it some."""
+        settings = attrgetter("root_finder.rtol", "root_finder.atol", "root_finder.norm")
+        if isinstance(settings(_within(self.solver))[0], Real):
+            return self.solver
+        ours = (*lax.stop_gradient((rtol, atol)), _correction_size)
+        return eqx.tree_at(lambda outer: settings(_within(outer)), self.solver, ours)
 
 
 def prepared_solver(settings: Settings, tolerances: tuple[Flat, Flat]) -> "DiffraxSolver":
