@@ -78,7 +78,7 @@ def describe(batch: Batch, chunk_size: int) -> dict[str, Any]:
         ).tolist(),
         "summary": np.concatenate([[], *map(np.ravel, summary.values())])[:10_000].tolist(),
         "precision": "float64" if uses_float64() else "float32",
-        "programs": programs(model, BlockRun.of(batch.reduce, model, batch.times)),
+        "programs": programs(model, batch.block),
     }
 
 

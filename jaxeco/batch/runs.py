@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from operator import itemgetter
 from typing import Any, Self, Unpack, overload
 
@@ -14,13 +15,13 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxeco.batch.members import Members
 from jaxeco.batch.workers import EachMember, gpu_width, map_blocks, on_cpu
 from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers, NumbersLike, State, Times
-from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
 from jaxeco.core.program.frozen import digest_of
 from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_process_noise, checked_times
 from jaxeco.solve.derivatives import by_forward_jacobian
-from jaxeco.solve.doubts import lost_species, warn_of
+from jaxeco.solve.doubts import lost_species
 from jaxeco.solve.integrate import integrate, integrate_block, is_smooth
 from jaxeco.solve.outcome import Solution
 from jaxeco.solve.settings import Settings, SolverOptions
@@ -215,6 +216,10 @@ class Batch:
     def shared(self) -> Common:
         return self.model, self.times, self.settings, self.noise
 
+    @cached_property
+    def block(self) -> BlockRun:
+        return BlockRun.of(self.reduce, self.model, self.times)
+
     def take(self, rows: Int[np.ndarray, " runs"]) -> Block:
         """The members of these runs."""
         return self.members.vectors(rows).astype(self.precision, copy=False), rows
@@ -224,8 +229,9 @@ class Batch:
         if is_traced(self.shared, self.members.arrays):
             solutions = _run_differentiably(self.shared, self.take(np.arange(start, stop)))
             return BlockRun(self.reduce).keep(self.model, self.times, solutions)
-        block = BlockRun.of(self.reduce, self.model, self.times)
-        return _run_all(block, self.shared, lambda rows: self.take(start + rows), stop - start, chunk_size)
+        return _run_all(
+            self.block, self.shared, lambda rows: self.take(start + rows), stop - start, chunk_size
+        )
 
     def result(self, kept: Any, status: Int[Numbers, " runs"]) -> Trajectory | Summaries:
         members = self.members

@@ -73,7 +73,7 @@ def _repeat_some(folder: Path, batch: Batch, chunk_size: int) -> None:
         status, *saved = _read(path)
         rows = np.arange(len(status))[:: max(1, len(status) // _REPEATED_RUNS)]
         members = batch.take(int(path.stem.removeprefix("chunk-")) * chunk_size + rows)
-        kept = run_members(BlockRun.of(batch.reduce, batch.model, batch.times), batch.shared, *members)[0]
+        kept = run_members(batch.block, batch.shared, *members)[0]
         pairs = zip(jax.tree.leaves(kept), saved, strict=True)
         if not all(np.allclose(new, old[rows], rtol=1e-3, equal_nan=True) for new, old in pairs):
             message = (
@@ -130,7 +130,7 @@ def _on_cluster(client: "Client", batch: Batch, spans: Mapping[int, range]) -> I
     import cloudpickle
     from distributed import KilledWorker, as_completed
 
-    block = BlockRun.of(batch.reduce, batch.model, batch.times)
+    block = batch.block
     job = cloudpickle.dumps((block, batch.shared, identity.programs(batch.model, block)))
     waiting, running = iter(spans), as_completed(loop=client.loop)
     numbers: dict[Future, int] = {}

@@ -9,7 +9,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Generic, ParamSpec, TypeVar
 
@@ -81,6 +81,17 @@ def in_threads(function: Callable[[Item], Answer], items: Iterable[Item]) -> Ite
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def in_background(
+    function: Callable[Arguments, Answer], *arguments: Arguments.args, **named: Arguments.kwargs
+) -> Future[Answer]:
+    """Begin a call in a thread of its own. Compiling takes one core, so the others can compile ahead."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(as_caller(function), *arguments, **named)
+    finally:
+        pool.shutdown(wait=False)
 
 
 def stop_if_abandoned() -> None:

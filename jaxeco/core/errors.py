@@ -1,6 +1,7 @@
 """The package's errors, and the wording of "did you mean"."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -26,6 +27,12 @@ class FitError(JaxecoError, RuntimeError):
 
 class JaxecoWarning(UserWarning):
     """A result exists but should not be trusted as it stands."""
+
+
+def warn_of(doubts: Iterable[str], depth: int = 1) -> None:
+    """Warn at the user's own line, which lies `depth` calls above the function that calls this one."""
+    for message in doubts:
+        warnings.warn(message, JaxecoWarning, stacklevel=depth + 2)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

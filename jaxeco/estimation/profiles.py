@@ -1,6 +1,5 @@
 """Profile likelihoods: the best fit at each value of one parameter, and the interval that follows."""
 
-import warnings
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from jaxtyping import Float
 
 from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Free
-from jaxeco.core.errors import JaxecoWarning, ModelError, listing, unknown
+from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.result import Result, Table, table
 from jaxeco.estimation.levenberg_marquardt import FLAT, descend, evaluate
 from jaxeco.estimation.routes import Point, Route, direct_route
@@ -182,6 +181,5 @@ def profile(study: Study, free: Free, parameters: str | Sequence[str] | None, le
             tuple(np.isinf(ends).tolist()),
         )
     result = Profiles(profiles, level, target)
-    for message in result.warnings:
-        warnings.warn(message, JaxecoWarning, stacklevel=3)
+    warn_of(result.warnings, depth=2)
     return result

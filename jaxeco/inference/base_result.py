@@ -1,6 +1,5 @@
 """What a fit and a posterior have in common: estimates, draws, and all that can be done with draws."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +13,7 @@ from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.core.arrays import Draws, Estimates, NumbersLike
 from jaxeco.core.drivers import CurveLike
-from jaxeco.core.errors import DataError, JaxecoWarning, ModelError
+from jaxeco.core.errors import DataError, ModelError
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, Table
@@ -66,10 +65,6 @@ class InferenceResult(Result):
     def warnings(self) -> list[str]:
         """Every reason to distrust this result, in plain words."""
         raise NotImplementedError
-
-    def _warn(self, messages: list[str]) -> None:
-        for message in messages:
-            warnings.warn(message, JaxecoWarning, stacklevel=4)
 
     def _by_name(self, values: Estimates) -> dict[str, float]:
         return dict(zip(self._study.names, values.tolist(), strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeco.core.arrays import Numbers
-from jaxeco.core.errors import FitError, JaxecoWarning, ModelError, listing, unknown
+from jaxeco.core.errors import FitError, ModelError, listing, unknown, warn_of
 from jaxeco.core.result import Result, table
 from jaxeco.estimation.levenberg_marquardt import refit
 from jaxeco.estimation.routes import Point
@@ -258,6 +258,5 @@ def compare(*results: Results, method: str | None = None, horizon: int = 1, orig
         for name, result in named.items()
         if not result.converged
     ]
-    for message in messages:
-        warnings.warn(message, JaxecoWarning, stacklevel=2)
+    warn_of(messages)
     return Comparison(method, scores, messages)

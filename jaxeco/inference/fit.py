@@ -2,11 +2,14 @@
 
 from typing import Unpack
 
+from jaxeco.batch.workers import in_background
+from jaxeco.core.errors import warn_of
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.multistart import OptimizerChoice, Progress, search
 from jaxeco.estimation.polish import polish
 from jaxeco.inference.fit_result import Fit, Optimum
 from jaxeco.models.lookup import ModelLike, as_model
+from jaxeco.study.solving import prepare_opinions
 from jaxeco.study.study import Study, StudyOptions, with_model_priors
 
 
@@ -48,11 +51,13 @@ def fit(
     """
     model = as_model(model)
     study = Study(model, data, with_model_priors(model, options))
+    compiling = in_background(prepare_opinions, study)
     found = search(study, starts, optimizer, seed, progress)
     progress("Polishing the best optimum")
     point = polish(study.packed, found.point)
+    compiling.result()
     result = Fit(
         study, Optimum(point.free, point.information, float(point.gain), found.starts, found.reached), seed
     )
-    result._warn(result._search_warnings())
+    warn_of(result._search_warnings())
     return result

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxeco.checks.identifiability import assess, covariance
 from jaxeco.core.arrays import Curvature, Draws, Free
+from jaxeco.core.errors import warn_of
 from jaxeco.core.result import Table, table
 from jaxeco.estimation.bootstrap import Bootstrap, bootstrap
 from jaxeco.estimation.profiles import Profiles, cutoff, profile
@@ -118,11 +119,12 @@ class Fit(InferenceResult):
         """Normal in free coordinates. Directions too uncertain for that to mean anything are left out."""
         matrix = self._covariance
         if matrix is None or not self.identifiability.ok:
-            self._warn(
+            warn_of(
                 [
                     "These bands leave out the uncertainty of parameters that the data do not determine. "
                     "je.sample includes it."
-                ]
+                ],
+                depth=3,
             )
         variances, axes = np.linalg.eigh(np.zeros_like(self._hessian) if matrix is None else matrix)
         spreads = np.sqrt(

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxeco.batch.workers import as_caller
 from jaxeco.checks.predictive import PredictiveCheck, predictive_check
-from jaxeco.core.errors import FitError, ModelError
+from jaxeco.core.errors import FitError, ModelError, warn_of
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation import target
 from jaxeco.estimation.default_priors import default_priors, describe_default, draw_prior, with_default_priors
@@ -138,7 +138,7 @@ def sample(
         names, values, stats._asdict(), described, plan._asdict(), found.starts, found.reached, information
     )
     result = Posterior(study, record, seed)
-    result._warn(result._sampler_warnings())
+    warn_of(result._sampler_warnings())
     return result
 
 

@@ -1,23 +1,16 @@
 """Reasons to doubt a run that did not fail."""
 
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.arrays import Numbers, Times
-from jaxeco.core.errors import JaxecoWarning
 from jaxeco.core.model import Model
 from jaxeco.solve.outcome import Solution, Status
 from jaxeco.solve.vector_field import faintest
 
 _AGREEMENT = 1e-3  # relative, between a run and its second opinion
-
-
-def warn_of(doubts: Iterable[str]) -> None:
-    for message in doubts:
-        warnings.warn(message, JaxecoWarning, stacklevel=3)
 
 
 def negative_species(model: Model, times: Times, values: Float[np.ndarray, "times species"]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """`simulate`: one run of any model."""
 
 from functools import partial
+from operator import attrgetter
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,17 @@ from jaxtyping import Array, Float
 
 from jaxeco.compiling.kernels import in_one_kernel
 from jaxeco.core.arrays import NumbersLike, ScalarLike, Times
-from jaxeco.core.errors import ModelError, SolveError
+from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
 from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_process_noise, checked_times
 from jaxeco.solve.derivatives import by_forward_jacobian
-from jaxeco.solve.doubts import disagreement, lost_species, negative_species, warn_of
+from jaxeco.solve.doubts import disagreement, lost_species, negative_species
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Solution, Status, explain
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
-from jaxeco.solve.stiffness import implicit, may_be_stiff, run_with_fallback
+from jaxeco.solve.stiffness import run_carefully, run_with_fallback
 from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.solve.trajectory import Trajectory
 
@@ -126,10 +127,7 @@ def _solution(
 
 
 def _second_opinion(model: Model, times: Times, settings: Settings) -> Solution:
-    careful = settings.for_second_opinion(model.spec.uses_time)
-    solution = _solve(model, times, careful)
-    if may_be_stiff(model, settings, solution.status):
-        solution = _solve(model, times, implicit(careful))
+    solution = run_carefully(partial(_solve, model, times), attrgetter("status"), model, settings)
     return jax.tree.map(np.asarray, solution)
 
 

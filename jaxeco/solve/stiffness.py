@@ -50,6 +50,18 @@ def run_with_fallback(
     return first if may_be_stiff(model, settings, status_of(second)) else second
 
 
+def run_carefully(
+    run: Callable[[Settings], Answer],
+    status_of: Callable[[Answer], IntegerLike | Int[Numbers, " runs"]],
+    model: Model,
+    settings: Settings,
+) -> Answer:
+    """`run` for a second opinion on these settings, with implicit steps if it needs them."""
+    careful = settings.for_second_opinion(model.spec.uses_time)
+    first = run(careful)
+    return run(implicit(careful)) if may_be_stiff(model, settings, status_of(first)).any() else first
+
+
 def runs_with_fallback(
     run: Callable[[Settings, Rows], Answer],
     status_of: Callable[[Answer], Int[Numbers, " rows"]],

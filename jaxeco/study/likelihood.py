@@ -165,6 +165,11 @@ def terms_at(packed: PackedStudy, values: Estimates) -> Terms:
     return jax.tree.map(np.asarray, compiled(all_terms, light=True)(packed.replace(priors=()), values))
 
 
+def prepare_terms(packed: PackedStudy) -> None:
+    """Compile `terms_at` without running it."""
+    compiled(all_terms, light=True).lower(packed.replace(priors=()), packed.centre).compile()
+
+
 def weighted_square(
     jacobian: Float[Array, "... own"], weights: Float[Numbers, "..."]
 ) -> Float[Array, "own own"]:

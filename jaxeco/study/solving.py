@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from jaxeco.core.arrays import Estimates
 from jaxeco.solve.solvers import STIFF
-from jaxeco.solve.stiffness import implicit, may_be_stiff
-from jaxeco.study.likelihood import terms_at
+from jaxeco.solve.stiffness import may_be_stiff, run_carefully
+from jaxeco.study.likelihood import prepare_terms, terms_at
 from jaxeco.study.study import Study
 
 _AGREEMENT = 0.1  # in log-likelihood, which can move an estimate by about as many standard errors
@@ -26,15 +26,25 @@ def turn_implicit_if_stiff(study: Study, values: Estimates, budget: int) -> bool
     return True
 
 
+def prepare_opinions(study: Study) -> None:
+    """Compile the two solves that `second_opinion` compares."""
+    packed = study.packed
+    if study.model.step_length is None:
+        careful = packed.settings.for_second_opinion(study.model.spec.uses_time)
+        prepare_terms(packed.replace(settings=careful))
+    prepare_terms(packed)
+
+
 def second_opinion(study: Study, values: Estimates, densities: Float[np.ndarray, "..."]) -> float:
     """How far the counts' log `densities` move when diffrax solves again; NaN if it cannot."""
     if study.model.step_length is not None or not np.isfinite(densities).all():
         return 0.0
-    settings = study.packed.settings
-    careful = settings.for_second_opinion(study.model.spec.uses_time)
-    terms = terms_at(study.packed.replace(settings=careful), values)
-    if may_be_stiff(study.model, settings, terms.status).any():
-        terms = terms_at(study.packed.replace(settings=implicit(careful)), values)
+    terms = run_carefully(
+        lambda settings: terms_at(study.packed.replace(settings=settings), values),
+        lambda terms: terms.status,
+        study.model,
+        study.packed.settings,
+    )
     changes = terms.density.log - densities
     # Changes of either sign can cancel in the total.
     return np.nan if terms.status.any() else float(max(abs(changes.sum()), np.linalg.norm(changes)))

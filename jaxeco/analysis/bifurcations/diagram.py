@@ -1,6 +1,5 @@
 """`bifurcations`: every feasible branch of equilibria over a range of one parameter."""
 
-import warnings
 from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +17,7 @@ from jaxeco.analysis.linear import present_in, unsigned
 from jaxeco.analysis.preconditions import concrete, unforced
 from jaxeco.analysis.ranges import Axis
 from jaxeco.core.arrays import SpeciesSizes
-from jaxeco.core.errors import JaxecoWarning, ModelError
+from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, table
 
@@ -196,8 +195,7 @@ def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Dia
     ]
     notes += [_CONTINUUM] * atlas.has_continuum + threshold_notes(model)
     notes += [f"Only the first {_MOST_BRANCHES} branches were followed."] * bool(atlas.seeds)
-    for note in notes:
-        warnings.warn(note, JaxecoWarning, stacklevel=2)
+    warn_of(notes)
     return Diagram(
         model, parameter, (axis.low, axis.high), _distinct(points, axis, atlas.scale), branches, notes
     )

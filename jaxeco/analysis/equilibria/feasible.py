@@ -12,7 +12,7 @@ from jaxeco.analysis.equilibria.point import Equilibrium, roots_text
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.linear import initial_scale, present_in
 from jaxeco.analysis.preconditions import concrete, unforced
-from jaxeco.core.errors import JaxecoWarning
+from jaxeco.core.errors import JaxecoWarning, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, cell, table
 
@@ -88,8 +88,7 @@ def equilibria(model: Model) -> Equilibria:
     if max(Counter(point.present for point in found).values(), default=0) > _CROWD:
         message = f"{model.name} has over {_CROWD} equilibria with the same species; more may be missing."
         warnings.warn(message, JaxecoWarning, stacklevel=2)
-    for note in threshold_notes(model):
-        warnings.warn(note, JaxecoWarning, stacklevel=2)
+    warn_of(threshold_notes(model))
     return Equilibria(model, found)
 
 

@@ -15,11 +15,11 @@ from jaxeco.analysis.equilibria.point import Equilibrium
 from jaxeco.analysis.linear import TRACE
 from jaxeco.analysis.preconditions import concrete
 from jaxeco.core.arrays import Flag, Numbers, NumbersLike, Scalar, State, Times, Vector
-from jaxeco.core.errors import ModelError, SolveError
+from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, cell, table
 from jaxeco.solve.checked_inputs import checked_model, checked_times
-from jaxeco.solve.doubts import lost_species, warn_of
+from jaxeco.solve.doubts import lost_species
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Solution, explain
 from jaxeco.solve.settings import Settings
