@@ -69,7 +69,8 @@ def lynx_hare():
 
 @pytest.fixture(scope="session")
 def lynx_hare_fit(lynx_hare):
-    return jaxeco.fit(**lynx_hare)
+    with pytest.warns(jaxeco.JaxecoWarning, match="autocorrelated"):
+        return jaxeco.fit(**lynx_hare)
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ Threads, unlike extra XLA devices, can be had after JAX has started.
 
 import itertools
 import math
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -80,7 +81,14 @@ def in_threads(function: Callable[[Item], Answer], items: Iterable[Item]) -> Ite
         yield from pool.map(as_caller(work), items)
     finally:
         abandoned.set()
-        pool.shutdown(cancel_futures=True)
+        # Compiled code cannot be interrupted, so Ctrl-C does not wait for the calls in hand.
+        pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt), cancel_futures=True)
+
+
+def interruptibly(function: Callable[[], Answer]) -> Answer:
+    """`function()`, while this thread only waits, and so answers Ctrl-C even during a compilation."""
+    (answer,) = in_threads(lambda call: call(), [function])
+    return answer
 
 
 def in_background(

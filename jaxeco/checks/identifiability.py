@@ -13,6 +13,7 @@ from jaxeco.core.result import Result, table
 
 _NULL = 1e-11  # an eigenvalue of the information in correlation form; exact trade-offs sit at rounding level
 _NEARLY_NULL = 1e-4
+_FAR = 30.0  # in free coordinates
 _VAGUE = 2.0  # a standard error in free coordinates: for a positive parameter, a factor of 50 either way
 
 
@@ -120,8 +121,11 @@ def assess(
     """Read the Fisher information, given in free coordinates."""
     scaled, sizes = _correlation_form(information)
     values, vectors = np.linalg.eigh(scaled)
-    groups = _groups(vectors[:, values <= _NULL], 1e-4)
     errors = np.sqrt((vectors[:, values > _NULL] ** 2 / values[values > _NULL]).sum(1)) / sizes
+    null = vectors[:, values <= _NULL]
+    # A parameter that stays within its error however far the others go along a ridge is off that ridge.
+    moves = np.linalg.norm(np.linalg.qr(null / sizes[:, None])[0], axis=1)
+    groups = _groups(null * (_FAR * moves > np.minimum(errors, 1))[:, None], 1e-4)
     for group in groups:
         errors[group] = np.inf
     # A parameter that may change sign can have a wide interval around 0 and still be well described by it.

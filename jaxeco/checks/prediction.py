@@ -136,7 +136,7 @@ def predict(
     start, end = series.times[[0, -1]]
     times = np.atleast_1d(as_numbers("times", times))
     if times.ndim != 1 or not times.size or not (np.diff(times, prepend=start) >= 0).all():
-        raise ModelError(f"times must be in ascending order, from the first census ({start:g}) on.")
+        raise ModelError(f"times must be in ascending order, from the start of the run ({start:g}) on.")
     change_at = end if change_at is None else change_at
     model, vectors = simulation.future_model(study, row, local, change, change_at, covariates)
     if study.structure.filtered:

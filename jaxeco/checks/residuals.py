@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.core.arrays import Numbers
+from jaxeco.core.arrays import Numbers, Quantity
 from jaxeco.core.errors import listing
 from jaxeco.core.result import Result, Table, table
 from jaxeco.study.study import Study
@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LAGS = 10
-_STRONG = 0.6  # a lag-one autocorrelation at which intervals are about half as wide as they should be
+_TOO_NARROW = 1.25  # the factor at which a 95% interval covers 88%
+_SMOOTHING = np.linspace(0.05, 1, 20)  # the weights that a running mean may give the latest count
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,6 +36,8 @@ class Residuals(Result):
     free_spread: tuple[bool, ...]  # whether its noise has a fitted size
     filtered: bool
     has_delays: bool
+    effort: Float[Numbers, "series censuses species"]
+    mechanism_size: int  # the estimated parameters, besides initial values and noise
 
     def _runs(self, i: int) -> list[Float[np.ndarray, " _"]]:
         return [row[~np.isnan(row)] for row in self.values[..., i]]
@@ -55,14 +58,52 @@ class Residuals(Result):
         return found
 
     @property
+    def too_narrow(self) -> dict[str, float]:
+        """For each species, how many times wider its autocorrelation would make intervals, if it is AR(1)."""
+        lag_one = np.clip([lags[0] for lags in self.autocorrelation.values()], 0, 0.99)
+        return dict(zip(self.species, np.sqrt((1 + lag_one) / (1 - lag_one)).tolist(), strict=True))
+
+    def _on_scale(self, i: int, effort: Quantity) -> Float[np.ndarray, "2 series censuses"]:
+        """A species' counts and their expected values, on the scale of its noise."""
+        both = np.stack([self.counts[..., i], self.expected[..., i]]) / effort
+        if not self.logged[i]:
+            return both
+        return np.log(np.maximum(both, np.min(both[0], where=both[0] > 0, initial=1e300) / 2))
+
+    def _squared_errors(self, i: int) -> tuple[float, Float[np.ndarray, " smoothing"], int]:
+        """From each series' second count on: the model's, each running mean's, and how many there are."""
+        own, naive, count = 0.0, np.zeros_like(_SMOOTHING), 0
+        for counts, expected in zip(*self._on_scale(i, self.effort[..., i]), strict=True):
+            if (seen := ~np.isnan(counts)).any():
+                first, *later = counts[seen]
+                own, count = own + ((counts - expected)[seen][1:] ** 2).sum(), count + len(later)
+                means = np.full_like(_SMOOTHING, first)
+                for value in later:
+                    naive, means = naive + (value - means) ** 2, means + _SMOOTHING * (value - means)
+        return own, naive, count
+
+    @property
+    def skill(self) -> dict[str, float]:
+        """How much smaller the model's root mean square error is than that of assuming no change."""
+        errors = map(self._squared_errors, range(len(self.species)))
+        gains = [float(1 - np.sqrt(own / naive[-1])) if naive[-1] else np.nan for own, naive, _ in errors]
+        return dict(zip(self.species, gains, strict=True))
+
+    def _adds_nothing(self) -> bool:
+        """Whether, by AIC, the one-step predictions are no better than a running mean's.
+
+        That is the best prediction of a random walk seen with error, which a filter gives with no mechanism.
+        """
+        errors = map(self._squared_errors, range(len(self.species)))
+        gains = [count / 2 * np.log(naive.min() / own) for own, naive, count in errors if own and naive.min()]
+        return bool(gains) and sum(gains) < self.mechanism_size
+
+    @property
     def explained(self) -> dict[str, float]:
         """The share of each species' variation, around its series' means, that the model explains."""
         found = {}
         for i, name in enumerate(self.species):
-            counts, expected = self.counts[..., i], self.expected[..., i]
-            if self.logged[i]:
-                least = np.min(counts, where=counts > 0, initial=1e300) / 2
-                counts, expected = np.log(np.maximum(counts, least)), np.log(np.maximum(expected, least))
+            counts, expected = self._on_scale(i, 1.0)
             total = sum(np.nansum((row - np.nanmean(row)) ** 2) for row in counts if not np.isnan(row).all())
             found[name] = float(1 - np.nansum((counts - expected) ** 2) / total) if total > 0 else np.nan
         return found
@@ -79,10 +120,11 @@ class Residuals(Result):
     def warnings(self) -> list[str]:
         sizes, messages = self.sizes(), []
         lag_one = {name: lags[0] for name, lags in self.autocorrelation.items()}
+        factors = self.too_narrow
         if slow := [
-            f"{name} {value:.2f}"
+            name
             for name, value in lag_one.items()
-            if value > max(_STRONG, 2.3 / np.sqrt(sizes[name]))
+            if value > 2 / np.sqrt(sizes[name]) and factors[name] > _TOO_NARROW
         ]:
             cure = "Add process noise (process_noise=True, --process-noise), or change the model."
             if self.filtered or self.has_delays:
@@ -90,8 +132,16 @@ class Residuals(Result):
                     "." if self.filtered else ", such as process noise, which delay equations do not support."
                 )
             messages.append(
-                f"Residuals are strongly autocorrelated ({listing(slow)}), so the intervals are too "
-                f"narrow. {cure}"
+                f"Residuals are autocorrelated ({listing(f'{name} {lag_one[name]:.2f}' for name in slow)}), "
+                "so the intervals are too narrow, by a factor of about "
+                f"{np.mean([factors[name] for name in slow]):.1f}. {cure}"
+            )
+        if self.filtered and self.mechanism_size and self._adds_nothing():
+            gains = listing(f"{name} {gain:.0%}" for name, gain in self.skill.items())
+            messages.append(
+                "The mechanism adds nothing: the model predicts the next count no better than a random "
+                f"walk does (gain over no change: {gains}). The fitted path follows the counts only through "
+                "its noise. Change the model before you interpret its parameters."
             )
         if poor := [f"{name} {max(value, 0):.0%}" for name, value in self.explained.items() if value < 0.3]:
             messages.append(
@@ -124,16 +174,22 @@ class Residuals(Result):
         return pd.DataFrame(labels | {name: array[row, census, column] for name, array in arrays.items()})
 
     def to_dict(self) -> dict[str, Any]:
-        return {"autocorrelation": self.autocorrelation, "explained": self.explained, "spread": self.spread}
+        return {
+            "autocorrelation": self.autocorrelation,
+            "too_narrow": self.too_narrow,
+            "explained": self.explained,
+            "spread": self.spread,
+        } | ({"skill": self.skill} if self.filtered else {})
 
     def summary_rows(self) -> Table:
         columns = (
             self.sizes(),
-            self.explained,
+            self.skill if self.filtered else self.explained,
             self.spread,
             {name: lags[0] for name, lags in self.autocorrelation.items()},
         )
-        header = ["species", "counts", "variation explained", "residual spread", "autocorrelation"]
+        score = "one-step gain over no change" if self.filtered else "variation explained"
+        header = ["species", "counts", score, "residual spread", "autocorrelation"]
         return header, [[name, *(column[name] for column in columns)] for name in self.species]
 
     def __str__(self) -> str:
@@ -161,4 +217,6 @@ def residuals_of(
         ),
         study.structure.filtered,
         bool(study.model.delays),
+        rows.effort,
+        int((~study.unknowns.is_noise & ~study.unknowns.is_initial).sum()),
     )

@@ -22,6 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+_INTERRUPTED = 130  # typer's exit status after Ctrl-C
 _COMMANDS = {
     "fitting": ("fit", "sample"),
     "saved": ("report", "compare"),
@@ -68,6 +69,12 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             app(args=arguments, prog_name="jaxeco")
+        except SystemExit as leaving:
+            if leaving.code == _INTERRUPTED and arguments is None:
+                sys.stdout.flush()
+                print("Interrupted.", file=sys.stderr, flush=True)
+                os._exit(_INTERRUPTED)  # A normal exit would wait for the threads that are still compiling.
+            raise
         except Exception as error:
             if os.environ.get("JAXECO_TRACEBACK"):
                 raise

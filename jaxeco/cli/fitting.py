@@ -25,6 +25,7 @@ from jaxeco.cli.reading import DataName
 from jaxeco.cli.study_options import data_options, forecast_options, observation_options, parameter_options
 from jaxeco.core.errors import JaxecoWarning, ModelError
 from jaxeco.core.result import Result
+from jaxeco.estimation.progress import can_show_bar
 
 if TYPE_CHECKING:
     from jaxeco.counts.table import Counts
@@ -51,6 +52,9 @@ def _request(
     settings: Settings = None,
     starts: Starts = None,
     seed: Seed = 0,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Then stop, and give the best so far.")
+    ] = None,
 ) -> Arguments:
     def arguments() -> dict[str, object]:
         counts = read(data)
@@ -59,10 +63,17 @@ def _request(
             "data": counts,
             "starts": starts,
             "seed": seed,
+            "time_limit": time_limit,
         }
         for note in counts.notes if Path(data).is_file() else ():
             progress(f"Data: {note}")
-        return {**given, **observation, **parameters(counts), **solving, "progress": progress}
+        return {
+            **given,
+            **observation,
+            **parameters(counts),
+            **solving,
+            "progress": can_show_bar() or progress,
+        }
 
     return arguments
 
@@ -78,8 +89,11 @@ def fit(
     force: Force = False,
 ) -> None:
     """Estimate parameters from counts, by maximum likelihood (with priors: the posterior mode)."""
+    from jaxeco.estimation.bootstrap import check_replicates
     from jaxeco.inference.fit import fit
 
+    if bootstrap:
+        check_replicates(bootstrap)
     claim(out, force, *_FILES)
     result = _quietly(fit, request())
     extras: dict[str, Callable[[], Result]] = {}
@@ -100,7 +114,11 @@ def sample(
     chains: int = 4,
     warmup: int = 1000,
     draws: int = 1000,
-    target_accept: Annotated[float, typer.Option(help="Raise it towards 1 if there are divergences.")] = 0.8,
+    target_accept: Annotated[float, typer.Option(help="Nearer to 1, the steps are smaller.")] = 0.8,
+    mend: Annotated[bool, typer.Option(help="Answer divergences and slow mixing by itself.")] = True,
+    until_converged: Annotated[
+        bool, typer.Option("--until-converged", help="Run on until the chains have mixed.")
+    ] = False,
     as_json: AsJson = False,
     out: Out = None,
     force: Force = False,
@@ -114,6 +132,8 @@ def sample(
         "warmup": warmup,
         "draws": draws,
         "target_accept": target_accept,
+        "mend": mend,
+        "until_converged": until_converged,
         "hierarchical": hierarchical or (),
     }
     _deliver(_quietly(sample, request() | plan), {}, forecast, as_json, out)

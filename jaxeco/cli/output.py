@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tempfile
 from pathlib import Path
 
 from jaxeco.core.errors import DataError, listing
@@ -26,4 +27,12 @@ def claim(out: Path | None, force: bool, *files: str) -> None:
         raise DataError(
             f"{out} already holds {listing(taken)}. Choose another --out, or add --force to overwrite."
         )
-    out.mkdir(parents=True, exist_ok=True)
+    if folders := [name for name in files if (out / name).is_dir()]:
+        raise DataError(f"{out / folders[0]} is a folder, where a file must go. Choose another --out.")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise DataError(
+            f"Cannot write in {out}: {error.strerror}. Give --out a folder that you can write to."
+        ) from None

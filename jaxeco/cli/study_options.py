@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxeco.cli import reading
-from jaxeco.cli.options import Events, for_all_or_by_name, number, numbers, pairs, parse_event, repeated
+from jaxeco.cli.options import (
+    Events,
+    for_all_or_by_name,
+    number,
+    numbers,
+    numbers_by_species,
+    pairs,
+    parse_event,
+    repeated,
+)
 from jaxeco.core.errors import DataError, ModelError, unknown
 
 if TYPE_CHECKING:
@@ -104,6 +113,9 @@ def parameter_options(
     history: Annotated[
         float | None, typer.Option(help="Length of the first stretch of data to use as history.")
     ] = None,
+    start: Annotated[
+        Texts, repeated("--start", "[SERIES=]TIME", "When the run starts, if before the first count.")
+    ] = None,
 ) -> Callable[["Counts"], dict[str, object]]:
     valued = [text for text in fix or () if "=" in text]
     lacking = {
@@ -117,6 +129,7 @@ def parameter_options(
         "absent": lacking or None,
         "process_noise": noisy or process_noise,
         "history": history,
+        "start": numbers_by_species("--start", start),
     }
     events = [parse_event(text) for text in event or ()]
 

@@ -67,10 +67,14 @@ class Bootstrap(Result):
         )
 
 
+def check_replicates(replicates: int) -> None:
+    if not 2 <= replicates <= 100_000:
+        raise ModelError(f"A bootstrap needs at least 2 replicates and at most 100,000, not {replicates:,}.")
+
+
 def bootstrap(study: Study, free: Free, replicates: int, level: float, seed: int) -> Bootstrap:
     tails(level)
-    if replicates < 2:
-        raise ModelError(f"A bootstrap needs at least 2 replicates, not {replicates}.")
+    check_replicates(replicates)
     packed, values = study.packed, study.packed.transform.values(free)
     sets = replicate_counts(study, np.tile(values, (replicates, 1)), np.random.default_rng(seed))
     sets = sets[(np.isnan(sets) == np.isnan(packed.rows.counts)).all((1, 2, 3))]

@@ -28,18 +28,21 @@ def default_priors(study: Study, point: Point | None) -> tuple[Free, Free]:
             centre[own] = (
                 np.abs(centre[own]).max() if transform.is_real[own].all() else np.median(centre[own])
             )
-    between = (transform.low > -np.inf) & (transform.high < np.inf)
-    sd = np.where(
-        transform.is_real, 5 * np.maximum(1, np.abs(centre)), np.where(between | unknowns.is_noise, 1.5, 2.0)
-    )
-    return np.where(between | transform.is_real, 0, centre), sd
+    size, is_between = np.abs(centre), np.isfinite(transform.high - transform.low)
+    # Wider than 1.5 in log odds, a prior would pile up at the limits.
+    signed = np.minimum(5 * np.maximum(1, size), np.maximum(1.5 / (transform.odds_per_step + 1e-300), size))
+    sd = np.where(unknowns.is_noise, 1.5, np.where(is_between, np.clip(size / 2, 1.5, 2), 2.0))
+    return np.where(transform.is_real, 0, centre), np.where(transform.is_real, signed, sd)
 
 
 def describe_default(transform: Transform, centre: float, sd: float) -> str:
+    limits = f"from {transform.low:g} to {transform.high:g}"
     if transform.is_real:
-        return f"normal(0, {sd * transform.scale:.3g})"
+        return f"normal(0, {sd * transform.unit:.3g})" + f", squeezed to lie {limits}" * bool(
+            transform.odds_per_step
+        )
     if np.isfinite(transform.low) and np.isfinite(transform.high):
-        return f"logit-normal(0, {sd:g}) from {transform.low:g} to {transform.high:g}"
+        return f"logit-normal(logit({1 / (1 + np.exp(-centre)):.3g}), {sd:.2g}) {limits}"
     if np.isfinite(transform.high):
         return f"{transform.high:g} - lognormal(log({np.exp(-centre):.3g}), {sd:g})"
     shift = f"{transform.low:g} + " if abs(transform.low) > 0.01 * np.exp(centre) else ""

@@ -3,18 +3,21 @@
 It solves no equations, so it has few local optima and works from guesses that are far off.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxeco.checks.rhythms import sinusoids
 from jaxeco.core.arrays import Curvature, Draws, Free, Numbers, Scalar, ScalarLike, State
 from jaxeco.core.drivers import Curve, make_curve
-from jaxeco.estimation.levenberg_marquardt import follow
-from jaxeco.estimation.routes import Point, Route, direct_route, run_routes
+from jaxeco.estimation.levenberg_marquardt import Leg, Walk, follow, walk_routes
+from jaxeco.estimation.progress import Watch
+from jaxeco.estimation.routes import Point, Stage, direct_route
 from jaxeco.solve.transitions import rough_change
 from jaxeco.solve.vector_field import rarest
 from jaxeco.study.likelihood import gather, over_series, weighted_square
@@ -27,6 +30,7 @@ class Slopes(NamedTuple):
 
     levels: Float[Numbers, "series times species"]
     weights: Float[Numbers, "series times-1 species"]
+    is_hidden: Bool[Numbers, "series species"]  # never counted; its levels are relative to its initial value
 
 
 def data_curves(study: Study) -> Slopes:
@@ -46,30 +50,53 @@ def data_curves(study: Study) -> Slopes:
             weights[row, :, i] = (end > start) & (start >= knots[0]) & (end <= knots[-1])
     changes = np.nan_to_num(np.diff(levels, axis=1))
     variance = (weights * changes**2).sum((0, 1)) / np.maximum(weights.sum((0, 1)), 1)
-    return Slopes(levels, weights / np.where(variance > 0, variance, 1))
+    is_hidden = np.isnan(levels[:, 0])
+    return Slopes(np.nan_to_num(levels), weights / np.where(variance > 0, variance, 1), is_hidden)
 
 
-def _mismatch(
-    packed: PackedStudy, slopes: Slopes, free: Free, _: ScalarLike
-) -> tuple[Scalar, Free, Curvature]:
+def cycle_curves(
+    study: Study, slopes: Slopes, period: float, boost: float, rng: np.random.Generator
+) -> Slopes:
+    """A wave around the data's geometric means. To match it is to put an equilibrium there, with that period.
+
+    A hidden species is given the first counted one's wave, a quarter of a period earlier or later.
+    """
+    times, is_hidden = np.asarray(study.packed.rows.times), np.asarray(slopes.is_hidden)
+    levels = sinusoids(times, np.asarray(slopes.levels), period, boost)
+    weights = np.array(slopes.weights)
+    for i in np.flatnonzero(is_hidden.any(0) & ~np.array(study.model.spec.signed)):
+        lag, size = rng.choice([-0.25, 0.25]) * period, rng.lognormal(0, 0.5)
+        for row in np.flatnonzero(is_hidden[:, i]):
+            if study.model.species[i] not in study.series[row].absent:
+                seen = np.argmin(is_hidden[row])
+                wave = np.interp(
+                    times[row, 0] + (times[row] - times[row, 0] + lag) % period,
+                    times[row],
+                    levels[row, :, seen],
+                )
+                levels[row, :, i], weights[row, :, i] = (
+                    size * (wave - wave[0]),
+                    weights[row, :, seen] / size**2,
+                )
+    return Slopes(levels, weights, is_hidden)
+
+
+def _mismatch(packed: PackedStudy, slopes: Slopes, free: Free, _: Stage) -> tuple[Scalar, Free, Curvature]:
     structure = packed.structure
     signed = np.array(structure.spec.signed)
-    values, scales, _ = packed.transform.expand(free)
+    values, scales = packed.transform.expand(free)[:2]
 
     def one(own: Own, rows: Rows) -> tuple[Scalar, Own, Float[Array, "own own"]]:
-        levels, weights = rows.counts, rows.effort
+        levels, weights, is_hidden = rows.counts, rows.effort, rows.errors
 
         def misses(own: Own) -> tuple[Float[Array, "intervals species"], Float[Array, "intervals species"]]:
             model = structure.model(local_vector(rows, own), rows.drivers)
 
             def state_at(t: ScalarLike) -> State:
-                level = Curve(rows.times, jnp.nan_to_num(levels)).at(t)
-                # A species that was never counted is held at its initial value, which is free to move.
-                return jnp.where(
-                    jnp.isnan(levels[0]),
-                    model.initial_state + rarest(np.float64),
-                    jnp.where(signed, level, jnp.exp(level * ~signed)),
-                )
+                level = Curve(rows.times, levels).at(t)
+                counted = jnp.where(signed, level, jnp.exp(level * ~signed))
+                hidden = model.initial_state * jnp.where(signed, 1, counted) + rarest(np.float64)
+                return jnp.where(is_hidden, hidden, counted)
 
             changes = jax.vmap(lambda start, end: rough_change(model, start, end, state_at))(
                 rows.times[:-1], rows.times[1:]
@@ -84,14 +111,29 @@ def _mismatch(
             weighted_square(jacobian, weights),
         )
 
-    rows = packed.rows._replace(counts=slopes.levels, effort=slopes.weights)
+    rows = packed.rows._replace(counts=slopes.levels, effort=slopes.weights, errors=slopes.is_hidden)
     totals, gradients, matrices = over_series(one, rows, values)
     gradient, information = gather(rows, free.size, gradients, matrices)
     return totals.sum(), gradient * scales, information * scales * scales[:, None]
 
 
-def _match(shared: tuple[PackedStudy, Slopes], route: Route) -> Point:
-    return follow(partial(_mismatch, *shared), route)
+def _walk_on(shared: tuple[PackedStudy, Bool[Numbers, "series species"]], leg: Leg) -> Walk:
+    """A route brings its levels as its counts, and its weights as its guide."""
+    (packed, is_hidden), (_, _, levels, weights) = shared, leg[0]
+    assert levels is not None and weights is not None
+    return follow(partial(_mismatch, packed, Slopes(levels, weights, is_hidden)), leg)
+
+
+def match(study: Study, starts: Draws, curves: Sequence[Slopes], watch: Watch) -> list[Point]:
+    """From each start, the free coordinates whose rates best follow its own curves."""
+    routes = [
+        direct_route(start, 80, 1e-4, ~study.unknowns.is_noise, pull=0.01)._replace(
+            counts=own.levels, guide=own.weights
+        )
+        for start, own in zip(starts, curves, strict=True)
+    ]
+    shared, light = (study.packed.replace(priors=()), curves[0].is_hidden), curves[0].weights.size < 5000
+    return walk_routes(_walk_on, shared, routes, study.packed.work / 5, lambda _: watch.must_stop(), light)
 
 
 def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) -> Draws:
@@ -103,19 +145,20 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
     unknowns, transform, model = study.unknowns, study.packed.transform, study.model
     guess = transform.free(unknowns.guess)
     own = np.abs(np.asarray(model.initial_state))
-    known = ~np.isnan(slopes.levels).all((0, 1)) & (own > 0) & ~np.array(model.spec.signed)
-    log_ratio = (
-        np.mean(np.nanmean(slopes.levels[..., known], axis=(0, 1)) - np.log(own[known]))
-        if known.any()
-        else 0.0
-    )
+    known = ~slopes.is_hidden.all(0) & (own > 0) & ~np.array(model.spec.signed)
+    means = (slopes.levels.mean(1).sum(0) / np.maximum((~slopes.is_hidden).sum(0), 1))[known]
+    log_ratio = np.mean(means - np.log(own[known])) if known.any() else 0.0
     slots = len(unknowns.slots.names)
     spread = rng.uniform(0.3, 2.5, (count, 1)) * rng.standard_normal((count, slots))[:, unknowns.slot]
     powers = rng.integers(-1, 2, (count, slots))[:, unknowns.slot] * (rng.random((count, 1)) < 0.5)
     shift = np.where(unknowns.is_initial, 1, powers) * log_ratio
-    between = (transform.low > -np.inf) & (transform.high < np.inf)
+    between = np.isfinite(transform.high - transform.low) & (
+        guess > -3
+    )  # Far under a limit, that is no help.
     free = np.where(
-        transform.is_real, (guess + spread / 2) * np.exp(shift), guess + spread + shift * ~between
+        transform.is_real,
+        (guess + spread / 2) * np.exp(shift * (transform.odds_per_step < 0.05)),
+        guess + spread + shift * ~between,
     )
     span = max(series.times[-1] - series.times[0] for series in study.series)
     for name in model.delays:
@@ -129,19 +172,13 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
     return np.where(unknowns.is_counted | unknowns.is_noise, guess, free)
 
 
-def matched_starts(study: Study, count: int, rng: np.random.Generator) -> Draws:
+def matched_starts(study: Study, slopes: Slopes, count: int, rng: np.random.Generator, watch: Watch) -> Draws:
     """Parameter values from gradient matching, the best first. It also sets the study's typical sizes."""
-    unknowns, slopes = study.unknowns, data_curves(study)
+    unknowns = study.unknowns
     starts, transform = scatter(study, slopes, count, rng), study.packed.transform
     if not slopes.weights.any():
         return transform.values(starts)
-    routes = [direct_route(start, 80, 1e-4, ~unknowns.is_noise, pull=0.01) for start in starts]
-    points = sorted(
-        run_routes(
-            _match, (study.packed.replace(priors=()), slopes), routes, light=slopes.weights.size < 5000
-        ),
-        key=lambda point: point.value,
-    )
+    points = sorted(match(study, starts, [slopes] * count, watch), key=lambda point: point.value)
     values = transform.values(np.array([point.free for point in points]))
     if np.isfinite(points[0].value):
         # The size at which a parameter would matter as much as the slopes that it touches.
@@ -153,7 +190,7 @@ def matched_starts(study: Study, count: int, rng: np.random.Generator) -> Draws:
         )
         size = np.maximum(
             np.abs(values[0]),
-            transform.scale * np.where(information > 1e-9, np.sqrt(touched / information), 1),
+            transform.unit * np.where(information > 1e-9, np.sqrt(touched / information), 1),
         )
-        study.rescale(np.where(transform.is_real, size, transform.scale))
+        study.rescale(np.where(transform.is_real, unknowns.largest_in_any_series(size), transform.scale))
     return values

@@ -1,16 +1,31 @@
 """The default descent: Levenberg-Marquardt steps on the Fisher information (damped Fisher scoring)."""
 
+import time
 from collections.abc import Callable, Iterable
-from functools import partial
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jaxeco.core.arrays import Curvature, FlagLike, Free, IntegerLike, Numbers, Scalar, ScalarLike
-from jaxeco.estimation.routes import Point, Route, Stage, direct_route, run_routes, shortened
+from jaxeco.batch.workers import map_members
+from jaxeco.core.arrays import Curvature, Free, IntegerLike, Numbers, Scalar, ScalarLike
+from jaxeco.estimation.progress import Watch
+from jaxeco.estimation.routes import (
+    STAGES,
+    Point,
+    Route,
+    Stage,
+    completed,
+    direct_route,
+    shortened,
+    stacked,
+    study_for,
+)
+from jaxeco.solve.loops.runge_kutta import select
 from jaxeco.study.likelihood import quadratic_model
 from jaxeco.study.packed import PackedStudy
 
@@ -18,69 +33,146 @@ from jaxeco.study.packed import PackedStudy
 FLAT = 1e-3
 
 
-_Carry = tuple[IntegerLike, Point, Free, ScalarLike]  # iterations, the best point, the next step, its damping
+_SLICE = 0.4  # seconds between chances to report progress or to stop
+
+Shared = TypeVar("Shared")
 
 
-def follow(evaluate: Callable[[Free, ScalarLike], tuple[Scalar, Free, Curvature]], route: Route) -> Point:
-    """Descend through a route's stages. `evaluate(free, horizon)` gives a value, gradient and information."""
-    size = route.start.size
+class Walk(NamedTuple):
+    """A descent that can be taken up again."""
 
-    def stage(point: Point, plan: Stage) -> tuple[Point, None]:
-        horizon, pull, moving, iterations, goal = plan
-        anchor = point.free
-
-        def newton(point: Point, damping: ScalarLike) -> tuple[Float[Array, " unknowns"], Scalar]:
-            # The share of the diagonal keeps the matrix positive in spite of rounding.
-            matrix = point.information * moving * moving[:, None]
-            matrix += jnp.diag(damping + 1e-13 * jnp.diag(matrix))
-            step = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), point.gradient * moving)
-            return step, -0.5 * step @ point.gradient
-
-        def iterate(carry: _Carry) -> _Carry:
-            count, point, step, damping = carry
-            free = point.free + step
-            value, gradient, information = evaluate(free, horizon)
-            value += 0.5 * pull * ((free - anchor) ** 2).sum()
-            tried = Point(
-                free, value, gradient + pull * (free - anchor), information + pull * jnp.eye(size), point.gain
-            )
-            sound = jnp.isfinite(value + gradient.sum() + information.sum())
-            better = sound & (value < point.value)
-            promised = -step @ point.gradient - 0.5 * step @ point.information @ step
-            quality = jnp.where(count == 0, 1, (point.value - value) / promised)
-            factor = jnp.where(quality > 0.6, 0.2, jnp.where(quality > 0.25, 1, 3))
-            point = jax.tree.map(lambda new, old: jnp.where(better, new, old), tried, point)
-            # After a miss, damp by at least the curvature along the step, so that the next is much shorter.
-            along = (step @ point.information @ step) / (step @ step + 1e-300)
-            damping = jnp.where(
-                better, jnp.maximum(damping * factor, 1e-6), jnp.maximum(damping * 5, 0.3 * along)
-            )
-            # Not one vmap: a large batched factorisation waits on XLA's thread pool, so two can deadlock.
-            step, gain = newton(point, damping)[0], newton(point, FLAT)[1]
-            return count + 1, point._replace(gain=gain), shortened(step, point.free), damping
-
-        def unfinished(carry: _Carry) -> FlagLike:
-            count, point, step, _ = carry
-            hopeful = jnp.isfinite(point.value) & (point.gain > goal) & (jnp.abs(step).max() > 1e-11)
-            return (count < iterations) & ((count == 0) | hopeful)
-
-        fresh = point._replace(value=jnp.where(iterations > 0, jnp.inf, point.value))
-        carry: _Carry = (0, fresh, jnp.zeros(size), 1.0)
-        return lax.while_loop(unfinished, iterate, carry)[1], None
-
-    first = Point(route.start, jnp.inf, jnp.zeros(size), jnp.zeros((size, size)), jnp.inf)
-    return lax.scan(stage, first, route.stages)[0]
+    stage: IntegerLike  # `STAGES` once it has ended
+    iterations: IntegerLike  # in this stage
+    point: Point  # the best in this stage
+    anchor: Free  # where this stage began
+    step: Free
+    damping: ScalarLike
 
 
-def _descend(packed: PackedStudy, route: Route) -> Point:
-    assert route.counts is not None
-    return follow(partial(quadratic_model, packed.with_counts(route.counts)), route)
+Leg = tuple[Route, Walk, IntegerLike]  # with the most iterations to make
 
 
-def descend(packed: PackedStudy, routes: list[Route]) -> list[Point]:
-    # Every route brings its counts, so that refits to other counts share the compiled descent.
-    whole = [route._replace(counts=packed.rows.counts) if route.counts is None else route for route in routes]
-    return run_routes(_descend, packed, whole)
+def _newton(point: Point, moving: Bool[Numbers, " unknowns"], damping: ScalarLike) -> tuple[Free, Scalar]:
+    """A damped step, and what it promises to gain."""
+    # The share of the diagonal keeps the matrix positive in spite of rounding.
+    matrix = point.information * moving * moving[:, None]
+    matrix += jnp.diag(damping + 1e-13 * jnp.diag(matrix))
+    step = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), point.gradient * moving)
+    return step, -0.5 * step @ point.gradient
+
+
+def _tried(walk: Walk, plan: Stage, free: Free, terms: tuple[Scalar, Free, Curvature]) -> Walk:
+    """The walk after its step to `free`, where the value, gradient and information are `terms`."""
+    point, step, away = walk.point, walk.step, free - walk.anchor
+    value = terms[0] + 0.5 * plan.pull * away @ away
+    gradient, information = terms[1] + plan.pull * away, terms[2] + plan.pull * jnp.eye(free.size)
+    is_first = walk.iterations == 0
+    before = jnp.where(is_first, jnp.inf, point.value)
+    better = jnp.isfinite(value + gradient.sum() + information.sum()) & (value < before)
+    promised = -step @ point.gradient - 0.5 * step @ point.information @ step
+    quality = jnp.where(is_first, 1, (before - value) / promised)
+    factor = jnp.where(quality > 0.6, 0.2, jnp.where(quality > 0.25, 1, 3))
+    point = select(
+        better, Point(free, value, gradient, information, point.gain), point._replace(value=before)
+    )
+    # After a miss, damp by at least the curvature along the step, so that the next is much shorter.
+    along = (step @ point.information @ step) / (step @ step + 1e-300)
+    damping = jnp.where(
+        better, jnp.maximum(walk.damping * factor, 1e-6), jnp.maximum(walk.damping * 5, 0.3 * along)
+    )
+    # Not one vmap: a large batched factorisation waits on XLA's thread pool, so two can deadlock.
+    step, gain = _newton(point, plan.moving, damping)[0], _newton(point, plan.moving, FLAT)[1]
+    return Walk(
+        walk.stage,
+        walk.iterations + 1,
+        point._replace(gain=gain),
+        walk.anchor,
+        shortened(step, point.free),
+        damping,
+    )
+
+
+def follow(evaluate: Callable[[Free, Stage], tuple[Scalar, Free, Curvature]], leg: Leg) -> Walk:
+    """Walk on through a route's stages. `evaluate` gives a value, its gradient and the information."""
+    route, walk, most = leg
+
+    def iterate(carry: tuple[Walk, IntegerLike]) -> tuple[Walk, IntegerLike]:
+        walk, made = carry
+        plan = jax.tree.map(lambda stages: stages[walk.stage], route.stages)
+        free = walk.point.free + walk.step
+        walk = _tried(walk, plan, free, evaluate(free, plan))
+        point = walk.point
+        hopeful = jnp.isfinite(point.value) & (point.gain > plan.goal) & (jnp.abs(walk.step).max() > 1e-11)
+        is_ahead = (route.stages.iterations > 0) & (np.arange(STAGES) > walk.stage)
+        following = jnp.where(is_ahead, np.arange(STAGES), STAGES).min()
+        fresh = Walk(following, 0, point, point.free, jnp.zeros_like(free), 1.0)
+        return select(hopeful & (walk.iterations < plan.iterations), walk, fresh), made + 1
+
+    first: tuple[Walk, IntegerLike] = (walk, 0)
+    return lax.while_loop(lambda carry: (carry[0].stage < STAGES) & (carry[1] < most), iterate, first)[0]
+
+
+def _setting_out(routes: Route) -> Walk:
+    count, size = routes.start.shape
+    start = np.array(routes.start)
+    point = Point(
+        start,
+        np.full(count, np.inf),
+        np.zeros_like(start),
+        np.zeros((count, size, size)),
+        np.full(count, np.inf),
+    )
+    first = np.argmax(routes.stages.iterations > 0, axis=1)
+    return Walk(first, np.zeros(count, int), point, start.copy(), np.zeros_like(start), np.ones(count))
+
+
+def walk_routes(
+    walk_on: Callable[[Shared, Leg], Walk],
+    shared: Shared,
+    routes: list[Route],
+    work: float,
+    report: Callable[[Walk], bool],
+    light: bool = False,
+) -> list[Point]:
+    """Follow routes side by side on every core and device, in slices of time that do not affect the result.
+
+    `work` sizes the first slice. After each, `report` is given all the walks, and says whether to stop.
+    """
+    every, most = stacked(routes), max(2, int(2e5 / work))
+    walks = _setting_out(every)
+    while (going := np.flatnonzero(np.asarray(walks.stage) < STAGES)).size:
+        route, walk = jax.tree.map(itemgetter(going), (every, walks))
+        legs: Leg = (route, walk, np.full(going.size, most))
+        began = time.monotonic()
+        walked = map_members(walk_on, shared, legs, chunk=1, light=light)
+        for whole, part in zip(jax.tree.leaves(walks), jax.tree.leaves(walked), strict=True):
+            whole[going] = part
+        if report(walks):
+            break
+        room = max(_SLICE, 0.01 * going.size) / (time.monotonic() - began + 1e-6)
+        most = int(np.clip(most * np.clip(room, 0.5, 4), 2, 10_000))
+    return [jax.tree.map(itemgetter(i), walks.point) for i in range(len(routes))]
+
+
+def _walk_on(packed: PackedStudy, leg: Leg) -> Walk:
+    return follow(lambda free, stage: quadratic_model(study_for(packed, leg[0], stage), free), leg)
+
+
+def descend(
+    packed: PackedStudy, routes: list[Route], watch: Watch | None = None, shown: bool = True
+) -> list[Point]:
+    """Where each route ends, or is when the watch stops. That is told the best value, if it is `shown`."""
+
+    def report(walks: Walk) -> bool:
+        if watch is None:
+            return False
+        stage = np.asarray(walks.stage)
+        is_on_all_counts = (stage == STAGES) | ((stage == STAGES - 1) & (walks.iterations > 0))
+        lowest = np.min(walks.point.value, where=is_on_all_counts & shown, initial=np.inf)
+        watch.advance(np.mean(stage == STAGES), -lowest)
+        return bool((stage < STAGES).any()) and watch.must_stop()
+
+    return walk_routes(_walk_on, packed, [completed(packed, route) for route in routes], packed.work, report)
 
 
 def refit(
@@ -97,9 +189,10 @@ def settle(
     iterations: int = 200,
     goal: float = 1e-7,
     moving: bool | Bool[np.ndarray, " unknowns"] = True,
+    watch: Watch | None = None,
 ) -> Point:
     """The optimum nearest to a start."""
-    return descend(packed, [direct_route(start, iterations, goal, moving)])[0]
+    return descend(packed, [direct_route(start, iterations, goal, moving)], watch)[0]
 
 
 def evaluate(packed: PackedStudy, free: Free) -> Point:

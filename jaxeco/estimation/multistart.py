@@ -1,17 +1,22 @@
-"""The search for the best optimum: many starts, each led through lengthening horizons."""
+"""The search for the best optimum: rounds of unlike starts, until several kinds agree on one."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxeco.core.arrays import Estimates, Free, Numbers
+from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import FitError
-from jaxeco.estimation.gradient_matching import matched_starts
+from jaxeco.estimation import relaxed
+from jaxeco.estimation import starts as kinds
 from jaxeco.estimation.levenberg_marquardt import descend, evaluate, settle
+from jaxeco.estimation.optima import Peak, spike
 from jaxeco.estimation.polish import polish
-from jaxeco.estimation.routes import STAGES, Point, Route, Stage, direct_route
+from jaxeco.estimation.progress import Watch
+from jaxeco.estimation.routes import Point, Route, direct_route
+from jaxeco.estimation.starts import GOAL, Start, Starts, distinct, staged_route
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import explain
 from jaxeco.study.likelihood import terms_at
@@ -23,66 +28,35 @@ if TYPE_CHECKING:
     import optax
 
 OptimizerChoice: TypeAlias = Union["optax.GradientTransformation", None]  # None is Levenberg-Marquardt
-Progress = Callable[[str], None]
+Descent = Callable[[PackedStudy, list[Route], Watch], list[Point]]
 
 _SAME_OPTIMUM = 0.05  # in log-likelihood
 _CONFIRMED = 3  # starts that must reach the best optimum before the search ends early
-_ROUNDS = 4
+_ROUND, _FILTERED_ROUND = 24, 16  # starts; a filter has fewer optima, and dearer steps
+_ROUNDS = 6
+_CLEAR_GAIN = 0.5  # in a round, after which the search always goes on
+_MANY_CYCLES = 2.5  # from which optima that differ in phase abound
+_PROMISING, _FINALISTS = 10.0, 6  # how far behind the best a descent may be, and how many, to go on
+_MOST_OPTIMA = 10
 
 
 class Found(NamedTuple):
     point: Point
     starts: int
-    reached: int
+    peaks: list[Peak]
+
+    @property
+    def reached(self) -> int:
+        return sum(self.peaks[0].starts.values())
 
 
-def _staged_route(study: Study, start: Free) -> Route:
-    """A short stretch has few optima, and its best leads to a longer one's. The noise is held meanwhile."""
-    route = direct_route(start, 120, 1e-3)
-    if study.structure.filtered:  # A filter follows the data by itself.
-        return route
-    censuses = max(len(series.times) for series in study.series)
-    early = np.arange(STAGES) < STAGES - 1
-    shortest = min(1.0, 5 / censuses)
-    stages = int(np.clip(np.ceil(np.log(shortest) / np.log(1 / 1.5)) + 1, 1, STAGES - 1))
-    horizons = np.concatenate([np.zeros(STAGES - 1 - stages), np.geomspace(shortest, 1, stages), [1]])
-    plan = Stage(
-        horizons,
-        0.3 * early,
-        ~(early[:, None] & study.unknowns.is_noise),
-        np.where(early, 15 * (horizons > 0), route.stages.iterations),
-        np.where(early, 0.05, route.stages.goal),
-    )
-    return Route(start, plan)
+class _End(NamedTuple):
+    kind: str
+    point: Point
+    is_checked: bool = False
 
 
-def _distinct(candidates: Float[Numbers, "candidates unknowns"], count: int) -> list[Free]:
-    chosen: list[Free] = []
-    for candidate in candidates:
-        if len(chosen) < count and all(np.abs(candidate - other).max() > 0.3 for other in chosen):
-            chosen.append(candidate)
-    return chosen
-
-
-def _routes(
-    study: Study, leaders: list[Free], count: int, rng: np.random.Generator, first: list[Route]
-) -> list[Route]:
-    """`first`, then starts near the leaders and near the model's own values."""
-    unknowns, routes = study.unknowns, list(first)
-    guess = study.packed.transform.free(unknowns.guess)
-    while len(routes) < count:
-        centre = guess if len(routes) % 4 == 3 else leaders[min(rng.geometric(0.5) - 1, len(leaders) - 1)]
-        noise = rng.standard_normal(len(unknowns.slots.names))[unknowns.slot] * rng.uniform(0.2, 1.2)
-        start = np.where(
-            unknowns.is_noise,
-            guess + noise * study.structure.filtered,
-            np.where(unknowns.is_counted, guess + noise / 5, centre + noise),
-        )
-        routes.append(_staged_route(study, start))
-    return routes[:count]
-
-
-def _descent(study: Study, optimizer: OptimizerChoice) -> Callable[[PackedStudy, list[Route]], list[Point]]:
+def _descent(study: Study, optimizer: OptimizerChoice) -> Descent:
     if optimizer is None:
         return descend
     from jaxeco.estimation.optax_descent import OptaxDescent
@@ -92,67 +66,216 @@ def _descent(study: Study, optimizer: OptimizerChoice) -> Callable[[PackedStudy,
     return method.descend
 
 
-def _turns_implicit(study: Study, rough: PackedStudy, best: Point, budget: int) -> bool:
-    """A best point that needs much of the budget of steps may have been kept from a better one by it."""
-    if rough.settings.by_diffrax or np.isfinite(evaluate(rough.solving(budget=budget // 2), best.free).value):
-        return False
-    return turn_implicit_if_stiff(study, rough.transform.values(best.free), budget // 2)
+def _best_of(points: Sequence[Point], count: int) -> list[Free]:
+    ranked = sorted((point for point in points if np.isfinite(point.value)), key=lambda point: point.value)
+    return distinct((point.free for point in ranked), count)
 
 
-def search(
-    study: Study, starts: int | None, optimizer: OptimizerChoice, seed: int, progress: Progress
-) -> Found:
+class _Search:
+    def __init__(self, study: Study, optimizer: OptimizerChoice, count: int, seed: int, watch: Watch) -> None:
+        self.study, self.watch, self.filtered = study, watch, study.structure.filtered
+        self.descend = _descent(study, optimizer)
+        self.is_wide = study.packed.rows.positions.shape[1] > 100
+        watch.begin("Matching the data's slopes for first guesses")
+        self.starts = Starts(
+            study, 2 if self.is_wide else max(2 * count, 16), np.random.default_rng(seed), watch
+        )
+        self.budget = 3000 + 50 * study.packed.rows.times.shape[1]
+        self.has_many_cycles = bool(self.starts.rhythm and self.starts.rhythm.cycles >= _MANY_CYCLES)
+        self.ends: list[_End] = []
+        self.is_gaining = False
+
+    def rough(self, packed: PackedStudy) -> PackedStudy:
+        """Solved loosely, and given up early. A filter forgets its errors, so it can be looser still."""
+        rtol = max(packed.settings.rtol, 1e-4 if packed.structure.filtered else 1e-5)
+        return packed.solving(rtol=rtol, budget=self.budget)
+
+    def _optima_of(self, packed: PackedStudy, routes: list[Route], count: int) -> list[Free]:
+        """The best of an easier version of the study, in the study's own unknowns."""
+        points = descend(self.rough(packed), routes, self.watch, shown=False)
+        size = len(self.study.names)
+        return _best_of([point._replace(free=point.free[:size]) for point in points], count)
+
+    @cached_property
+    def _shooting(self) -> relaxed.Shooting:
+        rhythm = self.starts.rhythm
+        pieces = min(rhythm.cycles / 1.2 if rhythm else np.inf, self.starts.censuses / 7)
+        return relaxed.Shooting(
+            self.study, 2 ** max(1, round(np.log2(pieces)))
+        )  # Few shapes are ever compiled.
+
+    def _by_shooting(self, centres: list[Free]) -> list[Free]:
+        shooting, starts = self._shooting, self.starts
+        levels = starts.slopes.levels[shooting.rows, shooting.censuses]
+        beginnings = (
+            starts.with_counts_at(centre, shooting.copied, shooting.rows, levels) for centre in centres
+        )
+        routes = [staged_route(start, starts.is_noise[shooting.copied], 0.6) for start in beginnings]
+        return self._optima_of(shooting.packed, routes, 3)
+
+    def _from_easier_fits(self, centres: list[Free], count: int) -> list[Start]:
+        """`count` starts from multiple shooting, and as many from the model with or without process noise."""
+        study, starts, seeds = self.study, self.starts, {}
+        self.watch.begin("Fitting easier versions of the model for further starts")
+        if relaxed.Shooting.suits(study):
+            seeds[kinds.SHOOTING] = self._by_shooting(centres)
+        if self.filtered:
+            routes = [start.route for start in self._plain_starts(3 * count, False, starts.leaders, [])]
+            seeds[kinds.DETERMINISTIC] = self._optima_of(relaxed.without_process_noise(study), routes, count)
+        elif self.ends and relaxed.can_add_process_noise(study):
+            routes = [starts.route(centre, True) for centre in centres[:count]]
+            seeds[kinds.STATE_SPACE] = self._optima_of(relaxed.with_process_noise(study), routes, 2)
+        return [self._seeded(kind, found, i) for i in range(count) for kind, found in seeds.items() if found]
+
+    def _seeded(self, kind: str, seeds: list[Free], turn: int) -> Start:
+        starts, seed = self.starts, seeds[turn % len(seeds)]
+        if self.filtered and turn == 0:  # Nearly the deterministic fit itself.
+            is_process = np.char.startswith(self.study.names, "process_") & starts.is_noise
+            return Start(kind, starts.route(np.where(is_process, starts.guess - 1.5, seed), True))
+        if self.filtered or not starts.rhythm or turn == 0:
+            return starts.around(kind, seed, self.filtered, 0.5 * (turn >= len(seeds)))
+        return starts.in_phase(kind, seed)
+
+    def _plain_starts(
+        self, count: int, filtered: bool, centres: list[Free], first: list[Start]
+    ) -> list[Start]:
+        """`first`, then cycles if the counts have one, later stretches, and scatter."""
+        starts, chosen = self.starts, first[:count]
+        if starts.rhythm and not self.is_wide and (left := count - len(chosen)):
+            chosen += starts.cycles(max(1, left // 2), filtered)
+        kind = kinds.NEARBY if centres is not starts.leaders else kinds.SLOPES
+        for turn in range(count - len(chosen)):
+            centre = starts.pick(centres)
+            if turn % 4 == 0 and not filtered and starts.censuses >= 12:
+                chosen.append(starts.later_stretch(centre))
+            elif turn % 4 == 2 and not filtered and starts.rhythm and kind == kinds.NEARBY:
+                chosen.append(starts.in_phase(kind, centre))
+            elif turn % 4 == 3:
+                chosen.append(starts.around(kinds.GUESS, starts.guess, filtered))
+            else:
+                chosen.append(starts.around(kind, centre, filtered))
+        return chosen
+
+    def _next_starts(self, count: int) -> list[Start]:
+        starts = self.starts
+        centres = _best_of([end.point for end in self.ends], 6) or starts.leaders
+        first = [] if self.ends else starts.first(self.filtered)
+        # Each easier version must be compiled, which a short series that is soon settled does not repay.
+        if (
+            count >= 12
+            and (self.has_many_cycles or (self.ends and not self.is_confirmed))
+            and not self.watch.must_stop()
+        ):
+            tries = self._plain_starts(8, True, centres, [])
+            first += self._from_easier_fits(
+                [*centres[:2], *(start.route.start for start in tries)], count // 8 + 1
+            )
+        return self._plain_starts(count, self.filtered, centres, first)
+
+    def run_round(self, count: int) -> None:
+        chosen, rough = self._next_starts(count), self.rough(self.study.packed)
+        self.watch.begin(f"Descending from {count} {'more ' if self.ends else ''}starts")
+        points = self.descend(rough, [start.route for start in chosen], self.watch)
+        if self.watch.timed_out:  # Some were still on a part of the counts.
+            points = descend(rough, [direct_route(point.free, 1, 0) for point in points])
+        else:
+            self._finish_promising(rough, points)
+        ends = (_End(start.kind, point) for start, point in zip(chosen, points, strict=False))
+        before = self.ends[0].point.value if self.ends else np.inf
+        self.ends = sorted([*self.ends, *ends], key=lambda end: end.point.value)
+        self._demote_artefacts()
+        self.is_gaining = bool(self.ends[0].point.value < before - _CLEAR_GAIN)
+
+    def _demote_artefacts(self) -> None:
+        """A leader must keep its lead when solved properly, and without a spike at a first count."""
+        exact = self.study.packed.solving(
+            budget=min(30 * self.budget, int(self.study.packed.settings.budget))
+        )
+        while np.isfinite((leader := self.ends[0]).point.value) and not leader.is_checked:
+            value = evaluate(exact, leader.point.free).value + spike(exact, leader.point.free)
+            is_flattered = value > leader.point.value + _CLEAR_GAIN
+            point = leader.point._replace(value=value) if is_flattered else leader.point
+            self.ends = sorted(
+                [_End(leader.kind, point, True), *self.ends[1:]], key=lambda end: end.point.value
+            )
+
+    def _finish_promising(self, rough: PackedStudy, points: list[Point]) -> None:
+        """Take on the unfinished descents that may yet lead. Hopeless ones then cost no more time."""
+        lowest = min(point.value for point in (*points, *(end.point for end in self.ends[:1])))
+        ranked = sorted(range(len(points)), key=lambda i: points[i].value)
+        unfinished = [i for i in ranked if np.isfinite(points[i].value) and points[i].gain > GOAL]
+        going = [i for i in unfinished if points[i].value - points[i].gain < lowest + _PROMISING][:_FINALISTS]
+        if going:
+            routes = [direct_route(points[i].free, 100, GOAL) for i in going]
+            for i, point in zip(going, self.descend(rough, routes, self.watch), strict=False):
+                points[i] = point
+
+    def peaks(self) -> list[Peak]:
+        groups: list[list[_End]] = []
+        for end in (end for end in self.ends if np.isfinite(end.point.value)):
+            if groups and end.point.value < groups[-1][0].point.value + _SAME_OPTIMUM:
+                groups[-1].append(end)
+            elif not groups or end.point.gain < _SAME_OPTIMUM:
+                groups.append([end])
+        values = self.study.packed.transform.values
+        return [
+            Peak(
+                float(group[0].point.value - self.ends[0].point.value),
+                dict(Counter(end.kind for end in group).most_common()),
+                dict(zip(self.study.names, values(group[0].point.free).tolist(), strict=True)),
+            )
+            for group in groups[:_MOST_OPTIMA]
+        ]
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether enough starts of two independent kinds agree.
+
+        Where optima abound they must be a third of all, or a tenth after a round that gained nothing.
+        """
+        reached = Counter(peaks[0].starts if (peaks := self.peaks()) else {})
+        share = reached.total() / len(self.ends)
+        is_settled = not self.has_many_cycles or share >= 1 / 3 or (share >= 0.1 and not self.is_gaining)
+        return reached.total() >= _CONFIRMED and len(set(reached) - {kinds.NEARBY}) >= 2 and is_settled
+
+    def turns_implicit(self) -> bool:
+        """A best point that needs much of the budget of steps may have been kept from a better one by it."""
+        rough, best, budget = self.rough(self.study.packed), self.ends[0].point, self.budget // 2
+        if rough.settings.by_diffrax or np.isfinite(evaluate(rough.solving(budget=budget), best.free).value):
+            return False
+        return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
+
+
+def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: int, watch: Watch) -> Found:
     """The best optimum found. Unless `starts` is given, more rounds follow while few starts agree."""
     if starts is not None and not 1 <= starts <= 100_000:
         raise FitError(f"starts must be from 1 to 100,000, not {starts}.")
-    descend_from = _descent(study, optimizer)
-    rng, wide = np.random.default_rng(seed), study.packed.rows.positions.shape[1] > 100
     # Many series pin the first guesses down and make each start dear, so rounds are smaller for them.
-    count = starts or (4 if wide else int(np.clip(480 // len(study.series), 8, 24)))
-    progress("Matching the data's slopes for first guesses")
-    matched = matched_starts(study, 2 if wide else max(2 * count, 16), rng)
-    transform, settings = study.packed.transform, study.packed.settings
-    leaders = _distinct(transform.free(matched), max(1, count // 4))
-    first = [
-        _staged_route(study, leaders[0]),
-        direct_route(transform.free(study.unknowns.given), 120, 1e-3),
-        _staged_route(study, transform.free(study.unknowns.guess)),
-        direct_route(leaders[0], 120, 1e-3),
-        *(_staged_route(study, leader) for leader in leaders[1:]),
-    ]
-    budget = 3000 + 50 * study.packed.rows.times.shape[1]
-    rough = study.packed.solving(rtol=max(settings.rtol, 1e-6), budget=budget)
-    points: list[Point] = []
-    for _ in range(1 if starts or wide else _ROUNDS):
-        progress(f"Descending from {count} {'more ' if points else ''}starts")
-        points = sorted(
-            [*points, *descend_from(rough, _routes(study, leaders, count, rng, first))],
-            key=lambda point: point.value,
-        )
-        if _turns_implicit(study, rough, points[0], budget):
-            return search(study, starts, optimizer, seed, progress)
-        if not np.isfinite(points[0].value):
-            if rough.settings.budget != budget:
+    most = _FILTERED_ROUND if study.structure.filtered else _ROUND
+    count = min(starts, most) if starts else int(np.clip(480 // len(study.series), 8, most))
+    own = _Search(study, optimizer, count, seed, watch)
+    total, is_lifted = starts or (4 if own.is_wide else _ROUNDS * count), False
+    while len(own.ends) < total and not (own.ends and watch.must_stop()):
+        own.run_round(min(count, total - len(own.ends)))
+        if not watch.timed_out and own.turns_implicit():
+            return search(study, starts, optimizer, seed, watch)
+        if not np.isfinite(own.ends[0].point.value):
+            if is_lifted:
                 break
-            rough = rough.solving(budget=settings.budget)
-            continue
-        reached = sum(point.value < points[0].value + _SAME_OPTIMUM for point in points)
-        if reached >= _CONFIRMED:
+            own.budget, is_lifted = int(study.packed.settings.budget), True
+        elif not starts and own.is_confirmed:
             break
-        first, leaders = (
-            [],
-            _distinct(np.array([point.free for point in points if np.isfinite(point.value)]), 6),
-        )
+    leader = own.ends[0].point
     if optimizer is None:
-        best = settle(study.packed, points[0].free)
+        best = settle(study.packed, leader.free, watch=watch)
     else:
-        best = polish(study.packed, evaluate(study.packed, points[0].free))
+        best = polish(study.packed, evaluate(study.packed, leader.free), watch)
     if not np.isfinite(best.value):
-        suspect = transform.values(points[0].free) if np.isfinite(points[0].value) else study.unknowns.guess
+        suspect = (
+            study.packed.transform.values(leader.free) if np.isfinite(leader.value) else study.unknowns.guess
+        )
         raise FitError("No start gave a finite likelihood. " + why_impossible(study, suspect))
-    return Found(
-        best, len(points), int(sum(point.value < points[0].value + _SAME_OPTIMUM for point in points))
-    )
+    return Found(best, len(own.ends), own.peaks() or [Peak(0.0, {own.ends[0].kind: 1}, {})])
 
 
 def why_impossible(study: Study, values: Estimates) -> str:

@@ -16,13 +16,21 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 from numpyro.infer import hmc_util
 
-from jaxeco.batch.workers import EachMember, in_threads, on_cpu, stop_if_abandoned, worker_devices
+from jaxeco.batch.workers import (
+    EachMember,
+    in_threads,
+    interruptibly,
+    on_cpu,
+    stop_if_abandoned,
+    worker_devices,
+)
 from jaxeco.compiling.jit import compiled
-from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar
+from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike
+from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.target import Target
 from jaxeco.solve.stochastic import Key
 
-_STRETCH = 100  # iterations between reports of progress, and chances to interrupt
+_STRETCH = 20  # iterations between reports of progress, and chances to stop
 _MOST_DENSE = 120  # parameters; beyond it a warm-up cannot estimate a dense matrix, and whitening must do
 _UNKNOWN = 1e100
 
@@ -32,6 +40,11 @@ class Plan(NamedTuple):
     draws: int
     target_accept: float
     max_tree_depth: int
+
+    @property
+    def compiled_part(self) -> "Plan":
+        """The plan without what can change at no cost."""
+        return self._replace(draws=0, target_accept=0.0)
 
 
 class Stats(NamedTuple):
@@ -53,11 +66,9 @@ _Drawn = tuple[Float[Numbers, "*chains draws size"], Stats]
 
 
 def _adapter(
-    plan: Plan, size: int
+    warmup: int, size: int, target_accept: ScalarLike = 0.8
 ) -> tuple[Callable[..., hmc_util.HMCAdaptState], Callable[..., hmc_util.HMCAdaptState]]:
-    return hmc_util.warmup_adapter(
-        plan.warmup, dense_mass=size <= _MOST_DENSE, target_accept_prob=plan.target_accept
-    )
+    return hmc_util.warmup_adapter(warmup, dense_mass=size <= _MOST_DENSE, target_accept_prob=target_accept)
 
 
 def _unit(size: int) -> float:
@@ -94,16 +105,18 @@ def _start(plan: Plan, position: Position, seed: IntegerLike) -> _Chain:
         position, jnp.zeros_like(position), jnp.float64(_UNKNOWN), jnp.zeros_like(position)
     )
     key, adapt_key = jax.random.split(jax.random.PRNGKey(seed))
-    adapted = _adapter(plan, position.size)[0](
+    adapted = _adapter(plan.warmup, position.size)[0](
         state, adapt_key, 0.3, jnp.diag(variances) if position.size <= _MOST_DENSE else variances
     )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (state, adapted, key))
 
 
-def _stretch(plan: Plan, target: Target, carry: _Chain, first: int | Integer) -> tuple[_Chain, _Drawn]:
+def _stretch(
+    plan: Plan, target: Target, carry: _Chain, first: int | Integer, accept: ScalarLike
+) -> tuple[_Chain, _Drawn]:
     kinetic = hmc_util.euclidean_kinetic_energy
     leapfrog = hmc_util.velocity_verlet(partial(_potential, target), kinetic)[1]
-    adapt = _adapter(plan, target.origin.size)[1]
+    adapt = _adapter(plan.warmup, target.origin.size, accept)[1]
 
     def iterate(carry: _Chain, count: Integer) -> tuple[_Chain, tuple[Position, Stats]]:
         state, adapted, key = carry
@@ -149,8 +162,10 @@ def _starts(plan: Plan, positions: Positions, seeds: Seeds) -> _Chain:
     return EachMember(one)(None, (positions, seeds))
 
 
-def _stretches(plan: Plan, target: Target, chains: _Chain, first: int | Integer) -> tuple[_Chain, _Drawn]:
-    return EachMember(partial(_stretch, plan, first=first))(target, chains)
+def _stretches(
+    plan: Plan, target: Target, chains: _Chain, first: int | Integer, accept: ScalarLike
+) -> tuple[_Chain, _Drawn]:
+    return EachMember(partial(_stretch, plan, first=first, accept=accept))(target, chains)
 
 
 def _teams(chains: int) -> list[Int[np.ndarray, " chains"]]:
@@ -160,24 +175,61 @@ def _teams(chains: int) -> list[Int[np.ndarray, " chains"]]:
 
 def prepare(plan: Plan, target: Target, chains: int) -> None:
     """Compile, so that the chains' threads do not each do so."""
-    shape, team = plan._replace(draws=0), _teams(chains)[0]
+    shape, team = plan.compiled_part, _teams(chains)[0]
     started = compiled(_starts, 1, True)(shape, np.zeros((team.size, target.origin.size)), team)
-    compiled(_stretches, 1).lower(shape, target, started, 0).compile()
+    compiled(_stretches, 1).lower(shape, jax.device_put(target), started, 0, 0.8).compile()
 
 
-def run_chains(
-    plan: Plan, target: Target, positions: Positions, seeds: Seeds, report: Callable[[int], None]
-) -> _Drawn:
-    """Each chain's positions after warm-up, and the sampler's record of each."""
-    shape, total = plan._replace(draws=0), plan.warmup + plan.draws
+class Sampler:
+    """Chains that can be run on. `skipped` iterations of the warm-up leave it to tune the step alone."""
 
-    def run(team: Int[np.ndarray, " chains"]) -> _Drawn:
-        chains, parts = compiled(_starts, 1, True)(shape, positions[team], seeds[team]), []
-        for first in range(0, total, _STRETCH):
-            stop_if_abandoned()
-            chains, part = compiled(_stretches, 1)(shape, target, chains, first)
-            parts.append(jax.tree.map(np.asarray, part))
-            report(team.size * min(_STRETCH, total - first))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, plan.warmup : total], *parts)
+    def __init__(
+        self, plan: Plan, target: Target, positions: Positions, seeds: Seeds, skipped: int = 0
+    ) -> None:
+        self.plan, self.target, self._skipped, self._teams = plan, target, skipped, _teams(len(seeds))
+        self._states = [
+            compiled(_starts, 1, True)(plan.compiled_part, positions[team], seeds[team])
+            for team in self._teams
+        ]
+        interruptibly(
+            compiled(_stretches, 1)
+            .lower(plan.compiled_part, jax.device_put(target), self._states[0], 0, 0.8)
+            .compile
+        )
+        self._parts: list[list[_Drawn]] = [[] for _ in self._teams]
 
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *in_threads(run, _teams(len(seeds))))
+    def _made(self, team: int) -> int:
+        return self._skipped + _STRETCH * len(self._parts[team])
+
+    def run_to(self, draws: int, watch: Watch, planned: int) -> None:
+        """Go on until each chain has these draws, of the `planned` ones, or until the time is up."""
+        plan, teams, end = self.plan, range(len(self._teams)), self.plan.warmup + draws
+
+        def run(team: int, until: int) -> None:
+            target = jax.device_put(self.target)
+            while (first := self._made(team)) < until:
+                stop_if_abandoned()
+                self._states[team], part = compiled(_stretches, 1)(
+                    plan.compiled_part, target, self._states[team], first, float(plan.target_accept)
+                )
+                self._parts[team].append(jax.tree.map(np.asarray, part))
+                made = sum(map(self._made, teams)) / len(teams) - self._skipped
+                watch.advance(min(made / (plan.warmup + planned - self._skipped), 1))
+
+        while self._made(0) < end and not watch.must_stop():
+            # Against a clock the chains keep level, so that none is left without draws.
+            until = end if np.isinf(watch.limit) else self._made(0) + _STRETCH
+            list(in_threads(partial(run, until=until), teams))
+
+    def drawn(self, most: int) -> _Drawn:
+        """Each chain's positions after warm-up, and the sampler's record of each."""
+        first = self.plan.warmup - self._skipped
+        by_team = (
+            jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, first : first + most], *parts)
+            for parts in self._parts
+        )
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *by_team)
+
+    @property
+    def draws(self) -> int:
+        return max(self._made(0) - self.plan.warmup, 0)

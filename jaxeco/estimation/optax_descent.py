@@ -9,12 +9,23 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from jaxeco.batch.workers import map_members, on_cpu, worker_devices
 from jaxeco.core.arrays import Flag, Free, Integer, Scalar
 from jaxeco.core.errors import ModelError
 from jaxeco.estimation.levenberg_marquardt import descend
-from jaxeco.estimation.routes import Point, Route, Stage, direct_route, run_routes, shortened
+from jaxeco.estimation.progress import Watch
+from jaxeco.estimation.routes import (
+    Point,
+    Route,
+    Stage,
+    completed,
+    direct_route,
+    shortened,
+    stacked,
+    study_for,
+)
 from jaxeco.study.likelihood import log_likelihood, log_prior
-from jaxeco.study.packed import PackedStudy, up_to
+from jaxeco.study.packed import PackedStudy
 
 _STEPS_PER_ITERATION = 40  # of a route, whose iterations are counted in second-order steps
 _PATIENCE = 200  # steps without a gain, after which a stage ends
@@ -56,10 +67,15 @@ class OptaxDescent:
                 f"Give one {example}."
             ) from error
 
-    def descend(self, packed: PackedStudy, routes: list[Route]) -> list[Point]:
-        """Where each route ends, with the gradient and the information there."""
-        ends = run_routes(self, packed, routes)
-        return descend(packed, [direct_route(free, 1, 0) for free in ends])
+    def descend(self, packed: PackedStudy, routes: list[Route], watch: Watch) -> list[Point]:
+        """Where each route ends, with the gradient and the information there; fewer if the watch stops."""
+        together, points = 2 * len(worker_devices()) if on_cpu() else len(routes), list[Point]()
+        while len(points) < len(routes) and not (points and watch.must_stop()):
+            some = [completed(packed, route) for route in routes[len(points) :][:together]]
+            ends = map_members(self, packed, stacked(some), chunk=1)
+            points += descend(packed, [direct_route(free, 1, 0) for free in ends])
+            watch.advance(len(points) / len(routes), -float(min(point.value for point in points)))
+        return points
 
     def _update(
         self, loss: Callable[[Free], Scalar], free: Free, value: Scalar, gradient: Free, state: optax.OptState
@@ -72,7 +88,7 @@ class OptaxDescent:
         """Follow one route. As a call of the whole object, equal optimisers share compiled code."""
 
         def stage(start: Free, plan: Stage) -> tuple[Free, None]:
-            return self._stage(packed.replace(rows=up_to(packed.rows, plan.horizon)), start, plan), None
+            return self._stage(study_for(packed, route, plan), start, plan), None
 
         return lax.scan(stage, route.start, route.stages)[0]
 

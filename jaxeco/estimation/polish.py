@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxeco.core.arrays import Curvature, Free
 from jaxeco.estimation.levenberg_marquardt import FLAT, evaluate
+from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import Point
 from jaxeco.study.packed import PackedStudy
 
@@ -24,7 +25,9 @@ def whitening(point: Point) -> Curvature:
     return axes / np.sqrt(np.maximum(precisions, 0) + FLAT)
 
 
-def polish(packed: PackedStudy, point: Point, iterations: int = 60, goal: float = 1e-9) -> Point:
+def polish(
+    packed: PackedStudy, point: Point, watch: Watch | None = None, iterations: int = 60, goal: float = 1e-9
+) -> Point:
     """L-BFGS in coordinates where the information is the identity. It learns the curvature that the
     information leaves out, which matters where residuals are large."""
     if not np.isfinite(point.value):
@@ -38,7 +41,7 @@ def polish(packed: PackedStudy, point: Point, iterations: int = 60, goal: float 
         lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(optimiser.init, position)
     )
     for _ in range(iterations):
-        if not point.gain > goal:
+        if not point.gain > goal or (watch and watch.must_stop()):
             break
         gradient = whiten.T @ point.gradient
         direction, state = _lbfgs_direction(gradient, state, position)

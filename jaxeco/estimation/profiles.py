@@ -13,6 +13,7 @@ from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.result import Result, Table, table
 from jaxeco.estimation.levenberg_marquardt import FLAT, descend, evaluate
 from jaxeco.estimation.routes import Point, Route, direct_route
+from jaxeco.estimation.small_samples import cutoff
 from jaxeco.study.study import Study
 from jaxeco.study.unknowns import as_names
 
@@ -21,27 +22,6 @@ _MOST_POINTS = 80
 
 _Side = tuple[list[tuple[float, float]], float]  # points (free coordinate, deviance), and the interval's end
 _Walk = Generator[Route, Point, _Side]  # It hands out each refit that it needs, and is sent the result.
-
-
-def cutoff(study: Study, level: float) -> float:
-    """Twice the drop in log-likelihood at the ends of an interval.
-
-    Where a sigma is estimated it is the F test's, which is exact for a linear model; the usual
-    chi-squared value gives intervals that are too short with few counts.
-    """
-    from scipy import special
-
-    unknowns, tail = study.unknowns, tails(level)[1]
-    spare = study.size - int((~unknowns.is_noise).sum())
-    if (
-        unknowns.priors
-        or spare < 1
-        or not any(
-            name.startswith(("sigma_", "process_")) for name in np.array(study.names)[unknowns.is_noise]
-        )
-    ):
-        return float(special.ndtri(tail) ** 2)
-    return float(study.size * np.log1p(special.stdtrit(spare, tail) ** 2 / spare))
 
 
 @dataclass(frozen=True)

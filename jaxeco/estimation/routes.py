@@ -1,23 +1,16 @@
 """The plan of a descent from one start, and where it ended, whichever method takes the steps."""
 
-from collections.abc import Callable
-from operator import itemgetter
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxeco.batch.workers import map_members
 from jaxeco.core.arrays import Curvature, Free, Numbers, ScalarLike
+from jaxeco.study.packed import PackedStudy, after, up_to
 
 STAGES = 8
-
-Shared = TypeVar("Shared")
-
-
-End = TypeVar("End")
 
 
 class Stage(NamedTuple):
@@ -28,12 +21,15 @@ class Stage(NamedTuple):
     moving: Bool[Numbers, "*stages unknowns"]
     iterations: Int[Numbers, "*stages"]  # 0 skips the stage; 1 only evaluates
     goal: Float[Numbers, "*stages"]  # it ends when less than this is left to gain
+    wait: Float[Numbers, "*stages"] = np.zeros(STAGES)  # how much later than each series the run begins
+    guided: Bool[Numbers, "*stages"] = np.zeros(STAGES, bool)  # whether it fits the route's guide
 
 
 class Route(NamedTuple):
     start: Free
     stages: Stage
     counts: Float[Numbers, "series times channels"] | None = None  # in place of the study's own
+    guide: Float[Numbers, "series times channels"] | None = None  # idealised counts, for the first stages
 
 
 class Point(NamedTuple):
@@ -59,17 +55,26 @@ def direct_route(
     return Route(start, Stage(np.ones(STAGES), pull * last, moves, iterations * last, np.full(STAGES, goal)))
 
 
+def completed(packed: PackedStudy, route: Route) -> Route:
+    """The route with all its arrays, so that every kind shares the compiled descent."""
+    counts = packed.rows.counts if route.counts is None else route.counts
+    return route._replace(counts=counts, guide=counts if route.guide is None else route.guide)
+
+
+def study_for(packed: PackedStudy, route: Route, stage: Stage) -> PackedStudy:
+    """What one stage of a completed route fits."""
+    assert route.counts is not None and route.guide is not None
+    rows = packed.rows._replace(counts=jnp.where(stage.guided, route.guide, route.counts))
+    return packed.replace(rows=up_to(after(rows, stage.wait), stage.horizon))
+
+
 def shortened(step: Free, free: Free) -> Free:
     """The step, cut so that no coordinate moves by much more than 2, which is a factor of about 7."""
     return step / jnp.maximum(1, (jnp.abs(step) / (2 + 0.2 * jnp.abs(free))).max())
 
 
-def run_routes(
-    follow: Callable[[Shared, Route], End], shared: Shared, routes: list[Route], light: bool = False
-) -> list[End]:
-    """Follow routes side by side, on every core and device."""
-    start, stages, counts = jax.tree.map(lambda *parts: np.array(parts), *routes)
-    kinds: tuple[type, ...] = (float, float, bool, int, float)
-    stacked = Route(start.astype(float), Stage(*map(np.asarray, stages, kinds)), counts)
-    ends = map_members(follow, shared, stacked, chunk=1, light=light)
-    return [jax.tree.map(itemgetter(i), ends) for i in range(len(routes))]
+def stacked(routes: list[Route]) -> Route:
+    """The routes on a leading axis."""
+    start, stages, counts, guide = jax.tree.map(lambda *parts: np.array(parts), *routes)
+    kinds: tuple[type, ...] = (float, float, bool, int, float, float, bool)
+    return Route(start.astype(float), Stage(*map(np.asarray, stages, kinds)), counts, guide)

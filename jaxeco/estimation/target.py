@@ -1,6 +1,7 @@
 """The sampler's target distribution: the posterior, with pooled parameters, in whitened coordinates."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 from types import ModuleType
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.arrays import Flag, Numbers, Quantity, Scalar, ScalarLike
 from jaxeco.core.errors import ModelError
+from jaxeco.core.names import is_traced
 from jaxeco.estimation.default_priors import default_priors, with_default_priors
 from jaxeco.estimation.levenberg_marquardt import FLAT
 from jaxeco.estimation.routes import Point
@@ -20,6 +22,8 @@ from jaxeco.study.priors import PriorLike
 from jaxeco.study.study import Study
 from jaxeco.study.transform import Transform
 
+_BENDING = ((2, 8), (3, 5))  # how many factors a product has, and among how many coordinates
+
 
 class Group(NamedTuple):
     """A parameter whose free coordinate is normal across series. Where the data say little of a series,
@@ -29,33 +33,57 @@ class Group(NamedTuple):
     centred: Bool[Numbers, " members"]
 
 
+def products(position: Float[Numbers, "*draws size"]) -> Float[Numbers, "*draws products"]:
+    """Of every two and three among the first few coordinates, which are the least well determined."""
+    size = position.shape[-1]
+    pairs, triples = (
+        np.array(list(combinations_with_replacement(range(min(size, most)), degree))).T
+        for degree, most in _BENDING
+    )
+    xp: ModuleType = jnp if is_traced(position) else np
+    return xp.concatenate([position[..., factors].prod(-2) for factors in (pairs, triples)], axis=-1)
+
+
 class Target(NamedTuple):
     """A sampler's position z stands for `origin + whiten @ z`: the study's coordinates, then those of each
-    group's median and standard deviation, whose limits and priors `hyper` holds."""
+    group's median and standard deviation, whose limits and priors `hyper` holds. A `bend` adds multiples of
+    the `products` of z, as `straightening.py` explains."""
 
     packed: PackedStudy
     hyper: PackedStudy
     groups: tuple[Group, ...]
     origin: Float[Numbers, " size"]
     whiten: Float[Numbers, "size size"]
+    bend: Float[Numbers, "size products"] | None = None
+
+    def coordinates(self, position: Float[Numbers, "*draws size"]) -> Float[Numbers, "*draws size"]:
+        linear = self.origin + position @ self.whiten.T
+        return linear if self.bend is None else linear + products(position) @ self.bend.T
 
     def unpack(
         self, position: Float[Numbers, "*draws size"], xp: ModuleType = jnp
     ) -> tuple[Float[Numbers, "*draws unknowns"], Float[Numbers, "*draws hyper"], Quantity]:
         """The study's free coordinates, the groups', and the groups' log density. Leading axes are kept."""
-        both, size = self.origin + position @ self.whiten.T, self.packed.centre.size
+        both, size = self.coordinates(position), self.packed.centre.size
         free, hyper, total = both[..., :size], both[..., size:], 0.0
         values = self.hyper.transform.values(hyper)
         for i, (members, centred) in enumerate(self.groups):
             mean, sd = (
                 self.packed.transform.take(members[0]).free(values[..., 2 * i, None]),
-                values[..., 2 * i + 1, None],
+                values[..., 2 * i + 1, None] / self.packed.transform.take(members[0]).unit,
             )
             own = free[..., members]
             score = xp.where(centred, (own - mean) / sd, own)
             total += (-0.5 * score**2 - centred * xp.log(sd)).sum(-1)
             free = free + (mean + sd * score - own) @ (members[:, None] == np.arange(size))
         return free, hyper, total
+
+    def values(self, positions: Float[Numbers, "*draws size"]) -> Float[np.ndarray, "*draws size"]:
+        """The study's parameters, then each group's median and standard deviation."""
+        free, hyper, _ = self.unpack(positions, np)
+        return np.concatenate(
+            [self.packed.transform.values(free), self.hyper.transform.values(hyper)], axis=-1
+        )
 
     def potential(self, position: Float[Numbers, " size"]) -> tuple[Scalar, Flag]:
         """The negative log posterior, and whether a solve failed."""
@@ -82,11 +110,13 @@ def hyper_priors(
     rows: list[tuple[ScalarLike, ...]] = []
     attached = []
     for name, members in groups.items():
-        first = members[0]
-        median = (*packed.transform.take(first), packed.centre[first], packed.precision[first])
+        first, own = members[0], packed.transform.take(members[0])
+        # A typical size says less about the spread of a signed parameter than a log scale does.
+        spread = (0, np.inf, 1, np.log(0.3 * own.unit), 1.5**-2 if own.is_real else 1)
+        median = (*own, packed.centre[first], packed.precision[first])
         for label, (low, high, scale, centre, precision) in (
             (name, median),
-            (f"{name}_sd", (0, np.inf, 1, np.log(0.3), 1)),
+            (f"{name}_sd", spread),
         ):
             if label in given:
                 prior = priors.as_prior(label, given[label])
@@ -125,9 +155,8 @@ def build_target(
         )
         sd, centred = min(sd, 1.0), errors[own] < sd
         pair = hyper.transform.take(slice(2 * i, 2 * i + 2))
-        origin[at : at + 2] = pair.free(
-            pair.inside(np.array([packed.transform.take(own[0]).values(mean), sd]))
-        )
+        member = packed.transform.take(own[0])
+        origin[at : at + 2] = pair.free(pair.inside(np.array([member.values(mean), sd * member.unit])))
         origin[own] = np.where(
             centred, mode.free[own], (mode.free[own] - mean) / sd * sd**2 / (sd**2 + errors[own] ** 2)
         )

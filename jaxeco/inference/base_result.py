@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxeco.checks import consequences, prediction, predictive
 from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.residuals import Residuals, residuals_of
+from jaxeco.checks.rhythms import missed_period
 from jaxeco.core.arrays import Draws, Estimates, NumbersLike
 from jaxeco.core.drivers import CurveLike
 from jaxeco.core.errors import DataError, ModelError
@@ -26,6 +27,8 @@ from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_MOST_DRAWS = 10_000_000
 
 
 class InferenceResult(Result):
@@ -44,8 +47,8 @@ class InferenceResult(Result):
         raise NotImplementedError
 
     def _draws(self, count: int, seed: int) -> tuple[Draws, np.random.Generator]:
-        if count < 1:
-            raise ModelError(f"draws must be at least 1, not {count}.")
+        if not 1 <= count <= _MOST_DRAWS:
+            raise ModelError(f"draws must be at least 1 and at most {_MOST_DRAWS:,}, not {count:,}.")
         rng = np.random.default_rng(seed)
         return self._draw(count, rng), rng
 
@@ -112,6 +115,25 @@ class InferenceResult(Result):
     def _second_opinion(self) -> float:
         """How far the log-likelihood at the estimates moves when the model is solved more carefully."""
         return solving.second_opinion(self._study, self._values, self._fitted[0])
+
+    @cached_property
+    def _missed_period(self) -> float | None:
+        return missed_period(self._study, self._values)
+
+    def _misfit_warnings(self) -> list[str]:
+        messages = self.residuals().warnings
+        if (period := self._missed_period) is None:
+            return messages
+        cure = (
+            "Change the model"
+            if self._study.structure.filtered or self._study.model.delays
+            else "If the phase drifts, add process noise; or change the model"
+        )
+        return [
+            f"The counts cycle, with a period of about {period:.3g}, but the fitted model does not. {cure}, "
+            "or raise starts.",
+            *messages,
+        ]
 
     def residuals(self) -> Residuals:
         """The residuals at the estimates, with their autocorrelation."""
@@ -221,7 +243,8 @@ class InferenceResult(Result):
         description, arrays = study_record(self._study)
         fingerprint = self._fingerprint or records.fingerprint(self._study, self._values)
         return Record(
-            description | {"fingerprint": fingerprint, "seed": self.seed},
+            description
+            | {"fingerprint": fingerprint, "seed": self.seed, "missed_period": self._missed_period},
             arrays | {"fitted": self._fitted, "second_opinion": np.array([self._second_opinion])},
         )
 

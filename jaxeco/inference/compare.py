@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,6 +18,9 @@ from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
 from jaxeco.study.likelihood import terms_at
 from jaxeco.study.noise import WHOLE_NUMBERS
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Scores = dict[str, dict[str, float]]
 Results = InferenceResult | Sequence[InferenceResult] | Mapping[str, InferenceResult]
@@ -126,6 +129,16 @@ def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[str]]:
     }, []
 
 
+def _without_ties(posterior: Posterior) -> "xr.DataTree":
+    """A count that no estimate affects has one density in every draw, which has no Pareto tail."""
+    tree = posterior.to_datatree()
+    densities = tree["log_likelihood"]["count"]
+    tree["log_likelihood"]["count"] = densities + 1e-9 * np.random.default_rng(0).standard_normal(
+        densities.shape
+    )
+    return tree
+
+
 def _by_loo(results: dict[str, InferenceResult]) -> tuple[Scores, list[str]]:
     import arviz_stats
 
@@ -143,7 +156,7 @@ def _by_loo(results: dict[str, InferenceResult]) -> tuple[Scores, list[str]]:
     with warnings.catch_warnings(
         action="ignore", category=UserWarning
     ):  # Its advice is given below, in our words.
-        loos = {name: arviz_stats.loo(one.to_datatree(), pointwise=True) for name, one in posteriors.items()}
+        loos = {name: arviz_stats.loo(_without_ties(one), pointwise=True) for name, one in posteriors.items()}
     pointwise = {name: np.asarray(loo.elpd_i)[_counts(results[name])[0]] for name, loo in loos.items()}
     ranked, scores, messages = sorted(loos, key=lambda name: -pointwise[name].sum()), {}, []
     for name in ranked:

@@ -2,19 +2,21 @@
 
 from typing import Unpack
 
+import numpy as np
+
 from jaxeco.batch.workers import in_background
+from jaxeco.checks.identifiability import assess
 from jaxeco.core.errors import warn_of
 from jaxeco.counts.read import CountsLike
-from jaxeco.estimation.multistart import OptimizerChoice, Progress, search
+from jaxeco.estimation.levenberg_marquardt import settle
+from jaxeco.estimation.multistart import OptimizerChoice, search
 from jaxeco.estimation.polish import polish
+from jaxeco.estimation.progress import Progress, Watch
+from jaxeco.estimation.routes import Point
 from jaxeco.inference.fit_result import Fit, Optimum
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.solving import prepare_opinions
 from jaxeco.study.study import Study, StudyOptions, with_model_priors
-
-
-def quiet(message: str) -> None:
-    """The default for `progress`."""
 
 
 def fit(
@@ -24,7 +26,8 @@ def fit(
     starts: int | None = None,
     optimizer: OptimizerChoice = None,
     seed: int = 0,
-    progress: Progress = quiet,
+    progress: Progress = None,
+    time_limit: float | None = None,
     **options: Unpack[StudyOptions],
 ) -> Fit:
     """Estimate a model's parameters, initial values and noise from counts. It needs no good guess.
@@ -43,21 +46,42 @@ def fit(
         events: additions and removals, as one list or by series, in place of the model's.
         process_noise: True, or a list of species, for environmental noise `process_<species>`.
         history: for a delay equation, the length of the first stretch of data to use as its history.
+        start: the time at which the run starts, for all series or by name; by default, the first count's.
         starts: how many starts to descend from. By default 8 to 24, and more while few agree.
         optimizer: an optax optimiser, such as `optax.adam(0.05)`, for the descent from each start. It
             moves positive parameters on the log scale. By default the descent is Levenberg-Marquardt.
-        progress: a function that is given a line of text at each stage, such as `print`.
+        progress: False for no bar, or a function that is given lines of text instead, such as `print`.
+        time_limit: the seconds after which to return the best so far, marked `timed_out`.
         rtol, solver, max_steps, history_size: as in `simulate`; `rtol` is 1e-8.
     """
-    model = as_model(model)
-    study = Study(model, data, with_model_priors(model, options))
-    compiling = in_background(prepare_opinions, study)
-    found = search(study, starts, optimizer, seed, progress)
-    progress("Polishing the best optimum")
-    point = polish(study.packed, found.point)
-    compiling.result()
-    result = Fit(
-        study, Optimum(point.free, point.information, float(point.gain), found.starts, found.reached), seed
-    )
-    warn_of(result._search_warnings())
+    with Watch(progress, time_limit) as watch:
+        model = as_model(model)
+        study = Study(model, data, with_model_priors(model, options))
+        compiling = in_background(prepare_opinions, study)
+        found = search(study, starts, optimizer, seed, watch)
+        watch.begin("Polishing the best optimum")
+        point = polish(study.packed, found.point, watch)
+        optimum = Optimum(
+            point.free,
+            point.information,
+            float(point.gain),
+            found.starts,
+            found.reached,
+            found.peaks,
+            watch.timed_out,
+            _gain_off_ridges(study, point),
+        )
+        watch.begin("Checking the fit")
+        compiling.result()
+        result = Fit(study, optimum, seed)
+        doubts = result._search_warnings()
+    warn_of(doubts)
     return result
+
+
+def _gain_off_ridges(study: Study, point: Point) -> float:
+    """What is left to gain while the parameters that the data do not determine are held."""
+    undetermined = assess(study.names, point.information, study.packed.transform.is_real).undetermined
+    if not undetermined:
+        return float(point.gain)
+    return float(settle(study.packed, point.free, 1, moving=~np.isin(study.names, undetermined)).gain)

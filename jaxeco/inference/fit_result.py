@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxeco.checks.identifiability import assess, covariance
+from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Curvature, Draws, Free
-from jaxeco.core.errors import warn_of
+from jaxeco.core.errors import listing, warn_of
 from jaxeco.core.result import Table, table
+from jaxeco.estimation import ridges, small_samples
 from jaxeco.estimation.bootstrap import Bootstrap, bootstrap
-from jaxeco.estimation.profiles import Profiles, cutoff, profile
+from jaxeco.estimation.optima import Peak, search_warnings
+from jaxeco.estimation.profiles import Profiles, profile
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.saving import Record
 from jaxeco.study import priors, solving
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CONVERGED = 1e-3  # log-likelihood left to gain
+_LEFT_ON_RIDGE = 0.1  # which could move the other estimates by under half a standard error
 
 
 class Optimum(NamedTuple):
@@ -33,6 +37,9 @@ class Optimum(NamedTuple):
     gain: float
     starts: int
     reached: int
+    peaks: Sequence[Peak] = ()
+    timed_out: bool = False
+    gain_off_ridges: float | None = None
 
 
 class Fit(InferenceResult):
@@ -40,6 +47,8 @@ class Fit(InferenceResult):
 
     Attributes:
         starts: how many starts were tried; `starts_at_best` of them reached this optimum.
+        optima: the distinct optima, the best first, each with `behind`, `starts` and `estimates`.
+        timed_out: whether the time limit cut the search short.
         identifiability: which parameters the data determine.
     """
 
@@ -47,12 +56,17 @@ class Fit(InferenceResult):
         super().__init__(study, study.packed.transform.values(optimum.free), seed)
         self._optimum = optimum
         self.starts, self.starts_at_best = int(optimum.starts), int(optimum.reached)
+        self.optima, self.timed_out = list(optimum.peaks), bool(optimum.timed_out)
         self.identifiability = assess(study.names, optimum.information, study.packed.transform.is_real)
 
     @property
     def converged(self) -> bool:
-        """Whether the optimiser ended at an optimum."""
-        return bool(self._optimum.gain < _CONVERGED)
+        """Whether the optimiser ended at an optimum, or on a ridge that `identifiability` names."""
+        gain, off_ridges = self._optimum.gain, self._optimum.gain_off_ridges
+        return bool(
+            gain < _CONVERGED
+            or (gain < _LEFT_ON_RIDGE and off_ridges is not None and off_ridges < _CONVERGED)
+        )
 
     @property
     def log_likelihood(self) -> float:
@@ -102,9 +116,9 @@ class Fit(InferenceResult):
         return self._by_name(self._errors * self._study.packed.transform.expand(self._optimum.free)[1])
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals, formed on the log (or log odds) scale so that they respect the limits."""
-        reach, transform = self._errors * np.sqrt(cutoff(self._study, level)), self._study.packed.transform
-        ends = np.column_stack([transform.values(self._optimum.free + sign * reach) for sign in (-1, 1)])
+        """t intervals, formed on the log (or log odds) scale so that they respect the limits."""
+        reach = small_samples.quantiles(self._study, self._errors, np.array(tails(level))[:, None])
+        ends = self._study.packed.transform.values(self._optimum.free + reach).T
         return dict(zip(self._study.names, map(tuple, ends.tolist()), strict=True))
 
     def profile(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
@@ -115,44 +129,71 @@ class Fit(InferenceResult):
         """A parametric bootstrap: refit data sets simulated from the estimates."""
         return bootstrap(self._study, self._optimum.free, replicates, level, seed)
 
-    def _draw(self, count: int, rng: np.random.Generator) -> Draws:
-        """Normal in free coordinates. Directions too uncertain for that to mean anything are left out."""
-        matrix = self._covariance
-        if matrix is None or not self.identifiability.ok:
-            warn_of(
-                [
-                    "These bands leave out the uncertainty of parameters that the data do not determine. "
-                    "je.sample includes it."
-                ],
-                depth=3,
-            )
-        variances, axes = np.linalg.eigh(np.zeros_like(self._hessian) if matrix is None else matrix)
-        spreads = np.sqrt(
+    def _normal_draws(self, count: int, rng: np.random.Generator) -> Draws:
+        """In free coordinates. Directions too uncertain for that to mean anything are left out."""
+        matrix = np.zeros_like(self._hessian) if self._covariance is None else self._covariance
+        variances, axes = np.linalg.eigh(matrix)
+        root = axes * np.sqrt(
             np.where((variances > 0) & (self.identifiability.ok | (variances < 1)), variances, 0)
         )
-        return self._study.packed.transform.values(
-            self._optimum.free + (rng.standard_normal((count, spreads.size)) * spreads) @ axes.T
+        deviations = rng.standard_normal((count, variances.size)) @ root.T
+        return self._optimum.free + small_samples.widened(
+            self._study, deviations, np.linalg.norm(root, axis=1), rng
         )
+
+    @cached_property
+    def _is_near_normal(self) -> bool:
+        matrix = self._covariance
+        return matrix is not None and ridges.is_near_normal(self._study, self._optimum.free, matrix)
+
+    @cached_property
+    def _refits(self) -> Draws | None:
+        """Draws that follow the likelihood's ridges, where they are needed and can be had."""
+        if self._is_near_normal or not (count := ridges.affordable_refits(self._study)):
+            return None
+        rng = np.random.default_rng(self.seed)
+        refits = ridges.refitted(self._study, self._optimum.free, self._normal_draws(count, rng), rng)
+        return refits if len(refits) >= 0.9 * count else None
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Draws:
+        refits, doubts = self._refits, []
+        if not self.identifiability.ok:
+            doubts.append(
+                "These bands leave out some of the uncertainty of parameters that the data do not determine. "
+                "je.sample includes it."
+            )
+        elif refits is None and not self._is_near_normal:
+            doubts.append(
+                "The likelihood is far from normal, so these bands are only rough. je.sample follows it."
+            )
+        warn_of(doubts, depth=3)
+        free = (
+            self._normal_draws(count, rng)
+            if refits is None
+            else refits[np.resize(rng.permutation(len(refits)), count)]
+        )
+        return self._study.packed.transform.values(free)
 
     def _search_warnings(self) -> list[str]:
         messages = []
+        if self.timed_out:
+            messages.append(
+                "The search was stopped at its time limit, so these estimates are only the best so far. "
+                "Raise time_limit."
+            )
         if not self.converged:
             messages.append(
                 f"The fit did not converge: the log-likelihood might still rise by {self._optimum.gain:.2g}. "
                 "Do not use these estimates. Fix some parameters, add priors or bounds, or raise starts."
             )
-        if self.starts_at_best == 1 and self.starts > 1:
-            messages.append(
-                f"Only 1 of {self.starts} starts reached this optimum, so a better one may exist. Raise "
-                "starts, or try another seed."
-            )
+        messages += search_warnings(self.starts, self.starts_at_best, self.optima)
         if self._study.size <= len(self._values) and not self._study.unknowns.priors:
             messages.append(
                 f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or "
                 "give priors."
             )
         messages += solving.opinion_warnings(self._second_opinion)
-        return [*messages, *self.identifiability.warnings, *self.residuals().warnings]
+        return [*messages, *self.identifiability.warnings, *self._misfit_warnings()]
 
     @property
     def warnings(self) -> list[str]:
@@ -188,13 +229,27 @@ class Fit(InferenceResult):
         return ["parameter", "estimate", "std error", "2.5%", "97.5%"], rows
 
     def overview(self) -> list[str]:
-        state = "converged" if self.converged else "NOT CONVERGED"
+        state = (
+            "converged" if self.converged else "NOT CONVERGED"
+        ) + "; STOPPED AT THE TIME LIMIT" * self.timed_out
         aicc = "" if self.priors else f", AICc {self.aicc:.2f}"
         return [
             self._heading("Posterior-mode fit" if self.priors else "Maximum-likelihood fit"),
             f"Log-likelihood {self.log_likelihood:.3f}{aicc}; {state}; {self.starts_at_best} of "
             f"{self.starts} starts reached this optimum",
+            *self._agreement(),
         ]
+
+    def _agreement(self) -> list[str]:
+        kinds = [
+            ", ".join(f"{kind} {count}" for kind, count in peak.starts.items()) for peak in self.optima[:1]
+        ]
+        others = [
+            f"{peak.behind:.3g} lower (reached by {sum(peak.starts.values())})" for peak in self.optima[1:]
+        ]
+        return [f"Those starts by kind: {text}" for text in kinds] + [
+            f"Other optima: {listing(others, 3)}"
+        ] * bool(others)
 
     def to_dict(self) -> dict[str, Any]:
         fields = (
@@ -205,6 +260,7 @@ class Fit(InferenceResult):
             "converged",
             "starts",
             "starts_at_best",
+            "timed_out",
             "fixed",
             "priors",
         )
@@ -214,6 +270,7 @@ class Fit(InferenceResult):
                 name: getattr(self, name)
                 for name in (*fields, "identifiability", "notes", "warnings", "seed")
             },
+            "optima": [peak._asdict() for peak in self.optima],
             "intervals": self.intervals(),
             "noise": {channel.name: channel.noise for channel in self._study.channels},
             "residuals": self.residuals(),

@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Mapping
+from itertools import starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxeco.core.arrays import Free
 from jaxeco.core.errors import DataError, JaxecoError
 from jaxeco.core.files import FilePath
 from jaxeco.counts.table import Counts
+from jaxeco.estimation.optima import Peak
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.fit_result import Fit, Optimum
 from jaxeco.inference.posterior import Chains, Posterior
@@ -47,6 +50,18 @@ def load(
         ) from None
 
 
+def _in_log_odds(study: Study) -> Free:
+    """Before format 3, a parameter with a limit on either side of 0 moved in plain log odds.
+
+    Give the study steps of that size, and return where 0 lay in those coordinates.
+    """
+    transform = study.packed.transform
+    is_limited = transform.is_real & (transform.odds_per_step > 0)
+    study.rescale(np.where(is_limited, np.inf, transform.scale))
+    down, up = (np.where(is_limited & np.isfinite(limit), np.abs(limit), 1) for limit in transform[:2])
+    return np.log(down / up)
+
+
 def _restore(
     tree: "xr.DataTree", model: ModelLike | None, observe: Observe, priors: Mapping[str, PriorLike]
 ) -> Fit | Posterior:
@@ -70,17 +85,21 @@ def _restore(
         raise KeyError("names")
     study.notes = saved["notes"]
     study.rescale(arrays["scale"])
+    shift = _in_log_odds(study) if tree.attrs["jaxeco_format"] < 3 else 0
     result: InferenceResult
     if "chains" in saved:
         stats = {name: tree["sample_stats"][name].to_numpy() for name in saved["chains"]["stats"]}
         stored = {"values": arrays["draws"], "information": arrays["information"], "stats": stats}
-        result = Posterior(study, Chains(**saved["chains"] | stored), saved["seed"])
+        chains = Chains(**saved["chains"] | stored)
+        result = Posterior(study, chains._replace(peaks=list(starmap(Peak, chains.peaks))), saved["seed"])
         result._pointwise = tree["log_likelihood"]["count"].to_numpy()
     else:
-        result = Fit(study, Optimum(arrays["free"], arrays["information"], *saved["optimum"]), saved["seed"])
+        optimum = Optimum(arrays["free"] - shift, arrays["information"], *saved["optimum"])
+        result = Fit(study, optimum._replace(peaks=list(starmap(Peak, optimum.peaks))), saved["seed"])
         result._hessian = arrays["hessian"]
     result._fitted = arrays["fitted"]
     result._second_opinion = float(arrays.get("second_opinion", [0.0])[0])  # Format 1 had none.
+    result._missed_period = saved.get("missed_period")
     result._fingerprint = saved["fingerprint"]
     records.check_fingerprint(study, result._values, saved["fingerprint"])
     return result

@@ -10,9 +10,11 @@ from jaxtyping import Float, Shaped
 
 from jaxeco.batch.workers import map_members
 from jaxeco.checks.identifiability import assess
+from jaxeco.checks.mixing import FEWEST_EFFECTIVE, HIGHEST_R_HAT, diagnostics
 from jaxeco.core.arrays import Curvature, Draws, Estimates, Numbers
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.result import Result, Table, table
+from jaxeco.estimation.optima import Peak, search_warnings
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.saving import Record, variable_names
 from jaxeco.study.likelihood import all_terms
@@ -38,6 +40,8 @@ class Chains(NamedTuple):
     starts: int
     reached: int
     information: Curvature  # of the data alone, at the mode
+    peaks: Sequence[Peak] = ()
+    timed_out: bool = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,7 +92,7 @@ class Posterior(InferenceResult):
         self.draws: dict[str, Float[np.ndarray, "chains draws"]] = dict(
             zip(chains.names, np.moveaxis(chains.values, -1, 0), strict=True)
         )
-        self.priors = dict(chains.priors)
+        self.priors, self.timed_out = dict(chains.priors), bool(chains.timed_out)
         self.identifiability = assess(study.names, chains.information, study.packed.transform.is_real)
         self.divergences, self.failed_solves = (
             int(chains.stats[name].sum()) for name in ("diverging", "failed_solve")
@@ -104,22 +108,7 @@ class Posterior(InferenceResult):
 
     @cached_property
     def _table(self) -> dict[str, dict[str, float]]:
-        from arviz_stats.base import array_stats
-
-        values = np.moveaxis(self._chains.values, -1, 0)
-        flat = values.reshape(len(values), -1)
-        # One chain is judged by its two halves.
-        halves = (
-            values
-            if values.shape[1] > 1
-            else values[..., : values.shape[2] // 2 * 2].reshape(len(values), 2, -1)
-        )
-        with np.errstate(all="ignore"):
-            mixing = [
-                array_stats.rhat(halves),
-                array_stats.ess(values, method="bulk"),
-                array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
-            ]
+        flat, mixing = self._chains.values.reshape(-1, len(self.draws)).T, diagnostics(self._chains.values)
         columns = np.array(
             [flat.mean(1), flat.std(1, ddof=1), *np.quantile(flat, [0.05, 0.5, 0.95], axis=1), *mixing]
         )
@@ -135,28 +124,35 @@ class Posterior(InferenceResult):
     @property
     def converged(self) -> bool:
         """Whether every R-hat is under 1.01."""
-        return all(row["r_hat"] < 1.01 for row in self._table.values())
+        return all(row["r_hat"] < HIGHEST_R_HAT for row in self._table.values())
 
     def _sampler_warnings(self) -> list[str]:
         chains, total, messages = self._chains, len(self._pool), []
         if unmixed := [
-            f"{name} {row['r_hat']:.3f}" for name, row in self._table.items() if not row["r_hat"] < 1.01
+            f"{name} {row['r_hat']:.3f}"
+            for name, row in self._table.items()
+            if not row["r_hat"] < HIGHEST_R_HAT
         ]:
             messages.append(
                 f"The chains do not agree (R-hat: {listing(unmixed, 5)}), so they have not converged. "
-                "Raise warmup and draws, or narrow the priors."
+                "Run on with until_converged=True (--until-converged), or narrow the priors."
             )
         if few := [
-            name for name, row in self._table.items() if not min(row["ess_bulk"], row["ess_tail"]) >= 400
+            name
+            for name, row in self._table.items()
+            if not min(row["ess_bulk"], row["ess_tail"]) >= FEWEST_EFFECTIVE
         ]:
             messages.append(
                 f"There are under 400 effective draws of {listing(few, 5)}, too few for reliable "
                 "intervals. Raise draws."
             )
         if self.divergences:
+            cure = (
+                "Raise target_accept to 0.99, or narrow" if chains.plan["target_accept"] < 0.99 else "Narrow"
+            )
             messages.append(
                 f"{self.divergences} of {total} transitions diverged, so part of the posterior may be "
-                "missed. Raise target_accept to 0.95, or narrow the priors."
+                f"missed. {cure} the priors."
             )
         if self.failed_solves:
             limits = "max_steps and history_size," if self._study.model.delays else "max_steps"
@@ -170,16 +166,17 @@ class Posterior(InferenceResult):
                 f"{deep} of {total} transitions reached the greatest tree depth, which suggests parameters "
                 "that trade off. Fix one, or narrow its prior."
             )
-        if chains.reached == 1 and chains.starts > 1:
+        if self.timed_out:
             messages.append(
-                f"Only 1 of {chains.starts} starts reached the mode that the chains began at, so a better "
-                "one may exist. Raise starts."
+                "The time limit cut the search or the chains short, so these are only the draws so far. "
+                "Raise time_limit."
             )
+        messages += search_warnings(chains.starts, chains.reached, chains.peaks)
         return messages + opinion_warnings(self._second_opinion)
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._sampler_warnings(), *self._prior_led(), *self.residuals().warnings]
+        return [*self._sampler_warnings(), *self._prior_led(), *self._misfit_warnings()]
 
     def _prior_led(self) -> list[str]:
         """Default priors are meant to be weak; say where one has done the data's job."""
@@ -246,7 +243,9 @@ class Posterior(InferenceResult):
 
     def overview(self) -> list[str]:
         chains, draws = self._chains.values.shape[:2]
-        state = "converged" if self.converged else "NOT CONVERGED"
+        state = (
+            "converged" if self.converged else "NOT CONVERGED"
+        ) + "; STOPPED AT THE TIME LIMIT" * self.timed_out
         return [
             self._heading("Bayesian fit"),
             f"{chains} chains of {draws} draws; {state}; {self.divergences} divergences; "
@@ -257,6 +256,7 @@ class Posterior(InferenceResult):
         fields = (
             "estimates",
             "converged",
+            "timed_out",
             "divergences",
             "failed_solves",
             "priors",

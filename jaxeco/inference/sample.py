@@ -1,31 +1,32 @@
 """`sample`: the posterior distribution, and the check of the priors before it."""
 
-import threading
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Unpack
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.batch.workers import as_caller
+from jaxeco.batch.workers import in_background
 from jaxeco.checks.predictive import PredictiveCheck, predictive_check
 from jaxeco.core.errors import FitError, ModelError, warn_of
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation import target
 from jaxeco.estimation.default_priors import default_priors, describe_default, draw_prior, with_default_priors
 from jaxeco.estimation.levenberg_marquardt import evaluate, settle
-from jaxeco.estimation.multistart import OptimizerChoice, Progress, search
-from jaxeco.inference.fit import quiet
+from jaxeco.estimation.multistart import OptimizerChoice, search
+from jaxeco.estimation.progress import Progress, Watch
+from jaxeco.estimation.routes import Point
 from jaxeco.inference.posterior import Chains, Posterior
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study import priors
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.priors import PriorLike
+from jaxeco.study.solving import prepare_opinions
 from jaxeco.study.study import Study, StudyOptions, with_model_priors
 from jaxeco.study.unknowns import as_names
 
 _DISPERSION = 2.0  # of the chains' starts, in posterior standard deviations
+_MOST_CHAINS, _MOST_NUMBERS = 10_000, 2**29
 
 
 def _study(
@@ -38,7 +39,7 @@ def _study(
     labels = [label for name in hierarchical for label in (name, f"{name}_sd")]
     hyper = {label: prior for label in labels if (prior := given.get(label)) is not None}
     options["priors"] = {name: prior for name, prior in given.items() if name not in hyper}
-    options.setdefault("rtol", 1e-6)
+    options.setdefault("rtol", 1e-4 if options.get("process_noise") else 1e-6)  # A filter forgets its errors.
     if hierarchical:
         options["separate"] = [*as_names(options.get("separate")), *hierarchical]
     return Study(model, data, options), hyper
@@ -59,6 +60,25 @@ def _dispersed(
     return position
 
 
+def _posterior_mode(study: Study, best: Point) -> tuple[PackedStudy, Point]:
+    """The study with its default priors, and their mode."""
+    centre, sd = default_priors(study, best)
+    packed = with_default_priors(study, centre, sd)
+    # A parameter that the fit drove to a limit starts again from within its prior.
+    tamed = np.where(packed.precision > 0, np.clip(best.free, centre - 2 * sd, centre + 2 * sd), best.free)
+    return packed, min(
+        (settle(packed, start, goal=1e-3) for start in (best.free, tamed)), key=lambda point: point.value
+    )
+
+
+def _check_size(chains: int, warmup: int, draws: int, unknowns: int) -> None:
+    if chains > _MOST_CHAINS or chains * (warmup + draws) * (unknowns + 8) > _MOST_NUMBERS:
+        raise ModelError(
+            f"{chains:,} chains of {warmup:,} + {draws:,} draws are too many to keep in memory. A few "
+            "thousand draws in 4 chains are enough for most posteriors."
+        )
+
+
 def sample(
     model: ModelLike,
     data: CountsLike,
@@ -72,21 +92,27 @@ def sample(
     starts: int | None = None,
     optimizer: OptimizerChoice = None,
     seed: int = 0,
-    progress: Progress = quiet,
+    progress: Progress = None,
+    time_limit: float | None = None,
+    mend: bool = True,
+    until_converged: bool = False,
     **options: Unpack[StudyOptions],
 ) -> Posterior:
     """Draw from the posterior with NUTS, in parallel chains that start scattered around the best fit.
 
-    It takes the options of `fit`, with `rtol` 1e-6. A parameter without a prior gets a weak one, which
-    the summary prints.
+    It takes the options of `fit`, with `rtol` 1e-6 (1e-4 with process noise). A parameter without a prior
+    gets a weak one, which the summary prints.
 
     Args:
         hierarchical: parameters that differ between series but come from a common distribution, normal
             on the log scale if they are positive. For `r`, its median is `r` and its standard deviation
             `r_sd`; priors by those names apply to them.
-        target_accept: raise it towards 1 for smaller steps, if there are divergences.
+        target_accept: the first to try; nearer to 1, the steps are smaller.
+        mend: begin again with smaller steps after divergences, and run slowly mixing chains up to 4 times
+            as long, thinned to `draws`.
+        until_converged: double the draws, up to 64 times, until R-hat and the effective sizes are good.
     """
-    from jaxeco.estimation import nuts
+    from jaxeco.estimation import mending, nuts
 
     if chains < 1 or warmup < 1 or draws < 4 or not 0 < target_accept < 1 or not 1 <= max_tree_depth <= 20:
         raise ModelError(
@@ -101,58 +127,46 @@ def sample(
         raise ModelError(
             "A hierarchical parameter takes priors for its median and its sd, not for single series."
         )
+    _check_size(chains, warmup, draws, len(study.names))
     plan = nuts.Plan(warmup, draws, target_accept, max_tree_depth)
-    with ThreadPoolExecutor(1) as background:  # The sampler compiles on another core during the search.
-        compiling = background.submit(
-            as_caller(nuts.prepare), plan, target.outline(study, groups, given), chains
+    with Watch(progress, time_limit) as watch:
+        compiling = in_background(nuts.prepare, plan, target.outline(study, groups, given), chains)
+        limit, watch.limit = watch.limit, watch.limit / 2  # The search must leave time to sample.
+        found = search(study, starts, optimizer, seed, watch)
+        was_cut_short, watch.timed_out, watch.limit = watch.timed_out, False, limit
+        watch.best = -np.inf
+        watch.begin("Compiling the sampler")
+        packed, mode = _posterior_mode(study, found.point)
+        explored = target.build_target(
+            packed, target.hyper_priors(packed, groups, given), list(groups.values()), mode
         )
-        found = search(study, starts, optimizer, seed, progress)
-        progress("Compiling the sampler")
+        beginnings = np.array([_dispersed(explored, packed, rng) for _ in range(chains)])
+        prepare_opinions(study)
         compiling.result()
-    centre, sd = default_priors(study, found.point)
-    packed = with_default_priors(study, centre, sd)
-    # A parameter that the fit drove to a limit starts again from within its prior.
-    tamed = np.where(
-        packed.precision > 0, np.clip(found.point.free, centre - 2 * sd, centre + 2 * sd), found.point.free
-    )
-    mode = min(
-        (settle(packed, start, goal=1e-3) for start in (found.point.free, tamed)),
-        key=lambda point: point.value,
-    )
-    hyper = target.hyper_priors(packed, groups, given)
-    explored = target.build_target(packed, hyper, list(groups.values()), mode)
-    tasks = [(_dispersed(explored, packed, rng), int(rng.integers(2**31))) for _ in range(chains)]
-    report = _Counter(chains * (warmup + draws), progress)
-    beginnings, seeds = map(np.array, zip(*tasks, strict=True))
-    positions, stats = nuts.run_chains(plan, explored, beginnings, seeds, report)
-    if (stats.lp < -1e99).any():
-        raise FitError(
-            "A chain never found a point with a finite posterior. Run je.fit first, and read its warnings."
+        run = mending.run_chains(plan, explored, beginnings, rng, watch, mend, until_converged)
+        if (run.stats.lp < -1e99).any():
+            raise FitError(
+                "A chain never found a point with a finite posterior. Run je.fit first, and read its "
+                "warnings."
+            )
+        study.notes += run.notes
+        names = (*study.names, *(label for name in groups for label in (name, f"{name}_sd")))
+        record = Chains(
+            names,
+            run.values,
+            run.stats._asdict(),
+            _described(explored, names, groups),
+            run.plan._asdict(),
+            found.starts,
+            found.reached,
+            evaluate(packed.replace(prior_weight=0.0), mode.free).information,
+            found.peaks,
+            was_cut_short or watch.timed_out,
         )
-    free, upper, _ = explored.unpack(positions, np)
-    values = np.concatenate([packed.transform.values(free), hyper.transform.values(upper)], axis=-1)
-    names = (*study.names, *(label for name in groups for label in (name, f"{name}_sd")))
-    information = evaluate(packed.replace(prior_weight=0.0), mode.free).information
-    described = _described(explored, names, groups)
-    record = Chains(
-        names, values, stats._asdict(), described, plan._asdict(), found.starts, found.reached, information
-    )
-    result = Posterior(study, record, seed)
-    warn_of(result._sampler_warnings())
+        result = Posterior(study, record, seed)
+        doubts = result._sampler_warnings()
+    warn_of(doubts)
     return result
-
-
-class _Counter:
-    """Adds up the chains' progress."""
-
-    def __init__(self, total: int, progress: Progress) -> None:
-        self.total, self.progress, self.done, self.lock = total, progress, 0, threading.Lock()
-
-    def __call__(self, iterations: int) -> None:
-        with self.lock:
-            before, self.done = self.done, self.done + iterations
-            if 5 * self.done // self.total > 5 * before // self.total:
-                self.progress(f"Sampling: {self.done / self.total:.0%}")
 
 
 def _described(

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxeco.batch.risk import Risk
 from jaxeco.checks.consequences import Outlook, TippingPoint
 from jaxeco.checks.prediction import Prediction
+from jaxeco.checks.residuals import Residuals
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.result import cell
 from jaxeco.inference.base_result import InferenceResult
@@ -52,7 +53,20 @@ def _bands(axes: Axes, prediction: Prediction, name: str, shade: str, log: bool)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=bool(np.ptp(times) > 6), steps=[1, 2, 5, 10]))
 
 
-def _grid(predictions: list[Prediction], log: bool, remark: str = "") -> Figure:
+def _one_step(axes: Axes, residuals: Residuals, series: str, name: str) -> None:
+    """A smoothed path passes through the counts whatever the model, so these show what it foresaw."""
+    if name in residuals.species:
+        row, i = residuals.series.index(series), residuals.species.index(name)
+        seen = np.flatnonzero(~np.isnan(residuals.counts[row, :, i]))[1:]
+        ahead = (residuals.expected / residuals.effort)[row, seen, i]
+        axes.plot(
+            residuals.times[row, seen], ahead, "x", color="#555555", markersize=4, label="one step ahead"
+        )
+
+
+def _grid(
+    predictions: list[Prediction], log: bool, remark: str = "", residuals: Residuals | None = None
+) -> Figure:
     names = list(predictions[0].expected | predictions[0].states)
     remark += f" First {_MOST_SPECIES} of {len(names)} species." * (len(names) > _MOST_SPECIES)
     names, several = names[:_MOST_SPECIES], len(predictions) > 1
@@ -64,6 +78,8 @@ def _grid(predictions: list[Prediction], log: bool, remark: str = "") -> Figure:
     for index, axes in enumerate(all_axes):
         prediction, name = predictions[index // len(names)], names[index % len(names)]
         _bands(axes, prediction, name, colour(index % len(names)), log)
+        if residuals is not None and residuals.filtered:
+            _one_step(axes, residuals, prediction.series, name)
         axes.set_ylabel(cell(prediction.labels.get(name, f"{name} (not counted)"))[:40])
         if several:
             axes.set_title(cell(prediction.series)[:40], loc="left", fontsize=10)
@@ -72,7 +88,7 @@ def _grid(predictions: list[Prediction], log: bool, remark: str = "") -> Figure:
     handles, labels = max(
         (axes.get_legend_handles_labels() for axes in all_axes), key=lambda pair: len(pair[0])
     )
-    figure.legend(handles, labels, loc="outside upper center", ncols=4, title=remark.strip() or None)
+    figure.legend(handles, labels, loc="outside upper center", ncols=5, title=remark.strip() or None)
     return figure
 
 
@@ -97,7 +113,12 @@ def _estimate(
     remark = "NOT CONVERGED. " * (not result.converged) + f"First {_MOST_SERIES} of {len(names)} series." * (
         len(names) > _MOST_SERIES
     )
-    return _grid([result.predict(series=name, draws=600) for name in names[:_MOST_SERIES]], log, remark)
+    return _grid(
+        [result.predict(series=name, draws=600) for name in names[:_MOST_SERIES]],
+        log,
+        remark,
+        result.residuals(),
+    )
 
 
 @paint.register

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     BAD_TIMES = 7
     NOT_COVERED = 8
     CHATTERING = 9
+    TOO_LONG = 10
 
 
 _BOUNDLESS = 1e9  # times its start, for a species in a run that cannot go on
@@ -32,6 +33,10 @@ _ADVICE = {
     Status.TOO_MANY_STEPS: (
         "the solver ran out of steps. Shorten the run, or raise max_steps (--max-steps) where it is an "
         'option. If some processes are far faster than others, solver="stiff" may need fewer'
+    ),
+    Status.TOO_LONG: (
+        "noise over so long a run would take over 100 times max_steps pieces. Shorten the run, or raise "
+        "max_steps (--max-steps)"
     ),
     Status.STALLED: (
         "the steps became too small to go on. The rates are infinite there, or nearly so. Look for growth "

@@ -13,13 +13,15 @@ from jaxtyping import Int, UInt32
 from jaxeco.core.arrays import Numbers, Scalar, State, Times
 from jaxeco.core.model import Model
 from jaxeco.solve.integrate import integrate, screen
-from jaxeco.solve.outcome import Solution
+from jaxeco.solve.outcome import Solution, Status
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.triggers import Above, after_triggers, conditions
 from jaxeco.solve.vector_field import VectorField
 
 _RESOLUTION = 0.1  # a piece's length times the fastest rate of change
-_MOST_PIECES = 10_000  # between two output times
+# A stiff model's pieces may be longer: a share of the time between outputs, if the noise in that is small.
+_MOST_PIECES, _SMALL_VARIANCE = 10_000, 1e-3
+_PIECES_PER_STEP = 100.0  # over the whole run, for each of `max_steps`
 
 Key = UInt32[Numbers, " 2"]
 # The time, the state, the status, the next key, and the conditions of events before the last kick.
@@ -41,19 +43,22 @@ def _piece_length(model: Model, t: Scalar, shortest: Scalar) -> Scalar:
 def integrate_noisy(model: Model, times: Times, settings: Settings, sizes: State, key: Key) -> Solution:
     """One random run. `sizes` is each species' standard deviation per step, or per square root of time."""
     model, times = jax.tree.map(jnp.asarray, (model, times))
-    length = model.step_length
+    length, most = model.step_length, _PIECES_PER_STEP * settings.max_steps
 
     def output(carry: _Carry, until: Scalar) -> tuple[_Carry, State]:
-        shortest = (until - carry[0]) / _MOST_PIECES
+        interval = until - carry[0]
+        shortest = jnp.minimum(
+            interval / _MOST_PIECES, _SMALL_VARIANCE / (lax.stop_gradient(sizes**2).max() + 1e-30)
+        )
 
         def piece(carry: _Carry) -> _Carry:
             t, state, _, key, above = carry
             key, draw = jax.random.split(key)
             kicks = sizes * jax.random.normal(draw, (2, state.size))
+            natural = length or _piece_length(starting_from(model, state), t, shortest)
+            is_endless = until - t > natural * most * interval / (times[-1] - times[0])
             if length is None:
-                longest = jnp.minimum(
-                    _piece_length(starting_from(model, state), t, shortest), shortest * _MOST_PIECES / 4
-                )
+                longest = jnp.minimum(natural, interval / 4)
                 end = jnp.where(t + 1.01 * longest < until, t + longest, until)
                 before, after = jnp.exp(kicks * jnp.sqrt((end - t) / 2)).astype(state.dtype)
             else:
@@ -65,7 +70,7 @@ def integrate_noisy(model: Model, times: Times, settings: Settings, sizes: State
             return (
                 jnp.where(solution.status == 0, end, solution.last_time),
                 last * after,
-                solution.status,
+                jnp.where(is_endless, int(Status.TOO_LONG), solution.status),
                 key,
                 above,
             )

@@ -7,26 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.compiling.kernels import product
-from jaxeco.core.arrays import Integer, Numbers, Scalar, ScalarLike, State
-from jaxeco.core.drivers import Curve
+from jaxeco.core.arrays import Integer, Numbers, ScalarLike, State
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.solve.integrate import integrate
+from jaxeco.solve.linear_noise import flow
 from jaxeco.solve.loops.maps import SLACK
-from jaxeco.solve.loops.smooth import SmoothLoop
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.stochastic import starting_from
 from jaxeco.solve.vector_field import rarest
 
 Matrix = Float[Array, "species species"]
-Moments = tuple[Float[Array, " species"], Matrix, Matrix]  # the mean, its Jacobian and the added covariance
-_MomentRates = Callable[[Scalar, Moments], Moments]
-_Tolerances = tuple[tuple[ScalarLike, ...], tuple[ScalarLike, ...]]  # absolute and relative, for each moment
+Moments = tuple[Float[Array, " species"], Matrix, Matrix]  # the mean, its Jacobian and the covariance
 
 _FLOOR = rarest(np.float64)
 _MOST_MAP_STEPS = 200_000
@@ -88,23 +84,29 @@ def transition(
     start: ScalarLike,
     end: ScalarLike,
     mean: Float[Array, " species"],
+    covariance: Matrix,
     sizes: Float[Array, " species"],
     settings: Settings,
+    with_jacobian: bool,
 ) -> tuple[Float[Array, " species"], Matrix, Matrix, Integer]:
     """Carry a log state across one interval of `noise_grid`, beginning with any event at its start.
 
-    Returns the new log state, its Jacobian by the old, the covariance that the noise adds, and a status.
+    Returns the mean, its Jacobian by the old one (right only `with_jacobian`), the covariance and a status.
     """
     if model.step_length is None and (model.switches or model.has_moving_events):
-        return _by_runs(model, start, end, mean, sizes, settings)
+        return _by_runs(model, start, end, mean, covariance, sizes, settings)
     jacobian = jnp.eye(mean.size)
     if (events := model.timed_events) is not None:
         due = (jnp.abs(events.times - start) <= SLACK * (model.step_length or 0)) & (end > start)
         add, multiply = events.combined(due)
         mean, slope = jax.jvp(lambda x: to_log(from_log(x) * multiply + add), (mean,), (jnp.ones_like(mean),))
-        jacobian = jacobian * slope
+        jacobian, covariance = jacobian * slope, covariance * slope * slope[:, None]
     if model.step_length is None:
-        return _flow(model, start, end, mean, jacobian, sizes, settings)
+        before = (mean, covariance, jacobian)[: 2 + with_jacobian]
+        (mean, covariance, *followed), status = flow(
+            model, start, end, before, is_present(mean), sizes, settings
+        )
+        return mean, followed[0] if followed else jacobian, covariance, status
 
     def step(x: Float[Array, " species"]) -> tuple[Float[Array, " species"], Float[Array, " species"]]:
         covariates = model.covariates_at(start, start + SLACK * (model.step_length or 1))
@@ -115,7 +117,8 @@ def transition(
     stepped, after = jax.jacfwd(step, has_aux=True)(mean)
     variance = sizes**2 * is_present(after) * (end - start > model.step_length / 2)
     status = jnp.where(jnp.isfinite(after).all(), 0, int(Status.NOT_FINITE)).astype(np.int32)
-    return after, product(stepped, jacobian), jnp.eye(mean.size) * variance, status
+    covariance = product(product(stepped, covariance), stepped.T) + jnp.eye(mean.size) * variance
+    return after, product(stepped, jacobian), covariance, status
 
 
 def _by_runs(
@@ -123,6 +126,7 @@ def _by_runs(
     start: ScalarLike,
     end: ScalarLike,
     mean: Float[Array, " species"],
+    covariance: Matrix,
     sizes: Float[Array, " species"],
     settings: Settings,
 ) -> tuple[Float[Array, " species"], Matrix, Matrix, Integer]:
@@ -131,7 +135,7 @@ def _by_runs(
     each = dataclasses.replace(settings, fewest_steps=1.0)
 
     def run(i: Integer, carry: tuple[Moments, Integer]) -> tuple[Moments, Integer]:
-        (mean, jacobian, added), status = carry
+        (mean, jacobian, covariance), status = carry
         share = (i + jnp.arange(2)) / count
         times = jnp.where(share == 1, end, start + (end - start) * share)
 
@@ -144,79 +148,8 @@ def _by_runs(
         before, behind = (
             jnp.diag(sizes**2 * is_present(x)) * (end - start) / count / 2 for x in (mean, after)
         )
-        added = product(product(slope, added + before), slope.T) + behind
-        return (after, product(slope, jacobian), added), jnp.where(status == 0, outcome, status)
+        covariance = product(product(slope, covariance + before), slope.T) + behind
+        return (after, product(slope, jacobian), covariance), jnp.where(status == 0, outcome, status)
 
-    identity = jnp.eye(mean.size)
-    moments, status = lax.fori_loop(0, count, run, ((mean, identity, 0 * identity), jnp.int32(0)))
+    moments, status = lax.fori_loop(0, count, run, ((mean, jnp.eye(mean.size), covariance), jnp.int32(0)))
     return *moments, status
-
-
-def _flow(
-    model: Model,
-    start: ScalarLike,
-    end: ScalarLike,
-    mean: Float[Array, " species"],
-    jacobian: Matrix,
-    sizes: Float[Array, " species"],
-    settings: Settings,
-) -> tuple[Float[Array, " species"], Matrix, Matrix, Integer]:
-    """The linear noise approximation: the mean, its Jacobian and the added covariance, solved together."""
-    present, span = is_present(mean), jnp.asarray(end - start)
-    shifted = model.with_drivers(
-        covariates=tuple(Curve(c.times - start, c.values) for c in model.curves().values())
-    )
-    driving = jnp.eye(mean.size) * sizes**2 * present
-
-    def growth(
-        s: Scalar, x: Float[Array, " species"]
-    ) -> tuple[Float[Array, " species"], Float[Array, " species"]]:
-        state = jnp.exp(x) + _FLOOR
-        rate = model.evaluate(start + s, state, covariates=shifted.covariates_at(s, span / 2)) / state
-        rate = jnp.where(present, rate, jnp.where(jnp.abs(rate) < _FLOOR**-0.5, 0, jnp.nan))
-        return rate, rate
-
-    def moments(s: Scalar, y: Moments) -> Moments:
-        slope, rate = jax.jacfwd(growth, 1, has_aux=True)(s, y[0])
-        slope = jnp.where(present[:, None], slope, 0)
-        spread = product(slope, y[2])
-        return rate, product(slope, y[1]), spread + spread.T + driving
-
-    rtol = settings.rtol
-    tolerances = ((rtol, 10 * rtol, rtol * (driving.max() * span + 1e-8)), (0 * rtol, 10 * rtol, 10 * rtol))
-    solve = _across_by_diffrax if settings.by_diffrax else _across
-    after, status = solve(moments, tolerances, settings, span, (mean, jacobian, 0 * jacobian))
-    return *after, status
-
-
-def _across(
-    rate: _MomentRates, tolerances: _Tolerances, settings: Settings, span: Scalar, y: Moments
-) -> tuple[Moments, Integer]:
-    """Solve one interval between censuses. It often takes a single step, so that is tried first."""
-    loop = SmoothLoop(rate, tolerances, settings, span, span)
-    last = loop.advance(loop.begin(y, 0, dense=False)._replace(h=lax.stop_gradient(span)), span)
-    return last.y, last.status
-
-
-def _across_by_diffrax(
-    rate: _MomentRates, tolerances: _Tolerances, settings: Settings, span: Scalar, y: Moments
-) -> tuple[Moments, Integer]:
-    from jaxeco.solve.loops.diffeqsolve import solve_interval
-
-    flat, unravel = ravel_pytree(y)
-    absolute, relative = (
-        ravel_pytree(list(map(jnp.full_like, y, sizes)))[0] for sizes in lax.stop_gradient(tolerances)
-    )
-    longest = lax.stop_gradient(span / jnp.sqrt(settings.fewest_steps))  # Those are for a whole series.
-    last = solve_interval(
-        lambda s, y: ravel_pytree(rate(s, unravel(y)))[0],
-        (absolute, relative),
-        settings,
-        jnp.zeros_like(span),
-        span,
-        flat,
-        longest,
-        longest,
-    )
-    reason = jnp.where(last.attempted >= settings.max_steps, int(Status.TOO_MANY_STEPS), int(Status.STALLED))
-    return unravel(last.y), jnp.where(last.ok, 0, reason).astype(np.int32)

@@ -1,9 +1,10 @@
 """The likelihood under process noise: a Gaussian filter on the log abundances.
 
 The dynamics are linearised around the filtered mean. A lognormal count then updates the state exactly,
-as in a Kalman filter; for any other, the update's moments come from adaptive Gauss-Hermite quadrature.
+as in a Kalman filter; for any other, the update's moments come from adaptive quadrature.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,9 +16,8 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxeco.compiling.kernels import product
-from jaxeco.core.arrays import Integer, Numbers, Quantity, Scalar, ScalarLike
-from jaxeco.solve.integrate import screen
+from jaxeco.core.arrays import Integer, Numbers, Quantity, Scalar, Times
+from jaxeco.solve.integrate import integrate, screen
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.transitions import Matrix, from_log, is_present, to_log, transition
 from jaxeco.study import noise
@@ -25,6 +25,8 @@ from jaxeco.study.observation import Channel
 from jaxeco.study.packed import Local, Rows, Structure
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+_EVEN = np.linspace(-1, 1, 81)
+_INSTANT = 1e-4  # of the first interval
 
 Mean = Float[Array, " species"]
 _Carry = tuple[
@@ -48,19 +50,23 @@ _Outputs = tuple[noise.Density, Float[Array, "*times channels"], Belief]
 
 
 def run_filter(
-    structure: Structure, local: Local, rows: Rows, settings: Settings
+    structure: Structure, local: Local, rows: Rows, settings: Settings, smoothing: bool = False
 ) -> tuple[noise.Density, Float[Array, "times channels"], Integer, Belief]:
-    """Each count's density given those before it, its expected value, the status, and the beliefs."""
+    """Each count's density given those before it, its expected value, the status, and the beliefs.
+
+    The beliefs' Jacobians cost as much as all the rest, and are only right if asked for by `smoothing`.
+    """
     model = structure.model(local, rows.drivers)
     sizes = jnp.stack(structure.process(local))
 
     def census(carry: _Carry, row: _Census) -> tuple[_Carry, _Outputs]:
         (before, mean, covariance, status), (t, counts, effort, errors) = carry, row
         # After a failure, empty intervals cost nothing.
-        mean, jacobian, added, outcome = transition(
-            model, before, jnp.where(status == 0, t, before), mean, sizes, settings
+        t = jnp.maximum(t, before)
+        until, own = jnp.where(status == 0, t, before), _share_of(settings, t - before, rows.times)
+        mean, jacobian, covariance, outcome = transition(
+            model, before, until, mean, covariance, sizes, own, smoothing
         )
-        covariance = product(product(jacobian, covariance), jacobian.T) + added
         predicted, densities, expected = (mean, covariance), [], []
         for i, channel in enumerate(structure.channels):
 
@@ -82,14 +88,24 @@ def run_filter(
         state = (t, mean, covariance, jnp.where(status == 0, outcome, status))
         return state, (stacked, jnp.stack(expected), Belief(*predicted, mean, covariance, jacobian))
 
-    mean = to_log(model.initial_state)
-    covariance = jnp.eye(mean.size) * structure.start_variance(local, rows) * is_present(mean)
-    first: _Carry = (rows.times[0], mean, covariance, screen(model, rows.times))
+    start, state, status = rows.times[0], model.initial_state, screen(model, rows.times)
+    covariance = jnp.eye(state.size) * structure.start_variance(local, rows) * is_present(to_log(state))
+    if structure.from_zero:  # 0 has no logarithm, so the first instant is run without noise.
+        later = start + _INSTANT * (jnp.where(rows.times > start, rows.times, rows.times[-1]).min() - start)
+        run = integrate(model, jnp.stack([start, later]), settings)
+        start, state, status = later, run.values[1], jnp.where(status == 0, run.status, status)
+    first: _Carry = (start, to_log(state), covariance, status)
     censuses: _Census = jax.tree.map(jnp.asarray, (rows.times, rows.counts, rows.effort, rows.errors))
     outputs: _Outputs
     last, outputs = lax.scan(census, first, censuses)
     densities, expected, beliefs = outputs
     return densities, expected, last[3], beliefs
+
+
+def _share_of(settings: Settings, span: Scalar, times: Times) -> Settings:
+    """The settings of one interval, which may take twice its share of the series' budget of steps."""
+    share = jnp.maximum(span / (times[-1] - times[0] + 1e-300), 1 / times.size)
+    return dataclasses.replace(settings, budget=(settings.budget * jnp.minimum(2 * share, 1)).astype(int))
 
 
 def _update(
@@ -113,8 +129,9 @@ def _update(
         log, shift, remaining, weight = _by_quadrature(channel, count, location, spread, sigma)
         total = jnp.sqrt(spread**2 + 1 / weight)
         residual = shift * total / spread
+        telling = 1 if channel.limit is None else jnp.where(count < channel.limit, 1 - remaining, 1) ** 2
         density = noise.Density(
-            log, residual, location, total**-2, jnp.log(total), noise.spread_weight(residual)
+            log, residual, location, total**-2, jnp.log(total), telling * noise.spread_weight(residual)
         )
     gain = gain / spread
     mean = jnp.where(seen, mean + gain * shift, mean)
@@ -124,7 +141,7 @@ def _update(
 
 def _by_quadrature(
     channel: Channel, count: Scalar, location: Scalar, spread: Scalar, sigma: Quantity
-) -> tuple[Scalar, Scalar, Scalar, ScalarLike]:
+) -> tuple[Scalar, Scalar, Scalar, Quantity]:
     """The count's log density, and the moments of z after it, where log mean = location + spread z."""
 
     def at(z: Float[Array, "*nodes"]) -> tuple[Float[Numbers, "*nodes"], Quantity]:
@@ -143,12 +160,41 @@ def _by_quadrature(
     mode = lax.fori_loop(0, 5, towards_mode, target * pull / (1 + pull))
     weight = at(mode)[1]
     width = (1 + spread**2 * weight) ** -0.5
-    z = mode + width * _NODES
-    terms = at(z)[0] - (z**2 - _NODES**2) / 2 + np.log(_WEIGHTS / math.sqrt(math.tau)) + jnp.log(width)
+    if channel.limit is None:
+        z, log_weights = mode + width * _NODES, jnp.log(width) + np.log(_WEIGHTS) + _NODES**2 / 2
+    else:
+        is_under, edge = count < channel.limit, (np.log(channel.limit) - location) / spread
+        blur = _blur(channel, sigma) / spread
+        centre = jnp.where(is_under, jnp.where(edge < 0, edge / (1 + blur**2), jnp.minimum(edge, 4)), mode)
+        finest = jnp.where(is_under, jnp.clip(blur, 1e-3, 1), width)
+        z, log_weights = _crowded_nodes(
+            centre, finest, jnp.where(is_under, jnp.maximum(centre, 0) + 7, 9 * width)
+        )
+    terms = at(z)[0] - z**2 / 2 + log_weights - math.log(math.tau) / 2
     log = logsumexp(terms)
     shares = jnp.exp(terms - log)
     shift = (shares * z).sum()
-    return log, shift, (shares * (z - shift) ** 2).sum(), weight
+    remaining = (shares * (z - shift) ** 2).sum()
+    if channel.limit is not None:
+        weight = jnp.where(is_under, jnp.maximum(1 / remaining - 1, 1e-8) / spread**2, weight)
+    return log, shift, remaining, weight
+
+
+def _blur(channel: Channel, sigma: Quantity) -> Quantity:
+    """Over how much of the log mean the chance of falling under the detection limit goes from 1 to 0."""
+    assert channel.limit is not None
+    if channel.noise in noise.WHOLE_NUMBERS:
+        return jnp.sqrt(1 / channel.limit + sigma**2 * (channel.noise != "poisson"))
+    return sigma / (channel.limit if channel.noise == "normal" else 1)
+
+
+def _crowded_nodes(
+    centre: Scalar, finest: Scalar, reach: Scalar
+) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+    """Nodes and log weights that resolve a step at `centre`: the trapezoid rule after a sinh substitution."""
+    extent = jnp.arcsinh(reach / finest)
+    u = extent * _EVEN
+    return centre + finest * jnp.sinh(u), jnp.log(finest * jnp.cosh(u) * extent * (_EVEN[1] - _EVEN[0]))
 
 
 def draw_states(beliefs: Belief, rng: np.random.Generator) -> Float[np.ndarray, "draws times species"]:

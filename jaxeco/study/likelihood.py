@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxeco.batch.workers import interruptibly
 from jaxeco.compiling.jit import compiled
-from jaxeco.core.arrays import Curvature, Estimates, Flag, Free, Numbers, Scalar, ScalarLike, Times
+from jaxeco.core.arrays import Curvature, Estimates, Flag, Free, Numbers, Scalar, Times
 from jaxeco.core.model import Model
 from jaxeco.solve.adjoint import integrate_reversibly
 from jaxeco.solve.derivatives import by_forward_jacobian
@@ -20,7 +21,7 @@ from jaxeco.solve.outcome import Solution
 from jaxeco.solve.settings import Settings
 from jaxeco.study import noise
 from jaxeco.study.filtering import run_filter
-from jaxeco.study.packed import Own, PackedStudy, Rows, Structure, local_vector, up_to
+from jaxeco.study.packed import Own, PackedStudy, Rows, Structure, local_vector
 
 Answer = TypeVar("Answer")
 
@@ -162,12 +163,13 @@ def all_terms(packed: PackedStudy, values: Estimates) -> Terms:
 
 def terms_at(packed: PackedStudy, values: Estimates) -> Terms:
     """`all_terms` as NumPy arrays."""
-    return jax.tree.map(np.asarray, compiled(all_terms, light=True)(packed.replace(priors=()), values))
+    run = partial(compiled(all_terms, light=True), packed.replace(priors=()), values)
+    return jax.tree.map(np.asarray, interruptibly(run))
 
 
 def prepare_terms(packed: PackedStudy) -> None:
     """Compile `terms_at` without running it."""
-    compiled(all_terms, light=True).lower(packed.replace(priors=()), packed.centre).compile()
+    interruptibly(compiled(all_terms, light=True).lower(packed.replace(priors=()), packed.centre).compile)
 
 
 def weighted_square(
@@ -177,16 +179,11 @@ def weighted_square(
     return flat.T @ (weights.reshape(-1, 1) * flat)
 
 
-def quadratic_model(packed: PackedStudy, free: Free, horizon: ScalarLike) -> tuple[Scalar, Free, Curvature]:
-    """The negative log posterior, its gradient and its Fisher information, in the free coordinates.
-
-    Only the first `horizon` (0 to 1) of each series counts, and only that much is solved.
-    """
+def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curvature]:
+    """The negative log posterior, its gradient and its Fisher information, in the free coordinates."""
     values, slopes, _ = packed.transform.expand(free)
 
     def one(own: Own, rows: Rows) -> tuple[Scalar, Own, Float[Array, "own own"]]:
-        rows = up_to(rows, horizon)
-
         def outputs(own: Own) -> tuple[tuple[Scalar, Float[Array, "2 times channels"]], Terms]:
             terms = series_terms(packed.structure, own, rows, packed.settings)
             return (terms.total, jnp.stack([terms.density.location, terms.density.log_spread])), terms
@@ -236,4 +233,4 @@ def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
 
 def hessian_at(packed: PackedStudy, free: Free) -> Float[np.ndarray, "unknowns unknowns"]:
     light = packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < 10**6
-    return np.asarray(compiled(exact_hessian, light=light)(packed, free))
+    return np.asarray(interruptibly(partial(compiled(exact_hessian, light=light), packed, free)))

@@ -19,7 +19,7 @@ from jaxeco.solve.settings import Settings
 from jaxeco.solve.transitions import noise_grid, noise_time
 from jaxeco.study.observation import Channel
 from jaxeco.study.priors import Prior
-from jaxeco.study.series import Series
+from jaxeco.study.series import Series, with_times
 from jaxeco.study.transform import Transform
 from jaxeco.study.unknowns import Unknowns, sigma_name
 
@@ -60,6 +60,7 @@ class Structure:
     slot_names: tuple[str, ...]
     pooled: bool
     filtered: bool  # with process noise
+    from_zero: bool  # whether a state of a flow starts at 0 and is then produced
 
     def model(self, local: Local, drivers: Drivers) -> Model:
         return self.kind.tree_unflatten(self.spec, (local[: len(self.spec.names)], drivers))
@@ -113,6 +114,11 @@ class PackedStudy:
     jacobian: Free
     prior_weight: ScalarLike = 1.0  # 0 leaves the likelihood alone
 
+    @property
+    def work(self) -> int:
+        """The rough cost of a gradient, where one count and one parameter of a deterministic model cost 1."""
+        return self.rows.counts.size * self.rows.positions.shape[1] * (5 if self.structure.filtered else 1)
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -135,20 +141,15 @@ def up_to(rows: Rows, horizon: ScalarLike) -> Rows:
     return rows._replace(times=jnp.minimum(rows.times, end), counts=counts)
 
 
-def with_times(series: Series, extra: Float[np.ndarray, " extra"]) -> Series:
-    """The series with further times at which nothing was counted."""
-    order = np.argsort(np.concatenate([series.times, extra]), kind="stable")
-
-    def grown(array: Float[np.ndarray, "times channels"], fill: float) -> Float[np.ndarray, "more channels"]:
-        return np.concatenate([array, np.full((len(extra), array.shape[1]), fill)])[order]
-
-    times = np.concatenate([series.times, extra])[order]
-    return dataclasses.replace(
-        series,
-        times=times,
-        counts=grown(series.counts, np.nan),
-        effort=grown(series.effort, 1),
-        errors=grown(series.errors, 1),
+def after(rows: Rows, wait: ScalarLike) -> Rows:
+    """Each series as if its run began `wait` later. One that is over by then is left whole."""
+    begin = rows.times[..., :1] + wait * (rows.times[..., :1] + wait < rows.times[..., -1:])
+    is_skipped = rows.times < begin
+    skipped = jnp.where(is_skipped, rows.progress, 0).max(-1, keepdims=True)
+    return rows._replace(
+        times=jnp.maximum(rows.times, begin),
+        counts=jnp.where(is_skipped[..., None], jnp.nan, rows.counts),
+        progress=rows.progress - skipped,
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import TypeVar
 
 import numpy as np
@@ -19,11 +20,12 @@ from jaxeco.study.observation import Channel, Observe, Observed, find_column
 
 Option = TypeVar("Option")
 EventsBySeries = Iterable[Event] | Mapping[str, Iterable[Event]]
+Starts = float | Mapping[str, float]  # the time at which the run starts, for all series or by name
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The censuses at which something was counted; the arrays are (census, channel)."""
+    """The start, and the censuses at which something was counted; the arrays are (census, channel)."""
 
     name: str
     model: Model
@@ -32,6 +34,11 @@ class Series:
     effort: Float[np.ndarray, "times channels"]
     errors: Float[np.ndarray, "times channels"]  # known standard errors, on the scale of the noise's sigma
     absent: tuple[str, ...]
+
+    @property
+    def starts_early(self) -> bool:
+        """Whether the run starts before the first count."""
+        return bool(np.isnan(self.counts[0]).all())
 
     def abundance(self, channels: Sequence[Channel], species: str) -> Float[np.ndarray, " times"]:
         """A species' abundance as its counts suggest it, with NaN where they say nothing."""
@@ -114,14 +121,24 @@ def build_series(
     absent: Mapping[str, list[str]],
     events: EventsBySeries | None,
     history: float | None,
+    start: Starts | None,
 ) -> tuple[tuple[Series, ...], list[str]]:
     """The series that have counts, and notes on the rest."""
     parts, built, empty = split_rows(data), [], []
-    events = by_series("events", events, parts)
+    events, starts = by_series("events", events, parts), by_series("start", start, parts)
+    if starts and history is not None:
+        raise ModelError(
+            "With history, the run starts where that stretch ends. Give history or start, not both."
+        )
+    late = []
     for name, part in parts.items():
         try:
             own = _with_covariates(model.with_events(events[name]) if name in events else model, part)
             series = _censuses(name, own, part, channels, tuple(absent.get(name, ())))
+            if name in starts and series.times.size:
+                series = _starting_at(series, starts[name])
+            elif series.times.size and part.times[0] < series.times[0] and history is None:
+                late.append(f"{part.times[0]:g}")
             if history is not None and series.times.size:
                 series = _with_history(series, channels, history)
             if series.times.size:
@@ -138,7 +155,41 @@ def build_series(
     notes = [f"{listing(listed)} absent from series {name}." for name, listed in absent.items() if listed]
     if len(notes) > 6:
         notes = [f"Species are absent from the series {listing(absent)}."]
+    if late:
+        notes.append(
+            "The run starts at the first count, after a row without any at "
+            f"{listing(dict.fromkeys(late), 4)}. To start at that row, give start={late[0]} (--start "
+            f"{late[0]})."
+        )
     return tuple(built), notes + ([f"Series without counts, left out: {listing(empty)}."] if empty else [])
+
+
+def with_times(series: Series, extra: Float[np.ndarray, " extra"]) -> Series:
+    """The series with further times at which nothing was counted."""
+    order = np.argsort(np.concatenate([series.times, extra]), kind="stable")
+
+    def grown(array: Float[np.ndarray, "times channels"], fill: float) -> Float[np.ndarray, "more channels"]:
+        return np.concatenate([array, np.full((len(extra), array.shape[1]), fill)])[order]
+
+    times = np.concatenate([series.times, extra])[order]
+    return dataclasses.replace(
+        series,
+        times=times,
+        counts=grown(series.counts, np.nan),
+        effort=grown(series.effort, 1),
+        errors=grown(series.errors, 1),
+    )
+
+
+def _starting_at(series: Series, start: object) -> Series:
+    if isinstance(start, bool) or not isinstance(start, Real) or not np.isfinite(time := float(start)):
+        raise ModelError(f"start is the time at which the run starts, on the data's clock, not {start!r}.")
+    if time > series.times[0]:
+        raise DataError(
+            f"The run cannot start at {time:g}, after the first count at {series.times[0]:g}. Give an "
+            "earlier start, or leave the earlier counts out."
+        )
+    return with_times(series, np.array([time])) if time < series.times[0] else series
 
 
 def _with_covariates(model: Model, part: Counts) -> Model:

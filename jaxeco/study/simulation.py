@@ -20,7 +20,8 @@ from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.study import noise
 from jaxeco.study.filtering import Belief, draw_states, run_filter
 from jaxeco.study.observation import Channel
-from jaxeco.study.packed import PackedStudy, Rows, local_vector, on_noise_grid, stack_rows, with_times
+from jaxeco.study.packed import PackedStudy, Rows, local_vector, on_noise_grid, stack_rows
+from jaxeco.study.series import with_times
 from jaxeco.study.study import Study
 
 # A parameter's new value, or a function from draws of the old one to those of the new.
@@ -104,7 +105,9 @@ def _noisy_run(
 
 def _beliefs(shared: tuple[PackedStudy, Rows], values: Estimates) -> Belief:
     packed, rows = shared
-    return run_filter(packed.structure, local_vector(rows, values[rows.positions]), rows, packed.settings)[3]
+    return run_filter(
+        packed.structure, local_vector(rows, values[rows.positions]), rows, packed.settings, smoothing=True
+    )[3]
 
 
 def smoothed_paths(

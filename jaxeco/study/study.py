@@ -17,7 +17,7 @@ from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.study.observation import Families, Observe, resolve_channels
 from jaxeco.study.packed import PackedStudy, Structure, on_noise_grid, stack_rows
 from jaxeco.study.priors import PriorLike
-from jaxeco.study.series import EventsBySeries, build_series, find_absent
+from jaxeco.study.series import EventsBySeries, Starts, build_series, find_absent
 from jaxeco.study.unknowns import Fixed, Slots, Unknowns, as_names, typical_interval
 
 
@@ -34,6 +34,7 @@ class StudyOptions(SolverOptions, total=False):
     events: EventsBySeries | None
     process_noise: bool | Sequence[str]
     history: float | None
+    start: Starts | None
     priors: Mapping[str, PriorLike | None] | None
 
 
@@ -63,6 +64,7 @@ class Study:
             absent,
             options.get("events"),
             _history(model, options.get("history")),
+            options.get("start"),
         )
         self.notes += notes
         self.model = model = model.with_spec(triggers=self.series[0].model.spec.triggers)
@@ -79,6 +81,7 @@ class Study:
             slots.names,
             pooled,
             bool(noisy),
+            _starts_from_zero(model, unknowns),
         )
         self.interval = typical_interval(self.series)
         gridded = [on_noise_grid(one) for one in self.series] if noisy else self.series
@@ -106,7 +109,7 @@ class Study:
         return int((~np.isnan(self.packed.rows.counts)).sum())
 
     def rescale(self, scale: Free) -> None:
-        """Set the typical sizes of the parameters that have no limits."""
+        """Set the typical sizes of the parameters that may change sign."""
         self.packed = self.packed.replace(transform=self.packed.transform._replace(scale=scale))
 
     def row(self, series: str | int | None) -> int:
@@ -133,6 +136,11 @@ def with_model_priors(model: Model, options: StudyOptions) -> StudyOptions:
         **options,
         "priors": {name: prior for name, prior in merged.items() if str(prior).lower() != "none"},
     }
+
+
+def _starts_from_zero(model: Model, unknowns: Unknowns) -> bool:
+    is_zero = ((unknowns.base == 0) & (unknowns.place < 0))[:, unknowns.slots.is_initial]
+    return model.step_length is None and bool((is_zero & ~np.array(model.spec.vanishing)).any())
 
 
 def _history(model: Model, given: float | None) -> float | None:

@@ -159,20 +159,34 @@ class Unknowns:
         for i in np.flatnonzero(self.is_initial):
             values = seen[self.place[:, self.slot[i]] == i, self.slot[i]]
             self.guess[i] = self.given[i] if np.isnan(values).all() else np.nanmean(values)
+        sizes = self.largest_in_any_series(np.abs(self.guess))
         self.transform = Transform(
-            slots.low[self.slot], slots.high[self.slot], np.where(self.guess == 0, 1, np.abs(self.guess))
+            slots.low[self.slot], slots.high[self.slot], np.where(sizes == 0, 1, sizes)
         )
         self.priors = self._attach(options.get("priors") or {})
         self.given, self.guess = self.transform.inside(self.given), self.transform.inside(self.guess)
-        self.is_counted = self.is_initial & (self.guess != self.given)  # guessed from a first count
+        is_early = np.array([one.starts_early for one in series])
+        is_early = np.where(self.owner < 0, is_early.any(), is_early[self.owner])
+        self.is_counted = (
+            self.is_initial & (self.guess != self.given) & ~is_early
+        )  # guessed from a count at the start
+
+    def largest_in_any_series(self, sizes: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " unknowns"]:
+        """One size for each parameter, so that its coordinate means the same in every series."""
+        largest = np.zeros(len(self.slots.names))
+        np.maximum.at(largest, self.slot, sizes)
+        return largest[self.slot]
 
     def _initial_from_counts(
         self, series: Sequence[Series], channels: Sequence[Channel]
     ) -> Float[np.ndarray, "series slots"]:
         model, seen = self.slots.model, np.full(self.base.shape, np.nan)
-        for species, signed in zip(model.species, model.spec.signed, strict=True):
+        for i, (species, signed) in enumerate(zip(model.species, model.spec.signed, strict=True)):
             for row, one in enumerate(series):
                 values = one.abundance(channels, species)
+                # A later count allows a start at 0, if the model can make this state from nothing.
+                if one.starts_early and model.initial_state[i] == 0 and not model.spec.vanishing[i]:
+                    continue
                 values = values[~np.isnan(values)]
                 if values.size and (signed or (values > 0).any()):
                     first = values[0] if signed or values[0] > 0 else values[values > 0].min() / 2
@@ -190,7 +204,7 @@ class Unknowns:
         self, series: Sequence[Series], seen: Float[np.ndarray, "series slots"], fixed: Fixed | None
     ) -> Bool[np.ndarray, "series slots"]:
         slots, model = self.slots, self.slots.model
-        # A species that starts at 0 in the model, and was never counted, stays so.
+        # A species that starts at 0 in the model, and has no count to say otherwise, stays so.
         free = ~(slots.is_initial & (self.base == 0) & (slots.low == 0) & np.isnan(seen))
         free &= slots.low < slots.high
         values = fixed if isinstance(fixed, Mapping) else dict.fromkeys(as_names(fixed))

@@ -123,3 +123,18 @@ def test_a_mistake_gets_a_message_and_no_traceback(command, arguments, words):
     assert (
         done.code == 1 and words in done.err and "Traceback" not in done.err and "TRACEBACK" not in done.err
     )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("sample logistic lynx_hare --observe population=hare --draws 10000000000", "too many"),
+        ("fit logistic lynx_hare --observe population=hare --bootstrap 10000000000", "at most 100,000"),
+        ("fit logistic lynx_hare --observe population=hare --out /proc/self", "Cannot write in"),
+        ("simulate logistic --until 1e9 --process-noise 0.1", "Shorten the run"),
+        ("simulate ricker --until 1e9 --points 11 --process-noise 0.1", "Shorten the run"),
+    ],
+)
+def test_impossible_requests_are_refused_before_any_work(command, arguments, cause):
+    done = command(*arguments.split())
+    assert done.code == 1 and cause in done.err and "Descending" not in done.err

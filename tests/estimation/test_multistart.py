@@ -42,15 +42,16 @@ def test_gauses_mixture_needs_no_informed_guess(field_data):
 
 
 def test_an_unconverged_fit_says_so(geometric, monkeypatch):
-    from jaxeco.estimation import routes
+    from jaxeco.estimation import levenberg_marquardt
 
-    route = routes.direct_route
-    for module in ("levenberg_marquardt", "multistart", "gradient_matching"):
-        monkeypatch.setattr(
-            f"jaxeco.estimation.{module}.direct_route",
-            lambda start, _, *rest, **more: route(start, 1, *rest, **more),
-        )
-    monkeypatch.setattr("jaxeco.inference.fit.polish", lambda packed, point: point)
+    stack = levenberg_marquardt.stacked
+
+    def without_steps(routes):
+        whole = stack(routes)
+        return whole._replace(stages=whole.stages._replace(iterations=np.minimum(whole.stages.iterations, 1)))
+
+    monkeypatch.setattr(levenberg_marquardt, "stacked", without_steps)
+    monkeypatch.setattr("jaxeco.inference.fit.polish", lambda packed, point, watch: point)
     with pytest.warns(je.JaxecoWarning) as caught:
         fit = je.fit(geometric, je.simulate_counts(geometric, TIMES, sigma=0.01), starts=2)
     assert not fit.converged and "NOT CONVERGED" in str(fit) and "did not converge" in str(caught[0].message)

@@ -6,6 +6,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.estimation.optax_descent import OptaxDescent
+from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import direct_route
 
 BEST = -122.92595  # SciPy's greatest log-likelihood for the lynx and hare
@@ -33,13 +34,15 @@ def test_any_optimiser_reaches_the_regression_by_itself(regression, optimizer):
     packed = fit._study.packed
     starts = np.log([5, 1.1, 0.2]) + np.random.default_rng(0).normal(0, 0.05, (4, 3))
     routes = [direct_route(start[[1, 0, 2]], 120, 1e-5) for start in starts]
-    for point in OptaxDescent(optimizer).descend(packed, routes):
+    for point in OptaxDescent(optimizer).descend(packed, routes, Watch()):
         np.testing.assert_allclose(point.free[:2], [line.slope, line.intercept], atol=2e-3)
 
 
 def test_an_optimiser_that_stands_still_ends_where_it_began(regression):
     start = np.array([0.3, 1, -1])
-    (point,) = OptaxDescent(optax.sgd(0.0)).descend(regression[0]._study.packed, [direct_route(start, 9, 0)])
+    (point,) = OptaxDescent(optax.sgd(0.0)).descend(
+        regression[0]._study.packed, [direct_route(start, 9, 0)], Watch()
+    )
     np.testing.assert_array_equal(point.free, start)
 
 

@@ -14,7 +14,8 @@ def test_lynx_and_hare(lynx_hare_fit):
     fit = lynx_hare_fit
     assert fit.log_likelihood == pytest.approx(BEST, abs=1e-4)
     np.testing.assert_allclose(list(fit.estimates.values()), ESTIMATES, rtol=5e-5)
-    assert fit.converged and fit.starts_at_best > 3 and fit.identifiability.ok and not fit.warnings
+    assert fit.converged and fit.starts_at_best > 3 and fit.identifiability.ok
+    assert [message[:28] for message in fit.warnings] == ["Residuals are autocorrelated"]
     assert fit.model.params["alpha"] == fit.estimates["alpha"]
 
 

@@ -35,7 +35,7 @@ def test_the_lynx_hare_posterior_is_posteriordbs(lynx_hare):
             sd, rel=0.1
         )
         assert summary[name]["r_hat"] < 1.01
-    assert post.divergences == post.failed_solves == 0 and not post.warnings
+    assert post.divergences == post.failed_solves == 0 and post.warnings == post.residuals().warnings
 
 
 def capped(t, n, p):

@@ -84,7 +84,7 @@ def test_xarray_and_arviz_open_a_posterior(tmp_path):
     post = je.load(SAVED / "posterior_v1.nc")
     post.save(tmp_path / "post.nc")
     with xr.open_datatree(tmp_path / "post.nc") as tree:
-        assert tree.attrs["jaxeco_format"] == 2 and "jax_version" in tree.attrs
+        assert tree.attrs["jaxeco_format"] == 3 and "jax_version" in tree.attrs
         assert float(arviz_stats.rhat(tree)["r"]) == pytest.approx(post.summary()["r"]["r_hat"])
 
 
@@ -109,3 +109,16 @@ def test_a_file_of_format_2_keeps_its_events():
     assert fit.estimates["quota"] == pytest.approx(2.9987, rel=1e-4) and len(fit.model.spec.triggers) == 2
     band = fit.predict([9], draws=20)
     assert 25 <= band.band("deer")[1, 0] <= 50 and band.band("grouse")[1, 0] == 0
+
+
+def test_a_file_of_format_1_keeps_a_signed_parameter_between_bounds():
+    """The figures are those that it gave when it was saved."""
+    bounds = {"r": (-2, 7), "s": (-3, np.inf)}
+    model = je.Map(
+        lambda t, n, p: [n.x * np.e ** (p.r + p.s * t)], {"x": 5}, {"r": 0.3, "s": -0.1}, bounds=bounds
+    )
+    fit = je.load(SAVED / "bounded_v1.nc", model)
+    assert [fit.estimates["r"], fit.estimates["s"], fit.std_errors["r"]] == pytest.approx(
+        [0.33493621, -0.11032404, 0.02237176], rel=1e-6
+    )
+    assert fit.profile("r")["r"].deviance.min() > -1e-6

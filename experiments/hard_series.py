@@ -1,0 +1,142 @@
+"""Does a blind default fit find the best optimum of hard, cycling counts?
+
+Arguments: the range of series (by default 0 100), and how many times as long the rival search is (20).
+"""
+
+import os
+import sys
+import time
+import warnings
+from functools import cache
+from multiprocessing import get_context
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxeco as je
+
+CENSUSES, MAP_STEPS, WITHIN = 50, 70, 1.0
+
+
+def leslie_gower(t: Any, n: Any, p: Any) -> list[Any]:
+    eaten = p.a * n.prey * n.predator / (p.d + n.prey)
+    return [p.r * n.prey * (1 - n.prey / p.K) - eaten, p.s * n.predator * (1 - n.predator / (p.q * n.prey))]
+
+
+def host_parasitoid(t: Any, n: Any, p: Any) -> list[Any]:
+    escaping = jnp.exp(-p.a * n.predator)
+    return [n.prey * jnp.exp(p.r * (1 - n.prey / p.K)) * escaping, p.c * n.prey * (1 - escaping)]
+
+
+@cache
+def models() -> list[je.Model]:
+    """Each cycles, or rings when disturbed, near these values."""
+    start = {"prey": 3.0, "predator": 2.0}
+    return [
+        je.models.lotka_volterra().replace(alpha=1, beta=0.5, gamma=0.7, delta=0.2),
+        je.models.rosenzweig_macarthur().replace(r=1, K=7, a=0.5, h=0.5, e=0.5, m=0.37),
+        je.ODE(leslie_gower, start, {"r": 1, "K": 10, "a": 1.2, "d": 1.5, "s": 0.2, "q": 1}),
+        je.Map(host_parasitoid, start, {"r": 0.8, "K": 10, "a": 0.33, "c": 1}),
+    ]
+
+
+def _turns(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] > values[2:])) + 1
+
+
+def hard_series(number: int) -> tuple[je.Model, je.Model, pd.DataFrame]:
+    """The truth, a guess that is off by up to tenfold, and the counts. Every fifth hides its predator."""
+    rng, typical = np.random.default_rng([0, number]), models()[number % 4]
+    while True:
+        truth = typical.replace(
+            **{name: value * rng.lognormal(0, 0.2) for name, value in typical.params.items()}
+        )
+        grid = np.arange(0, 200, truth.step_length or 0.1)
+        run = je.simulate(truth.replace(prey_0=3, predator_0=2), grid).values
+        if (turns := _turns(run[:, 0])).size < 4 or np.ptp(np.log(run[turns[2] :])) > 6:
+            continue
+        period = (grid[turns[3]] - grid[turns[1]]) / 2
+        span = MAP_STEPS if truth.step_length else rng.uniform(6, 15) * period
+        if 6 <= span / period <= 15:
+            break
+    prey, predator = run[rng.integers(turns[2], turns[3])] * rng.lognormal(0, 0.7, 2)  # off the cycle
+    truth = truth.replace(prey_0=prey, predator_0=predator)
+    if truth.step_length:
+        times = np.array([0, *np.sort(rng.permutation(np.arange(1, span))[: CENSUSES - 2]), span])
+    else:
+        times = np.cumsum([0, *rng.uniform(0.4, 1.6, CENSUSES - 1)]) * span / (CENSUSES - 1)
+    noise = rng.uniform(0.1, 0.35) / np.sqrt(period)  # That much in each cycle.
+    states = je.simulate(truth, times, process_noise=noise, seed=number).values
+    counts = pd.DataFrame(
+        states * rng.lognormal(0, rng.uniform(0.1, 0.3), states.shape), columns=truth.species
+    )
+    guess = truth.replace(
+        **dict(zip(truth.names, truth.vector * 10 ** rng.uniform(-1, 1, truth.vector.size), strict=True))
+    )
+    return truth, guess, counts.assign(time=times).drop(columns=["predator"] * (number % 5 == 4))
+
+
+class Outcome(NamedTuple):
+    number: int
+    process_noise: bool
+    default: float  # log-likelihoods
+    from_truth: float
+    longer: float
+    starts: int
+    seconds: float
+
+    @property
+    def behind(self) -> float:
+        return max(self.default, self.from_truth, self.longer) - self.default
+
+
+def trials(task: tuple[list[int], int]) -> list[Outcome]:
+    warnings.simplefilter("ignore", je.JaxecoWarning)
+    (numbers, longer), outcomes = task, []
+    for number in numbers:
+        truth, guess, counts = hard_series(number)
+        for noisy in (False, True):
+            began = time.perf_counter()
+            fit = je.fit(guess, counts, process_noise=noisy)
+            seconds = time.perf_counter() - began
+            rivals = [(truth, 2), (guess, longer * fit.starts)]
+            values = [
+                je.fit(model, counts, process_noise=noisy, starts=starts, seed=1).log_likelihood
+                if starts
+                else -np.inf
+                for model, starts in rivals
+            ]
+            outcomes.append(Outcome(number, noisy, fit.log_likelihood, *values, fit.starts, seconds))
+            print(outcomes[-1], flush=True)
+    return outcomes
+
+
+def keep_to_one_core(cores: Any) -> None:
+    os.sched_setaffinity(0, {cores.get()})
+
+
+if __name__ == "__main__":
+    first, last, longer = (*map(int, sys.argv[1:]), *(0, 100, 20)[len(sys.argv) - 1 :])
+    # Series of one model and one layout share their compiled code.
+    groups = [
+        [n for n in range(first, last) if (n % 4, n % 5 == 4) == (model, hides)]
+        for hides in (False, True)
+        for model in range(4)
+    ]
+    context = get_context("spawn")
+    cores = context.Queue()
+    for core in (usable := os.sched_getaffinity(0)):
+        cores.put(core)
+    with context.Pool(len(usable), keep_to_one_core, (cores,)) as pool:
+        done = [
+            one for part in pool.imap_unordered(trials, [(group, longer) for group in groups]) for one in part
+        ]
+    for noisy in (False, True):
+        own = [one for one in done if one.process_noise == noisy]
+        misses = {one.number: round(one.behind, 1) for one in own if one.behind > WITHIN}
+        print(
+            f"Process noise {noisy}: {len(own) - len(misses)} of {len(own)} within {WITHIN:g}. Misses: "
+            f"{misses}"
+        )

@@ -1,0 +1,53 @@
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxeco as je
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
+
+
+def test_a_curved_posterior_is_straightened_and_keeps_its_distribution():
+    """The counts fix a + b**2 tightly, so b keeps its prior, weighted by that of a at -b**2."""
+    model = je.Map(lambda t, n, p: [jnp.exp(p.a + p.b**2)], {"x": 1}, {"a": -0.1, "b": -0.1})
+    options = {
+        "data": pd.DataFrame({"time": [0, 1], "x": [1.0, 1.0]}),
+        "fixed": {"x_0": 1, "sigma_x": 0.05},
+        "priors": {"a": "normal(0, 3)", "b": "normal(0.3, 0.7)"},
+    }
+    plain, mended = (je.sample(model, mend=mend, **options) for mend in (False, True))
+    assert plain.divergences > 5 * mended.divergences and any("tuned again" in note for note in mended.notes)
+    grid = np.linspace(-4, 4, 2001)
+    weights = stats.norm(0.3, 0.7).pdf(grid) * stats.norm(0, 3).pdf(grid**2)
+    shares = np.interp(mended.draws["b"].ravel(), grid, np.cumsum(weights) / weights.sum())
+    assert mended.converged and mended.draws["b"].shape == (4, 1000)
+    assert np.quantile(shares, [0.05, 0.5, 0.95]) == pytest.approx([0.05, 0.5, 0.95], abs=0.04)
+
+
+def test_chains_run_on_until_they_have_converged_or_the_time_is_up(geometric):
+    counts = je.simulate_counts(geometric, np.arange(15.0), sigma=0.2)
+    post = je.sample(geometric, counts, draws=25, until_converged=True)
+    assert post.converged and min(row["ess_tail"] for row in post.summary().parameters.values()) >= 400
+    cut = je.sample(geometric, counts, draws=1_000_000, time_limit=2)
+    assert cut.timed_out and 4 <= cut.draws["growth"].shape[1] < 1_000_000 and "time limit" in str(cut)
+
+
+@pytest.mark.slow
+def test_the_protists_competition_converges(field_data):
+    def rates(t, n, p):
+        return [
+            p.r1 * n.Ble * (1 - (n.Ble + p.a1 * n.Tet) / p.K1),
+            p.r2 * n.Tet * (1 - (p.a2 * n.Ble + n.Tet) / p.K2),
+        ]
+
+    logs = {"r1": (-3, 1), "r2": (-2, 1), "K1": (5, 0.8), "K2": (8, 0.8), "a1": (-3, 1), "a2": (2.5, 1)}
+    priors = {name: f"lognormal{pair}" for name, pair in logs.items()}
+    priors |= {"Ble_0": "normal(1.64, 5)", "Tet_0": "normal(509.7, 10)"}
+    priors |= dict.fromkeys(("sigma_Ble", "sigma_Tet"), "gamma(1, 1)")
+    model = je.ODE(rates, {"Ble": 1, "Tet": 500}, {name: np.exp(pair[0]) for name, pair in logs.items()})
+    post = je.sample(
+        model, field_data / "tidy" / "saade_protist_means.csv", noise="normal", priors=priors, seed=1
+    )
+    assert post.converged and post.divergences < 20

@@ -1,0 +1,56 @@
+"""Predator-prey cycles whose phase drifts, on which alike starts agree on a poor optimum."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hard_series import hard_series
+
+import jaxeco as je
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
+
+
+@pytest.fixture(scope="module")
+def veilleux(field_data):
+    return je.read_counts(field_data / "tidy" / "veilleux_paramecium_didinium.csv")
+
+
+@pytest.fixture(scope="module")
+def paired(veilleux):
+    """With the predator's counts at the prey's times."""
+    prey, predator = veilleux["prey"], veilleux["predator"]
+    return pd.DataFrame(
+        {"time": veilleux.times[prey > 0], "prey": prey[prey > 0], "predator": predator[predator > 0]}
+    )
+
+
+@pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 10), marks=pytest.mark.slow)])
+def test_every_seed_finds_the_best_cycle_through_veilleuxs_counts(veilleux, seeds):
+    for seed in seeds:
+        fit = je.fit("rosenzweig_macarthur", veilleux, seed=seed)
+        assert fit.log_likelihood == pytest.approx(-693.54, abs=0.01)  # SciPy's best
+    best, second, *_ = fit.optima
+    assert len(best.starts) > 1 and sum(best.starts.values()) == fit.starts_at_best and second.behind > 0.05
+    assert "Other optima" in str(fit) and "counts cycle" not in str(fit)
+
+
+@pytest.mark.slow
+def test_the_state_space_fits_of_those_counts_are_cycles(veilleux, paired):
+    assert je.fit("rosenzweig_macarthur", paired, process_noise=True).log_likelihood > -618.46
+    for counts in (veilleux, paired):
+        fit = je.fit("lotka_volterra", counts, process_noise=True)
+        period = 2 * np.pi / np.sqrt(fit.estimates["alpha"] * fit.estimates["gamma"])
+        assert 3 < period < 5 and min(fit.residuals().skill.values()) > 0.15
+        assert not any("adds nothing" in message or "counts cycle" in message for message in fit.warnings)
+
+
+@pytest.mark.parametrize("number", [2003, 2007, 2011, pytest.param(2019, marks=pytest.mark.slow)])
+def test_a_blind_fit_of_a_hard_series_is_as_good_as_one_from_the_truth(number):
+    truth, guess, counts = hard_series(number)
+    assert je.fit(guess, counts).log_likelihood > je.fit(truth, counts, starts=2).log_likelihood - 0.1
+
+
+@pytest.mark.slow
+def test_a_hidden_species_does_not_lead_a_long_search_into_a_spike():
+    _, guess, counts = hard_series(1034)
+    assert je.fit(guess, counts, process_noise=True, starts=160).estimates["sigma_prey"] > 0.05
