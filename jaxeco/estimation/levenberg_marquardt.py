@@ -126,6 +126,23 @@ def _setting_out(routes: Route) -> Walk:
     return Walk(first, np.zeros(count, int), point, start.copy(), np.zeros_like(start), np.ones(count))
 
 
+def _walked(walk_on: Callable[[Shared, Leg], Walk], shared: Shared, legs: Leg, light: bool) -> Walk:
+    """The walks after their legs. One whose derivatives overflow in an implicit step ends as impossible.
+
+    lineax raises an error for that, which would otherwise end all the others too.
+    """
+    try:
+        return map_members(walk_on, shared, legs, chunk=1, light=light)
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        if "linear solver" not in str(error):
+            raise
+    walks, count = legs[1], len(legs[0].start)
+    if count == 1:
+        return walks._replace(stage=np.full(1, STAGES), point=walks.point._replace(value=np.full(1, np.inf)))
+    alone = (_walked(walk_on, shared, jax.tree.map(itemgetter([i]), legs), light) for i in range(count))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *alone)
+
+
 def walk_routes(
     walk_on: Callable[[Shared, Leg], Walk],
     shared: Shared,
@@ -144,7 +161,7 @@ def walk_routes(
         route, walk = jax.tree.map(itemgetter(going), (every, walks))
         legs: Leg = (route, walk, np.full(going.size, most))
         began = time.monotonic()
-        walked = map_members(walk_on, shared, legs, chunk=1, light=light)
+        walked = _walked(walk_on, shared, legs, light)
         for whole, part in zip(jax.tree.leaves(walks), jax.tree.leaves(walked), strict=True):
             whole[going] = part
         if report(walks):

@@ -47,7 +47,7 @@ def fit(
         process_noise: True, or a list of species, for environmental noise `process_<species>`.
         history: for a delay equation, the length of the first stretch of data to use as its history.
         start: the time at which the run starts, for all series or by name; by default, the first count's.
-        starts: how many starts to descend from. By default 8 to 24, and more while few agree.
+        starts: how many starts to descend from. By default up to 24, and more while few agree.
         optimizer: an optax optimiser, such as `optax.adam(0.05)`, for the descent from each start. It
             moves positive parameters on the log scale. By default the descent is Levenberg-Marquardt.
         progress: False for no bar, or a function that is given lines of text instead, such as `print`.

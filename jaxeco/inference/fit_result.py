@@ -12,10 +12,11 @@ from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Curvature, Draws, Free
 from jaxeco.core.errors import listing, warn_of
 from jaxeco.core.result import Table, table
-from jaxeco.estimation import ridges, small_samples
+from jaxeco.estimation import ridges
 from jaxeco.estimation.bootstrap import Bootstrap, bootstrap
 from jaxeco.estimation.optima import Peak, search_warnings
 from jaxeco.estimation.profiles import Profiles, profile
+from jaxeco.estimation.small_samples import Allowance
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.saving import Record
 from jaxeco.study import priors, solving
@@ -84,6 +85,10 @@ class Fit(InferenceResult):
         return hessian_at(self._study.packed, self._optimum.free)
 
     @cached_property
+    def _allowance(self) -> Allowance:
+        return Allowance.of(self._study, self._optimum.free)
+
+    @cached_property
     def _determined(self) -> Bool[np.ndarray, " unknowns"]:
         return ~np.isin(self._study.names, self.identifiability.undetermined)
 
@@ -117,7 +122,7 @@ class Fit(InferenceResult):
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """t intervals, formed on the log (or log odds) scale so that they respect the limits."""
-        reach = small_samples.quantiles(self._study, self._errors, np.array(tails(level))[:, None])
+        reach = self._allowance.quantiles(self._errors, np.array(tails(level))[:, None])
         ends = self._study.packed.transform.values(self._optimum.free + reach).T
         return dict(zip(self._study.names, map(tuple, ends.tolist()), strict=True))
 
@@ -137,9 +142,8 @@ class Fit(InferenceResult):
             np.where((variances > 0) & (self.identifiability.ok | (variances < 1)), variances, 0)
         )
         deviations = rng.standard_normal((count, variances.size)) @ root.T
-        return self._optimum.free + small_samples.widened(
-            self._study, deviations, np.linalg.norm(root, axis=1), rng
-        )
+        errors, is_noise = np.linalg.norm(root, axis=1), self._study.unknowns.is_noise
+        return self._optimum.free + self._allowance.widened(deviations, errors, is_noise, rng)
 
     @cached_property
     def _is_near_normal(self) -> bool:
@@ -192,6 +196,7 @@ class Fit(InferenceResult):
                 f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or "
                 "give priors."
             )
+        messages += self._allowance.warnings(self._study.names)
         messages += solving.opinion_warnings(self._second_opinion)
         return [*messages, *self.identifiability.warnings, *self._misfit_warnings()]
 
@@ -220,7 +225,12 @@ class Fit(InferenceResult):
     def _record(self) -> Record:
         description, arrays = super()._record()
         free, information, *outcome = self._optimum
-        own = {"free": free, "information": information, "hessian": self._hessian}
+        own = {
+            "free": free,
+            "information": information,
+            "hessian": self._hessian,
+            "allowance": np.array(self._allowance),
+        }
         return Record(description | {"optimum": outcome}, arrays | own)
 
     def summary_rows(self) -> Table:

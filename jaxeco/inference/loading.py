@@ -12,6 +12,7 @@ from jaxeco.core.errors import DataError, JaxecoError
 from jaxeco.core.files import FilePath
 from jaxeco.counts.table import Counts
 from jaxeco.estimation.optima import Peak
+from jaxeco.estimation.small_samples import Allowance
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.fit_result import Fit, Optimum
 from jaxeco.inference.posterior import Chains, Posterior
@@ -97,6 +98,9 @@ def _restore(
         optimum = Optimum(arrays["free"] - shift, arrays["information"], *saved["optimum"])
         result = Fit(study, optimum._replace(peaks=list(starmap(Peak, optimum.peaks))), saved["seed"])
         result._hessian = arrays["hessian"]
+        result._allowance = (
+            Allowance(*arrays["allowance"]) if "allowance" in arrays else Allowance.pooled(study)
+        )
     result._fitted = arrays["fitted"]
     result._second_opinion = float(arrays.get("second_opinion", [0.0])[0])  # Format 1 had none.
     result._missed_period = saved.get("missed_period")

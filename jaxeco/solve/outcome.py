@@ -35,7 +35,7 @@ _ADVICE = {
         'option. If some processes are far faster than others, solver="stiff" may need fewer'
     ),
     Status.TOO_LONG: (
-        "noise over so long a run would take over 100 times max_steps pieces. Shorten the run, or raise "
+        "noise over so long a run would take over 5,000 times max_steps pieces. Shorten the run, or raise "
         "max_steps (--max-steps)"
     ),
     Status.STALLED: (

@@ -21,7 +21,7 @@ from jaxeco.solve.vector_field import VectorField
 _RESOLUTION = 0.1  # a piece's length times the fastest rate of change
 # A stiff model's pieces may be longer: a share of the time between outputs, if the noise in that is small.
 _MOST_PIECES, _SMALL_VARIANCE = 10_000, 1e-3
-_PIECES_PER_STEP = 100.0  # over the whole run, for each of `max_steps`
+_PIECES_PER_STEP = 5000.0  # over the whole run, for each of `max_steps`
 
 Key = UInt32[Numbers, " 2"]
 # The time, the state, the status, the next key, and the conditions of events before the last kick.

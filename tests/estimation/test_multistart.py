@@ -1,3 +1,5 @@
+import jax.numpy as jnp
+import lineax
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,3 +62,21 @@ def test_an_unconverged_fit_says_so(geometric, monkeypatch):
 def test_an_impossible_count_is_reported_with_its_time(geometric):
     with pytest.raises(je.FitError, match="at t = 0, x is 3 where the model expects 0"):
         je.fit(geometric, pd.DataFrame({"time": TIMES, "x": TIMES + 3}), fixed={"x_0": 0})
+
+
+def test_a_start_that_breaks_an_implicit_step_does_not_end_the_others(regression):
+    from jaxeco.estimation import levenberg_marquardt as descent
+    from jaxeco.estimation.routes import completed, direct_route
+
+    def fragile(packed, leg):
+        rate = leg[0].start[0]
+        solved = lineax.linear_solve(lineax.MatrixLinearOperator(jnp.eye(1)), jnp.sqrt(1 - rate)[None]).value
+        return descent._walk_on(packed, (*leg[:2], leg[2] + (solved[0] > 1e9)))
+
+    fit, line = regression
+    packed = fit._study.packed
+    routes = [completed(packed, direct_route(np.array([rate, 1, -1]), 100, 1e-9)) for rate in (0, 2.0, 0.2)]
+    first, broken, last = descent.walk_routes(fragile, packed, routes, packed.work, lambda _: False)
+    assert broken.value == np.inf and [first.free[0], last.free[0]] == pytest.approx(
+        [line.slope] * 2, abs=1e-5
+    )

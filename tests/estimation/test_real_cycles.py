@@ -1,5 +1,7 @@
 """Predator-prey cycles whose phase drifts, on which alike starts agree on a poor optimum."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,3 +56,16 @@ def test_a_blind_fit_of_a_hard_series_is_as_good_as_one_from_the_truth(number):
 def test_a_hidden_species_does_not_lead_a_long_search_into_a_spike():
     _, guess, counts = hard_series(1034)
     assert je.fit(guess, counts, process_noise=True, starts=160).estimates["sigma_prey"] > 0.05
+
+
+@pytest.mark.slow
+def test_nine_cycles_of_pelts_are_not_taken_for_two_random_walks():
+    model = je.models.lotka_volterra().replace(alpha=1, beta=1, gamma=1, delta=1)
+    options = {"data": Path(__file__).with_name("pelts_1845_1935.csv"), "process_noise": True}
+    options["observe"] = {"prey": "hare", "predator": "lynx"}
+    walks = je.fit(model, fixed={"beta": 1e-12, "delta": 1e-12}, **options)
+    assert "adds nothing" in str(walks) and "counts cycle" in str(walks)
+    assert max(walks.residuals().skill.values()) < 0.02
+    for seed in range(3):
+        fit = je.fit(model, seed=seed, **options)
+        assert fit.log_likelihood > walks.log_likelihood + 14.5 and "adds nothing" not in str(fit)

@@ -149,3 +149,16 @@ def test_a_blank_first_row_is_noted_and_a_late_start_refused(geometric):
     assert je.fit(geometric, counts, start=0).estimates["x_0"] == pytest.approx(5, rel=0.02)
     with pytest.raises(je.DataError, match="after the first count"):
         je.fit(geometric, counts, start=3)
+
+
+def test_a_species_with_few_counts_keeps_its_own_degrees_of_freedom():
+    model = je.Map(lambda t, n, p: [p.a * n.x, p.b * n.y], {"x": 5, "y": 5}, {"a": 1.1, "b": 1.05})
+    counts, times = je.simulate_counts(model, np.arange(40), sigma=0.2), np.arange(40)
+    fit = je.fit(
+        model, pd.DataFrame({"time": times, "x": np.where(times < 5, counts["x"], np.nan), "y": counts["y"]})
+    )
+    assert any("Few counts are left to estimate sigma_x," in message for message in fit.warnings)
+    for name, species, size in (("a", "x", 5), ("b", "y", 40)):
+        line = stats.linregress(times[:size], np.log(counts[species][:size]))
+        exact = line.slope + stats.t.ppf([0.025, 0.975], size - 2) * line.stderr
+        assert np.log(fit.intervals()[name]) == pytest.approx(exact, abs=1e-4)
