@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -34,8 +37,7 @@ def test_chains_run_on_until_they_have_converged_or_the_time_is_up(geometric):
     assert cut.timed_out and 4 <= cut.draws["growth"].shape[1] < 1_000_000 and "time limit" in str(cut)
 
 
-@pytest.mark.slow
-def test_the_protists_competition_converges(field_data):
+def sample_protists(path):
     def rates(t, n, p):
         return [
             p.r1 * n.Ble * (1 - (n.Ble + p.a1 * n.Tet) / p.K1),
@@ -47,7 +49,17 @@ def test_the_protists_competition_converges(field_data):
     priors |= {"Ble_0": "normal(1.64, 5)", "Tet_0": "normal(509.7, 10)"}
     priors |= dict.fromkeys(("sigma_Ble", "sigma_Tet"), "gamma(1, 1)")
     model = je.ODE(rates, {"Ble": 1, "Tet": 500}, {name: np.exp(pair[0]) for name, pair in logs.items()})
-    post = je.sample(
-        model, field_data / "tidy" / "saade_protist_means.csv", noise="normal", priors=priors, seed=1
-    )
-    assert post.converged and post.divergences < 20
+    post = je.sample(model, path, noise="normal", priors=priors, seed=1)
+    print(post.converged, post.divergences)
+
+
+@pytest.mark.slow
+def test_the_protists_competition_converges(field_data, monkeypatch):
+    """In a process of its own, since the suite's unoptimised code would sample for many minutes."""
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    script = "import runpy, sys; runpy.run_path(sys.argv[1])['sample_protists'](sys.argv[2])"
+    arguments = [sys.executable, "-c", script, __file__, field_data / "tidy" / "saade_protist_means.csv"]
+    converged, divergences = subprocess.run(
+        arguments, capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert converged == "True" and int(divergences) < 20

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hard_series import hard_series
+from scipy import signal
 
 import jaxeco as je
 
@@ -39,10 +40,13 @@ def test_every_seed_finds_the_best_cycle_through_veilleuxs_counts(veilleux, seed
 @pytest.mark.slow
 def test_the_state_space_fits_of_those_counts_are_cycles(veilleux, paired):
     assert je.fit("rosenzweig_macarthur", paired, process_noise=True).log_likelihood > -618.46
+    periods, logs = np.linspace(2, 15, 300), np.log(paired["prey"])
+    seen = periods[signal.lombscargle(paired["time"], logs - logs.mean(), 2 * np.pi / periods).argmax()]
     for counts in (veilleux, paired):
         fit = je.fit("lotka_volterra", counts, process_noise=True)
         period = 2 * np.pi / np.sqrt(fit.estimates["alpha"] * fit.estimates["gamma"])
-        assert 3 < period < 5 and min(fit.residuals().skill.values()) > 0.15
+        assert period == pytest.approx(seen, rel=0.2)
+        assert min(fit.residuals().skill.values()) > 0.15
         assert not any("adds nothing" in message or "counts cycle" in message for message in fit.warnings)
 
 
