@@ -82,34 +82,39 @@ class Outcome(NamedTuple):
     number: int
     process_noise: bool
     default: float  # log-likelihoods
-    from_truth: float
-    longer: float
+    rival: float
     starts: int
     seconds: float
+    doubted: bool  # whether the default fit warned that a better optimum may exist
 
     @property
     def behind(self) -> float:
-        return max(self.default, self.from_truth, self.longer) - self.default
+        return max(self.rival - self.default, 0)
 
 
-def trials(task: tuple[list[int], int]) -> list[Outcome]:
+def trial(number: int, noisy: bool, longer: int) -> Outcome:
+    truth, guess, counts = hard_series(number)
+    began = time.perf_counter()
+    fit = je.fit(guess, counts, process_noise=noisy)
+    seconds, doubted = (
+        time.perf_counter() - began,
+        any("a better one may exist" in one for one in fit.warnings),
+    )
+    # A doubted fit first meets a shorter rival, since the long one is needless once any has won.
+    rivals = [(truth, 2), (guess, doubted * longer // 5 * fit.starts), (guess, longer * fit.starts)]
+    best = -np.inf
+    for model, starts in rivals:
+        if starts and best <= fit.log_likelihood + WITHIN:
+            best = max(best, je.fit(model, counts, process_noise=noisy, starts=starts, seed=1).log_likelihood)
+    return Outcome(number, noisy, fit.log_likelihood, best, fit.starts, seconds, doubted)
+
+
+def trials(task: tuple[list[int], bool, int]) -> list[Outcome]:
     warnings.simplefilter("ignore", je.JaxecoWarning)
-    (numbers, longer), outcomes = task, []
+    (numbers, noisy, longer), outcomes = task, []
     for number in numbers:
-        truth, guess, counts = hard_series(number)
-        for noisy in (False, True):
-            began = time.perf_counter()
-            fit = je.fit(guess, counts, process_noise=noisy)
-            seconds = time.perf_counter() - began
-            rivals = [(truth, 2), (guess, longer * fit.starts)]
-            values = [
-                je.fit(model, counts, process_noise=noisy, starts=starts, seed=1).log_likelihood
-                if starts
-                else -np.inf
-                for model, starts in rivals
-            ]
-            outcomes.append(Outcome(number, noisy, fit.log_likelihood, *values, fit.starts, seconds))
-            print(outcomes[-1], flush=True)
+        outcomes.append(trial(number, noisy, longer))
+        print(outcomes[-1], flush=True)
     return outcomes
 
 
@@ -129,14 +134,12 @@ if __name__ == "__main__":
     cores = context.Queue()
     for core in (usable := os.sched_getaffinity(0)):
         cores.put(core)
+    tasks = [(group, noisy, longer) for noisy in (False, True) for group in groups]
     with context.Pool(len(usable), keep_to_one_core, (cores,)) as pool:
-        done = [
-            one for part in pool.imap_unordered(trials, [(group, longer) for group in groups]) for one in part
-        ]
+        done = [one for part in pool.imap_unordered(trials, tasks) for one in part]
     for noisy in (False, True):
         own = [one for one in done if one.process_noise == noisy]
-        misses = {one.number: round(one.behind, 1) for one in own if one.behind > WITHIN}
-        print(
-            f"Process noise {noisy}: {len(own) - len(misses)} of {len(own)} within {WITHIN:g}. Misses: "
-            f"{misses}"
-        )
+        misses = [one for one in own if one.behind > WITHIN]
+        print(f"Process noise {noisy}: {len(own) - len(misses)} of {len(own)} within {WITHIN:g}.")
+        for one in misses:
+            print(f"  series {one.number}: {one.behind:.1f} behind, warned: {one.doubted}")

@@ -130,6 +130,16 @@ def sinusoids(
     return np.where(seen, mean + wave * np.clip(shortfall, 1, 5) ** boost, np.nan)
 
 
+def explained_share(study: Study, values: Estimates) -> float:
+    """How much of the variance of the counts' levels the model at these values accounts for."""
+    real = levels_of(study, study.packed.rows.counts)
+    seen = ~np.isnan(real)
+    mean = np.nansum(real, 1, keepdims=True) / np.maximum(seen.sum(1, keepdims=True), 1)
+    misses = real - levels_of(study, terms_at(study.packed, values).expected)
+    left, whole = (np.nansum(part**2, (0, 1)) for part in (misses, real - mean))
+    return float(1 - np.mean(left[whole > 0] / whole[whole > 0])) if whole.any() else 1.0
+
+
 def _swing(track: Float[np.ndarray, " seen"]) -> float:
     """The standard deviation of the second half, around its trend."""
     late = track[track.size // 2 :]

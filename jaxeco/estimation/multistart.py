@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
+from jaxeco.checks.rhythms import explained_share
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import FitError
 from jaxeco.estimation import relaxed
@@ -16,7 +17,7 @@ from jaxeco.estimation.optima import Peak, spike
 from jaxeco.estimation.polish import polish
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import Point, Route, direct_route
-from jaxeco.estimation.starts import GOAL, Start, Starts, distinct, staged_route
+from jaxeco.estimation.starts import FIRST_ITERATIONS, GOAL, Start, Starts, distinct, staged_route
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import explain
 from jaxeco.study.likelihood import terms_at
@@ -33,10 +34,11 @@ Descent = Callable[[PackedStudy, list[Route], Watch], list[Point]]
 _SAME_OPTIMUM = 0.05  # in log-likelihood
 _CONFIRMED = 3  # starts that must reach the best optimum before the search ends early
 _ROUND, _FILTERED_ROUND = 24, 16  # starts; a filter has fewer optima, and dearer steps
-_ROUNDS = 6
+_ROUNDS, _FILTERED_ROUNDS = 8, 6
 _CLEAR_GAIN = 0.5  # in a round, after which the search always goes on
 _MANY_CYCLES = 2.5  # from which optima that differ in phase abound
 _PROMISING, _FINALISTS = 10.0, 6  # how far behind the best a descent may be, and how many, to go on
+_POORLY_EXPLAINED = 0.5  # of the counts' variance
 _MOST_OPTIMA = 10
 
 
@@ -81,9 +83,11 @@ class _Search:
             study, 2 if self.is_wide else max(2 * count, 16), np.random.default_rng(seed), watch
         )
         self.budget = 3000 + 50 * study.packed.rows.times.shape[1]
-        self.has_many_cycles = bool(self.starts.rhythm and self.starts.rhythm.cycles >= _MANY_CYCLES)
+        rhythm = self.starts.rhythm
+        self.has_many_cycles = bool(rhythm and rhythm.is_plausible and rhythm.cycles >= _MANY_CYCLES)
         self.ends: list[_End] = []
-        self.is_gaining = False
+        self._deterministic: list[Free] = []
+        self.quiet_rounds = 0  # since the last clear gain
 
     def rough(self, packed: PackedStudy) -> PackedStudy:
         """Solved loosely, and given up early. A filter forgets its errors, so it can be looser still."""
@@ -113,15 +117,26 @@ class _Search:
         routes = [staged_route(start, starts.is_noise[shooting.copied], 0.6) for start in beginnings]
         return self._optima_of(shooting.packed, routes, 3)
 
+    def _deterministic_optima(self, centres: list[Free], count: int) -> list[Free]:
+        """A deterministic search runs alongside a filter's, for its starts are several times as cheap."""
+        starts, known = self.starts, self._deterministic
+        hops = [starts.hop(starts.pick(known), False) for _ in range(6 if known else 0)]
+        around = [*known, *centres[:2]] if known else starts.leaders
+        routes = [
+            start.route for start in self._plain_starts(_ROUND if known else 3 * count, False, around, hops)
+        ]
+        routes += [direct_route(free, FIRST_ITERATIONS, GOAL) for free in known]
+        self._deterministic = self._optima_of(relaxed.without_process_noise(self.study), routes, 3)
+        return self._deterministic
+
     def _from_easier_fits(self, centres: list[Free], count: int) -> list[Start]:
         """`count` starts from multiple shooting, and as many from the model with or without process noise."""
         study, starts, seeds = self.study, self.starts, {}
         self.watch.begin("Fitting easier versions of the model for further starts")
-        if relaxed.Shooting.suits(study):
+        if relaxed.Shooting.suits(study) and self.quiet_rounds % 3 == 0:  # The same centres give the same.
             seeds[kinds.SHOOTING] = self._by_shooting(centres)
         if self.filtered:
-            routes = [start.route for start in self._plain_starts(3 * count, False, starts.leaders, [])]
-            seeds[kinds.DETERMINISTIC] = self._optima_of(relaxed.without_process_noise(study), routes, count)
+            seeds[kinds.DETERMINISTIC] = self._deterministic_optima(centres, count)
         elif self.ends and relaxed.can_add_process_noise(study):
             routes = [starts.route(centre, True) for centre in centres[:count]]
             seeds[kinds.STATE_SPACE] = self._optima_of(relaxed.with_process_noise(study), routes, 2)
@@ -131,7 +146,8 @@ class _Search:
         starts, seed = self.starts, seeds[turn % len(seeds)]
         if self.filtered and turn == 0:  # Nearly the deterministic fit itself.
             is_process = np.char.startswith(self.study.names, "process_") & starts.is_noise
-            return Start(kind, starts.route(np.where(is_process, starts.guess - 1.5, seed), True))
+            faint = starts.guess - (3 if self.ends else 1.5)
+            return Start(kind, starts.route(np.where(is_process, faint, seed), True))
         if self.filtered or not starts.rhythm or turn == 0:
             return starts.around(kind, seed, self.filtered, 0.5 * (turn >= len(seeds)))
         return starts.in_phase(kind, seed)
@@ -156,19 +172,27 @@ class _Search:
                 chosen.append(starts.around(kind, centre, filtered))
         return chosen
 
+    def _jumps(self, count: int) -> list[Start]:
+        """Basin hopping (Wales and Doye 1997) from the best optima so far."""
+        optima = [group[0].point for group in self._groups()[:6]]
+        return [
+            self.starts.along_valley(optimum, self.filtered)
+            if turn % 2 == 0
+            else self.starts.hop(optimum.free, self.filtered)
+            for turn in range(count if optima else 0)
+            for optimum in [self.starts.pick(optima)]
+        ]
+
     def _next_starts(self, count: int) -> list[Start]:
         starts = self.starts
         centres = _best_of([end.point for end in self.ends], 6) or starts.leaders
-        first = [] if self.ends else starts.first(self.filtered)
+        first = self._jumps(count // 4) if self.ends else starts.first(self.filtered)
         # Each easier version must be compiled, which a short series that is soon settled does not repay.
-        if (
-            count >= 12
-            and (self.has_many_cycles or (self.ends and not self.is_confirmed))
-            and not self.watch.must_stop()
-        ):
+        is_needed = self.has_many_cycles or (self.ends and not self.is_confirmed)
+        if count >= 12 and is_needed and not self.watch.must_stop():
             tries = self._plain_starts(8, True, centres, [])
             first += self._from_easier_fits(
-                [*centres[:2], *(start.route.start for start in tries)], count // 8 + 1
+                [*centres[:2], *(start.route.start for start in tries)], 2 if self.ends else count // 8 + 1
             )
         return self._plain_starts(count, self.filtered, centres, first)
 
@@ -184,7 +208,7 @@ class _Search:
         before = self.ends[0].point.value if self.ends else np.inf
         self.ends = sorted([*self.ends, *ends], key=lambda end: end.point.value)
         self._demote_artefacts()
-        self.is_gaining = bool(self.ends[0].point.value < before - _CLEAR_GAIN)
+        self.quiet_rounds = 0 if self.ends[0].point.value < before - _CLEAR_GAIN else self.quiet_rounds + 1
 
     def _demote_artefacts(self) -> None:
         """A leader must keep its lead when solved properly, and without a spike at a first count."""
@@ -210,13 +234,17 @@ class _Search:
             for i, point in zip(going, self.descend(rough, routes, self.watch), strict=False):
                 points[i] = point
 
-    def peaks(self) -> list[Peak]:
+    def _groups(self) -> list[list[_End]]:
+        """The descents that reached each distinct optimum, the best first."""
         groups: list[list[_End]] = []
         for end in (end for end in self.ends if np.isfinite(end.point.value)):
             if groups and end.point.value < groups[-1][0].point.value + _SAME_OPTIMUM:
                 groups[-1].append(end)
             elif not groups or end.point.gain < _SAME_OPTIMUM:
                 groups.append([end])
+        return groups
+
+    def peaks(self) -> list[Peak]:
         values = self.study.packed.transform.values
         return [
             Peak(
@@ -224,24 +252,40 @@ class _Search:
                 dict(Counter(end.kind for end in group).most_common()),
                 dict(zip(self.study.names, values(group[0].point.free).tolist(), strict=True)),
             )
-            for group in groups[:_MOST_OPTIMA]
+            for group in self._groups()[:_MOST_OPTIMA]
         ]
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether enough starts of two independent kinds agree.
+    def _reached(self) -> Counter[str]:
+        """The starts that found the best optimum, by kind."""
+        return Counter(end.kind for group in self._groups()[:1] for end in group)
 
-        Where optima abound they must be a third of all, or a tenth after a round that gained nothing.
+    @property
+    def is_agreed(self) -> bool:
+        """Whether enough starts of two independent kinds agree."""
+        return self._reached.total() >= _CONFIRMED and len(set(self._reached) - {kinds.NEARBY}) >= 2
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether to stop. Agreement is not enough where optima abound: on many cycles, or with a poor fit.
+
+        On many cycles a third of the starts must agree, or a tenth after a round that gained nothing.
+        Where a model that can cycle explains little, each way to ring is an optimum with a narrow basin.
         """
-        reached = Counter(peaks[0].starts if (peaks := self.peaks()) else {})
-        share = reached.total() / len(self.ends)
-        is_settled = not self.has_many_cycles or share >= 1 / 3 or (share >= 0.1 and not self.is_gaining)
-        return reached.total() >= _CONFIRMED and len(set(reached) - {kinds.NEARBY}) >= 2 and is_settled
+        if not self.is_agreed:
+            return False
+        share, best = self._reached.total() / len(self.ends), self.ends[0].point.free
+        is_long = self.starts.rhythm and self.starts.censuses >= kinds.LONG
+        if is_long and explained_share(self.study, self.starts.transform.values(best)) < _POORLY_EXPLAINED:
+            return self.quiet_rounds >= (2 if share >= 1 / 3 else 4)
+        return not self.has_many_cycles or share >= 1 / 3 or (share >= 0.1 and self.quiet_rounds > 0)
 
     def turns_implicit(self) -> bool:
         """A best point that needs much of the budget of steps may have been kept from a better one by it."""
         rough, best, budget = self.rough(self.study.packed), self.ends[0].point, self.budget // 2
-        if rough.settings.by_diffrax or np.isfinite(evaluate(rough.solving(budget=budget), best.free).value):
+        if self.watch.timed_out or rough.settings.by_diffrax:
+            return False
+        if np.isfinite(evaluate(rough.solving(budget=budget), best.free).value):
             return False
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
@@ -251,13 +295,13 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
     if starts is not None and not 1 <= starts <= 100_000:
         raise FitError(f"starts must be from 1 to 100,000, not {starts}.")
     # Many series pin the first guesses down and make each start dear, so rounds are smaller for them.
-    most = _FILTERED_ROUND if study.structure.filtered else _ROUND
+    most, rounds = (_FILTERED_ROUND, _FILTERED_ROUNDS) if study.structure.filtered else (_ROUND, _ROUNDS)
     count = min(starts, most) if starts else int(np.clip(480 // len(study.series), 8, most))
     own = _Search(study, optimizer, count, seed, watch)
-    total, is_lifted = starts or (4 if own.is_wide else _ROUNDS * count), False
+    total, is_lifted = starts or (4 if own.is_wide else rounds * count), False
     while len(own.ends) < total and not (own.ends and watch.must_stop()):
         own.run_round(min(count, total - len(own.ends)))
-        if not watch.timed_out and own.turns_implicit():
+        if len(own.ends) <= count and own.turns_implicit():
             return search(study, starts, optimizer, seed, watch)
         if not np.isfinite(own.ends[0].point.value):
             if is_lifted:
@@ -265,6 +309,8 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
             own.budget, is_lifted = int(study.packed.settings.budget), True
         elif not starts and own.is_confirmed:
             break
+    if len(own.ends) > count:
+        own.turns_implicit()  # A late leader in a stiff corner needs that only for its own last steps.
     leader = own.ends[0].point
     if optimizer is None:
         best = settle(study.packed, leader.free, watch=watch)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,7 +11,8 @@ from jaxeco.checks.rhythms import counts_of, find_rhythm, levels_of, sinusoids
 from jaxeco.core.arrays import Free, Numbers
 from jaxeco.estimation.gradient_matching import cycle_curves, data_curves, match, matched_starts, scatter
 from jaxeco.estimation.progress import Watch
-from jaxeco.estimation.routes import STAGES, Route, Stage, direct_route
+from jaxeco.estimation.routes import STAGES, Point, Route, Stage, direct_route
+from jaxeco.study.likelihood import terms_at
 from jaxeco.study.study import Study
 
 # The kinds, as a result names them.
@@ -25,6 +26,10 @@ SHOOTING, DETERMINISTIC, STATE_SPACE, NEARBY = (
 
 FIRST_ITERATIONS, GOAL = 40, 1e-3  # on all the counts; only promising descents go on from there
 _EARLY = np.arange(STAGES) < STAGES - 1
+LONG = 24  # censuses
+
+
+Centre = TypeVar("Centre")
 
 
 class Start(NamedTuple):
@@ -49,6 +54,10 @@ def staged_route(start: Free, is_noise: Bool[np.ndarray, " unknowns"], shortest:
     return Route(start, Stage(horizons, 0.3 * _EARLY, moving, iterations, np.where(_EARLY, 0.05, GOAL)))
 
 
+def _guided(route: Route, guide: Float[Numbers, "series times channels"]) -> Route:
+    return route._replace(stages=route.stages._replace(guided=_EARLY), guide=guide)
+
+
 class Starts:
     """Draws starts for a study, and sets its typical sizes. `filtered` is for a state-space fit."""
 
@@ -60,8 +69,12 @@ class Starts:
         self.guess = self.transform.free(study.unknowns.guess)
         self.leaders = distinct(self.transform.free(matched), max(1, count // 8))
         rhythm = find_rhythm(study)
-        self.rhythm = rhythm if rhythm and rhythm.is_plausible and self.slopes.weights.any() else None
         self.censuses = max(len(series.times) for series in study.series)
+        model = study.model
+        # In a long series even a faint cycle can be worth more than a level line.
+        can_cycle = len(model.species) > 1 or model.delays or model.step_length
+        is_worth_trying = rhythm and (rhythm.is_plausible or (can_cycle and self.censuses >= LONG))
+        self.rhythm = rhythm if is_worth_trying and self.slopes.weights.any() else None
 
     def route(self, start: Free, filtered: bool) -> Route:
         """A filter follows the data by itself, but the noise is held at first, lest it explain them all."""
@@ -77,7 +90,7 @@ class Starts:
             *(Start(SLOPES, self.route(leader, filtered)) for leader in self.leaders[1:3]),
         ]
 
-    def pick(self, centres: Sequence[Free]) -> Free:
+    def pick(self, centres: Sequence[Centre]) -> Centre:
         """One of them, the earlier the likelier."""
         return centres[min(self.rng.geometric(0.5) - 1, len(centres) - 1)]
 
@@ -91,6 +104,32 @@ class Starts:
 
     def around(self, kind: str, centre: Free, filtered: bool, spread: float = 1.0) -> Start:
         return Start(kind, self.route(self.near(centre, filtered, spread), filtered))
+
+    def hop(self, centre: Free, filtered: bool) -> Start:
+        """A short jump, and a descent on all the counts at once, which a first stretch cannot mislead.
+
+        A filter has an optimum for each way to share out the noise, so some of its sources are all but shut.
+        """
+        start = self.near(centre, filtered, 0.5)
+        if not filtered:
+            return Start(NEARBY, direct_route(start, FIRST_ITERATIONS, GOAL))
+        is_shut = self.is_noise & (self.rng.random(start.size) < 0.4)
+        return Start(NEARBY, self.route(start - 2.5 * is_shut, True))
+
+    def along_valley(self, optimum: Point, filtered: bool) -> Start:
+        """A long jump in the directions that the counts hardly determine, which keeps the optimum's phase.
+
+        A deterministic descent first follows the optimum's own run, to regain what the jump lost of it.
+        """
+        curvatures, directions = np.linalg.eigh(optimum.information)
+        lengths = 1 / np.sqrt(np.abs(curvatures) / 30 + 1 / 1.5**2)
+        jump = directions @ (lengths * self.rng.standard_normal(lengths.size))
+        route = self.route(optimum.free + jump * (filtered | ~self.is_noise), filtered)
+        if not filtered:
+            packed = self.study.packed
+            run = terms_at(packed, self.transform.values(optimum.free)).expected
+            route = _guided(route, np.where(np.isnan(packed.rows.counts), np.nan, run))
+        return Start(NEARBY, route)
 
     def with_counts_at(
         self,
@@ -130,7 +169,8 @@ class Starts:
         """A period from the periodogram's peaks, or from around the highest, and a boost for its wave."""
         assert self.rhythm is not None
         periods = self.rhythm.periods
-        period = periods[min(self.rng.geometric(0.45) - 1, periods.size - 1)]
+        favour = 0.45 if self.rhythm.is_plausible else 0.2  # of each peak over the lower ones
+        period = periods[(self.rng.geometric(favour) - 1) % periods.size]
         if self.rng.random() < 0.2:
             period = periods[0] * np.exp(self.rng.normal() * min(0.25, 1.5 / self.rhythm.cycles))
         return float(period), float(self.rng.random())
@@ -145,7 +185,7 @@ class Starts:
         guide = counts_of(self.study, sinusoids(times, self._levels, *wave))
         levels = sinusoids(times, np.asarray(self.slopes.levels), *wave)[:, 0]
         route = self.route(self._beginning_at(np.where(self.is_noise, self.guess, start), levels), False)
-        return Start(kind, route._replace(stages=route.stages._replace(guided=_EARLY), guide=guide))
+        return Start(kind, _guided(route, guide))
 
     def cycles(self, count: int, filtered: bool) -> list[Start]:
         """Starts with an equilibrium at the data's geometric means, and a period like theirs."""
