@@ -46,7 +46,7 @@ def _request(
     data: DataName,
     observation: dict[str, Any],
     parameters: Callable[["Counts"], dict[str, object]],
-    read: Callable[[str], "Counts"],
+    read: Callable[[list[str]], "Counts"],
     solving: dict[str, Any],
     scenario: Scenario = None,
     settings: Settings = None,
@@ -65,7 +65,7 @@ def _request(
             "seed": seed,
             "time_limit": time_limit,
         }
-        for note in counts.notes if Path(data).is_file() else ():
+        for note in counts.notes if counts.source not in data or Path(data[0]).is_file() else ():
             progress(f"Data: {note}")
         return {
             **given,

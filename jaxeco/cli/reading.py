@@ -18,9 +18,16 @@ def _option(flag: str, metavar: str, text: str) -> typer.models.OptionInfo:
 
 
 DataName = Annotated[
-    str, typer.Argument(metavar="DATA", help="A CSV, TSV, text or xlsx file, or a bundled name (lynx_hare).")
+    list[str],
+    typer.Argument(
+        metavar="DATA...",
+        help="A CSV, TSV, text, xlsx, rds or rda file, several as replicates, or a bundled name (lynx_hare).",
+    ),
 ]
-Time = Annotated[str | None, _option("--time", "COLUMN", "The column of times or dates.")]
+Time = Annotated[
+    list[str] | None,
+    _option("--time", "COLUMN", "The column of times; repeat it for parts of a date, or each species' own."),
+]
 Species = Annotated[
     list[str] | None,
     _option("--species", "COLUMN", "A column to keep (repeat it); in a long table, the column of species."),
@@ -29,28 +36,37 @@ Series = Annotated[
     list[str] | None,
     _option("--series", "COLUMN", "A column that tells series apart (repeat it), or 'none'."),
 ]
-Count = Annotated[str | None, _option("--count", "COLUMN", "The column of counts in a long table.")]
+Count = Annotated[
+    str | None, _option("--count", "COLUMN", "The column of counts, or 'rows' to count the rows.")
+]
 TimeUnit = Annotated[
     str | None, _option("--time-unit", "UNIT", "What dates become: hour, day (default), week, month, year.")
 ]
-DateOrder = Annotated[str | None, _option("--date-order", "ORDER", "dmy, mdy or ymd.")]
+DateOrder = Annotated[
+    str | None, _option("--date-order", "ORDER", "dmy, mdy, ymd, dm, ...; none for numbers.")
+]
+Year = Annotated[int | None, _option("--year", "YEAR", "The year of the first date, where dates have none.")]
+RowOrder = Annotated[
+    str | None,
+    _option("--row-order", "ORDER", "'time' if a step back begins the next year or day, or 'any'."),
+]
 Decimal = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: a point or a comma.")]
 Missing = Annotated[list[str] | None, _option("--missing", "TEXT", "A further spelling of missing.")]
 Encoding = Annotated[str | None, _option("--encoding", "NAME", "The file's code page, such as cp1252.")]
 Separator = Annotated[str | None, _option("--separator", "MARK", "One character, 'tab' or 'space'.")]
-Header = Annotated[int | None, _option("--header", "ROW", "The row that names the columns, from 1.")]
-Sheet = Annotated[str | None, _option("--sheet", "NAME", "A workbook's sheet, by name or number.")]
+Header = Annotated[int | None, _option("--header", "ROW", "The row that names the columns; 0 for none.")]
+Names = Annotated[str | None, _option("--names", "A,B,...", "A name for each column, in order.")]
+Sheet = Annotated[str | None, _option("--sheet", "NAME", "A sheet, or an R file's table, by name or number.")]
 
 _PLOT, _TABLE = "counts.png", "counts_tidy.csv"
 
 
-def load_data(source: str, **options: Any) -> "Counts":
+def load_data(sources: list[str], **options: Any) -> "Counts":
     """The counts that DATA and the reader's options describe. Options that are None or empty are unset."""
     from jaxeco.counts.datasets import as_counts
 
-    return as_counts(
-        source, **{name: value for name, value in options.items() if value not in (None, [], ())}
-    )
+    given = {name: value for name, value in options.items() if value not in (None, [], ())}
+    return as_counts(sources if len(sources) > 1 else sources[0], **given)
 
 
 def data(
@@ -61,19 +77,22 @@ def data(
     count: Count = None,
     time_unit: TimeUnit = None,
     date_order: DateOrder = None,
+    year: Year = None,
+    row_order: RowOrder = None,
     decimal: Decimal = None,
     missing: Missing = None,
     encoding: Encoding = None,
     separator: Separator = None,
     header: Header = None,
+    names: Names = None,
     sheet: Sheet = None,
     as_json: AsJson = False,
     out: Out = None,
     force: Force = False,
 ) -> None:
     """Show how a file of counts is understood; with --out, plot it and save it as a tidy table."""
-    if out is not None and (out / _TABLE).resolve() == Path(source).resolve():
-        raise DataError(f"The tidy table would overwrite {source} itself. Choose another --out.")
+    if out is not None and (out / _TABLE).resolve() in [Path(own).resolve() for own in source]:
+        raise DataError(f"The tidy table would overwrite {out / _TABLE} itself. Choose another --out.")
     claim(out, force, _PLOT, _TABLE)
     counts = load_data(
         source,
@@ -83,11 +102,14 @@ def data(
         count=count,
         time_unit=time_unit,
         date_order=date_order,
+        year=year,
+        row_order=row_order,
         decimal=decimal,
         missing=missing,
         encoding=encoding,
         separator=separator,
         header=header,
+        names=names,
         sheet=sheet,
     )
     show(counts, as_json)

@@ -33,17 +33,20 @@ def data_options(
     only: Annotated[Texts, repeated("--only", "SERIES", "Fit only this series (repeat it).")] = None,
     time_unit: reading.TimeUnit = None,
     date_order: reading.DateOrder = None,
+    year: reading.Year = None,
+    row_order: reading.RowOrder = None,
     decimal: reading.Decimal = None,
     missing: reading.Missing = None,
     encoding: reading.Encoding = None,
     separator: reading.Separator = None,
     header: reading.Header = None,
+    names: reading.Names = None,
     sheet: reading.Sheet = None,
-) -> Callable[[str], "Counts"]:
+) -> Callable[[list[str]], "Counts"]:
     given = {name: value for name, value in locals().items() if name != "only"}
 
-    def read(source: str) -> "Counts":
-        counts = reading.load_data(source, **given)
+    def read(sources: list[str]) -> "Counts":
+        counts = reading.load_data(sources, **given)
         return counts.select(*only) if only else counts
 
     return read

@@ -30,6 +30,8 @@ _DATE = re.compile(
     r"([T ,]+\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
+# What a spreadsheet shows for a formula that failed, or for a column too narrow for its number.
+FAILED = re.compile(r"#[¡¿]?[^\W\d_a-z]{3,}(/0)?[!?]|#{3,}|Err:\d{3}")
 _NOTHING = (math.nan, math.nan)
 
 Cell = str | float  # a workbook's numbers are never text

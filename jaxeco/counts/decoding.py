@@ -40,9 +40,10 @@ class Guess:
             readings = {raw.decode(page, "replace"): page for page in reversed((self.page, *self.rivals))}
             if len(readings) > 1:
                 shown = ", ".join(f"{text!r} in {page}" for text, page in reversed(readings.items()))
+                pages = reversed(readings.values())
                 raise DataError(
                     f"The file is not UTF-8 and does not say which code page it uses: a name reads {shown}. "
-                    f"Name the right one, such as {option('encoding', self.page)}, or save the file as UTF-8."
+                    f"Name the right one: {' or '.join(option('encoding', page) for page in pages)}."
                 )
 
 

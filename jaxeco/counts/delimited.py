@@ -7,7 +7,7 @@ from itertools import islice
 
 from jaxeco.core.errors import DataError
 from jaxeco.counts.cells import is_value
-from jaxeco.counts.request import MOST_CELLS, MOST_ROWS, option, within_limit
+from jaxeco.counts.request import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, option, within_limit
 
 SPACE = " "
 _SEPARATORS = ("\t", ";", ",", "|", SPACE)
@@ -38,6 +38,8 @@ def split_text(text: str, separator: str | None) -> tuple[list[tuple[str, ...]],
     try:
         for row in _split(lines, separator):
             rows.append(row)
+            if len(row) > MOST_COLUMNS:
+                within_limit(len(row), MOST_COLUMNS, "columns")
             if (cells := cells + len(row)) > MOST_CELLS:
                 within_limit(cells, MOST_CELLS, "cells or more")
     except csv.Error:

@@ -8,12 +8,13 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from jaxeco.core.errors import DataError, listing
-from jaxeco.counts.cells import DATE, NUMBER, TEXT, Cell, is_value, kind_of, text_of
+from jaxeco.counts.cells import DATE, FAILED, MISSING, NUMBER, TEXT, Cell, is_value, kind_of, text_of
 from jaxeco.counts.delimited import SPACE
-from jaxeco.counts.request import MOST_CELLS, Request, option, within_limit
+from jaxeco.counts.request import MOST_CELLS, MOST_COLUMNS, Answer, Question, Request, within_limit
 from jaxeco.counts.sheet import Column, Sheet, letters
 
 Row = Sequence[Cell]
+_Header = tuple[list[str], list[str], int, int]  # titles, units, and where its first and last row are
 _HEAD, _MOST_NOTES = 400, 30
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%°^µ].*|.*\bper\b.*|[-#]|[mkµu]?[glm][23]?|[dhsy]|min|yrs?|ha|"
@@ -25,7 +26,8 @@ _UNIT = re.compile(
 
 def make_sheet(rows: list[Row], separator: str | None, request: Request) -> Sheet:
     """The table within the rows of a file. A workbook has no separator."""
-    titles, units, first, last = _header(rows, request.header)
+    marked = {i for i, row in enumerate(rows[:_HEAD]) if row and _is_comment(row)}
+    titles, units, first, last = _header(rows, request.header, separator)
     notes = _notes_above(rows[:first], separator)
     numbers, comments = _body(rows, last + 1)
     if comments:
@@ -33,10 +35,15 @@ def make_sheet(rows: list[Row], separator: str | None, request: Request) -> Shee
     if not numbers:
         raise DataError("There are no rows of numbers under the header.")
     body = [rows[i] for i in numbers]
+    if request.header == 0:
+        titles = [f"column{j + 1}" for j in range(_usual_width(body))]
+    if request.names:
+        titles = _renamed(titles, request.names)
     if _has_row_names(body, titles, separator):
         titles, units = ["", *titles], ["", *units]
     notes += _check_widths(body, numbers, titles, separator)
     width = max(len(titles), *set(map(len, body)))
+    within_limit(width, MOST_COLUMNS, "columns")
     within_limit(width * len(body), MOST_CELLS, "cells")
     columns = []
     for j, (title, unit) in enumerate(
@@ -44,8 +51,23 @@ def make_sheet(rows: list[Row], separator: str | None, request: Request) -> Shee
     ):
         cells = np.array([row[j] if j < len(row) else "" for row in body], object)
         columns.append(Column.of(title, letters(j), cells, request.missing))
-        columns[-1].unit = columns[-1].unit or unit
-    return Sheet(columns, np.array(numbers) + 1, request, notes, points_group=separator in (";", "\t"))
+        columns[-1].unit, columns[-1].position = columns[-1].unit or unit, j + 1
+    sheet = Sheet(columns, np.array(numbers) + 1, request, notes, points_group=separator in (";", "\t"))
+    if request.header is None and not request.names:
+        sheet.guessed_header, sheet.is_header_a_comment = first + 1, first in marked
+    return sheet
+
+
+def _usual_width(body: list[Row]) -> int:
+    widths = Counter(len(row) for row in body[:_HEAD] if any(map(is_value, row[:60])))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _renamed(titles: list[str], names: Sequence[str]) -> list[str]:
+    named = max((j + 1 for j, title in enumerate(titles) if title), default=0)
+    if not named <= len(names) <= len(titles):
+        raise DataError(f"There are {named} columns, but {len(names)} names. Give a name to each, in order.")
+    return [*names, *titles[len(names) :]]
 
 
 def _has_row_names(body: list[Row], titles: list[str], separator: str | None) -> bool:
@@ -56,7 +78,10 @@ def _has_row_names(body: list[Row], titles: list[str], separator: str | None) ->
 
 
 def _is_comment(row: Row) -> bool:
-    return isinstance(row[0], str) and row[0].lstrip().startswith(("#", "```")) and row[0] != "#N/A"
+    first = row[0].strip() if isinstance(row[0], str) else ""
+    if not first.startswith(("#", "```")) or kind_of(first) == MISSING:
+        return False
+    return not (FAILED.fullmatch(first) and any(map(is_value, row[1:])))
 
 
 def _body(rows: list[Row], start: int) -> tuple[list[int], list[int]]:
@@ -71,12 +96,25 @@ def _body(rows: list[Row], start: int) -> tuple[list[int], list[int]]:
     return (data, comments) if data else (comments, [])
 
 
-def _header(rows: list[Row], stated: int | None) -> tuple[list[str], list[str], int, int]:
-    """Titles, units, and the positions of the header's first and last row."""
+def _stated_header(rows: list[Row], number: int, separator: str | None) -> _Header:
+    if not 0 <= number <= len(rows):
+        raise DataError(f"There is no row {number} for the header. Rows are numbered from 1.")
+    if number == 0:
+        first = next((i for i, row in enumerate(rows) if row and not _is_comment(row) and _is_data(row)), 0)
+        return [], [], first, first - 1
+    row = rows[number - 1]
+    is_mark_apart = separator == SPACE and row[:1] == ("#",) and len(row) > _usual_width(rows[number:])
+    return _titles(row[is_mark_apart:]), [], number - 1, number - 1
+
+
+def _is_data(row: Row) -> bool:
+    values = sum(map(is_value, row[:60]))
+    return values > 1 or (values == 1 and len(row) > 1 and kind_of(row[0]) != TEXT)
+
+
+def _header(rows: list[Row], stated: int | None, separator: str | None) -> _Header:
     if stated is not None:
-        if not 1 <= stated <= len(rows):
-            raise DataError(f"There is no row {stated} for the header. Rows are numbered from 1.")
-        return _titles(rows[stated - 1]), [], stated - 1, stated - 1
+        return _stated_header(rows, stated, separator)
     filled = (i for i, row in enumerate(rows) if any(map(text_of, row)))
     head = {i: [kind_of(cell) for cell in rows[i]] for i in islice(filled, _HEAD)}
     if not head:
@@ -93,15 +131,10 @@ def _header(rows: list[Row], stated: int | None) -> tuple[list[str], list[str], 
         at = _names_header(candidates)
         if at is not None:
             return _with_neighbour(rows, candidates, at)
-    if not any(NUMBER in kinds for kinds in head.values()):
-        raise DataError(
-            "Found no rows of numbers. If there are some, give what stands between the cells, as in "
-            f"{option('separator', ';')}."
-        )
-    raise DataError(
-        "Found no header above the numbers. Add a row that names the columns, such as year,hare,lynx, or "
-        f"give its row number, as in {option('header', 1)}."
-    )
+    if not any(map(_values, head.values())):
+        raise DataError("Found no rows of numbers. If there are some, name the separator between the cells.")
+    answers = [Answer("there is none", "header", 0), Answer("it is the first row", "header", min(head) + 1)]
+    raise Question("Found no header above the numbers.", answers).error()
 
 
 def _values(kinds: list[int]) -> list[int]:
@@ -152,29 +185,33 @@ def _titles(row: Row) -> list[str]:
     return [titles[0].lstrip("# "), *titles[1:]] if titles else []
 
 
-def _with_neighbour(
-    rows: list[Row], head: dict[int, list[int]], at: int
-) -> tuple[list[str], list[str], int, int]:
+def _with_neighbour(rows: list[Row], head: dict[int, list[int]], at: int) -> _Header:
     """The header at this row, joined with a row of groups above it or of units below it."""
     titles = _titles(rows[at])
     if at + 1 in head and not _values(head[at + 1]) and TEXT in head[at + 1][1:]:
         return *_join(titles, _titles(rows[at + 1])), at, at + 1
     if at - 1 in head and len(rows[at - 1]) == len(titles) and any(_titles(rows[at - 1])[1:]):
         joined, units = _join(_titles(rows[at - 1]), titles)
-        if joined != titles and not _is_comment(rows[at - 1]):
+        if (joined != titles or units) and not _is_comment(rows[at - 1]):
             return joined, units, at - 1, at
     return titles, [], at, at
+
+
+def _are_units(texts: list[str]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(text)) for text in texts) > len(texts)
 
 
 def _join(upper: list[str], lower: list[str]) -> tuple[list[str], list[str]]:
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     tops, bottoms = [top for top, _ in pairs if top], [bottom for _, bottom in pairs if bottom]
     covered = all(top or not bottom for top, bottom in pairs[1:]) and len(set(tops)) == len(tops)
-    like_units = 2 * sum(bool(_UNIT.fullmatch(text)) for text in bottoms) > len(bottoms)
+    like_units = _are_units(bottoms)
     repeats = len(set(bottoms)) < len(bottoms)
     if covered and (like_units or repeats or len(bottoms) < len(tops)):
         units = [bottom.strip("()[]-") if top else "" for top, bottom in pairs]
         return [top or bottom for top, bottom in pairs], units
+    if _are_units(tops) and not like_units and len(bottoms) == len(tops):  # The units stand on top.
+        return lower, [top.strip("()[]-") for top, _ in pairs][: len(lower)]
     titles, group, times_used = [], "", Counter(bottoms)
     for top, bottom in pairs:
         group = top or group

@@ -1,92 +1,120 @@
-"""Reading counts from a file or a DataFrame."""
+"""Reading counts from files or DataFrames: bytes, cells, columns, roles, check, counts."""
 
 from __future__ import annotations
 
+import glob
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypedDict, Union
 
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.core.files import FilePath
-from jaxeco.counts.dates import ORDERS, SECONDS
-from jaxeco.counts.request import Request
+from jaxeco.counts.replicates import joined, labels_of
+from jaxeco.counts.request import NONE, ROWS, Request
 from jaxeco.counts.table import Counts
+from jaxeco.counts.times.dates import ORDERS, SECONDS
 
 if TYPE_CHECKING:
     import pandas as pd
 
-CountsLike: TypeAlias = Union[Counts, FilePath, "pd.DataFrame", "pd.Series"]
+    from jaxeco.counts.decoding import Guess
+    from jaxeco.counts.sheet import Sheet
+
+Source: TypeAlias = Union[FilePath, "pd.DataFrame", "pd.Series"]
+CountsLike: TypeAlias = Counts | Source | Sequence[Source] | Mapping[str, Source]
+Columns: TypeAlias = str | int | Iterable[str | int]  # by name, or by position from 1
 
 
 class ReadOptions(TypedDict, total=False):
     """The options of `read_counts`, for the functions that pass them on."""
 
-    time: str | None
-    species: str | Iterable[str] | None
-    series: str | Iterable[str] | None
-    count: str | None
+    time: Columns | None
+    species: Columns | None
+    series: Columns | None
+    count: str | int | None
     time_unit: str | None
     date_order: str | None
+    year: int | None
+    row_order: str | None
     decimal: str | None
     missing: str | float | Iterable[str | float] | None
     encoding: str | None
     separator: str | None
     header: int | None
+    names: Iterable[str] | None
     sheet: str | int | None
 
 
 def read_counts(
     source: CountsLike,
     *,
-    time: str | None = None,
-    species: str | Iterable[str] | None = None,
-    series: str | Iterable[str] | None = None,
-    count: str | None = None,
+    time: Columns | None = None,
+    species: Columns | None = None,
+    series: Columns | None = None,
+    count: str | int | None = None,
     time_unit: str | None = None,
     date_order: str | None = None,
+    year: int | None = None,
+    row_order: str | None = None,
     decimal: str | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     header: int | None = None,
+    names: Iterable[str] | None = None,
     sheet: str | int | None = None,
 ) -> Counts:
-    """Read a CSV, TSV or whitespace-separated file, a workbook or a DataFrame.
+    """Read a CSV, TSV or whitespace-separated file, a workbook, an R file or a DataFrame.
 
     The table may have a column for each species, be long (time, species, count), or have times as columns.
+    Several sources (a list, a dict by label, or a pattern such as "jar*.csv") are read as replicates.
     Print the result to see how it was understood. Where the source is ambiguous, a DataError names the
-    option that settles it.
+    option that settles it. A column is chosen by its name, or by its position counted from 1.
 
     Args:
-        time: The column of times or dates; "index" for a DataFrame's unnamed index.
+        time: The column of times or dates; "index" for a DataFrame's unnamed index. Several columns are
+            the parts of one time, such as a year and a week, or else each species' own time.
         species: The columns to keep; in a long table, the column that names the species.
-        series: The column or columns that tell series apart; "none" for a single series.
-        count: The column of counts in a long table; with times as columns, a name for the counts.
+        series: The column or columns that tell series apart. "none", alone or after them, says that no
+            other column does, so that rows at one time are repeated counts.
+        count: The column of counts in a long table; "rows" if each row is one animal. With times as
+            columns, a name for the counts.
         time_unit: What dates become: "second", "minute", "hour", "day" (default), "week", "month" or "year".
-        date_order: "dmy", "mdy" or "ymd".
+        date_order: "dmy", "mdy", "ymd", or one for fewer parts, such as "dm"; "none" for plain numbers.
+        year: The year of the first date, where dates have none.
+        row_order: Where dates have no year, or weeks or hours start again: "time" if the rows are in time
+            order, so that a step back begins the next year or day; "any" if they are not.
         decimal: The decimal mark, "." or ",".
         missing: Further spellings of a missing value.
         encoding: The code page of a text file, such as "cp1252".
         separator: One character, "tab" or "space".
-        header: The row that names the columns, counted from 1.
-        sheet: A sheet's name, or its position counted from 1.
+        header: The row that names the columns, counted from 1; 0 if there is none.
+        names: A name for each column, in place of the header's.
+        sheet: A workbook's sheet or an R file's table, by name or by position counted from 1.
     """
     if header is not None and not isinstance(header, int):
-        raise DataError(f"header= takes the number of a row, counted from 1, not {header!r}.")
+        raise DataError(f"header= takes the number of a row, counted from 1, or 0 for none, not {header!r}.")
+    if year is not None and not (isinstance(year, Integral) and 1000 <= year <= 9000):
+        raise DataError(f"year= takes a year of four digits, not {year!r}.")
     request = Request(
-        time=None if time is None else str(time),
+        time=_several(time) or None,
         species=_several(species) or None,
         series=_several(series),
         count=None if count is None else str(count),
         time_unit=_choice("time unit", time_unit and str(time_unit).lower().removesuffix("s"), SECONDS),
-        date_order=_choice("date order", date_order and str(date_order).lower(), ORDERS),
+        date_order=_choice("date order", date_order and str(date_order).lower(), [*ORDERS, NONE]),
+        year=year and int(year),
+        row_order=_choice("row order", row_order, ("time", "any")),
         decimal=_choice("decimal mark", decimal, (".", ",")),
         missing=_several(missing) or (),
         encoding=encoding,
         separator=separator,
         header=header,
+        names=_several(names.split(",") if isinstance(names, str) else names),
         sheet=sheet,
     )
     if isinstance(source, Counts):
@@ -95,9 +123,9 @@ def read_counts(
                 f"These counts are already read, so {listing(given)} cannot apply. Pass the file."
             )
         return source
-    if isinstance(source, str | os.PathLike):
-        return _read_file(Path(os.path.expanduser(source)), request)
-    return _read_frame(source, request)
+    if (replicates := _replicates(source)) is None:
+        return _read({"": source}, request)[""]
+    return joined(_read(replicates, request), is_tally=request.count == ROWS)
 
 
 def _several(given: object) -> tuple[str, ...] | None:
@@ -116,33 +144,75 @@ def _choice(what: str, given: str | None, valid: Iterable[str]) -> str | None:
     return given
 
 
-def _read_file(path: Path, request: Request) -> Counts:
-    from jaxeco.counts.layouts import arrange
-    from jaxeco.counts.sources import file_sheet
+def _replicates(source: object) -> Mapping[str, object] | None:
+    """Several sources by their labels, or None if this is one source."""
+    if isinstance(source, str | os.PathLike):
+        pattern = os.path.expanduser(source)
+        is_pattern = not os.path.lexists(pattern) and any(mark in pattern for mark in "*?[")
+        if not (is_pattern and (source := sorted(glob.glob(pattern)))):
+            return None
+    if isinstance(source, list | tuple) and source and all(map(_is_source, source)):
+        return dict(zip(labels_of(source), source, strict=True))
+    if isinstance(source, Mapping) and source and all(map(_is_source, source.values())):
+        return {str(label): own for label, own in source.items()}
+    return None
 
+
+def _is_source(value: object) -> bool:
+    return isinstance(value, str | os.PathLike) or hasattr(value, "columns")
+
+
+def _read(sources: Mapping[str, object], request: Request) -> dict[str, Counts]:
+    """Each source through every step. The last waits for them all, since their dates share one origin."""
+    from jaxeco.counts.assemble import assemble, earliest_day
+    from jaxeco.counts.check import check
+    from jaxeco.counts.roles.assign import assign_roles
+    from jaxeco.counts.tidying import tidied
+
+    accepted, tables = {}, {}
+    for label, source in sources.items():
+        with _naming(source, label):
+            sheet, code_page = _columns(source, request)
+            sheet = tidied(sheet)
+            roles = assign_roles(sheet)
+            check(sheet, roles)
+            accepted[label] = sheet, roles, code_page
+    origin = earliest_day([roles for _, roles, _ in accepted.values()])
+    for label, (sheet, roles, code_page) in accepted.items():
+        with _naming(source := sources[label], label):
+            counts = assemble(sheet, roles, origin)
+            if code_page:
+                code_page.confirm([*counts.species, *counts.series])
+        is_file = isinstance(source, str | os.PathLike)
+        tables[label] = replace(counts, source=Path(str(source)).name) if is_file else counts
+    return tables
+
+
+@contextmanager
+def _naming(source: object, label: str) -> Iterator[None]:
+    """Errors say which source they are about."""
+    name = Path(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) else label
     try:
-        sheet, guess = file_sheet(path, request)
-        counts = arrange(sheet)
-        if guess:
-            guess.confirm([*counts.species, *counts.series])
+        yield
     except DataError as error:
-        raise DataError(f"{path}: {error}") from None
-    return replace(counts, source=path.name)
+        raise DataError(f"{name}: {error}" if name else str(error)) from None
 
 
-def _read_frame(frame: object, request: Request) -> Counts:
+def _columns(source: object, request: Request) -> tuple[Sheet, Guess | None]:
     import pandas as pd
 
-    from jaxeco.counts.layouts import arrange
-    from jaxeco.counts.sources import frame_sheet
+    from jaxeco.counts.frames import frame_sheet
+    from jaxeco.counts.sources import file_sheet
 
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame("count" if frame.name is None else frame.name)
-    if not isinstance(frame, pd.DataFrame):
+    if isinstance(source, str | os.PathLike):
+        return file_sheet(Path(os.path.expanduser(source)), request)
+    if isinstance(source, pd.Series):
+        source = source.to_frame("count" if source.name is None else source.name)
+    if not isinstance(source, pd.DataFrame):
         raise DataError(
-            f"Cannot read counts from a {type(frame).__name__}. Pass a path or a pandas DataFrame, such as "
-            'pandas.DataFrame({"year": years, "hare": counts}).'
+            f"Cannot read counts from a {type(source).__name__}. Pass a path or a pandas DataFrame, such as "
+            'pandas.DataFrame({"year": years, "hare": counts}), or a list of them.'
         )
-    if given := [name for name in ("encoding", "separator", "header", "sheet") if getattr(request, name)]:
-        raise DataError(f"A DataFrame has no {listing(given)}; that option is for files. Leave it out.")
-    return arrange(frame_sheet(frame, request))
+    if request.sheet:
+        raise DataError("A DataFrame has no sheet; that option is for files. Leave it out.")
+    return frame_sheet(source, request), None

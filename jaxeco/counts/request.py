@@ -1,40 +1,73 @@
-"""What the user asked of the reader, the limits on size, and how messages spell an option."""
+"""What the user asked of the reader, the limits on size, and how a question offers its answers."""
 
+import json
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from jaxeco.core.errors import DataError
 
 MOST_ROWS = 5_000_000
+MOST_COLUMNS = 50_000
 MOST_CELLS = 30_000_000
 MOST_BYTES = 300_000_000
 MOST_UNPACKED = 600_000_000
-ONE_SERIES = "none"
+NONE = "none"  # as a series: no further ones; as an order of dates: these are plain numbers
+ROWS = "rows"  # as the count: each row is one animal
+
+OptionValue = str | int | Sequence[str | int]
 
 
 @dataclass(frozen=True)
 class Request:
     """The options of `read_counts`. None leaves the matter to the evidence in the file."""
 
-    time: str | None
+    time: tuple[str, ...] | None
     species: tuple[str, ...] | None
     series: tuple[str, ...] | None
     count: str | None
     time_unit: str | None
     date_order: str | None
+    year: int | None
+    row_order: str | None
     decimal: str | None
     missing: tuple[str, ...]
     encoding: str | None
     separator: str | None
     header: int | None
+    names: tuple[str, ...] | None
     sheet: str | int | None
 
 
-def option(name: str, value: object = "NAME") -> str:
+def option(name: str, value: OptionValue) -> str:
     """An option as it is typed in Python and on the command line."""
-    typed = f'"{value}"' if isinstance(value, str) else value
-    text = str(value) if str(value).isalnum() else shlex.quote(str(value))
-    return f"{name}={typed} (--{name.replace('_', '-')} {text})"
+    values = [value] if isinstance(value, str | int) else list(value)
+    typed = json.dumps(values[0] if len(values) == 1 else values, ensure_ascii=False)
+    texts = (text if text.isalnum() else shlex.quote(text) for text in map(str, values))
+    flag = f"--{name.replace('_', '-')}"
+    return f"{name}={typed} ({' '.join(f'{flag} {text}' for text in texts)})"
+
+
+class Answer(NamedTuple):
+    """One reading: when it is the right one, and the option that selects it."""
+
+    condition: str
+    name: str
+    value: OptionValue
+
+    def __str__(self) -> str:
+        return f"If {self.condition}, give {option(self.name, self.value)}."
+
+
+class Question(NamedTuple):
+    """Why a reading is in doubt, and the answers, of which the first is the likeliest."""
+
+    cause: str
+    answers: Sequence[Answer]
+
+    def error(self) -> DataError:
+        return DataError(" ".join(map(str, [self.cause, *self.answers[:6]])))
 
 
 def within_limit(size: int, most: int, what: str) -> None:

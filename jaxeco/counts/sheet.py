@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,13 +12,14 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from jaxeco.core.errors import DataError, listing, unknown
-from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER, TEXT, read_cell, text_of
-from jaxeco.counts.request import Request, option
+from jaxeco.counts.cells import BLANK, DATE, FAILED, MISSING, NUMBER, TEXT, read_cell, text_of
+from jaxeco.counts.request import Answer, Question, Request, option
 
 _CELL = np.dtype([("kind", "i1"), ("point", "f8"), ("comma", "f8")])
 _UNIT = re.compile(r"(.*\S) ?(?:\(([^()]+)\)|\[([^\[\]]+)\])")
 _CENSORED = re.compile(r"(<|≤|<=) ?[\d.,]+.*|<? ?(lod|loq|dl|bdl|bd)", re.IGNORECASE)
 _PERHAPS_ZERO = ("none", "nil", "nd", "n.d.", "n/d", "absent")
+_MOST_OFFERED = 50  # columns in one suggested option
 _SENTINELS = (-999, -9999, -99999, -999.9, -999.99)
 
 
@@ -44,6 +45,7 @@ class Column:
     distinct: Shaped[np.ndarray, " distinct"]
     cells: Shaped[np.ndarray, " rows"]
     spare: bool = False  # row numbers, or a column with no name: read only on request
+    position: int = 0  # counted from 1; a DataFrame's index has none
 
     @classmethod
     def of(
@@ -83,9 +85,10 @@ class Column:
         """What most of the filled cells are; BLANK if there are none."""
         tally = np.bincount(self.kinds, minlength=TEXT + 1)
         if 0 < tally[NUMBER] < tally[TEXT] and len(self.distinct) < 10_000:
-            censored = np.array([bool(_CENSORED.fullmatch(text)) for text in self.texts])[self.codes].sum()
-            tally[NUMBER] += censored
-            tally[TEXT] -= censored
+            stands_in = [bool(_CENSORED.fullmatch(text) or FAILED.fullmatch(text)) for text in self.texts]
+            moved = np.array(stands_in)[self.codes].sum()
+            tally[NUMBER] += moved
+            tally[TEXT] -= moved
         return NUMBER + int(tally[NUMBER:].argmax()) if tally[NUMBER:].any() else BLANK
 
     @cached_property
@@ -100,10 +103,16 @@ class Column:
         point, comma = ~np.isnan(self.cells["point"]), ~np.isnan(self.cells["comma"])
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
-    @property
+    @cached_property
     def rough(self) -> Float[np.ndarray, " rows"]:
         """The numbers, where the decimal mark cannot matter."""
         return np.where(np.isnan(self.cells["point"]), self.cells["comma"], self.cells["point"])[self.codes]
+
+    @cached_property
+    def key(self) -> Int[np.ndarray, " rows"]:
+        """Equal for equal labels. An empty cell goes with the label above it, as under merged cells."""
+        codes = pd.factorize(self.texts)[0][self.codes]
+        return codes[np.maximum.accumulate(np.where(self.kinds == BLANK, 0, np.arange(len(codes))))]
 
     def text(self, row: int) -> str:
         return text_of(self.distinct[self.codes[row]])
@@ -120,20 +129,40 @@ class Sheet:
     request: Request
     notes: list[str] = field(default_factory=list)
     points_group: bool = False  # whether files of this kind often write a thousand as 1.000
+    guessed_header: int | None = None  # its row, where the user did not give it
+    is_header_a_comment: bool = False
 
-    def find(self, name: str) -> Column | None:
+    def named(self, name: str) -> list[Column]:
+        """The columns of this name, in any letter case unless some have it exactly."""
         wanted = text_of(name)
         for fold in (str, str.casefold):
-            same = [c for c in self.columns if fold(wanted) in (fold(c.title), fold(c.name))]
-            if same:
-                refuse_twins(same, [wanted] * len(same))
-                return same[0]
-        return None
+            if same := [c for c in self.columns if fold(wanted) in (fold(c.title), fold(c.name))]:
+                return same
+        return []
 
-    def column(self, name: str) -> Column:
-        if column := self.find(name):
+    def at(self, position: str) -> Column | None:
+        """The column at a position such as 3 or #3."""
+        number = int(found[1]) if (found := re.fullmatch(r"#?([1-9][0-9]{0,8})", position)) else -1
+        return next((column for column in self.columns if column.position == number), None)
+
+    def column(self, name: str, role: str) -> Column:
+        """The column that the option `role` names, by its name or else by its position."""
+        same = self.named(name)
+        if len(same) > 1:
+            answers = [Answer(f"you mean column {c.position}", role, self.reference(c)) for c in same[:6]]
+            raise Question(f"Several columns are named {name!r}.", answers).error()
+        if column := same[0] if same else self.at(name):
             return column
         raise DataError(unknown("column", name, [c.name for c in self.columns if c.name]))
+
+    def reference(self, column: Column) -> str | int:
+        """What an option must say to choose this column."""
+        if column.name and (self.named(column.name) == [column] or not column.position):
+            return column.name
+        return f"#{column.position}" if self.named(str(column.position)) else column.position
+
+    def references(self, columns: Sequence[Column]) -> list[str | int]:
+        return [self.reference(column) for column in columns[:_MOST_OFFERED]]
 
     def drop(self, rows: Shaped[np.ndarray, " picked"], what: str) -> None:
         """Leave out the masked rows, and quote them in the notes."""
@@ -169,10 +198,11 @@ class Sheet:
     def marks(self) -> set[str]:
         return {mark for column in self.columns if column.kind == NUMBER for mark in column.marks}
 
-    def numbers(self, column: Column, cure: str = "") -> Float[np.ndarray, " rows"]:
-        """A column's numbers, with NaN where one is missing."""
+    def numbers(self, column: Column, cure: Callable[[], str] = str) -> Float[np.ndarray, " rows"]:
+        """A column's numbers, with NaN where one is missing. `cure` adds to the message for a bad cell."""
         if (bad := (column.kinds >= DATE) | np.isinf(column.rough)).any():
-            raise self.fault(column, bad, _not_a_number(column.text(int(bad.argmax()))) + cure)
+            problem = _not_a_number(column.text(int(bad.argmax())), self.request.missing)
+            raise self.fault(column, bad, problem + cure())
         mark = self._decimal(column)
         first, second = (
             column.cells[key] for key in (("point", "comma") if mark == "." else ("comma", "point"))
@@ -184,7 +214,7 @@ class Sheet:
                 f"{column} mixes decimal points and commas: {column.text(row)!r} in row {self.rows[row]} "
                 f"is read as {values[row]:g} ({odd.sum()} such cells)."
             )
-        coded = np.isin(values, _SENTINELS)
+        coded = (values[:, None] == _SENTINELS).any(1)
         if coded.any() and not (values[~coded] < -100).any():
             self.notes.append(f"In {column}, {values[coded][0]:g} is read as missing ({coded.sum()} cells).")
             values[coded] = np.nan
@@ -211,13 +241,15 @@ class Sheet:
         )
 
 
-def _not_a_number(text: str) -> str:
+def _not_a_number(text: str, missing: Sequence[str]) -> str:
+    if len(text) > 60:
+        return "is not a number. Correct it."
     if _CENSORED.fullmatch(text):
         return (
             "is under a detection limit. Write 0 in such cells and give the limit to the fit, with "
             "je.Observed(limit=...) or --limit."
         )
-    cure = option("missing", text[:60])
+    cure = option("missing", [*missing, text])
     if text.casefold() in _PERHAPS_ZERO:
         return f"can mean zero or missing. Write 0 for a zero; if it means missing, give {cure}."
     return f"is not a finite number. Correct it; if it means missing, give {cure}."
@@ -231,9 +263,19 @@ def refuse_twins(columns: Sequence[Column], names: Sequence[str]) -> None:
             raise DataError(f"Two columns{places} are both named {name!r}. Rename one.")
 
 
-def keep_units_that_distinguish(columns: Sequence[Column]) -> None:
-    """`hare (north)` and `hare (south)` are two names, not one name with two units."""
-    twice = pd.Index([column.name for column in columns]).duplicated(keep=False)
-    for column, is_twin in zip(columns, twice, strict=True):
-        if is_twin:
-            column.name, column.unit = column.title, ""
+def combined(size: int, *keys: Shaped[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """A code for each distinct combination of the keys, in order of first appearance."""
+    codes = np.zeros(size, np.int64)
+    for key in keys:
+        own, distinct = pd.factorize(key, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + own)[0]
+    return codes
+
+
+def count_groups(size: int, *keys: Shaped[np.ndarray, " rows"]) -> int:
+    return int(combined(size, *keys).max()) + 1
+
+
+def without(columns: Iterable[Column], taken: Iterable[Column | None]) -> list[Column]:
+    gone = set(taken)
+    return [column for column in columns if column not in gone]

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.counts.cells import Cell, is_value
-from jaxeco.counts.request import MOST_CELLS, MOST_UNPACKED, option, within_limit
+from jaxeco.counts.request import MOST_CELLS, MOST_UNPACKED, Answer, Question, within_limit
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
@@ -87,7 +87,8 @@ def _only_table(book: "CalamineWorkbook") -> str:
     if len(tables) == 1:
         return tables[0]
     names = tables or book.sheet_names
-    raise DataError(f"The workbook has the sheets {listing(names)}. Choose one: {option('sheet', names[0])}.")
+    answers = [Answer(f"the counts are in {name}", "sheet", name) for name in names]
+    raise Question(f"The workbook has the sheets {listing(names)}.", answers).error()
 
 
 def _restore_failures(rows: list[list[Any]], raw: bytes, name: str) -> None:

@@ -1,0 +1,200 @@
+"""Which columns give the time: one, the parts of one, one for each species, or the titles of many."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.core.errors import DataError, listing
+from jaxeco.counts import names
+from jaxeco.counts.cells import DATE, NUMBER, TEXT
+from jaxeco.counts.roles.own_times import find_owners, own_time_columns, read_own_times
+from jaxeco.counts.roles.time_parts import best_chain
+from jaxeco.counts.sheet import Column, Sheet, without
+from jaxeco.counts.times import dates, parts
+from jaxeco.counts.times.orders import shape_of, text_readings
+from jaxeco.counts.times.reading import Times, holds_times, read_column
+from jaxeco.counts.times.turns import Groups
+
+
+@dataclass(frozen=True)
+class TimeRole:
+    clocks: tuple[Times, ...]  # one, unless each species has its own
+    repeating: tuple[Column, ...] = ()  # columns that only say the same again
+    rivals: tuple[tuple[Column, ...], ...] = ()  # others that could as well give the time
+    is_guess: bool = False  # Nothing speaks for this column but that some column must be the time.
+
+    @property
+    def columns(self) -> list[Column]:
+        return [*(column for clock in self.clocks for column in clock.columns), *self.repeating]
+
+
+def _strong_candidates(columns: Sequence[Column]) -> list[Column]:
+    dated = [column for column in columns if column.kind == DATE]
+    named = [column for column in columns if column.kind == NUMBER and names.is_time(column)]
+    if any(column.words != "t" for column in named) or dated:
+        named = [column for column in named if column.name != "T"]  # beside a time, it is a temperature
+    return named + dated
+
+
+def _is_like_years(column: Column) -> bool:
+    values = column.rough
+    steps = np.abs(np.diff(values))
+    return bool(
+        ((values >= 1500) & (values <= 2100)).all() and steps.any() and np.median(steps[steps > 0]) == 1
+    )
+
+
+def _weak_candidates(columns: Sequence[Column]) -> list[Column]:
+    numeric = [column for column in columns if column.kind == NUMBER]
+    hinted = [c for c in numeric if names.hints_at_time(c) or (c is numeric[0] and names.has_time_unit(c))]
+    if hinted or not numeric:
+        return hinted
+    first = numeric[0]
+    is_float_index = first.spare and not first.place and (first.rough % 1 > 0).any()
+    if _is_like_years(first) or is_float_index:
+        return [first]
+    return [column for column in numeric[1:2] if first.spare and _is_like_years(column)]
+
+
+def _worded_candidates(columns: Sequence[Column]) -> list[Column]:
+    """Dates that look like any text, such as 28 Apr or 4/28."""
+    titled = (c for c in columns if c.kind == TEXT and (names.is_time(c) or names.hints_at_time(c)))
+    return [column for column in titled if holds_times(column)]
+
+
+def _untitled_candidates(sheet: Sheet, columns: Sequence[Column]) -> list[Column]:
+    """Without a header: the one column of years, or a first column that alone steps evenly."""
+    numeric = [column for column in columns if column.kind == NUMBER and sheet.request.header == 0]
+    if years := [column for column in numeric if _is_like_years(column)]:
+        return years
+    even = [c for c in numeric if c.rough.size > 2 and np.ptp(np.diff(c.rough)) < 1e-6 * np.ptp(c.rough)]
+    return even if even == numeric[:1] else []
+
+
+def title_columns(sheet: Sheet) -> list[Column]:
+    """The columns whose titles are times, if the table is laid out that way."""
+    found = [column for column in sheet.columns if names.time_in_title(column) is not None]
+    if len(found) < 2:
+        found = [c for c in sheet.columns if c.kind != TEXT and not np.isnan(_yearless(c.name))]
+    if len(found) < 2:
+        return []
+    if sheet.request.time is not None:
+        stated = [sheet.column(name, "time") for name in sheet.request.time]
+        return found if all(c.kind == TEXT and not holds_times(c) for c in stated) else []
+    rest = without(_strong_candidates(sheet.columns) + _weak_candidates(sheet.columns), found)
+    bare = all(re.fullmatch(r"[xy]\d\d?|\d", column.name, re.IGNORECASE) for column in found)
+    unlabelled = all(column.kind == NUMBER for column in without(sheet.columns, found))
+    return [] if rest or _worded_candidates(sheet.columns) or (bare and unlabelled) else found
+
+
+def _yearless(title: str) -> float:
+    is_short = len(title) <= 14 and not title.isdecimal()
+    return np.fmax(dates.seconds(title, "dm"), dates.seconds(title, "md")) if is_short else np.nan
+
+
+def choose_time(sheet: Sheet, free: Sequence[Column], groups: Groups) -> TimeRole:
+    """`free` are the columns that the user gave no other role."""
+    if sheet.request.time is not None:
+        return _stated(sheet, [sheet.column(name, "time") for name in sheet.request.time], groups)
+    if own := own_time_columns(sheet.columns):
+        return TimeRole(tuple(read_own_times(sheet, own, groups)))
+    found = _strong_candidates(free)
+    chain, doubtful = best_chain(sheet, free, found, groups)
+    if chain:
+        role = _among(sheet, parts.read_parts(sheet, chain, groups), without(found, chain.values()), groups)
+    else:
+        found = (
+            found or _worded_candidates(free) or _weak_candidates(free) or _untitled_candidates(sheet, free)
+        )
+        role = _single(sheet, found, free, groups)
+    return replace(role, rivals=(tuple(doubtful.values()), *role.rivals)) if doubtful else role
+
+
+def _single(sheet: Sheet, found: list[Column], free: Sequence[Column], groups: Groups) -> TimeRole:
+    if not found:
+        for column in filter(names.is_time, free):  # Reading it will say which cell is wrong.
+            read_column(sheet, column, groups)
+        return _guess(sheet, free)
+    if dated := [column for column in found if column.kind == DATE]:
+        found = [*dated, *without(found, dated)]
+    else:
+        found = sorted(found, key=lambda column: -len(column.distinct))
+    if counter := _counter_of(sheet, found):
+        return _among(sheet, read_column(sheet, counter, groups), without(found, [counter]), groups, found[0])
+    return _among(sheet, read_column(sheet, found[0], groups), found[1:], groups)
+
+
+def _guess(sheet: Sheet, free: Sequence[Column]) -> TimeRole:
+    """The columns that could be read as times at all, those in order first."""
+    numeric = [column for column in free if column.kind == NUMBER and not np.isnan(column.rough).any()]
+    worded = [column for column in free[:100] if column.kind == TEXT and holds_times(column)]
+    ranked = worded + sorted(
+        numeric[:100],
+        key=lambda c: (c.spare, not _is_like_years(c), not shape_of(pd.unique(c.rough)).is_in_order),
+    )
+    nothing = Times(np.arange(len(sheet.rows), dtype=float), "time", ())
+    return TimeRole((nothing,), rivals=tuple((column,) for column in ranked), is_guess=True)
+
+
+def _counter_of(sheet: Sheet, found: list[Column]) -> Column | None:
+    """A count of days beside the dates, which it then stands in for, whatever their order."""
+    date, *others = found
+    if date.kind != DATE or sheet.request.time_unit or not others:
+        return None
+    for moments in text_readings(date.texts.tolist(), sheet.request.date_order).values():
+        days = moments[date.codes] / dates.DAY
+        if counter := next((c for c in others if c.kind == NUMBER and np.ptp(days - c.rough) < 1e-6), None):
+            return counter
+    return None
+
+
+def _among(
+    sheet: Sheet, times: Times, others: list[Column], groups: Groups, date: Column | None = None
+) -> TimeRole:
+    """The times, where other candidates either repeat them or rival them. `date` is known to repeat them."""
+    moments = times.values if times.is_dated else None
+    if date is not None:
+        readings = text_readings(date.texts.tolist(), sheet.request.date_order).values()
+        moments = min(
+            (own[date.codes] for own in readings), key=lambda own: np.ptp(own / dates.DAY - times.values)
+        )
+    repeating = [c for c in others if c is date or len(c.distinct) == 1 or _repeats(c, moments, times)]
+    return TimeRole((times,), tuple(repeating), tuple((c,) for c in without(others, repeating)))
+
+
+def _repeats(column: Column, moments: np.ndarray | None, times: Times) -> bool:
+    """Whether the column is a part of these dates, or a count of days that agrees with them."""
+    if moments is None or column.kind != NUMBER:
+        return False
+    if names.time_part(column) in ("year", "month") or np.ptp(moments / dates.DAY - column.rough) < 1e-6:
+        return True
+    days = pd.DatetimeIndex(np.floor(moments).astype("int64").astype("datetime64[s]"))
+    own = (days.day, days.dayofyear, days.isocalendar().week)
+    return any((column.rough == np.asarray(part, float)).all() for part in own)
+
+
+def _stated(sheet: Sheet, columns: list[Column], groups: Groups) -> TimeRole:
+    if len(set(columns)) < len(columns):
+        raise DataError("time= (--time) names one column twice. For two of one name, give their positions.")
+    if len(columns) == 1:
+        clocks = [c for c in sheet.columns if c.kind == TEXT and names.is_time(c) and c is not columns[0]]
+        for chain in parts.chains(sheet, [*columns, *clocks]):
+            if list(chain) == ["date", "clock"] and chain["date"] is columns[0]:
+                return TimeRole((parts.read_parts(sheet, chain, groups),))
+        return TimeRole((read_column(sheet, columns[0], groups),))
+    is_alike = len({own[0] if (own := names.time_and_owner(c)) else c.position for c in columns}) == 1
+    chain = None if is_alike else parts.stated_parts(sheet, columns)
+    is_adjacent = np.ptp([column.position for column in columns]) < len(columns)
+    if chain and (is_adjacent or all(map(parts.part_of, columns))):
+        return TimeRole((parts.read_parts(sheet, chain, groups),))
+    if own := find_owners(sheet.columns, columns):
+        return TimeRole(tuple(read_own_times(sheet, own, groups)))
+    if chain:
+        return TimeRole((parts.read_parts(sheet, chain, groups),))
+    raise DataError(
+        f"{listing(columns)} are neither the parts of one time, from the coarsest to the finest, nor each "
+        "followed by the counts that were made at it. Name other columns, or a single one."
+    )

@@ -1,0 +1,93 @@
+"""Whether columns that could be the parts of one time really are."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+
+from jaxeco.counts import names
+from jaxeco.counts.cells import DATE, NUMBER, TEXT
+from jaxeco.counts.sheet import Column, Sheet, combined, count_groups
+from jaxeco.counts.times import parts
+from jaxeco.counts.times.parts import Parts
+from jaxeco.counts.times.turns import Groups, steps_within
+
+_CALENDAR = (("year", "month"), ("month", "day"), ("year", "doy"))
+
+
+class _Verdict(IntEnum):
+    NO, PERHAPS, YES = range(3)
+
+
+def _starts_again(chain: Parts) -> bool:
+    """Whether the last part falls back as the others go on. One that runs on is a time of its own."""
+    numbers = [
+        column.codes if part == "date" else parts.numbers_of(column, part) for part, column in chain.items()
+    ]
+    return bool((np.diff(numbers[-1][np.lexsort(numbers[::-1])]) < 0).any())
+
+
+def _verdict(chain: Parts, groups: Groups) -> _Verdict:
+    """On whether the last part divides those before it."""
+    *_, (above, coarser), (part, column) = chain.items()
+    within = combined(len(groups), groups, *(own.codes for own in list(chain.values())[:-1]))
+    divides = count_groups(len(groups), within, column.codes) > within.max() + 1
+    is_titled = names.is_time(column) or column.kind != NUMBER
+    has_year = "year" in chain and np.nanmax(chain["year"].rough, initial=0) >= 1000
+    if part == "session":
+        return _Verdict.PERHAPS if divides else _Verdict.NO
+    if part == "date" or (above == "date" and column.kind == TEXT):
+        return _Verdict.YES
+    if has_year and is_titled and (above, part) in _CALENDAR:
+        return _Verdict.YES
+    if len(chain) == 2 and above != "date" and 1 in (len(column.distinct), len(coarser.distinct)):
+        return _Verdict.NO if is_titled or not (has_year and divides) else _by_order(chain, within)
+    if column.kind == TEXT and part == "clock":
+        return _Verdict.YES if divides or not np.isnan(parts.numbers_of(column, part)).any() else _Verdict.NO
+    if not (divides or is_titled or (has_year and len(chain) == 3)):
+        return _Verdict.NO
+    if not (_starts_again(chain) or (has_year and divides and part != "day") or len(chain) > 2):
+        return _Verdict.PERHAPS
+    return _by_order(chain, within)
+
+
+def _by_order(chain: Parts, within: Groups) -> _Verdict:
+    """A title such as m or mm may be males or rain, unless its numbers rise with the rows."""
+    part, column = list(chain.items())[-1]
+    if len(column.words) > 1 and column.words != "mm":
+        return _Verdict.YES
+    steps = steps_within(parts.numbers_of(column, part), within)[0]
+    return _Verdict.PERHAPS if (steps < 0).any() else _Verdict.YES
+
+
+def best_chain(
+    sheet: Sheet, free: Sequence[Column], found: list[Column], groups: Groups
+) -> tuple[Parts | None, Parts | None]:
+    """The parts that surely tell the most times apart, and any that perhaps would tell more.
+
+    They must take in one of the columns that were `found` to look like the time.
+    """
+    dated = [column for column in found if column.kind == DATE and parts.part_of(column) == "date"]
+    by_verdict: dict[_Verdict, list[Parts]] = {verdict: [] for verdict in _Verdict}
+    for chain in parts.chains(sheet, free):
+        if (dated and chain.get("date") not in dated) or (found and set(found).isdisjoint(chain.values())):
+            continue
+        items = list(chain.items())
+        verdicts = [_verdict(dict(items[:length]), groups) for length in range(2, len(items) + 1)]
+        if list(chain)[:3] == ["year", "month", "day"]:
+            verdicts[:2] = [max(verdicts[:2]) if _is_full_date(chain) else min(verdicts[:2])]
+        by_verdict[min(verdicts)].append(chain)
+
+    def reach(chain: Parts | None) -> tuple[int, int]:
+        columns = list(chain.values()) if chain else []
+        return count_groups(len(groups), *(column.codes for column in columns)), len(columns)
+
+    sure, perhaps = (
+        max(by_verdict[own], key=reach, default=None) for own in (_Verdict.YES, _Verdict.PERHAPS)
+    )
+    return sure, perhaps if reach(perhaps)[0] > reach(sure)[0] or not sure else None
+
+
+def _is_full_date(chain: Parts) -> bool:
+    """Whether year, month and day stand side by side, so that each bears out the others."""
+    return np.ptp([chain[part].position for part in ("year", "month", "day")]) == 2

@@ -1,0 +1,249 @@
+"""One time from several columns: year, month and day; year and week; day and clock."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.core.errors import listing
+from jaxeco.counts import names
+from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER, TEXT
+from jaxeco.counts.sheet import Column, Sheet
+from jaxeco.counts.times import dates, packed
+from jaxeco.counts.times.orders import text_readings
+from jaxeco.counts.times.reading import Times, given_a_year, holds_times, read_cells, require_filled
+from jaxeco.counts.times.turns import Groups, Values, in_years
+
+Parts = dict[str, Column]  # from the coarsest to the finest
+
+# What can divide each part, and between which numbers it then lies.
+_FINER: dict[str, dict[str, tuple[int, int]]] = {
+    "year": {
+        "month": (1, 12),
+        "date": (0, 0),
+        "week": (0, 53),
+        "doy": (1, 366),
+        "day": (1, 366),
+        "quarter": (1, 4),
+        "session": (0, 53),
+    },
+    "month": {"day": (1, 31)},
+    "week": {"day": (0, 7)},
+    **{part: {"clock": (0, 24), "hour": (0, 24), "session": (0, 24)} for part in ("day", "doy", "date")},
+    "hour": {"minute": (0, 59)},
+    "minute": {"second": (0, 59)},
+}
+_SECONDS = dates.SECONDS | {"doy": dates.DAY, "quarter": dates.SECONDS["year"] / 4, "clock": 3600.0}
+_SEASONS = {"winter": 0.0, "spring": 0.25, "summer": 0.5, "autumn": 0.75, "fall": 0.75}
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+
+
+def _labels(column: Column) -> list[str]:
+    return [text.casefold() for text in column.texts[column.cells["kind"] > MISSING]]
+
+
+def part_of(column: Column) -> str:
+    """The part that a column's cells show it to be, or else its title."""
+    named = names.time_part(column)
+    if column.kind == TEXT and len(column.distinct) <= 25:
+        if not np.isnan([dates.month_named(text) for text in _labels(column)]).any():
+            return "" if names.is_series(column) or names.is_circumstance(column) else "month"
+        if set(_labels(column)) <= set(_SEASONS) or set(_labels(column)) == {"am", "pm"}:
+            return "session"
+    if column.kind == DATE:
+        return "year" if named == "year" and dates.season_years(_labels(column)) is not None else "date"
+    if column.kind == TEXT and (named or names.is_time(column)) and named != "session":
+        is_clock = not np.isnan([dates.clock_seconds(text) for text in _labels(column)[:30]]).all()
+        return "clock" if is_clock else "date" if named in ("day", "date") and holds_times(column) else named
+    if (
+        named == "date"
+        and column.kind == NUMBER
+        and (column.rough % 1 == 0).all()
+        and column.rough.max() <= 31
+    ):
+        return "day"
+    return named if column.kind != BLANK else ""
+
+
+def numbers_of(column: Column, part: str) -> Values:
+    """A part as numbers, with NaN for what it cannot be. A clock is in hours."""
+    texts = column.texts
+    if part == "clock":
+        clock = packed.packed_clock(column) if column.kind == NUMBER else None
+        seconds = np.array([dates.clock_seconds(text) for text in texts]) if clock is None else clock
+        return seconds[column.codes] / 3600
+    if column.kind == NUMBER or part == "date":
+        return column.rough
+    if part == "month":
+        return np.array([dates.month_number(text) for text in texts])[column.codes]
+    if part == "day":
+        weekdays = {name: i + 1.0 for i, name in enumerate(_WEEKDAYS)}
+        return np.array([weekdays.get(text[:3].lower(), np.nan) for text in texts])[column.codes]
+    return column.key + 1.0 if part == "session" else np.full(len(column.codes), np.nan)
+
+
+def _lacks_year(column: Column, stated: str | None) -> bool:
+    if column.kind == NUMBER:
+        readings = calendar.readings if (calendar := packed.find_calendar(column, stated)) else {}
+    else:
+        readings = text_readings(_labels(column), stated) if column.kind == TEXT else {}
+    return any(map(dates.lacks_year, readings.values()))
+
+
+def _can_divide(parts: Parts, part: str, column: Column, sheet: Sheet) -> bool:
+    coarser = list(parts)[-1]
+    if part == "date":
+        return _lacks_year(column, sheet.request.date_order)
+    low, high = _FINER[coarser][part]
+    values = numbers_of(column, part)
+    known = values[~np.isnan(values)]
+    is_whole = part in ("clock", "hour", "second") or (known % 1 == 0).all()
+    is_weekday = part == "day" and column.kind != NUMBER
+    is_within = 2 * known.size > values.size and np.mean((known >= low) & (known <= high)) > 0.9
+    return bool(is_within and is_whole and (coarser == "week" or not is_weekday))
+
+
+def chains(sheet: Sheet, columns: Sequence[Column]) -> Iterator[Parts]:
+    """Every way in which some of these columns can be the parts of one time."""
+    by_part: dict[str, list[Column]] = {}
+    for column in columns:
+        if len(same := by_part.setdefault(part_of(column), [])) < 3:
+            same.append(column)
+
+    def longer(parts: Parts) -> Iterator[Parts]:
+        for part in _FINER.get(list(parts)[-1], ()):
+            for column in by_part.get(part, ()):
+                if _can_divide(parts, part, column, sheet):
+                    yield parts | {part: column}
+                    yield from longer(parts | {part: column})
+
+    for part in _FINER:
+        for column in by_part.get(part, ()):
+            if part == "date" or not np.isnan(numbers_of(column, part)).all():
+                yield from longer({part: column})
+
+
+def stated_parts(sheet: Sheet, columns: Sequence[Column]) -> Parts | None:
+    """The parts that the user means by these columns. Where titles are no help, their order and range are."""
+    if whole := next((parts for parts in chains(sheet, columns) if len(parts) == len(columns)), None):
+        return whole
+    first, *rest = columns
+    is_year = first.kind == NUMBER and np.nanmin(first.rough) >= 1000 and np.nanmax(first.rough) < 2200
+    parts = {"year" if is_year else part_of(first) or "day": first}
+    for column in rest:
+        possible = [
+            part for part in _FINER.get(list(parts)[-1], ()) if _can_divide(parts, part, column, sheet)
+        ]
+        if not possible:
+            return None
+        parts[possible[0]] = column
+    return parts
+
+
+def _share_of(column: Column) -> Values:
+    """How far into its year or day each session falls: a season in its quarter, any other evenly spaced."""
+    labels = [text.casefold() for text in column.texts]
+    if set(labels) <= set(_SEASONS):
+        shares = np.array([_SEASONS[label] for label in labels])
+        return np.where((shares == 0) & (labels[0] != "winter"), 1, shares)[column.codes]
+    if set(labels) <= {"am", "pm"}:
+        return (np.array(labels) == "pm")[column.codes] / 2
+    ranks, distinct = pd.factorize(column.rough if column.kind == NUMBER else column.key, sort=True)
+    return ranks / len(distinct)
+
+
+def _values(sheet: Sheet, parts: Parts) -> dict[str, Values]:
+    values = {}
+    for part, column in parts.items():
+        require_filled(sheet, column)
+        if part != "date":
+            values[part] = _share_of(column) if part == "session" else numbers_of(column, part)
+            if (bad := np.isnan(values[part])).any():
+                what = "a time of day, such as 14:30" if part == "clock" else f"a {part} like the others"
+                raise sheet.fault(column, bad, f"is not {what}. Correct it.")
+    return values
+
+
+def _each_distinct(function: Callable[..., float], *columns: Values) -> Values:
+    distinct, back = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+    return np.array([function(*row) for row in distinct])[back.ravel()]
+
+
+def _calendar_years(column: Column, values: Mapping[str, Values]) -> Values | None:
+    """None for the years of a study, which are counted from 0 or 1."""
+    years = values["year"]
+    if "session" in values and len(values) == 2:
+        return None
+    if (years >= 1000).any():
+        return years
+    is_short = ((years >= 0) & (years < 100) & (years % 1 == 0)).all()
+    has_days = "date" in values or {"month", "day"} <= set(values)
+    if is_short and (has_days or years.min() > 1 or packed.short_years(column, None)):
+        return _each_distinct(lambda year: dates.full_year(int(year)), years)
+    return None
+
+
+def _midnights(years: Values, values: Mapping[str, Values]) -> Values:
+    if "month" in values:
+        return _each_distinct(
+            dates.day_seconds, years, values["month"], values.get("day", np.ones_like(years))
+        )
+    part = next(part for part in ("week", "quarter", "doy", "day") if part in values)
+    starts = _each_distinct(
+        lambda year, number: dates.part_of_year(year, part[0], number), years, values[part]
+    )
+    if part == "week" and "day" in values:
+        return starts + (values["day"] - min(values["day"].min(), 1)) * dates.DAY
+    return starts
+
+
+def _time_of_day(values: Mapping[str, Values], has_sessions: bool) -> Values | float:
+    seconds = sum(
+        values[part] * _SECONDS[part] for part in ("clock", "hour", "minute", "second") if part in values
+    )
+    return seconds + (values["session"] * dates.DAY if has_sessions else 0.0)
+
+
+def _elapsed(parts: Parts, values: Mapping[str, Values]) -> Times:
+    """In the unit of the coarsest part. The first day of a week adds nothing to it, be that day 0 or 1."""
+    (coarsest, column), *finer = parts.items()
+    total, divided = values[coarsest].astype(float), coarsest
+    for part, _ in finer:
+        own = values[part] - (min(values[part].min(), 1) if _SECONDS.get(part, 0) >= dates.DAY else 0)
+        total += own * _SECONDS[divided if part == "session" else part] / _SECONDS[coarsest]
+        divided = part
+    unit = f"{'day' if coarsest == 'doy' else coarsest}s"
+    remarks = ("in even steps, or a season in its quarter",) if "session" in parts else ()
+    return Times(
+        total, column.name, tuple(parts.values()), unit=unit, scale=_SECONDS[coarsest], remarks=remarks
+    )
+
+
+def read_parts(sheet: Sheet, parts: Parts, groups: Groups) -> Times:
+    values, columns = _values(sheet, parts), tuple(parts.values())
+    times = Times(np.zeros(0), "date", columns, is_dated=True)
+    if "date" in parts:
+        times = replace(read_cells(sheet, parts["date"], groups), name="date", columns=columns)
+        values["date"] = times.values
+        if not times.is_dated:  # Numbers under "date" that are days of a study.
+            return _elapsed(
+                {"day" if part == "date" else part: own for part, own in parts.items()},
+                values | {"day": times.values},
+            )
+    years = _calendar_years(parts["year"], values) if "year" in parts else None
+    if "date" in parts:
+        midnights = times.values if years is None else in_years(times.values, years)
+    elif years is not None:
+        midnights = _midnights(years, values)
+    elif list(parts)[:2] == ["month", "day"] and values["month"].min() >= 1 and values["month"].max() <= 12:
+        midnights = _midnights(np.full(len(groups), dates.NO_YEAR), values)
+    else:
+        return _elapsed(parts, values)
+    if np.isnan(midnights).any():
+        last = [column for part, column in parts.items() if _SECONDS.get(part, dates.DAY) >= dates.DAY][-1]
+        others = listing(column for column in columns if column is not last)
+        raise sheet.fault(last, np.isnan(midnights), f"makes no date with {others}. Correct it.")
+    remarks = (*times.remarks, *(["ISO weeks"] if "week" in parts else []))
+    moments = midnights + _time_of_day(values, "session" in parts)
+    return given_a_year(sheet, replace(times, values=moments, remarks=remarks), groups)

@@ -1,0 +1,292 @@
+"""The times that one column gives, or the titles of several."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxeco.core.errors import DataError
+from jaxeco.counts import names
+from jaxeco.counts.cells import MISSING, NUMBER
+from jaxeco.counts.request import NONE, Answer, Question
+from jaxeco.counts.sheet import Column, Sheet
+from jaxeco.counts.times import dates, packed, turns
+from jaxeco.counts.times.orders import Readings, shape_of, text_readings
+from jaxeco.counts.times.turns import Cycle, Groups, Values
+
+NO_TIME = "should give the time. Fill it in, or delete the row."
+_YEAR = Cycle(366 * dates.DAY, "year")
+_SPREADSHEET_DAYS, _LIKELY_SPREADSHEET_DAYS = (10_000, 80_000), (20_000, 50_000)
+
+Fault = Callable[[Bool[np.ndarray, " cells"], str], DataError]
+
+
+@dataclass(frozen=True)
+class Times:
+    """The likeliest reading of the times, and the doubts about it."""
+
+    values: Values  # for dates, the seconds since 1970
+    name: str
+    columns: tuple[Column, ...]  # all those that the time accounts for
+    owners: tuple[Column, ...] = ()  # the counts that were made at these times, if others have other times
+    unit: str = ""
+    is_dated: bool = False
+    has_year: bool = True
+    scale: float | None = None  # the seconds in a unit of numbers that were worked out, not just copied
+    cycle: Cycle | None = None  # with which the values could start again
+    remarks: tuple[str, ...] = ()  # on how they were taken
+    doubts: tuple[Question, ...] = ()
+
+
+def require_filled(sheet: Sheet, column: Column) -> None:
+    if (empty := column.kinds <= MISSING).any():
+        raise sheet.fault(column, empty, NO_TIME)
+
+
+def holds_times(column: Column) -> bool:
+    """Whether most of these texts are dates or times of day. The cells alone would not tell: 1/2, Mar 5."""
+    texts = [text for text in column.texts[:30] if text]
+    known = sum(
+        not np.isnan(
+            [dates.stopwatch_seconds(text), *(dates.seconds(text, order) for order in dates.ORDERS)]
+        ).all()
+        for text in texts
+    )
+    return 2 * known > len(texts) or (bool(texts) and dates.season_years(texts) is not None)
+
+
+def read_column(sheet: Sheet, column: Column, groups: Groups) -> Times:
+    times = read_cells(sheet, column, groups)
+    return given_a_year(sheet, times, groups) if times.is_dated else times
+
+
+def read_cells(sheet: Sheet, column: Column, groups: Groups) -> Times:
+    """As `read_column`, but dates that state no year are left without one."""
+    require_filled(sheet, column)
+    name, texts = column.name or "time", column.texts.tolist()
+    if column.kind == NUMBER:
+        return _from_numbers(sheet, column, groups)
+    is_short_date = names.time_part(column) == "date" and len(texts[0]) < 7
+    if not is_short_date and (years := dates.season_years(texts)) is not None:
+        return Times(years[column.codes], name, (column,), remarks=("seasons, as their first year",))
+    hours = np.array([dates.stopwatch_seconds(text) for text in texts])[column.codes] / 3600
+    if 2 * np.isnan(hours).sum() < len(hours):
+        if np.isnan(hours).any():
+            raise sheet.fault(column, np.isnan(hours), "is not a time of day, such as 14:30. Correct it.")
+        return _clock_times(sheet, column, hours, groups)
+    readings = _valid(
+        text_readings(texts, _stated_order(sheet)),
+        lambda cells, problem: sheet.fault(column, cells[column.codes], problem),
+    )
+    return _dated(sheet, column, readings)
+
+
+def _stated_order(sheet: Sheet) -> str | None:
+    return None if sheet.request.date_order == NONE else sheet.request.date_order
+
+
+def _valid(readings: Readings, fault: Fault) -> Readings:
+    if (bad := np.isnan(next(iter(readings.values())))).all():
+        raise fault(bad, "is not a time. Write numbers, or dates as 2024-01-31.")
+    if bad.any():
+        raise fault(bad, "is not a date like the others. Correct it, or write it as 2024-01-31.")
+    return readings
+
+
+def _order_answers(readings: Readings, cell: int) -> list[Answer]:
+    def meaning(order: str, moments: Values) -> str:
+        return (
+            f"it is {dates.day_in_words(moments[cell], not dates.lacks_year(moments))}, {dates.ORDERS[order]}"
+        )
+
+    return [Answer(meaning(order, moments), "date_order", order) for order, moments in readings.items()]
+
+
+def _order_doubts(readings: Readings, fault: Fault) -> tuple[Question, ...]:
+    first, *rivals = readings.values()
+    if not rivals:
+        return ()
+    differs = first != rivals[0]
+    cell = int(differs.argmax())
+    cause = fault(np.arange(first.size) == cell, "can be read in more than one way.")
+    return (Question(str(cause), _order_answers(readings, cell)),)
+
+
+def _first_row_of(sheet: Sheet, column: Column) -> Fault:
+    def fault(cells: Bool[np.ndarray, " cells"], problem: str) -> DataError:
+        rows = np.arange(len(column.codes)) == cells[column.codes].argmax()
+        return sheet.fault(column, rows, problem)
+
+    return fault
+
+
+def _dated(sheet: Sheet, column: Column, readings: Readings) -> Times:
+    order, moments = next(iter(readings.items()))
+    is_open = re.match(r"\d\d?[-/.,] ?\d|\d{3,7}$|\d{4}\D\d+$", column.text(0))  # to more than one order
+    return Times(
+        moments[column.codes],
+        "date" if column.spare else column.name,
+        (column,),
+        is_dated=True,
+        remarks=(dates.ORDERS[order],) if is_open else (),
+        doubts=_order_doubts(readings, _first_row_of(sheet, column)),
+    )
+
+
+def _year_doubts(readings: dict[int, Values], where: str) -> tuple[Question, ...]:
+    if len(readings) < 2:
+        return ()
+    cause = f"The times in {where} have no year, and a leap day would change them."
+    answers = [Answer(f"they begin in {year}, or a year like it", "year", year) for year in readings]
+    return (Question(cause, answers),)
+
+
+def given_a_year(sheet: Sheet, times: Times, groups: Groups) -> Times:
+    """Dates that state no year, in the year that the user gave or in any that makes no difference."""
+    if not dates.lacks_year(times.values):
+        return times
+    request, where = sheet.request, ", ".join(map(str, times.columns))
+    later = turns.count_turns(times.values, _YEAR.length, groups, request.row_order)
+    years = [request.year] if request.year else turns.recent_years()
+    readings = turns.by_first_year({year: turns.in_years(times.values, year + later) for year in years})
+    if not readings:
+        raise DataError(f"The dates in {where} have a 29 February in a year with none. Check their years.")
+    remarks = ("running on into the next year",) if later.any() else ()
+    return replace(
+        times,
+        values=next(iter(readings.values())),
+        has_year=bool(request.year),
+        cycle=_YEAR,
+        remarks=(*times.remarks, *remarks),
+        doubts=(*times.doubts, *_year_doubts(readings, where)),
+    )
+
+
+def _clock_times(sheet: Sheet, column: Column, hours: Values, groups: Groups) -> Times:
+    times = Times(hours, column.name or "time", (column,), unit="hours", scale=3600.0)
+    return _running_on(sheet, times, Cycle(24, "day"), groups) if hours.max() <= 24 else times
+
+
+def _running_on(sheet: Sheet, times: Times, cycle: Cycle, groups: Groups) -> Times:
+    later = turns.count_turns(times.values, cycle.length, groups, sheet.request.row_order)
+    if not later.any():
+        return replace(times, cycle=cycle)
+    remark = f"running on into the next {cycle.name}, after {cycle.length:g}"
+    return replace(times, values=times.values + later * cycle.length, cycle=cycle, remarks=(remark,))
+
+
+def _days_of_years(sheet: Sheet, times: Times, groups: Groups) -> Times:
+    """Days of the year, which a leap year makes run on one later."""
+    later = turns.count_turns(times.values, 366, groups, sheet.request.row_order)
+    if not later.any():
+        return replace(times, cycle=Cycle(366, "year"))
+    readings = {}
+    for year in [sheet.request.year] if sheet.request.year else turns.recent_years():
+        starts = (
+            np.array([dates.day_seconds(year + turn, 1, 1) for turn in range(later.max() + 2)]) / dates.DAY
+        )
+        is_valid = times.values < np.diff(starts)[later] + 1
+        readings[year] = np.where(is_valid, times.values + starts[later] - starts[0], np.nan)
+    if not (readings := turns.by_first_year(readings)):
+        raise DataError(f"{times.name} has a day 366 in a year with none. Check the years.")
+    doubts, remarks = _year_doubts(readings, times.name), ("running on into the next year",)
+    return replace(times, values=next(iter(readings.values())), remarks=remarks, doubts=doubts)
+
+
+def _as_counter(sheet: Sheet, times: Times, groups: Groups) -> Times:
+    """Numbers that a calendar or a clock would start again."""
+    part, lowest, highest = names.time_part(times.columns[0]), times.values.min(), times.values.max()
+    if lowest < 0:
+        return times
+    if part in ("doy", "day", "date") and (part == "doy" or highest > 300) and lowest >= 1 and highest < 367:
+        return _days_of_years(sheet, times, groups)
+    if part in ("day", "date") and lowest >= 1 and 22 <= highest <= 31:
+        return replace(times, cycle=Cycle(31, "month"))
+    cycles = {
+        "month": Cycle(12, "year"),
+        "week": Cycle(max(52, min(highest, 53)), "year"),
+        "hour": Cycle(24, "day"),
+    }
+    cycle = (cycles | {"quarter": Cycle(4, "year")}).get(part)
+    return _running_on(sheet, times, cycle, groups) if cycle and highest <= cycle.length else times
+
+
+def _from_numbers(sheet: Sheet, column: Column, groups: Groups) -> Times:
+    if (words := column.kinds > NUMBER).any():
+        raise sheet.fault(
+            column, words, "is not a time like the others. Write numbers, or dates as 2024-01-31."
+        )
+    stated, name = sheet.request.date_order, column.name or "time"
+    calendar = None if stated == NONE else packed.find_calendar(column, stated)
+    is_serial = (
+        names.time_part(column) == "date" and stated != NONE and _all_within(column, _SPREADSHEET_DAYS)
+    )
+    if is_serial and (
+        calendar is None or (_all_within(column, _LIKELY_SPREADSHEET_DAYS) and not _is_typed(column))
+    ):
+        moments = np.round((sheet.numbers(column) + dates.SPREADSHEET_EPOCH) * dates.DAY)
+        return Times(moments, name, (column,), is_dated=True, remarks=("spreadsheet day numbers",))
+    if calendar and calendar.is_sure:
+        return _dated(sheet, column, calendar.readings)
+    values = sheet.numbers(column)
+    if np.isnan(values).any():
+        raise sheet.fault(column, np.isnan(values), NO_TIME)
+    times = Times(values, name, (column,), unit=column.unit)
+    if stated == NONE:
+        return times
+    answers = _order_answers(calendar.readings, 0) if calendar else []
+    if years := packed.short_years(column, stated):
+        if years.is_sure:
+            return replace(times, values=years.readings["yy"][column.codes], remarks=(dates.ORDERS["yy"],))
+        answers.append(Answer("they are years that pass a century", "date_order", "yy"))
+    if (clock := packed.packed_clock(column)) is not None:
+        if stated == "hm":
+            return _clock_times(sheet, column, clock[column.codes] / 3600, groups)
+        if _looks_like_clock(column, clock):
+            answers.insert(0, Answer("they are hours and minutes", "date_order", "hm"))
+    if not answers:
+        return _as_counter(sheet, times, groups)
+    cause = _first_row_of(sheet, column)(np.ones(len(column.cells), bool), "may be more than a number.")
+    plain = Answer("they are plain numbers", "date_order", NONE)
+    return replace(times, doubts=(Question(str(cause), [*answers, plain]),))
+
+
+def _all_within(column: Column, bounds: tuple[float, float]) -> bool:
+    return bool(((column.rough > bounds[0]) & (column.rough < bounds[1])).all())
+
+
+def _is_typed(column: Column) -> bool:
+    """A leading zero shows digits that someone typed."""
+    return any(text.startswith("0") and text[1:2].isdecimal() for text in column.texts)
+
+
+def _looks_like_clock(column: Column, clock: Values) -> bool:
+    """830, 900, 930: numbers that jump just where an hour is full."""
+    if names.time_part(column) not in ("clock", "hour") or column.unit or not (clock % 3600).any():
+        return False
+    numbers = np.fmax(column.cells["point"], column.cells["comma"])
+    is_evener = 1.5 * shape_of(clock).unevenness < shape_of(numbers).unevenness
+    is_on_the_dial = not (clock % 300).any() and clock.size >= 4 and clock.min() >= 3600
+    steps = [np.unique(np.diff(np.sort(own)).round(6)).size for own in (clock, numbers)]
+    return _is_typed(column) or (is_on_the_dial and (is_evener or steps[0] < steps[1]))
+
+
+def read_titles(sheet: Sheet, columns: Sequence[Column]) -> Times:
+    """The times that the titles of these columns give, read as if they were a column."""
+    titles = np.array([names.time_in_title(column) or column.name for column in columns], object)
+    is_years = all(len(title) == 2 for title in titles) or names.time_part(sheet.columns[0]) == "year"
+    header = Column.of("year" if is_years else "time", "", titles, ())
+    request = replace(sheet.request, decimal="," if header.marks == {","} else ".")
+    turned = _Titles([header], np.array([column.place or column.name for column in columns]), request)
+    times = read_column(turned, header, np.zeros(len(columns), int))
+    is_years = ((times.values >= 1000) & (times.values <= 2200)).all()
+    return replace(
+        times, name="date" if times.is_dated else "year" if is_years else "time", columns=tuple(columns)
+    )
+
+
+class _Titles(Sheet):
+    def where(self, column: Column, row: int) -> str:
+        return f"the header of column {self.rows[row]}"

@@ -1,0 +1,88 @@
+"""Times that start again: dates with no year, the weeks of a year, the hours of a day."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxeco.counts.times import dates
+
+Values = Float[np.ndarray, " rows"]
+Groups = Int[np.ndarray, " rows"]  # rows of one series, as far as that is known before the time is
+
+
+class Cycle(NamedTuple):
+    """How times would start again, and what then begins."""
+
+    length: float
+    name: str
+
+
+def steps_within(values: Values, groups: Groups) -> tuple[Values, Int[np.ndarray, " rows"]]:
+    """Each row's step from the row before it in its group, and the rows in the order of those steps.
+
+    A table that runs from the newest to the oldest is taken from its end.
+    """
+    rows = np.argsort(groups, kind="stable")
+    is_first = np.diff(groups[rows], prepend=-1) != 0
+    steps = np.where(is_first, 0, np.diff(values[rows], prepend=0))
+    if (steps < 0).sum() <= (steps > 0).sum() + 1 and ((steps > 0).any() or (steps < 0).sum() < 2):
+        return steps, rows
+    return -np.append(steps[1:], 0)[::-1], rows[::-1]
+
+
+def look_like_turns(steps: Values, length: float) -> Bool[np.ndarray, " rows"]:
+    """The steps back that would be ordinary steps on, into the next cycle."""
+    ordinary = 3 * np.median(steps[steps > 0]) if (steps > 0).any() else length / 6
+    return (steps < 0) & (steps + length > 0) & (steps + length <= min(ordinary, length / 2))
+
+
+def count_turns(
+    values: Values, length: float, groups: Groups, row_order: str | None
+) -> Int[np.ndarray, " rows"]:
+    """How many cycles lie before each row.
+
+    Unless the rows are said to be in time order, only one turn is believed in a group, and only if the times
+    after it stay short of those before it.
+    """
+    steps, rows = steps_within(values, groups)
+    is_back, own = steps < 0, pd.Series(values[rows]).groupby(groups[rows])
+    turns = np.zeros(len(values), int)
+    if row_order == "any" or not is_back.any():
+        return turns
+    counted = pd.Series(is_back).groupby(groups[rows]).cumsum().to_numpy()
+    first, last = (own.transform(end).to_numpy() for end in ("first", "last"))
+    is_plain = look_like_turns(steps, length)[is_back].all() and (last < first)[counted > 0].all()
+    if row_order is None and not (counted.max() == 1 and is_plain and np.unique(values).size > 2):
+        return turns
+    # A series that began after the others' turn has none of its own.
+    start = first[counted > 0].min()
+    turns[rows] = counted + (first + length / 2 < start)
+    return turns
+
+
+def in_years(moments: Values, years: Values) -> Values:
+    """Dates that had no year, in these years. NaN for a 29 February that there was not."""
+    days, clock = np.divmod(moments, dates.DAY)
+    pairs, back = np.unique(np.column_stack([years, days]), axis=0, return_inverse=True)
+    undated = (np.datetime64(int(day), "D").item() for day in pairs[:, 1])
+    dated = [
+        dates.day_seconds(year, day.month, day.day) for year, day in zip(pairs[:, 0], undated, strict=True)
+    ]
+    return np.array(dated)[back.ravel()] + clock
+
+
+def by_first_year(readings: dict[int, Values]) -> dict[int, Values]:
+    """Of the readings for several first years, those that differ in more than their origin; evenest first."""
+    distinct: dict[int, Values] = {}
+    for year, values in readings.items():
+        if not (np.isnan(values).any() or any(np.ptp(values - other) == 0 for other in distinct.values())):
+            distinct[year] = values
+    return dict(sorted(distinct.items(), key=lambda item: np.abs(np.diff(np.unique(item[1]), 2)).sum()))
+
+
+def recent_years() -> range:
+    """Enough for every place that a leap day can have."""
+    return range(datetime.now().year - 1, datetime.now().year - 5, -1)
