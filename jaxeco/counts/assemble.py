@@ -35,7 +35,12 @@ class _Records:
 
 def earliest_day(readings: Sequence[Roles]) -> float:
     """The midnight from which dates are counted."""
-    firsts = [np.nanmin(own.values) for roles in readings for own in roles.time.clocks if own.is_dated]
+    dated = [own for roles in readings for own in roles.time.clocks if own.is_dated]
+    firsts = [np.nanmin(own.values) for own in dated]
+    if dated and not all(own.has_year for own in dated) and np.ptp(firsts) > dates.SECONDS["year"] / 2:
+        raise DataError(
+            "Dates with no year begin half a year apart, so either may be first. Add their years."
+        )
     return np.floor(min(firsts, default=0) / dates.DAY) * dates.DAY
 
 

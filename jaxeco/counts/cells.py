@@ -25,7 +25,9 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 _MONTH = rf"({'|'.join(MONTHS)})[a-z]*\.?"
 _DAY = r"\d{1,2}(st|nd|rd|th)?"
 _DATE = re.compile(
-    rf"(\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d{{4}}[-/](\d\d?|\d{{4}})|\d\d?/\d{{4}}"
+    r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+    rf"(\d{{4}}[- ]?[wq]\d\d?|\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}"
+    rf"|\d{{4}}[-/](\d\d?|\d{{4}})|\d\d?/\d{{4}}"
     rf"|({_DAY}[-/. ]*)?{_MONTH}[-/ ,]*({_DAY}[-/ ,]+)?\d{{2,4}}|\d{{4}}[-/ ]{_MONTH}([-/ ]\d\d?)?)"
     r"([T ,]+\d\d?:\d\d.*)?",
     re.IGNORECASE,

@@ -10,28 +10,30 @@ import pandas as pd
 
 from jaxeco.core.errors import listing
 from jaxeco.counts import names
-from jaxeco.counts.cells import BLANK, DATE, NUMBER, TEXT
+from jaxeco.counts.cells import BLANK, NUMBER, TEXT
 from jaxeco.counts.request import NONE, ROWS, Answer, Question
 from jaxeco.counts.roles import measures
 from jaxeco.counts.roles import series as grouping
 from jaxeco.counts.roles.assign import ACROSS, LONG, TALLY, WIDE, Roles
 from jaxeco.counts.roles.own_times import own_time_columns
 from jaxeco.counts.roles.series import Key, keys_of
+from jaxeco.counts.roles.time import is_like_years
 from jaxeco.counts.sheet import Column, Sheet, combined, count_groups, without
 from jaxeco.counts.times import parts
 from jaxeco.counts.times.orders import shape_of
 from jaxeco.counts.times.turns import look_like_turns, steps_within
 
 Questions = Iterator[Question]
+_FEW_LEVELS = 12
 
 
 def check(sheet: Sheet, roles: Roles) -> None:
     """Raise the first question that the reading leaves open. Later ones assume that the earlier have none."""
     if roles.layout == ACROSS:
-        rivals = [_no_header, _other_dates, _other_species, _rows_alike]
+        rivals = [_no_header, _other_dates, _other_species, _rows_alike, _leap_day]
     else:
         rivals = [_no_header, _other_time, _other_dates, _own_times, _other_species, _other_count]
-        rivals += [_one_row_an_animal, _finer_time, _further_series, _times_start_again]
+        rivals += [_one_row_an_animal, _finer_time, _further_series, _times_start_again, _leap_day]
     for rival in rivals:
         for question in rival(sheet, roles):
             raise question.error()
@@ -44,21 +46,26 @@ def _no_header(sheet: Sheet, roles: Roles) -> Questions:
         return
     if roles.layout == ACROSS:
         is_year = (times.values >= 1500) & (times.values <= 2100)
-        is_doubtful = not times.is_dated and is_year.any() and not is_year.all()
-        is_doubtful &= not shape_of(times.values).is_in_order or sheet.is_header_a_comment
+        is_like_data = times.values.size < 4 or not shape_of(times.values).is_in_order
+        is_doubtful = not times.is_dated and is_year.any() and not is_year.all() and is_like_data
     else:
-        is_titled = sheet.request.time or any(
-            names.is_time(c) or names.hints_at_time(c) for c in times.columns
-        )
-        is_borne_out = sheet.request.time or shape_of(pd.unique(roles.row_times)).is_in_order
-        is_doubtful = sheet.is_header_a_comment and not (is_titled and (is_borne_out or _names_a_role(roles)))
+        is_doubtful = sheet.is_header_a_comment and not sheet.request.time and not _are_titles(sheet, roles)
     if is_doubtful:
         answers = [Answer("there is no header", "header", 0), Answer("it names the columns", "header", row)]
         yield Question(f"Row {row} may not be a header.", answers)
 
 
-def _names_a_role(roles: Roles) -> bool:
-    return bool(roles.species.column or roles.series or any(map(names.is_count, roles.rest)))
+def _are_titles(sheet: Sheet, roles: Roles) -> bool:
+    """Whether the words of a comment name a time that the cells bear out, and do not read as a phrase."""
+    own = roles.time.clocks[0].columns
+    if not any(names.is_time(c) or names.hints_at_time(c) for c in own) or any(
+        map(names.is_filler, sheet.columns)
+    ):
+        return False
+    if any(is_like_years(c) for c in roles.rest if c.kind == NUMBER) and not any(map(is_like_years, own)):
+        return False
+    has_roles = roles.species.column or roles.series or any(map(names.is_count, roles.rest))
+    return bool(has_roles) or shape_of(pd.unique(roles.row_times)).is_in_order
 
 
 def _time_answer(sheet: Sheet, columns: Sequence[Column]) -> Answer:
@@ -89,6 +96,11 @@ def _other_time(sheet: Sheet, roles: Roles) -> Questions:
 def _other_dates(sheet: Sheet, roles: Roles) -> Questions:
     for clock in roles.time.clocks:
         yield from clock.doubts
+
+
+def _leap_day(sheet: Sheet, roles: Roles) -> Questions:
+    for clock in roles.time.clocks:
+        yield from clock.leap_doubts
 
 
 def _own_times(sheet: Sheet, roles: Roles) -> Questions:
@@ -237,36 +249,43 @@ def _unused(roles: Roles) -> list[Column]:
     ]
     numeric = [column for column in unused if column.kind == NUMBER]
     if roles.layout == TALLY:
-        return [column for column in unused if not names.describes_an_animal(column)]
+        of_place = [c for c in unused if not (names.describes_an_animal(c) or names.is_circumstance(c))]
+        return [column for column in of_place if column.kind != NUMBER or len(column.distinct) <= _FEW_LEVELS]
     if roles.layout == WIDE and not roles.wanted:
         return without(unused, numeric if len(numeric) == 1 else filter(_is_called_a_count, numeric))
     return unused
 
 
 def _is_designed(column: Column, censuses: Key, groups: Key) -> bool:
-    """Whether each census has much the same values of this column, as it has the levels of a factor."""
-    unevenness, freedom = grouping.imbalance(column.key, censuses, groups)
-    is_beyond_chance = freedom > 0 and unevenness < min(0.6, 1 - 2.5 * np.sqrt(2 / freedom))
     is_in_blocks = (np.diff(column.key) != 0).sum() < 2 * len(column.distinct) <= len(censuses) / 2
-    return unevenness < 0.1 or is_beyond_chance or is_in_blocks or grouping.explains([column], censuses)
+    return (
+        is_in_blocks
+        or grouping.is_balanced(column, censuses, groups)
+        or grouping.explains([column], censuses)
+    )
 
 
 def _dividers(roles: Roles) -> tuple[list[Column], list[Column]]:
     """The unused columns that tell repeats apart: those that look designed, and those that only may be."""
     censuses, times = _censuses(roles), roles.row_times
     size, count, groups = len(censuses), censuses.max() + 1, roles.groups(len(censuses))
-    designed, others = [], []
+    designed, others, most_rows = [], [], np.bincount(censuses).max()
     for column in _unused(roles) if count < size else ():
         levels, cells = column.key.max() + 1, combined(size, censuses, column.key)
         split = (np.bincount(censuses[np.unique(cells, return_index=True)[1]]) > 1).sum()
         recurs = count_groups(size, times, column.key) >= 1.25 * levels
         if not (split and recurs):
             continue
-        if _is_designed(column, censuses, groups) and not names.is_circumstance(column):
+        if names.is_circumstance(column):  # An observer matters only if nearly every repeat has another.
+            is_telling = split >= count / 2 and size - cells.max() - 1 <= 0.2 * (size - count)
+            others += (
+                [column] if is_telling or grouping.is_balanced(column, censuses, groups, surely=True) else []
+            )
+        elif _is_designed(column, censuses, groups):
             designed.append(column)
-        elif names.is_circumstance(column) or names.is_flag(column):
-            others += [column] if split >= (count / 2 if names.is_circumstance(column) else 2) else []
-        elif column.kind in (TEXT, DATE) or (names.is_factor(column) and 2 * levels <= size):
+        elif names.is_flag(column):
+            others += [column] if split > 1 else []
+        elif column.kind != NUMBER or (names.is_factor(column) and 2 * levels <= min(size, 4 * most_rows)):
             others.append(column)
     return designed, others
 
@@ -284,10 +303,17 @@ def _further_series(sheet: Sheet, roles: Roles) -> Questions:
         return
     named = [column for column in others if not names.is_circumstance(column)]
     is_all_told = count_groups(size, censuses, *keys_of([*designed, *named])) == size
-    likely = [*designed, *(named if is_all_told or roles.layout == TALLY else filter(names.is_factor, named))]
-    answers = {}
-    for added in (likely, designed, [*designed, *others], []):
-        columns = grouping.without_redundant([*roles.series, *added], size)
+    groups = roles.groups(size)
+    likely = designed + [
+        column
+        for column in named
+        if is_all_told
+        or (column.kind == TEXT and (roles.layout == TALLY or names.is_factor(column)))
+        or grouping.imbalance(column.key, censuses, groups)[0] < 0.75
+    ]
+    answers: dict[frozenset[Column], Answer] = {}
+    for added in (likely, designed, [*designed, *named], [*designed, *others], []):
+        columns = sorted(grouping.without_redundant([*roles.series, *added], size), key=lambda c: c.position)
         finer = combined(size, censuses, *keys_of(added))
         is_all = any(
             count_groups(size, finer, column.key) > finer.max() + 1 for column in [*designed, *others][:50]
@@ -328,12 +354,13 @@ def _times_start_again(sheet: Sheet, roles: Roles) -> Questions:
     may_turn = cycle and (is_yearless or look_like_turns(steps, cycle.length)[is_back].all())
     has_long_runs = (steps > 0).sum() >= 2 * is_back.sum() + 2
     if may_turn and cycle and sheet.request.row_order is None:
-        answers = [Answer("the rows are in no order", "row_order", "any")]
-        if cycle.name != "month":
-            turning = Answer(
-                f"the rows are in time order, and the next {cycle.name} begins there", "row_order", "time"
-            )
-            answers.insert(0 if (steps > 0).sum() >= 2 * is_back.sum() else 1, turning)
+        turning = f"the rows are in time order, and the next {cycle.name} begins there"
+        turning += " (each is then given the length that keeps the steps even)" * (cycle.name == "month")
+        answers = [
+            Answer(turning, "row_order", "time"),
+            Answer("the rows are in no order", "row_order", "any"),
+        ]
+        answers = answers if (steps > 0).sum() >= 2 * is_back.sum() else answers[::-1]
     is_tiled = 2 * repeated >= size and (steps == 0).sum() == groups.max() + 1
     is_stacked = repeated and (is_tiled or (has_long_runs and repeated >= 2 * is_back.sum()))
     if is_stacked and sheet.request.series is None and roles.layout != TALLY:

@@ -48,6 +48,7 @@ def _frame_column(name: Hashable, given: "pd.Series", request: Request) -> Colum
         values, unit = values / pd.Timedelta(days=1), "days"
     if values.dtype.kind in "iuf":
         cells = values.to_numpy(float, na_value=np.nan)
+        cells = np.where(np.isnan(cells), np.nan, cells)  # Arithmetic on R's own NA raises warnings.
     else:
         try:
             codes, distinct = pd.factorize(values)

@@ -36,7 +36,8 @@ _TIME_WORDS = "|".join([*_PARTS.values(), "generations?|timestep"])
 _TIME = re.compile(
     rf"t|(?:{_TIME_WORDS})(?: (?:number|no|nr|step|point|[dhs]|min|(?:in )?(?:{_TIME_WORDS})))?"
 )
-_TIME_HINT = re.compile(rf"(?:.* )?(?:{_TIME_WORDS})(?: .*)?|step|census|gen|season|period|wk")
+_PACKED = "(year|yr|yyyy|yy)(month|mon|mm|week|wk|ww)(dd)?|ymd|ddmm(yy)*|mmdd(yy)*"
+_TIME_HINT = re.compile(rf"(?:.* )?(?:{_TIME_WORDS})(?: .*)?|step|census|gen|season|period|wk|{_PACKED}")
 _TIME_UNIT = re.compile(f"{_TIME_WORDS}|[dh]|min")
 _OWN_TIME = re.compile(rf"(?:(.+) )?({_TIME_WORDS}|t) ?(\d+)?(?: (.+))?")
 _NOT_TIME = re.compile(r"\b(per|degree|length|handling|doubling|rain|rainy|snow|frost|trap|effort|search)\b")
@@ -105,9 +106,11 @@ is_factor = _Words(
     r"|vial|tube|well|dish|unit|batch|run|line|clone|strain|patch|trap|pool|cohort|factor",
     anywhere=True,
 )
+is_filler = _Words("of|the|and|from|in|for|at|by|with|on|per")
 is_remark = _Words(r"(?:.* )?(?:notes?|comments?|remarks?|bemerkung(?:en)?)")
 is_circumstance = _Words(
-    r"observers?|obs|counter|(counted|entered|checked) by|recorder|initials|weather|flag|quality|qc|source|units?",
+    r"observers?|obs|counter|(counted|entered|checked) by|recorder|initials|weather|flag|quality|qc|source"
+    r"|units?",
     anywhere=True,
 )
 _is_of_body = _Words(
@@ -170,6 +173,8 @@ def has_time_unit(column: Column) -> bool:
 def time_part(column: Column) -> str:
     """Which part of a date or a time of day the title names, or ""."""
     titles = dict.fromkeys([column.words, _AROUND_PART.sub("", column.words)])
+    if "date" in column.words.split() and not column.words.startswith(("julian", "ordinal")):
+        return "date"
     return next((part for title in titles for part, words in _PART_TITLES if words.fullmatch(title)), "")
 
 

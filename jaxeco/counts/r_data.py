@@ -8,12 +8,16 @@ import re
 import warnings
 import zlib
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.counts.request import MOST_UNPACKED, Answer, Question, within_limit
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject
 
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _SERIALISED = re.compile(
@@ -59,14 +63,42 @@ def _unpacked(raw: bytes) -> bytes:
     return raw
 
 
+def _blank_code(item: "RObject") -> None:
+    """A saved workspace also holds functions and the like, which need not be understood."""
+    from rdata.parser import RObjectType
+
+    waiting = [item]
+    while waiting:
+        item = waiting.pop()
+        if item.info.type in (RObjectType.LIST, RObjectType.VEC):
+            waiting += item.value
+        elif item.info.type.name in ("CLO", "ENV", "LANG", "PROM", "S4", "BCODE"):
+            item.info.type, item.info.object, item.attributes = RObjectType.NILVALUE, False, None
+
+
 def _converted(raw: bytes) -> object:
     from rdata import conversion, parser
 
-    known = {"Date": _dates, "POSIXct": _moments, "difftime": _durations, "ts": _time_series}
+    def data_frame(columns: Mapping[str, object], attributes: Attributes) -> pd.DataFrame:
+        if len(columns) < len(attributes["names"]):
+            raise DataError("Two columns of a data frame have one name. In R, rename one and save it again.")
+        return conversion.dataframe_constructor(columns, attributes)
+
+    known = {
+        "data.frame": data_frame,
+        "Date": _dates,
+        "POSIXct": _moments,
+        "difftime": _durations,
+        "ts": _time_series,
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # rdata names each class that it passes over, such as a tibble's.
         try:
-            return conversion.convert(parser.parse_data(raw), {**conversion.DEFAULT_CLASS_MAP, **known})
+            parsed = parser.parse_data(raw)
+            _blank_code(parsed.object)
+            return conversion.convert(parsed, {**conversion.DEFAULT_CLASS_MAP, **known})
+        except DataError:
+            raise
         except Exception as error:  # A damaged file, or an object that rdata lacks, can raise any kind.
             raise DataError(
                 f"This R file cannot be read ({type(error).__name__}). In R, save the table alone with "
@@ -108,7 +140,8 @@ def _tables(name: str, value: object) -> dict[str, pd.DataFrame]:
         named = ((f"{name}${key}" if name else str(key), item) for key, item in value.items())
         return {title: table for own, item in named for title, table in _tables(own, item).items()}
     if isinstance(value, xr.DataArray) and value.ndim == 2:
-        value = value.to_pandas().rename_axis(index=None, columns=None)
+        rows = None if value.dims[0] == "dim_0" else value.dims[0]
+        value = value.to_pandas().rename_axis(index=rows, columns=None)
     if not isinstance(value, pd.DataFrame):
         return {}
     if list(value.columns) == [0]:

@@ -201,7 +201,11 @@ class Sheet:
     def numbers(self, column: Column, cure: Callable[[], str] = str) -> Float[np.ndarray, " rows"]:
         """A column's numbers, with NaN where one is missing. `cure` adds to the message for a bad cell."""
         if (bad := (column.kinds >= DATE) | np.isinf(column.rough)).any():
-            problem = _not_a_number(column.text(int(bad.argmax())), self.request.missing)
+            text = column.text(int(bad.argmax()))
+            alike = (
+                [own for own in column.texts if FAILED.fullmatch(own)] if FAILED.fullmatch(text) else [text]
+            )
+            problem = _not_a_number(text, list(dict.fromkeys([*self.request.missing, *alike])))
             raise self.fault(column, bad, problem + cure())
         mark = self._decimal(column)
         first, second = (
@@ -249,7 +253,7 @@ def _not_a_number(text: str, missing: Sequence[str]) -> str:
             "is under a detection limit. Write 0 in such cells and give the limit to the fit, with "
             "je.Observed(limit=...) or --limit."
         )
-    cure = option("missing", [*missing, text])
+    cure = option("missing", missing)
     if text.casefold() in _PERHAPS_ZERO:
         return f"can mean zero or missing. Write 0 for a zero; if it means missing, give {cure}."
     return f"is not a finite number. Correct it; if it means missing, give {cure}."

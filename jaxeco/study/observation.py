@@ -107,6 +107,7 @@ def resolve_channels(
     claimed = {_column(data, how.column or name) for name, how in given.items() if name not in ignored}
     for name in model.species:
         if name not in given and (column := find_column(data, name)) is not None and column not in claimed:
+            _refuse_sample_size(data, name, column)
             given[name] = Observed(column)
     names = [
         name for name in dict.fromkeys([*model.species, *given]) if name in given and name not in ignored
@@ -124,6 +125,16 @@ def resolve_channels(
     notes: list[str] = []
     channels = tuple(_channel(model, data, name, given[name], families.get(name), notes) for name in names)
     return channels, notes + _left_out(model, data, channels)
+
+
+def _refuse_sample_size(data: Counts, species: str, column: str) -> None:
+    """Beside a mean, a column n is not the counts of a species that happens to be called N."""
+    mean = next(filter(None, (find_column(data, name) for name in ("mean", "average", "median"))), None)
+    if mean and column.casefold() == "n":
+        raise DataError(
+            f"Beside {mean}, the column {column} may be a sample size. Say which holds the counts, as "
+            f"in observe={{{species!r}: {mean!r}}} (--observe {species}={mean})."
+        )
 
 
 def _left_out(model: Model, data: Counts, channels: tuple[Channel, ...]) -> list[str]:

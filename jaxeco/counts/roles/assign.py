@@ -1,6 +1,6 @@
 """A role for every column, in each of the layouts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxeco.counts.request import ROWS
 from jaxeco.counts.roles import measures
 from jaxeco.counts.roles.measures import Choice
 from jaxeco.counts.roles.series import Key, find_series, keys_of, series_of_rows, stated_series
-from jaxeco.counts.roles.time import TimeRole, choose_time, title_columns
+from jaxeco.counts.roles.time import TimeRole, choose_time, read_again, title_columns
 from jaxeco.counts.sheet import Column, Sheet, combined, without
 from jaxeco.counts.times.reading import read_titles
 from jaxeco.counts.times.turns import Groups, Values
@@ -79,7 +79,11 @@ def assign_roles(sheet: Sheet) -> Roles:
     count = sheet.column(request.count, "count") if request.count and not is_tally else None
     named = measures.stated_species(sheet)
     taken = [*(stated or ()), *(named or ()), count]
-    time = choose_time(sheet, without(sheet.columns, taken), _likely_groups(sheet, stated))
+    # Where a year or a day turns depends on the series, so those are found first, taking none on trust.
+    untrusting = (
+        replace(sheet, request=replace(request, row_order=None)) if request.row_order == "time" else sheet
+    )
+    time = choose_time(untrusting, without(sheet.columns, taken), _likely_groups(sheet, stated))
     times = _row_times(time)
     free = without(sheet.columns, [*time.columns, *(stated or ())])
     species = measures.species_column(sheet, free, across=False) if len(time.clocks) == 1 else Choice(None)
@@ -104,7 +108,11 @@ def assign_roles(sheet: Sheet) -> Roles:
     layout = TALLY if is_tally else LONG if species.column else WIDE
     if counted.rivals:
         counted = Choice(counted.column, tuple(without(counted.rivals, series)))
-    return Roles(layout, time, series, species, counted, wanted, without(free, series))
+    roles = Roles(layout, time, series, species, counted, wanted, without(free, series))
+    if not any(clock.cycle for clock in time.clocks):
+        return roles
+    groups = combined(size, *keys_of(series)) if is_tally else roles.groups(size)
+    return replace(roles, time=replace(time, clocks=read_again(sheet, time, groups)))
 
 
 def _across(sheet: Sheet, titles: list[Column], stated: list[Column] | None) -> Roles:

@@ -59,28 +59,38 @@ def species_column(sheet: Sheet, free: list[Column], across: bool) -> Choice:
 
 
 def is_never_a_count(column: Column) -> bool:
-    if names.is_count(column) or names.is_spread(column):
-        return names.is_spread(column)
+    if names.is_count(column):
+        return False
+    if names.is_spread(column) or names.is_sample_size(column):
+        return True
     is_other = names.is_body_measure(column) or names.is_id(column) or names.is_covariate(column)
-    return names.is_sample_size(column) or (is_other and not names.hints_at_count(column))
+    return is_other and not names.hints_at_count(column)
+
+
+def _whole_numbers(column: Column) -> np.ndarray:
+    """Its values, if all are whole."""
+    values = column.rough[~np.isnan(column.rough)]
+    return values[: 0 if (values % 1).any() else None]
+
+
+def _is_steady(column: Column) -> bool:
+    """Whether most rows have the same number and none has 0, as sample sizes do."""
+    values = _whole_numbers(column)
+    return bool(values.size and values.min() >= 1 and 2 * np.unique_counts(values).counts.max() > values.size)
 
 
 def _may_be_sample_size_or_id(column: Column, others: list[Column]) -> bool:
-    """A column called n or count, beside a mean, or with much the same small number in every row."""
-    values = column.rough[~np.isnan(column.rough)]
-    if not (names.is_vague_count(column) or column.words == "count") or (values % 1).any():
+    """A column called n or count, beside something else that could be the count."""
+    values, eligible = _whole_numbers(column), [other for other in others if not is_never_a_count(other)]
+    if not ((names.is_vague_count(column) or column.words == "count") and eligible and values.size):
         return False
-    eligible = [other for other in others if not is_never_a_count(other)]
-    if not eligible or not values.size:
-        return False
-    is_steady = values.min() >= 1 and 2 * np.unique(values, return_counts=True)[1].max() >= values.size
-    is_serial = values.size > 3 and (np.diff(values) == 1).all()
-    has_spread = any(map(names.is_spread, others))
     if any(map(names.is_average, eligible)):
         return True
+    is_serial = values.size > 3 and (np.diff(values) == 1).all()
+    has_signs = any(map(names.is_spread, others)) or any(map(names.hints_at_count, eligible))
     if names.is_vague_count(column):
-        return is_steady or is_serial or has_spread or any(map(names.hints_at_count, eligible))
-    return is_steady and (has_spread or any(map(names.hints_at_count, eligible)))
+        return _is_steady(column) or is_serial or has_signs
+    return _is_steady(column) and has_signs
 
 
 def _describes_census(column: Column, censuses: np.ndarray) -> bool:
@@ -89,25 +99,42 @@ def _describes_census(column: Column, censuses: np.ndarray) -> bool:
     return count_groups(size, censuses, column.codes) == censuses.max() + 1 <= 0.75 * size
 
 
+def _is_level(column: Column) -> bool:
+    """Whether it is called like a factor of the design, such as a dose, and has few values."""
+    return (
+        names.is_factor(column)
+        and not names.hints_at_count(column)
+        and 3 * len(column.distinct) <= len(column.codes)
+    )
+
+
 def count_column(free: list[Column], censuses: np.ndarray) -> Choice:
     """In a long table: by its name, or as the only candidate. `censuses` are equal for rows of one visit."""
     numeric = [column for column in free if column.kind == NUMBER and not column.spare]
     named = [column for column in numeric if names.is_count(column)]
     named = named or [column for column in free if names.is_count(column) and not column.spare]
-    own = [c for c in without(numeric, named) if names.is_spread(c) or not _describes_census(c, censuses)]
+    named.sort(key=lambda column: (_is_steady(column), names.is_vague_count(column)))
+    others = [column for column in without(numeric, named) if not _is_level(column)]
     eligible = sorted(
-        (column for column in without(numeric, named) if not is_never_a_count(column)),
+        (column for column in others if not is_never_a_count(column)),
         key=lambda c: (not names.hints_at_count(c), not names.is_average(c), _describes_census(c, censuses)),
     )
     if len(named) > 1:
-        ranked = sorted(named, key=names.is_vague_count)
-        return Choice(ranked[0], tuple(ranked[1:]))
-    if named and _may_be_sample_size_or_id(named[0], own):
-        return Choice(eligible[0], (*named, *eligible[1:]))
+        is_clear = not _is_steady(named[0])
+        return Choice(
+            named[0], tuple(c for c in named[1:] if not (is_clear and c.words == "n" and _is_steady(c)))
+        )
     if named:
-        return Choice(named[0])
-    hinted = [column for column in eligible if names.hints_at_count(column)]
-    if len(hinted) == 1 and not any(map(names.is_average, without(eligible, hinted))):
-        return Choice(hinted[0])
-    ranked = [*eligible, *without(numeric, eligible)]
+        own = [
+            column for column in others if names.is_spread(column) or not _describes_census(column, censuses)
+        ]
+        is_doubtful = _may_be_sample_size_or_id(named[0], own)
+        return Choice(eligible[0], (*named, *eligible[1:])) if is_doubtful else Choice(named[0])
+    called = [column for column in eligible if names.hints_at_count(column) or names.is_average(column)]
+    if len(called) == 1 and (names.hints_at_count(called[0]) or len(eligible) == 1):
+        return Choice(called[0])
+    ranked = [
+        *eligible,
+        *(column for column in without(others, eligible) if not names.is_id(column)),
+    ] or numeric
     return Choice(ranked[0] if ranked else None, tuple(ranked[1:]))

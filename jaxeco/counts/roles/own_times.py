@@ -11,7 +11,7 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER
 from jaxeco.counts.sheet import Column, Sheet, without
 from jaxeco.counts.times.orders import shape_of
-from jaxeco.counts.times.reading import NO_TIME, Times, read_column
+from jaxeco.counts.times.reading import NO_TIME, Times, holds_times, read_column
 from jaxeco.counts.times.turns import Groups
 
 Owners = dict[Column, list[Column]]  # the counts at each column of times
@@ -38,7 +38,8 @@ def own_time_columns(columns: Sequence[Column]) -> Owners | None:
     """Time columns such as prey_time and pred_time, or two of one title, with the counts of each."""
     by_word: dict[str, list[Column]] = {}
     for column in columns:
-        if column.kind in (NUMBER, DATE) and (own := names.time_and_owner(column)):
+        own = names.time_and_owner(column)
+        if own and (column.kind in (NUMBER, DATE) or holds_times(column)):
             by_word.setdefault(own[0].removesuffix("s"), []).append(column)
     for clocks in (same for same in by_word.values() if len(same) > 1):
         if (owners := find_owners(columns, clocks)) and all(
@@ -54,7 +55,7 @@ def _is_own(clock: Column, counts: list[Column]) -> bool:
     words = [word for column in counts for word in column.words.split()]
     is_named = any(word.startswith(own) or own.startswith(word) for own in owner.split() for word in words)
     filled = clock.kinds > MISSING
-    is_in_order = clock.kind == DATE or shape_of(pd.unique(clock.rough[filled])).is_in_order
+    is_in_order = clock.kind != NUMBER or shape_of(pd.unique(clock.rough[filled])).is_in_order
     return not owner or is_named or (owner.isdecimal() and is_in_order)
 
 
@@ -65,12 +66,12 @@ def read_own_times(sheet: Sheet, owners: Owners, groups: Groups) -> list[Times]:
         filled = column.kinds > MISSING
         if (untimed := ~filled & np.any([own.kinds > MISSING for own in counts], axis=0)).any():
             raise sheet.fault(column, untimed, NO_TIME)
-        part = replace(sheet, columns=[column.take(filled)], rows=sheet.rows[filled])
+        name = (names.time_and_owner(column) or ("time",))[0]
+        part = replace(sheet, columns=[replace(column.take(filled), name=name)], rows=sheet.rows[filled])
         times = read_column(part, part.columns[0], groups[filled])
         values = np.full(len(filled), np.nan)
         values[filled] = times.values
-        name = (names.time_and_owner(column) or ("time",))[0]
-        clocks.append(replace(times, values=values, name=name, columns=(column,), owners=tuple(counts)))
+        clocks.append(replace(times, values=values, columns=(column,), owners=tuple(counts)))
     kinds = {"dates" if clock.is_dated else clock.unit for clock in clocks} - {""}
     if len(kinds) > 1 or len({clock.is_dated for clock in clocks}) > 1:
         raise DataError(f"The times in {listing(owners)} are in different units. Convert them to one.")

@@ -59,6 +59,7 @@ def series_of_rows(free: list[Column], species: Key) -> list[Column]:
     labels = [column for column in free if names.is_series(column, True)]
     others = [column for column in without(free, labels) if not names.is_remark(column)]
     numbered = [c for c in others[:1] if c is free[0] and c.kind == NUMBER and (c.rough % 1 == 0).all()]
+    numbered += [column for column in others if column.kind == NUMBER and names.is_factor(column)]
     texts = [column for column in others if column.kind == TEXT]
     labels += adding_groups([*texts, *numbered], combined(size, species, *keys_of(labels)))
     return without_redundant(labels, size)
@@ -78,6 +79,10 @@ def find_series(free: list[Column], times: Float[np.ndarray, " rows"], species: 
     chosen += adding_groups(stacked, combined(size, species, *keys_of(chosen)))
     texts = [column for column in without(others, chosen) if column.kind == TEXT]
     chosen += _interleaved(texts, combined(size, times, species, *keys_of(chosen)))
+    groups = combined(size, species, *keys_of(chosen))
+    censuses = combined(size, times, groups)
+    unnamed = [column for column in without(texts, chosen) if not names.is_circumstance(column)]
+    chosen += [column for column in unnamed if is_balanced(column, censuses, groups, surely=True)]
     return sorted(without_redundant(chosen, size), key=lambda column: column.position)
 
 
@@ -103,7 +108,10 @@ def explains(columns: Sequence[Column], censuses: Key) -> bool:
 def _interleaved(texts: list[Column], censuses: Key) -> list[Column]:
     size, count = len(censuses), censuses.max() + 1
     for column in texts:
-        if explains([column], censuses):
+        is_by_chance = (
+            names.is_circumstance(column) and imbalance(column.key, censuses, 0 * censuses)[0] > 0.1
+        )
+        if explains([column], censuses) and not is_by_chance:
             return [column]
     useful = [column for column in texts if count_groups(size, censuses, column.key) > 1.4 * count]
     useful = [column for column in useful if not names.is_circumstance(column)]
@@ -128,3 +136,11 @@ def imbalance(key: Key, censuses: Key, groups: Key) -> tuple[float, int]:
     chi_squared = (in_cell * in_group / (in_census * in_level)).sum() - size
     freedom = round(((np.bincount(group, 1 / in_census) - 1) * (np.bincount(group, 1 / in_level) - 1)).sum())
     return chi_squared / freedom if freedom else np.inf, freedom
+
+
+def is_balanced(column: Column, censuses: Key, groups: Key, surely: bool = False) -> bool:
+    """Whether each census has much the same values of this column, as it has the levels of a factor."""
+    unevenness, freedom = imbalance(column.key, censuses, groups)
+    if surely:
+        return unevenness < 0.1 and freedom >= 8
+    return unevenness < 0.1 or (freedom > 0 and unevenness < min(0.6, 1 - 2.5 * np.sqrt(2 / freedom)))

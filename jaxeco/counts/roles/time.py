@@ -12,7 +12,7 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import DATE, NUMBER, TEXT
 from jaxeco.counts.roles.own_times import find_owners, own_time_columns, read_own_times
 from jaxeco.counts.roles.time_parts import best_chain
-from jaxeco.counts.sheet import Column, Sheet, without
+from jaxeco.counts.sheet import Column, Sheet, count_groups, without
 from jaxeco.counts.times import dates, parts
 from jaxeco.counts.times.orders import shape_of, text_readings
 from jaxeco.counts.times.reading import Times, holds_times, read_column
@@ -39,7 +39,7 @@ def _strong_candidates(columns: Sequence[Column]) -> list[Column]:
     return named + dated
 
 
-def _is_like_years(column: Column) -> bool:
+def is_like_years(column: Column) -> bool:
     values = column.rough
     steps = np.abs(np.diff(values))
     return bool(
@@ -54,9 +54,9 @@ def _weak_candidates(columns: Sequence[Column]) -> list[Column]:
         return hinted
     first = numeric[0]
     is_float_index = first.spare and not first.place and (first.rough % 1 > 0).any()
-    if _is_like_years(first) or is_float_index:
+    if is_like_years(first) or is_float_index:
         return [first]
-    return [column for column in numeric[1:2] if first.spare and _is_like_years(column)]
+    return [column for column in numeric[1:2] if first.spare and is_like_years(column)]
 
 
 def _worded_candidates(columns: Sequence[Column]) -> list[Column]:
@@ -68,7 +68,7 @@ def _worded_candidates(columns: Sequence[Column]) -> list[Column]:
 def _untitled_candidates(sheet: Sheet, columns: Sequence[Column]) -> list[Column]:
     """Without a header: the one column of years, or a first column that alone steps evenly."""
     numeric = [column for column in columns if column.kind == NUMBER and sheet.request.header == 0]
-    if years := [column for column in numeric if _is_like_years(column)]:
+    if years := [column for column in numeric if is_like_years(column)]:
         return years
     even = [c for c in numeric if c.rough.size > 2 and np.ptp(np.diff(c.rough)) < 1e-6 * np.ptp(c.rough)]
     return even if even == numeric[:1] else []
@@ -87,7 +87,8 @@ def title_columns(sheet: Sheet) -> list[Column]:
     rest = without(_strong_candidates(sheet.columns) + _weak_candidates(sheet.columns), found)
     bare = all(re.fullmatch(r"[xy]\d\d?|\d", column.name, re.IGNORECASE) for column in found)
     unlabelled = all(column.kind == NUMBER for column in without(sheet.columns, found))
-    return [] if rest or _worded_candidates(sheet.columns) or (bare and unlabelled) else found
+    has_time_column = rest or _worded_candidates(sheet.columns) or own_time_columns(sheet.columns)
+    return [] if has_time_column or (bare and unlabelled) else found
 
 
 def _yearless(title: str) -> float:
@@ -101,6 +102,8 @@ def choose_time(sheet: Sheet, free: Sequence[Column], groups: Groups) -> TimeRol
         return _stated(sheet, [sheet.column(name, "time") for name in sheet.request.time], groups)
     if own := own_time_columns(sheet.columns):
         return TimeRole(tuple(read_own_times(sheet, own, groups)))
+    if any(column.words in ("year", "month", "week", "day", "date", "time") for column in free):
+        free = [column for column in free if column.words != "tag"]  # a day only in German
     found = _strong_candidates(free)
     chain, doubtful = best_chain(sheet, free, found, groups)
     if chain:
@@ -111,6 +114,11 @@ def choose_time(sheet: Sheet, free: Sequence[Column], groups: Groups) -> TimeRol
         )
         role = _single(sheet, found, free, groups)
     return replace(role, rivals=(tuple(doubtful.values()), *role.rivals)) if doubtful else role
+
+
+def read_again(sheet: Sheet, time: TimeRole, groups: Groups) -> tuple[Times, ...]:
+    """The times of the same columns, now that the groups are known."""
+    return _stated(sheet, [column for clock in time.clocks for column in clock.columns], groups).clocks
 
 
 def _single(sheet: Sheet, found: list[Column], free: Sequence[Column], groups: Groups) -> TimeRole:
@@ -124,7 +132,20 @@ def _single(sheet: Sheet, found: list[Column], free: Sequence[Column], groups: G
         found = sorted(found, key=lambda column: -len(column.distinct))
     if counter := _counter_of(sheet, found):
         return _among(sheet, read_column(sheet, counter, groups), without(found, [counter]), groups, found[0])
-    return _among(sheet, read_column(sheet, found[0], groups), found[1:], groups)
+    role = _among(sheet, read_column(sheet, found[0], groups), found[1:], groups)
+    together = _together(sheet, [found[0], *(rival[0] for rival in role.rivals)]) if role.rivals else None
+    return replace(role, rivals=(together, *role.rivals)) if together else role
+
+
+def _together(sheet: Sheet, found: list[Column]) -> tuple[Column, ...] | None:
+    """Rival columns that may all be times: each before its own counts, or as parts without telling titles."""
+    columns = sorted(found, key=lambda column: column.position)
+    if len(columns) > 6 or parts.titled_parts(sheet, columns):
+        return None
+    if find_owners(sheet.columns, columns):
+        return tuple(columns)
+    divides = count_groups(len(sheet.rows), *(column.codes for column in columns)) > len(columns[0].distinct)
+    return tuple(columns) if divides and parts.parts_by_range(sheet, columns) else None
 
 
 def _guess(sheet: Sheet, free: Sequence[Column]) -> TimeRole:
@@ -133,7 +154,12 @@ def _guess(sheet: Sheet, free: Sequence[Column]) -> TimeRole:
     worded = [column for column in free[:100] if column.kind == TEXT and holds_times(column)]
     ranked = worded + sorted(
         numeric[:100],
-        key=lambda c: (c.spare, not _is_like_years(c), not shape_of(pd.unique(c.rough)).is_in_order),
+        key=lambda c: (
+            c.spare,
+            not is_like_years(c),
+            not shape_of(pd.unique(c.rough)).is_in_order,
+            -len(c.distinct),
+        ),
     )
     nothing = Times(np.arange(len(sheet.rows), dtype=float), "time", ())
     return TimeRole((nothing,), rivals=tuple((column,) for column in ranked), is_guess=True)
@@ -185,14 +211,11 @@ def _stated(sheet: Sheet, columns: list[Column], groups: Groups) -> TimeRole:
             if list(chain) == ["date", "clock"] and chain["date"] is columns[0]:
                 return TimeRole((parts.read_parts(sheet, chain, groups),))
         return TimeRole((read_column(sheet, columns[0], groups),))
-    is_alike = len({own[0] if (own := names.time_and_owner(c)) else c.position for c in columns}) == 1
-    chain = None if is_alike else parts.stated_parts(sheet, columns)
-    is_adjacent = np.ptp([column.position for column in columns]) < len(columns)
-    if chain and (is_adjacent or all(map(parts.part_of, columns))):
+    if chain := parts.titled_parts(sheet, columns):
         return TimeRole((parts.read_parts(sheet, chain, groups),))
     if own := find_owners(sheet.columns, columns):
         return TimeRole(tuple(read_own_times(sheet, own, groups)))
-    if chain:
+    if chain := parts.parts_by_range(sheet, columns):
         return TimeRole((parts.read_parts(sheet, chain, groups),))
     raise DataError(
         f"{listing(columns)} are neither the parts of one time, from the coarsest to the finest, nor each "

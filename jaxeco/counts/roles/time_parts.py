@@ -41,12 +41,12 @@ def _verdict(chain: Parts, groups: Groups) -> _Verdict:
     if has_year and is_titled and (above, part) in _CALENDAR:
         return _Verdict.YES
     if len(chain) == 2 and above != "date" and 1 in (len(column.distinct), len(coarser.distinct)):
-        return _Verdict.NO if is_titled or not (has_year and divides) else _by_order(chain, within)
+        return _by_order(chain, within) if has_year and divides and part != "day" else _Verdict.NO
     if column.kind == TEXT and part == "clock":
         return _Verdict.YES if divides or not np.isnan(parts.numbers_of(column, part)).any() else _Verdict.NO
     if not (divides or is_titled or (has_year and len(chain) == 3)):
         return _Verdict.NO
-    if not (_starts_again(chain) or (has_year and divides and part != "day") or len(chain) > 2):
+    if not (_starts_again(chain) or len(chain) > 2):
         return _Verdict.PERHAPS
     return _by_order(chain, within)
 
@@ -74,8 +74,8 @@ def best_chain(
             continue
         items = list(chain.items())
         verdicts = [_verdict(dict(items[:length]), groups) for length in range(2, len(items) + 1)]
-        if list(chain)[:3] == ["year", "month", "day"]:
-            verdicts[:2] = [max(verdicts[:2]) if _is_full_date(chain) else min(verdicts[:2])]
+        if list(chain)[:3] == ["year", "month", "day"] and _is_full_date(chain):
+            verdicts[:2] = [_Verdict.YES]
         by_verdict[min(verdicts)].append(chain)
 
     def reach(chain: Parts | None) -> tuple[int, int]:

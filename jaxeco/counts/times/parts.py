@@ -114,6 +114,13 @@ def chains(sheet: Sheet, columns: Sequence[Column]) -> Iterator[Parts]:
     def longer(parts: Parts) -> Iterator[Parts]:
         for part in _FINER.get(list(parts)[-1], ()):
             for column in by_part.get(part, ()):
+                if (
+                    part == "day"
+                    and list(parts) == ["year"]
+                    and "month" in by_part
+                    and column.rough.max() <= 31
+                ):
+                    continue  # the day of that month, not of the year
                 if _can_divide(parts, part, column, sheet):
                     yield parts | {part: column}
                     yield from longer(parts | {part: column})
@@ -124,10 +131,13 @@ def chains(sheet: Sheet, columns: Sequence[Column]) -> Iterator[Parts]:
                 yield from longer({part: column})
 
 
-def stated_parts(sheet: Sheet, columns: Sequence[Column]) -> Parts | None:
-    """The parts that the user means by these columns. Where titles are no help, their order and range are."""
-    if whole := next((parts for parts in chains(sheet, columns) if len(parts) == len(columns)), None):
-        return whole
+def titled_parts(sheet: Sheet, columns: Sequence[Column]) -> Parts | None:
+    """All of these columns as the parts that their titles name."""
+    return next((parts for parts in chains(sheet, columns) if len(parts) == len(columns)), None)
+
+
+def parts_by_range(sheet: Sheet, columns: Sequence[Column]) -> Parts | None:
+    """The same where titles are no help: from the coarsest, each is the first part that its numbers fit."""
     first, *rest = columns
     is_year = first.kind == NUMBER and np.nanmin(first.rough) >= 1000 and np.nanmax(first.rough) < 2200
     parts = {"year" if is_year else part_of(first) or "day": first}

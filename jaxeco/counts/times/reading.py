@@ -38,6 +38,7 @@ class Times:
     cycle: Cycle | None = None  # with which the values could start again
     remarks: tuple[str, ...] = ()  # on how they were taken
     doubts: tuple[Question, ...] = ()
+    leap_doubts: tuple[Question, ...] = ()  # These can wait until the order of the rows is settled.
 
 
 def require_filled(sheet: Sheet, column: Column) -> None:
@@ -160,7 +161,7 @@ def given_a_year(sheet: Sheet, times: Times, groups: Groups) -> Times:
         has_year=bool(request.year),
         cycle=_YEAR,
         remarks=(*times.remarks, *remarks),
-        doubts=(*times.doubts, *_year_doubts(readings, where)),
+        leap_doubts=_year_doubts(readings, where),
     )
 
 
@@ -192,7 +193,13 @@ def _days_of_years(sheet: Sheet, times: Times, groups: Groups) -> Times:
     if not (readings := turns.by_first_year(readings)):
         raise DataError(f"{times.name} has a day 366 in a year with none. Check the years.")
     doubts, remarks = _year_doubts(readings, times.name), ("running on into the next year",)
-    return replace(times, values=next(iter(readings.values())), remarks=remarks, doubts=doubts)
+    return replace(
+        times,
+        values=next(iter(readings.values())),
+        cycle=Cycle(366, "year"),
+        remarks=remarks,
+        leap_doubts=doubts,
+    )
 
 
 def _as_counter(sheet: Sheet, times: Times, groups: Groups) -> Times:
@@ -203,7 +210,10 @@ def _as_counter(sheet: Sheet, times: Times, groups: Groups) -> Times:
     if part in ("doy", "day", "date") and (part == "doy" or highest > 300) and lowest >= 1 and highest < 367:
         return _days_of_years(sheet, times, groups)
     if part in ("day", "date") and lowest >= 1 and 22 <= highest <= 31:
-        return replace(times, cycle=Cycle(31, "month"))
+        if sheet.request.row_order != "time":
+            return replace(times, cycle=Cycle(31, "month"))
+        remarks = ("running on through months of the lengths that keep the steps even",)
+        return replace(times, values=turns.through_months(times.values, groups), remarks=remarks)
     cycles = {
         "month": Cycle(12, "year"),
         "week": Cycle(max(52, min(highest, 53)), "year"),

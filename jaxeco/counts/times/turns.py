@@ -35,7 +35,7 @@ def steps_within(values: Values, groups: Groups) -> tuple[Values, Int[np.ndarray
 
 def look_like_turns(steps: Values, length: float) -> Bool[np.ndarray, " rows"]:
     """The steps back that would be ordinary steps on, into the next cycle."""
-    ordinary = 3 * np.median(steps[steps > 0]) if (steps > 0).any() else length / 6
+    ordinary = max(3 * np.median(steps[steps > 0]) if (steps > 0).any() else 0, length / 6)
     return (steps < 0) & (steps + length > 0) & (steps + length <= min(ordinary, length / 2))
 
 
@@ -61,6 +61,16 @@ def count_turns(
     start = first[counted > 0].min()
     turns[rows] = counted + (first + length / 2 < start)
     return turns
+
+
+def through_months(days: Values, groups: Groups) -> Values:
+    """Days of unnamed months, counted on. Each month gets the length that makes its last step ordinary."""
+    steps, rows = steps_within(days, groups)
+    ordinary = np.median(steps[steps > 0]) if (steps > 0).any() else 1
+    lengths = np.clip(np.round(ordinary - steps), np.maximum(days[rows] - steps, 28), 31) * (steps < 0)
+    counted = days.copy()
+    counted[rows] += pd.Series(lengths).groupby(groups[rows]).cumsum().to_numpy()
+    return counted
 
 
 def in_years(moments: Values, years: Values) -> Values:
