@@ -1,25 +1,33 @@
 """The table that an accepted reading gives, the same whatever the layout was."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from jaxeco.core.errors import DataError, listing, unknown
+from jaxeco.core.errors import DataError, listing
 from jaxeco.counts import names
-from jaxeco.counts.cells import DATE, MISSING, NUMBER, TEXT
+from jaxeco.counts.cells import MISSING, NUMBER, TEXT
 from jaxeco.counts.labels import read_labels, series_labels
 from jaxeco.counts.request import MOST_CELLS, option, within_limit
 from jaxeco.counts.roles.assign import ACROSS, LONG, TALLY, Roles
-from jaxeco.counts.roles.measures import stated_species
-from jaxeco.counts.sheet import Column, Sheet, combined, count_groups, refuse_twins, without
+from jaxeco.counts.sheet import Sheet, combined, count_groups, without
 from jaxeco.counts.table import Counts
 from jaxeco.counts.times import dates
 from jaxeco.counts.times.reading import Times
+from jaxeco.counts.values import (
+    Numbers,
+    further,
+    measured,
+    no_numbers,
+    numbers_of,
+    picked,
+    picked_species,
+    species_units,
+)
 
-Numbers = dict[str, Float[np.ndarray, " rows"]]
 Labels = Shaped[np.ndarray, " rows"]
 
 
@@ -52,8 +60,7 @@ def assemble(sheet: Sheet, roles: Roles, origin: float) -> Counts:
     build = {ACROSS: _across, LONG: _long, TALLY: _tally}.get(roles.layout, _wide)
     records = build(sheet, roles)
     times, series = records.times, pd.factorize(records.labels)[0]
-    within = np.argsort(series, kind="stable")
-    if len(clocks) == 1 and ((np.diff(times[within]) < 0) & (np.diff(series[within]) == 0)).any():
+    if any(_goes_back(clock.values, roles) for clock in clocks):
         sheet.notes.append("Rows were put in time order.")
     order = np.lexsort((times, series))
     if repeats := int(((np.diff(times[order]) == 0) & (np.diff(series[order]) == 0)).sum()):
@@ -65,6 +72,12 @@ def assemble(sheet: Sheet, roles: Roles, origin: float) -> Counts:
     # Fixed-width text is quicker to compare, but one very long label would multiply its size.
     labels = labels.astype(str) if max(map(len, pd.unique(labels))) <= 40 else labels
     return Counts(times[order], columns, labels, name, units, tuple(dict.fromkeys(sheet.notes)))
+
+
+def _goes_back(times: Float[np.ndarray, " rows"], roles: Roles) -> bool:
+    groups = np.zeros(len(times), int) if roles.layout == ACROSS else roles.groups
+    rows = np.argsort(groups, kind="stable")
+    return bool(((np.diff(times[rows]) < 0) & (np.diff(groups[rows]) == 0)).any())
 
 
 def _in_unit(sheet: Sheet, times: Times, origin: float) -> Times:
@@ -97,9 +110,9 @@ def _wide(sheet: Sheet, roles: Roles) -> _Records:
     labels = series_labels(sheet, roles.series, [times])
     if roles.wanted and roles.rest:
         sheet.notes.append(f"Left out, as not asked for: {listing(roles.rest)}.")
-    wanted = roles.wanted or _measured(sheet, roles.rest)
+    wanted = roles.wanted or measured(sheet, roles.rest)
     if not (roles.wanted or any(column.kind == NUMBER for column in wanted)):
-        raise _no_numbers(sheet, roles.rest)
+        raise no_numbers(sheet, roles.rest)
 
     def cure() -> str:
         sound = [c for c in wanted if c.kind == NUMBER and not (c.kinds > NUMBER).any()]
@@ -110,7 +123,7 @@ def _wide(sheet: Sheet, roles: Roles) -> _Records:
             else ""
         )
 
-    records = _Records(times, labels, _numbers(sheet, wanted, cure), {c.name: c.unit for c in wanted})
+    records = _Records(times, labels, numbers_of(sheet, wanted, cure), {c.name: c.unit for c in wanted})
     return _at_own_times(sheet, records, roles.time.clocks) if len(roles.time.clocks) > 1 else records
 
 
@@ -153,8 +166,10 @@ def _long(sheet: Sheet, roles: Roles) -> _Records:
     sheet.notes.append(f"Long layout: species from {species}, counts from {count}.")
     kinds = read_labels(sheet, species, [times, labels])
     stated = next((c for c in roles.rest if c.kind == TEXT and c.words in ("unit", "units")), None)
-    columns = _numbers(sheet, [count]) | _further(sheet, without(roles.rest, [stated]))
-    units = {c.name: c.unit for c in [*roles.rest, count]} | (_units(sheet, stated, kinds) if stated else {})
+    columns = numbers_of(sheet, [count]) | further(sheet, without(roles.rest, [stated]))
+    units = {c.name: c.unit for c in [*roles.rest, count]} | (
+        species_units(sheet, stated, kinds) if stated else {}
+    )
     return _widened(sheet, _Records(times, labels, columns, units), kinds)
 
 
@@ -186,9 +201,9 @@ def _tally(sheet: Sheet, roles: Roles) -> _Records:
     ]
     if left := without(roles.rest, of_census):
         sheet.notes.append(f"Left out, as not describing a census: {listing(left)}.")
-    columns |= {name: values[first] for name, values in _further(sheet, of_census).items()}
+    columns |= {name: values[first] for name, values in further(sheet, of_census).items()}
     units = {column.name: column.unit for column in of_census}
-    return _Records(times[first], labels[first], _picked_species(sheet, columns), units)
+    return _Records(times[first], labels[first], picked_species(sheet, columns), units)
 
 
 def _across(sheet: Sheet, roles: Roles) -> _Records:
@@ -197,95 +212,17 @@ def _across(sheet: Sheet, roles: Roles) -> _Records:
     labels = series_labels(sheet, roles.series, [species.codes] if species else [])
     name, width = sheet.request.count or "count", len(times.columns)
     columns = {name: np.column_stack([sheet.numbers(column) for column in times.columns]).ravel()}
-    further = _further(sheet, roles.rest)
-    if name in further:
+    of_rows = further(sheet, roles.rest)
+    if name in of_rows:
         cure = option("count", f"{name}_by_time")
         raise DataError(f"A column is already named {name}. Give the counts another name, as in {cure}.")
-    columns |= {key: np.repeat(values, width) for key, values in further.items()}
+    columns |= {key: np.repeat(values, width) for key, values in of_rows.items()}
     units = {column.name: column.unit for column in roles.rest}
     records = _Records(np.tile(times.values, len(labels)), np.repeat(labels, width), columns, units)
     if species:
         return _widened(sheet, records, np.repeat(read_labels(sheet, species, [labels]), width))
     wanted = sheet.request.species
-    return replace(records, columns=_picked(sheet, columns, wanted, "column")) if wanted else records
-
-
-def _units(sheet: Sheet, column: Column, species: Shaped[np.ndarray, " rows"]) -> dict[str, str]:
-    """Each species' unit, from a column of units."""
-    given = pd.Series(column.texts[column.codes]).where(column.kinds == TEXT)
-    first = given.groupby(species).first().dropna()
-    if (other := (given.notna() & (given != pd.Series(species).map(first))).to_numpy()).any():
-        raise sheet.fault(
-            column, other, "is not the unit of this species' earlier rows. Convert to one unit."
-        )
-    return first.to_dict()
-
-
-def _no_numbers(sheet: Sheet, free: list[Column]) -> DataError:
-    for column in free:
-        if column.kind == TEXT and any(
-            letter.isdigit() for letter in column.text(int(column.kinds.argmax()))
-        ):
-            sheet.numbers(column)
-    return DataError(f"There is no column of numbers beside the time. Other columns: {listing(free)}.")
-
-
-def _measured(sheet: Sheet, free: list[Column]) -> list[Column]:
-    """The columns of numbers. The notes name the others."""
-    left: dict[str, list[str]] = {}
-    kept = []
-    for column in free:
-        if column.kind in (TEXT, DATE) or names.is_remark(column):
-            example = column.text(int(column.kinds.argmax()))[:30]
-            left.setdefault("as text", []).append(f"{column} ({example!r})" if example else str(column))
-        elif column.spare:
-            left.setdefault("as row numbers or unnamed", []).append(str(column))
-        else:
-            kept.append(column)
-    sheet.notes += [f"Left out, {reason}: {listing(titles)}." for reason, titles in left.items()]
-    return kept
-
-
-def _numbers(sheet: Sheet, columns: list[Column], cure: Callable[[], str] = str) -> Numbers:
-    refuse_twins(columns, [column.name for column in columns])
-    spellings = {
-        str(c.distinct[i]).strip() for c in columns for i in np.flatnonzero(c.cells["kind"] == MISSING)
-    }
-    if spellings:
-        sheet.notes.append(f"Read as missing: {listing(map(repr, sorted(spellings)))}.")
-    return {column.name: sheet.numbers(column, cure) for column in columns}
-
-
-def _further(sheet: Sheet, free: list[Column]) -> Numbers:
-    """The columns beside the counts. No option could exclude one, so a bad cell costs only its column."""
-    kept = []
-    for column in _measured(sheet, free):
-        if (bad := column.kinds >= DATE).any():
-            sheet.notes.append(f"Left out {column}. {sheet.fault(column, bad, 'is not a number.')}")
-        else:
-            kept.append(column)
-    return _numbers(sheet, kept)
-
-
-def _picked(sheet: Sheet, columns: Numbers, wanted: Sequence[str], what: str) -> Numbers:
-    folded = {name.casefold(): name for name in columns}
-    for name in wanted:
-        if name.casefold() not in folded:
-            raise DataError(unknown(what, name, columns))
-    kept = [name if name in columns else folded[name.casefold()] for name in wanted]
-    if rest := [name for name in columns if name not in kept]:
-        sheet.notes.append(f"Left out, as not asked for: {listing(rest)}.")
-    return {name: columns[name] for name in kept}
-
-
-def _picked_species(sheet: Sheet, columns: Numbers) -> Numbers:
-    """Only those that `species=` names, where it names species and not the column that holds them."""
-    wanted = sheet.request.species
-    return (
-        _picked(sheet, columns, wanted, "species or column")
-        if wanted and not stated_species(sheet)
-        else columns
-    )
+    return replace(records, columns=picked(sheet, columns, wanted, "column")) if wanted else records
 
 
 def _widened(sheet: Sheet, records: _Records, species: Labels) -> _Records:
@@ -311,7 +248,7 @@ def _widened(sheet: Sheet, records: _Records, species: Labels) -> _Records:
             raise DataError(f"{listing(clash)} is both a species and a column. Rename one.")
         columns |= new
         units |= {name: records.units.get(name) or records.units.get(title, "") for name in new}
-    columns = _picked_species(sheet, columns)
+    columns = picked_species(sheet, columns)
     return _Records(
         records.times[first], records.labels[first], columns, {name: units[name] for name in columns}
     )

@@ -15,6 +15,7 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACE}
 _TOKEN = re.compile(r'"([^"]*)"|((?:[^ \t]+)(?: +[(\[][^()\[\]]*[)\]])?)')
 _COMMENT = re.compile(r"\s*#[ #]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
+_DAY_AND_MONTH = re.compile(r"\d\d?\.? [^\W\d_]{3,9}\.?|[^\W\d_]{3,9}\.? \d\d?")
 _SAMPLE = 400
 
 
@@ -63,6 +64,10 @@ def _words(line: str) -> tuple[str, ...]:
     return tuple(quoted or bare for quoted, bare in _TOKEN.findall(line))
 
 
+def _is_set_free(cell: str) -> bool:
+    return is_value(cell) or bool(_DAY_AND_MONTH.fullmatch(cell))
+
+
 def _separator(lines: list[str]) -> str:
     """The first separator that sets numbers free about as well as any other does."""
     filled = (line[:2000] for line in lines if re.search(r"\d", line) and not _COMMENT.match(line))
@@ -70,7 +75,7 @@ def _separator(lines: list[str]) -> str:
     scores = {}
     for separator in _SEPARATORS:
         rows = (next(_split([line], separator), ()) for line in sample)
-        scores[separator] = sum(min(2, sum(map(is_value, row[:60]))) for row in rows if len(row) > 1)
+        scores[separator] = sum(min(2, sum(map(_is_set_free, row[:60]))) for row in rows if len(row) > 1)
     return next((key for key, score in scores.items() if score > 0.6 * max(scores.values())), ",")
 
 

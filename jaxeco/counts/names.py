@@ -20,11 +20,11 @@ _PARTS = {
 }
 # Titles that may mean something else, so that the cells must bear them out.
 _SHORT_PARTS = {
-    "year": "yy|yyyy|y|a|j",
+    "year": "yy|yyyy|y",
     "quarter": "quarter|qtr|quartal|trimestre?|q",
     "month": "mo|mon|mth|mnth|mois|maand|mese|mês|mm|m",
     "week": "wks?|woy|kw|(iso|epi|mmwr|calendar) ?week|week of year|semana|semaine|ww|w",
-    "day": "dy|dom|day of month|dag|giorno|weekday|dow|dd|d|t",
+    "day": "dy|dom|day of month|dag|giorno|weekday|dow|dd|d",
     "doy": "j ?day|julian|julian date|year ?day|ordinal( day| date)?|day of the year|jd",
     "hour": "stunde|hora|heure|hh|h",
     "minute": "mins?|mi|mn",
@@ -126,6 +126,10 @@ _is_trait = _Words(
     "sex|gender|age|stage|class|recap|recapture|status|repro|reproductive|maturity|geschlecht|sexe|sexo",
     anywhere=True,
 )
+
+
+def is_called_a_count(column: Column) -> bool:
+    return is_count(column) or hints_at_count(column) or is_average(column)
 
 
 def is_body_measure(column: Column) -> bool:

@@ -7,8 +7,8 @@ import lzma
 import re
 import warnings
 import zlib
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,11 @@ from jaxeco.counts.request import MOST_UNPACKED, Answer, Question, within_limit
 if TYPE_CHECKING:
     from rdata.parser import RObject
 
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_PACKED: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
 _SERIALISED = re.compile(
     rb"RD[XAB][23]\r?\n|[XB]\n(\x00{3}[\x02\x03]|[\x02\x03]\x00{3})|A\r?\n[23]\r?\n\d{6}\r?\n"
 )
@@ -84,7 +88,7 @@ def _converted(raw: bytes) -> object:
             raise DataError("Two columns of a data frame have one name. In R, rename one and save it again.")
         return conversion.dataframe_constructor(columns, attributes)
 
-    known = {
+    known: dict[str | bytes, Callable[..., object]] = {
         "data.frame": data_frame,
         "Date": _dates,
         "POSIXct": _moments,

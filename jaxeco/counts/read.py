@@ -165,7 +165,7 @@ def _is_source(value: object) -> bool:
 def _read(sources: Mapping[str, object], request: Request) -> dict[str, Counts]:
     """Each source through every step. The last waits for them all, since their dates share one origin."""
     from jaxeco.counts.assemble import assemble, earliest_day
-    from jaxeco.counts.check import check
+    from jaxeco.counts.rivals.check import check
     from jaxeco.counts.roles.assign import assign_roles
     from jaxeco.counts.tidying import tidied
 

@@ -36,7 +36,7 @@ def _time_unit(table: Counts) -> str:
     return word if word in _TIME_UNITS else stated
 
 
-def _refuse_unlike(what: str, found: Mapping[str, str]) -> None:
+def _refuse_unlike(what: str, found: dict[str, str]) -> None:
     first_with = {value: label for label, value in reversed(found.items()) if value}
     if len(first_with) > 1:
         shown = listing(f"{value} in {label}" for value, label in reversed(first_with.items()))

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from jaxeco.core.errors import DataError, listing, unknown
-from jaxeco.counts.cells import BLANK, DATE, FAILED, MISSING, NUMBER, TEXT, read_cell, text_of
+from jaxeco.counts.cells import BLANK, FAILED, MISSING, NUMBER, TEXT, read_cell, text_of
 from jaxeco.counts.request import Answer, Question, Request, option
 
 _CELL = np.dtype([("kind", "i1"), ("point", "f8"), ("comma", "f8")])
@@ -105,8 +105,9 @@ class Column:
 
     @cached_property
     def rough(self) -> Float[np.ndarray, " rows"]:
-        """The numbers, where the decimal mark cannot matter."""
-        return np.where(np.isnan(self.cells["point"]), self.cells["comma"], self.cells["point"])[self.codes]
+        """The finite numbers, where the decimal mark cannot matter."""
+        values = np.where(np.isnan(self.cells["point"]), self.cells["comma"], self.cells["point"])
+        return np.where(np.isinf(values), np.nan, values)[self.codes]
 
     @cached_property
     def key(self) -> Int[np.ndarray, " rows"]:
@@ -200,7 +201,7 @@ class Sheet:
 
     def numbers(self, column: Column, cure: Callable[[], str] = str) -> Float[np.ndarray, " rows"]:
         """A column's numbers, with NaN where one is missing. `cure` adds to the message for a bad cell."""
-        if (bad := (column.kinds >= DATE) | np.isinf(column.rough)).any():
+        if (bad := (column.kinds >= NUMBER) & np.isnan(column.rough)).any():
             text = column.text(int(bad.argmax()))
             alike = (
                 [own for own in column.texts if FAILED.fullmatch(own)] if FAILED.fullmatch(text) else [text]

@@ -75,3 +75,54 @@ def test_bundled_lynx_and_hare_are_the_published_ones(field_data):
     published = read_counts(field_data / "as_saved/hudson-bay-lynx-hare.csv")
     for name in ("hare", "lynx"):
         np.testing.assert_array_equal(datasets.load("lynx_hare")[name], published[name])
+
+
+def test_a_time_column_for_each_species(field_data):
+    path = field_data / "as_saved/VeilleuxMS_fig11a.csv"
+    counts, frame = read_counts(path), pd.read_csv(path, skiprows=4)
+    for time, name in (("time", "paramecium"), ("time.1", "didinium")):
+        seen = ~np.isnan(counts[name])
+        np.testing.assert_array_equal(
+            np.column_stack([counts.times, counts[name]])[seen],
+            frame[[time, name]].dropna().sort_values(time),
+        )
+
+
+# For each: a column, its times since the first one, and its counts.
+MISREAD = {
+    "both_named_time.csv": ("pred", [0, 1.1, 2.1], [2, 5, 9]),
+    "two_time_columns.csv": ("pred", [0, 3, 6, 9], [2, 5, 9, 4]),
+    "mean_sd_n.csv": ("algae", [0, 1, 2, 3], [30, 60, 90, 120]),
+    "one_row_per_animal.csv": ("shrew", [0, 1, 2], [1, 2, 0]),
+    "month_name_day.csv": ("count", [0, 7, 14, 21, 28], [5, 7, 9, 12, 14]),
+    "day_dot_month.csv": ("count", [0, 7, 14, 21, 35], [5, 7, 9, 12, 15]),
+    "two_digit_year.csv": ("count", [0, 1, 2, 3, 4], [4, 5, 7, 9, 12]),
+    "yy_mm_dd.csv": ("count", [0, 14, 32, 50], [5, 7, 9, 12]),
+    "day_and_clock.csv": ("count", [0, 0.5, 1, 1.5], [5, 7, 9, 12]),
+    "year_week.csv": ("count", [0, 7, 14, 21], [5, 7, 9, 12]),
+    "comment_as_header.txt": ("column2", [0, 1, 2], [12, 15, 19]),
+    "error_cell_first_column.csv": ("count", [0, 2, 4], [5, 7, 9]),
+}
+
+
+@pytest.fixture
+def misread(field_data):
+    if not (folder := field_data.parent / "misread").is_dir():
+        pytest.skip("There is no folder misread beside JAXECO_FIELD_DATA.")
+    return folder
+
+
+@pytest.mark.parametrize("name", MISREAD)
+def test_files_that_invite_a_misreading(misread, answered, name):
+    column, times, values = MISREAD[name]
+    counts, _ = answered((misread / name).read_bytes())
+    seen = ~np.isnan(counts[column])
+    np.testing.assert_allclose(counts.times[seen] - counts.times[0], times)
+    assert counts[column][seen].tolist() == values
+
+
+def test_files_that_invite_wrong_series(misread, answered):
+    assert read_counts(misread / "total_then_mean.csv").series == ("A", "B")
+    for stated in (None, "mix", "replicate"):
+        counts, _ = answered((misread / "treatment_pooled.csv").read_bytes(), series=stated)
+        assert counts.series == ("alone/1", "alone/2", "predator/1", "predator/2")

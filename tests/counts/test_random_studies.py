@@ -45,7 +45,7 @@ SPELLINGS = {
     "days of no year": [
         *(
             one("date", pattern)
-            for pattern in ("%d.%m", "%d.%m.", "%d/%m", "%m/%d", "%d-%b", "%b %d", "%m%d")
+            for pattern in ("%d.%m", "%d.%m.", "%d/%m", "%m/%d", "%d %b", "%b %d", "%m%d")
         ),
         several(month="%B", day="%d"),
         several(month="%m", day="%d"),
@@ -129,7 +129,10 @@ def distracted(rng, rows, is_long):
 def random_study(seed):
     rng = np.random.default_rng([14, seed])
     cells, times, may_mix = random_times(rng)
-    species = list(rng.permutation(["hare", "lynx", "Daphnia", "algae"])[: rng.integers(1, 4)])
+    # Parts of a date are called so too. But d beside a year and a month is a day, for all that a file shows.
+    letters = [letter for letter in ("xymhw" if "mo" in cells[0] else "xymdhw") if letter not in cells[0]]
+    pool = letters if rng.random() < 0.2 else ["hare", "lynx", "Daphnia", "algae"]
+    species, highest = list(rng.permutation(pool)[: rng.integers(1, 4)]), rng.choice([12, 300])
     factors = list(rng.permutation(list(FACTORS))[: rng.choice(3, p=[0.35, 0.45, 0.2])])
     series = list(itertools.product(*(FACTORS[factor] for factor in factors)))
     layout = rng.choice(["wide", "long", "across", "own times", "animals"], p=[0.42, 0.33, 0.1, 0.1, 0.05])
@@ -147,7 +150,7 @@ def random_study(seed):
         visits = visits[::-1] if rng.random() < 0.5 else [visits[i] for i in rng.permutation(len(visits))]
     truth, rows = Counter(), []
 
-    def counted(labels, name, census, most=300):
+    def counted(labels, name, census, most=highest):
         count = int(rng.integers(name == species[0], most))
         truth[frozenset(labels), name, round(times[census] - times[0], 6), count] += 1
         return str(count)
@@ -231,5 +234,4 @@ def test_no_study_is_misread_and_most_need_no_option(seeds, tmp_path, suggested)
         outcomes[seed] = outcome(save(study, tmp_path / "study.csv"), study, suggested)
     assert {seed: found for seed, found in outcomes.items() if found in ("misread", "no answer")} == {}
     tally = Counter(outcomes.values())
-    print(tally)
     assert tally["right"] >= 0.8 * len(seeds)

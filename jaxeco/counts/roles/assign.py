@@ -1,6 +1,7 @@
 """A role for every column, in each of the layouts."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxeco.counts.roles.series import Key, find_series, keys_of, series_of_rows
 from jaxeco.counts.roles.time import TimeRole, choose_time, read_again, title_columns
 from jaxeco.counts.sheet import Column, Sheet, combined, without
 from jaxeco.counts.times.reading import read_titles
-from jaxeco.counts.times.turns import Groups, Values
+from jaxeco.counts.times.turns import Groups, Values, steps_within
 
 # The layouts: a column for each species, a row for each count, times as columns, and a row for each animal.
 WIDE, LONG, ACROSS, TALLY = "wide", "long", "across", "tally"
@@ -23,6 +24,7 @@ WIDE, LONG, ACROSS, TALLY = "wide", "long", "across", "tally"
 @dataclass(frozen=True)
 class Roles:
     layout: str
+    size: int  # rows
     time: TimeRole
     series: list[Column]
     species: Choice
@@ -34,10 +36,23 @@ class Roles:
     def row_times(self) -> Values:
         return _row_times(self.time)
 
-    def groups(self, size: int) -> Key:
+    @cached_property
+    def groups(self) -> Key:
         """Equal for rows of one series and one species."""
-        species = [self.species.column] if self.species.column else []
-        return combined(size, *keys_of([*self.series, *species]))
+        return combined(self.size, *keys_of(self.series), _species_key(self.species, self.size))
+
+    @cached_property
+    def censuses(self) -> Key:
+        """Equal for rows that would be read as repeated counts of one thing."""
+        return combined(self.size, self.row_times, self.groups)
+
+    @property
+    def is_out_of_order(self) -> bool:
+        return bool((steps_within(self.row_times, self.groups)[0] < 0).any())
+
+
+def _species_key(species: Choice, size: int) -> Key:
+    return species.column.key if species.column else np.zeros(size, int)
 
 
 def _row_times(time: TimeRole) -> Values:
@@ -74,55 +89,55 @@ def assign_roles(sheet: Sheet) -> Roles:
     stated = stated_series(sheet)
     if titles := title_columns(sheet):
         return _across(sheet, titles, stated)
+    # Where a year or a day turns depends on the series, so those are found first, taking no turn on trust.
+    is_trusting = sheet.request.row_order == "time"
+    roles = _down(
+        replace(sheet, request=replace(sheet.request, row_order=None)) if is_trusting else sheet, stated
+    )
+    if not any(clock.cycle for clock in roles.time.clocks):
+        return roles
+    groups = combined(roles.size, *keys_of(roles.series)) if roles.layout == TALLY else roles.groups
+    return replace(roles, time=replace(roles.time, clocks=read_again(sheet, roles.time, groups)))
+
+
+def _down(sheet: Sheet, stated: list[Column] | None) -> Roles:
+    """A table whose times run down a column."""
     request, size = sheet.request, len(sheet.rows)
     is_tally = request.count == ROWS and not sheet.named(ROWS)
     count = sheet.column(request.count, "count") if request.count and not is_tally else None
     named = measures.stated_species(sheet)
     taken = [*(stated or ()), *(named or ()), count]
-    # Where a year or a day turns depends on the series, so those are found first, taking none on trust.
-    untrusting = (
-        replace(sheet, request=replace(request, row_order=None)) if request.row_order == "time" else sheet
-    )
-    time = choose_time(untrusting, without(sheet.columns, taken), _likely_groups(sheet, stated))
-    times = _row_times(time)
+    time = choose_time(sheet, without(sheet.columns, taken), _likely_groups(sheet, stated))
     free = without(sheet.columns, [*time.columns, *(stated or ())])
+
     species = measures.species_column(sheet, free, across=False) if len(time.clocks) == 1 else Choice(None)
-    free = without(free, [species.column])
-    if species.column or is_tally:
-        wanted = []
-    else:
+    layout = TALLY if is_tally else LONG if species.column else WIDE
+    counted, wanted = Choice(count if layout == LONG else None), []
+    if layout == WIDE:
         wanted = named or [sheet.column(name, "species") for name in request.species or ()]
         wanted += without([count] if count else [], wanted)
-    counted = Choice(count if species.column else None)
-    _refuse_two_roles(
-        [*time.columns, *(stated or ()), *wanted, *filter(None, (species.column, counted.column))]
-    )
-    if species.column and not (count or is_tally):
+    given = [*wanted, *filter(None, (species.column, counted.column))]
+    _refuse_two_roles([*time.columns, *(stated or ()), *given])
+    free = without(free, given)
+
+    if layout == LONG and not count:
         sites = stated or [column for column in free if names.is_series(column)]
-        counted = measures.count_column(without(free, sites), combined(size, times, *keys_of(sites)))
-    free = without(free, [counted.column, *wanted])
+        visits = combined(size, _row_times(time), *keys_of(sites))
+        counted = measures.count_column(without(free, sites), visits)
+        free = without(free, [counted.column])
+
     series = stated
     if series is None:
         labels = _possible_labels(free, time, has_counts=bool(wanted or counted.column), is_tally=is_tally)
-        series = find_series(labels, times, species.column.key if species.column else np.zeros(size, int))
-    layout = TALLY if is_tally else LONG if species.column else WIDE
-    if counted.rivals:
-        counted = Choice(counted.column, tuple(without(counted.rivals, series)))
-    roles = Roles(layout, time, series, species, counted, wanted, without(free, series))
-    if not any(clock.cycle for clock in time.clocks):
-        return roles
-    groups = combined(size, *keys_of(series)) if is_tally else roles.groups(size)
-    return replace(roles, time=replace(time, clocks=read_again(sheet, time, groups)))
+        series = find_series(labels, _row_times(time), _species_key(species, size))
+    counted = Choice(counted.column, tuple(without(counted.rivals, series)))
+    return Roles(layout, size, time, series, species, counted, wanted, without(free, series))
 
 
 def _across(sheet: Sheet, titles: list[Column], stated: list[Column] | None) -> Roles:
-    time = TimeRole((read_titles(sheet, titles),))
+    time, size = TimeRole((read_titles(sheet, titles),)), len(sheet.rows)
     free = without(sheet.columns, [*titles, *(stated or ())])
     species = measures.species_column(sheet, free, across=True)
     free = without(free, [species.column])
-    series = stated
-    if series is None:
-        series = series_of_rows(
-            free, species.column.key if species.column else np.zeros(len(sheet.rows), int)
-        )
-    return Roles(ACROSS, time, series, species, Choice(None), [], without(free, series))
+    series = series_of_rows(free, _species_key(species, size)) if stated is None else stated
+    return Roles(ACROSS, size, time, series, species, Choice(None), [], without(free, series))

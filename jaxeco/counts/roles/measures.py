@@ -79,6 +79,10 @@ def _is_steady(column: Column) -> bool:
     return bool(values.size and values.min() >= 1 and 2 * np.unique_counts(values).counts.max() > values.size)
 
 
+def _is_sample_size(column: Column) -> bool:
+    return column.words == "n" and _is_steady(column)
+
+
 def _may_be_sample_size_or_id(column: Column, others: list[Column]) -> bool:
     """A column called n or count, beside something else that could be the count."""
     values, eligible = _whole_numbers(column), [other for other in others if not is_never_a_count(other)]
@@ -121,15 +125,19 @@ def count_column(free: list[Column], censuses: np.ndarray) -> Choice:
     )
     if len(named) > 1:
         is_clear = not _is_steady(named[0])
-        return Choice(
-            named[0], tuple(c for c in named[1:] if not (is_clear and c.words == "n" and _is_steady(c)))
-        )
+        return Choice(named[0], tuple(c for c in named[1:] if not (is_clear and _is_sample_size(c))))
     if named:
         own = [
             column for column in others if names.is_spread(column) or not _describes_census(column, censuses)
         ]
-        is_doubtful = _may_be_sample_size_or_id(named[0], own)
-        return Choice(eligible[0], (*named, *eligible[1:])) if is_doubtful else Choice(named[0])
+        if not _may_be_sample_size_or_id(named[0], own):
+            return Choice(named[0])
+        is_clear = (
+            _is_sample_size(named[0]) and [c for c in eligible if names.is_called_a_count(c)] == eligible[:1]
+        )
+        return Choice(
+            eligible[0], () if is_clear and names.hints_at_count(eligible[0]) else (*named, *eligible[1:])
+        )
     called = [column for column in eligible if names.hints_at_count(column) or names.is_average(column)]
     if len(called) == 1 and (names.hints_at_count(called[0]) or len(eligible) == 1):
         return Choice(called[0])

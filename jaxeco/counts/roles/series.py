@@ -108,8 +108,8 @@ def explains(columns: Sequence[Column], censuses: Key) -> bool:
 def _interleaved(texts: list[Column], censuses: Key) -> list[Column]:
     size, count = len(censuses), censuses.max() + 1
     for column in texts:
-        is_by_chance = (
-            names.is_circumstance(column) and imbalance(column.key, censuses, 0 * censuses)[0] > 0.1
+        is_by_chance = names.is_circumstance(column) and not is_balanced(
+            column, censuses, 0 * censuses, surely=True
         )
         if explains([column], censuses) and not is_by_chance:
             return [column]

@@ -198,7 +198,7 @@ def _repeats(column: Column, moments: np.ndarray | None, times: Times) -> bool:
     if names.time_part(column) in ("year", "month") or np.ptp(moments / dates.DAY - column.rough) < 1e-6:
         return True
     days = pd.DatetimeIndex(np.floor(moments).astype("int64").astype("datetime64[s]"))
-    own = (days.day, days.dayofyear, days.isocalendar().week)
+    own = (days.day, days.day_of_year, days.isocalendar().week)
     return any((column.rough == np.asarray(part, float)).all() for part in own)
 
 
@@ -207,9 +207,9 @@ def _stated(sheet: Sheet, columns: list[Column], groups: Groups) -> TimeRole:
         raise DataError("time= (--time) names one column twice. For two of one name, give their positions.")
     if len(columns) == 1:
         clocks = [c for c in sheet.columns if c.kind == TEXT and names.is_time(c) and c is not columns[0]]
-        for chain in parts.chains(sheet, [*columns, *clocks]):
-            if list(chain) == ["date", "clock"] and chain["date"] is columns[0]:
-                return TimeRole((parts.read_parts(sheet, chain, groups),))
+        for pair in parts.chains(sheet, [*columns, *clocks]):
+            if list(pair) == ["date", "clock"] and pair["date"] is columns[0]:
+                return TimeRole((parts.read_parts(sheet, pair, groups),))
         return TimeRole((read_column(sheet, columns[0], groups),))
     if chain := parts.titled_parts(sheet, columns):
         return TimeRole((parts.read_parts(sheet, chain, groups),))

@@ -44,8 +44,8 @@ def _verdict(chain: Parts, groups: Groups) -> _Verdict:
         return _by_order(chain, within) if has_year and divides and part != "day" else _Verdict.NO
     if column.kind == TEXT and part == "clock":
         return _Verdict.YES if divides or not np.isnan(parts.numbers_of(column, part)).any() else _Verdict.NO
-    if not (divides or is_titled or (has_year and len(chain) == 3)):
-        return _Verdict.NO
+    if not (divides or is_titled):
+        return _Verdict.PERHAPS if has_year and len(chain) == 3 and part == "day" else _Verdict.NO
     if not (_starts_again(chain) or len(chain) > 2):
         return _Verdict.PERHAPS
     return _by_order(chain, within)
@@ -54,10 +54,33 @@ def _verdict(chain: Parts, groups: Groups) -> _Verdict:
 def _by_order(chain: Parts, within: Groups) -> _Verdict:
     """A title such as m or mm may be males or rain, unless its numbers rise with the rows."""
     part, column = list(chain.items())[-1]
-    if len(column.words) > 1 and column.words != "mm":
+    if not is_letter(column):
         return _Verdict.YES
     steps = steps_within(parts.numbers_of(column, part), within)[0]
     return _Verdict.PERHAPS if (steps < 0).any() else _Verdict.YES
+
+
+def _verdict_on_first(chain: Parts, groups: Groups) -> _Verdict:
+    """A first part with a title such as y or d must change slowly, and put the rest of the time in order."""
+    part, column = next(iter(chain.items()))
+    if names.is_time(column) or column.kind != NUMBER or len(column.words) > 2:
+        return _Verdict.YES
+    if part == "year" and ((column.rough >= 1500) & (column.rough <= 2100)).all():
+        return _Verdict.YES
+    finer = [own.codes if name == "date" else parts.numbers_of(own, name) for name, own in chain.items()][1:]
+    # The codes follow the rows, which carries years through the turn of a century.
+    whole, rest = _strays([column.codes, *finer], groups), _strays(finer, groups)
+    is_slow = 2 * len(column.distinct) <= len(groups) + 1
+    if _is_full_date(chain) and np.isin(column.rough, range(100)).all():
+        has_letters_only = all(len(own.words) <= 2 for own in chain.values())
+        return _Verdict.YES if has_letters_only or (is_slow and whole < rest) else _Verdict.PERHAPS
+    return _Verdict.YES if whole < rest / 2 and whole <= len(groups) / 10 and is_slow else _Verdict.NO
+
+
+def _strays(numbers: Sequence[np.ndarray], groups: Groups) -> int:
+    """How often the time that these parts give goes back within a group."""
+    ranks = np.unique(np.column_stack(numbers), axis=0, return_inverse=True)[1].ravel()
+    return int((steps_within(ranks.astype(float), groups)[0] < 0).sum())
 
 
 def best_chain(
@@ -74,9 +97,9 @@ def best_chain(
             continue
         items = list(chain.items())
         verdicts = [_verdict(dict(items[:length]), groups) for length in range(2, len(items) + 1)]
-        if list(chain)[:3] == ["year", "month", "day"] and _is_full_date(chain):
+        if _is_full_date(chain):
             verdicts[:2] = [_Verdict.YES]
-        by_verdict[min(verdicts)].append(chain)
+        by_verdict[min(*verdicts, _verdict_on_first(chain, groups))].append(chain)
 
     def reach(chain: Parts | None) -> tuple[int, int]:
         columns = list(chain.values()) if chain else []
@@ -85,9 +108,19 @@ def best_chain(
     sure, perhaps = (
         max(by_verdict[own], key=reach, default=None) for own in (_Verdict.YES, _Verdict.PERHAPS)
     )
+    if sure and perhaps and len(perhaps) <= len(sure) and any(map(is_letter, perhaps.values())):
+        return sure, None  # A letter is no rival to a part that has a title.
     return sure, perhaps if reach(perhaps)[0] > reach(sure)[0] or not sure else None
 
 
+def is_letter(column: Column) -> bool:
+    return len(column.words) == 1 or column.words == "mm"
+
+
 def _is_full_date(chain: Parts) -> bool:
-    """Whether year, month and day stand side by side, so that each bears out the others."""
-    return np.ptp([chain[part].position for part in ("year", "month", "day")]) == 2
+    """Whether year, month and day bear each other out: by their titles, or by standing side by side."""
+    columns = list(chain.values())[:3]
+    is_side_by_side = np.ptp([column.position for column in columns]) == 2
+    return list(chain)[:3] == ["year", "month", "day"] and (
+        is_side_by_side or not any(map(is_letter, columns))
+    )

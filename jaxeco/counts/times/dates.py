@@ -120,6 +120,10 @@ def full_year(year: int) -> int:
     return year if year >= 100 else now - (now - year) % 100
 
 
+def _year(digits: str) -> int:
+    return full_year(int(digits)) if len(digits) == 2 else int(digits)
+
+
 def seconds(text: str, order: str) -> float:
     """A date with any time of day, or NaN. `order` matters only where the date itself leaves it open."""
     if _ISO.match(text):
@@ -152,7 +156,7 @@ def _three_parts(parts: list[str], order: str) -> float:
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     if not (year.isdecimal() and day.isdecimal() and len(year) in (2, 4)):
         return math.nan
-    return day_seconds(full_year(int(year)), month_number(month), int(day))
+    return day_seconds(_year(year), month_number(month), int(day))
 
 
 def _two_parts(parts: list[str], order: str) -> float:
@@ -173,7 +177,7 @@ def _two_parts(parts: list[str], order: str) -> float:
     year, (letter, part) = given.pop("y"), given.popitem()
     if len(year) not in (2, 4):
         return math.nan
-    return part_of_year(full_year(int(year)), letter, month_number(part))
+    return part_of_year(_year(year), letter, month_number(part))
 
 
 def lacks_year(moments: Float[np.ndarray, " dates"]) -> bool:

@@ -19,6 +19,7 @@ class Shape(NamedTuple):
     is_in_order: bool  # forwards or backwards, but for a stray row
     unevenness: float  # the longest gap over the median one
     span: float
+    strays: int  # steps against the order of the rest
 
 
 def shape_of(moments: Moments) -> Shape:
@@ -29,7 +30,10 @@ def shape_of(moments: Moments) -> Shape:
     gaps = np.diff(np.unique(moments))
     strays = min((steps < 0).sum(), (steps > 0).sum())
     return Shape(
-        bool(strays <= steps.size / 10), gaps.max() / np.median(gaps) if gaps.size else 1, gaps.sum()
+        bool(strays <= steps.size / 10),
+        gaps.max() / np.median(gaps) if gaps.size else 1,
+        gaps.sum(),
+        int(strays),
     )
 
 
@@ -64,7 +68,8 @@ def plausible(readings: Mapping[str, Moments], usual: Sequence[str]) -> Readings
         if order == leader
         or order in usual
         or {order, leader} == {"dmy", "mdy"}
-        or _is_rival(shapes[order], shapes[leader])
+        # The 13th of each month in 2021, or the 21st of each in 2013: the times come out the same.
+        or (_is_rival(shapes[order], shapes[leader]) and np.ptp(valid[order] - valid[leader]) > dates.DAY)
     ]
     best = shapes[kept[0]]
     if kept[0] not in usual and best.is_in_order and valid[kept[0]].size >= 4:
@@ -101,6 +106,8 @@ def text_readings(texts: Sequence[str], stated: str | None) -> Readings:
     failing = np.isnan(readings[nearest]).mean()
     if usual == ["ym"] and failing and not stated:
         unusual = ["yd" if len(texts[0]) == 8 else "yw"]
+    if unusual == ["ymd"] and re.search("[a-z]{3}", texts[0].lower()) and not failing:
+        unusual *= not shape_of(readings[nearest]).is_in_order  # 05-Jan-20 is how spreadsheets write.
     for order in unusual:
         moments = _parsed(texts, order)
         # One mistyped date must not hand the column to an order that only happens to allow it.

@@ -50,7 +50,8 @@ def _apart(digits: str, widths: tuple[int, ...]) -> str:
 def _whole_readings(texts: Sequence[str]) -> tuple[Readings, list[str]]:
     """Also the usual ones among them. A spreadsheet drops a leading zero."""
     longest, readings = max(map(len, texts)), {}
-    for digits in (longest, longest + 1) if longest - min(map(len, texts)) <= 1 else ():
+    may_lack_zero = not any(len(text) == longest and text[0] == "0" for text in texts)
+    for digits in range(longest, longest + 1 + may_lack_zero) if longest - min(map(len, texts)) <= 1 else ():
         for order, widths in _WIDTHS.get(digits, {}).items():
             if order[0] != "y" or digits == longest or widths[0] == 2:
                 apart = [_apart(text.zfill(digits), widths) for text in texts]
@@ -88,7 +89,7 @@ def _explains(moments: Moments, numbers: Moments) -> bool:
     dated, plain = shape_of(moments), shape_of(numbers)
     if dated.is_in_order != plain.is_in_order:
         return dated.is_in_order
-    return 2 * dated.unevenness < plain.unevenness
+    return dated.strays == 0 < plain.strays or 2 * dated.unevenness < plain.unevenness
 
 
 def find_calendar(column: Column, stated: str | None) -> Calendar | None:
@@ -109,12 +110,16 @@ def find_calendar(column: Column, stated: str | None) -> Calendar | None:
     order, moments = next(iter(readings.items()))
     numbers = np.array([float(text.replace(",", ".")) for text in texts])
     is_long = numbers.max() >= 1e4
-    is_padded = any(re.match("0[0-9]", text) for text in texts)
+    is_padded = any(re.match("0[0-9].{2}", text) for text in texts)
     is_explained = _explains(moments, numbers) and (len(texts) >= 3 or part == "date")
     if part == "date" and (is_long or is_padded or (order in ("dm", "md") and (numbers % 1).all())):
         return Calendar(readings, True)
-    if is_long:
-        return Calendar(readings, is_explained or (order == "ymd" and numbers.min() > 1e7) or bool(fitting))
+    if is_long and (fitting or (order == "ymd" and numbers.min() > 1e7)):
+        return Calendar(readings, True)
+    if column.unit and part != "date":
+        return None
+    if is_long and (is_explained or (numbers.max() >= 1e5 and (numbers % 100).any())):
+        return Calendar(readings, is_explained and len(texts) >= 4)
     if is_padded or (is_explained and (part == "date" or shape_of(moments).is_in_order)):
         return Calendar(readings, is_padded and is_explained)
     return None
@@ -123,7 +128,7 @@ def find_calendar(column: Column, stated: str | None) -> Calendar | None:
 def short_years(column: Column, stated: str | None) -> Calendar | None:
     """Years of two digits that pass a century. Those within one are as good as they stand."""
     numbers = column.cells["point"]
-    if not ((numbers >= 0) & (numbers < 100) & (numbers % 1 == 0)).all():
+    if not np.isin(numbers, range(100)).all():
         return None
     years = np.array([float(dates.full_year(int(number))) for number in numbers])
     if stated == "yy":
@@ -132,20 +137,21 @@ def short_years(column: Column, stated: str | None) -> Calendar | None:
         return None
     dated, plain = shape_of(years), shape_of(numbers)
     is_padded = any(re.fullmatch("0[0-9]", text) for text in column.texts)
-    if dated.is_in_order and not plain.is_in_order and dated.span < plain.span:
+    if dated.is_in_order and dated.strays < plain.strays and dated.span < plain.span:
         return Calendar({"yy": years}, True)
-    if 2 * dated.span < plain.span or (dated.unevenness * 3 < plain.unevenness and not plain.is_in_order):
+    is_in_two_groups = min((years < 2000).sum(), (years >= 2000).sum()) > 1 or plain.strays
+    if is_in_two_groups and (2 * dated.span < plain.span or 3 * dated.unevenness < plain.unevenness):
         return Calendar({"yy": years}, is_padded)
     return None
 
 
 def packed_clock(column: Column) -> Moments | None:
     """The seconds of times of day such as 830 or 14.30, if all of the distinct cells can be such."""
-    numbers = np.fmax(column.cells["point"], column.cells["comma"])
+    numbers = np.minimum(np.abs(np.fmax(column.cells["point"], column.cells["comma"])), 1e4)
     if all(re.fullmatch(r"[0-9]{1,2}[.,][0-9]{2}", text) for text in column.texts):
         numbers = np.round(100 * numbers)
     elif not (numbers % 1 == 0).all() or numbers.max() < 100:
         return None
     hours, minutes = np.divmod(numbers, 100)
-    is_valid = ((hours >= 0) & (hours <= 24) & (minutes < 60)).all()
+    is_valid = ((hours <= 24) & (minutes < 60)).all() and not (column.rough < 0).any()
     return 3600 * hours + 60 * minutes if is_valid else None

@@ -127,7 +127,7 @@ def chains(sheet: Sheet, columns: Sequence[Column]) -> Iterator[Parts]:
 
     for part in _FINER:
         for column in by_part.get(part, ()):
-            if part == "date" or not np.isnan(numbers_of(column, part)).all():
+            if part == "date" or (numbers_of(column, part) % 1 == 0).mean() > 0.5:
                 yield from longer({part: column})
 
 

@@ -291,7 +291,7 @@ def read_titles(sheet: Sheet, columns: Sequence[Column]) -> Times:
     request = replace(sheet.request, decimal="," if header.marks == {","} else ".")
     turned = _Titles([header], np.array([column.place or column.name for column in columns]), request)
     times = read_column(turned, header, np.zeros(len(columns), int))
-    is_years = ((times.values >= 1000) & (times.values <= 2200)).all()
+    is_years = bool(((times.values >= 1000) & (times.values <= 2200)).all())
     return replace(
         times, name="date" if times.is_dated else "year" if is_years else "time", columns=tuple(columns)
     )

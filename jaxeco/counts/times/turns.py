@@ -55,7 +55,8 @@ def count_turns(
     counted = pd.Series(is_back).groupby(groups[rows]).cumsum().to_numpy()
     first, last = (own.transform(end).to_numpy() for end in ("first", "last"))
     is_plain = look_like_turns(steps, length)[is_back].all() and (last < first)[counted > 0].all()
-    if row_order is None and not (counted.max() == 1 and is_plain and np.unique(values).size > 2):
+    is_evident = np.unique(values).size > 3 or (steps[is_back] + length <= length / 6).all()
+    if row_order is None and not (counted.max() == 1 and is_plain and is_evident):
         return turns
     # A series that began after the others' turn has none of its own.
     start = first[counted > 0].min()

@@ -1,0 +1,43 @@
+"""A rival to the header: that there is none."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from jaxeco.counts import names
+from jaxeco.counts.cells import NUMBER
+from jaxeco.counts.request import Answer, Question
+from jaxeco.counts.roles.assign import ACROSS, Roles
+from jaxeco.counts.roles.time import is_like_years
+from jaxeco.counts.sheet import Sheet
+from jaxeco.counts.times.orders import shape_of
+
+
+def no_header(sheet: Sheet, roles: Roles) -> Iterator[Question]:
+    """What was taken for the header may be a comment, or the first row of data."""
+    row, times = sheet.guessed_header, roles.time.clocks[0]
+    if row is None:
+        return
+    if roles.layout == ACROSS:
+        is_year = (times.values >= 1500) & (times.values <= 2100)
+        is_like_data = times.values.size < 4 or not shape_of(times.values).is_in_order
+        is_titled = any(names.is_series(c, True) or names.is_species(c) for c in sheet.columns)
+        is_doubtful = is_year.any() and not (is_year.all() or times.is_dated or is_titled) and is_like_data
+    else:
+        is_doubtful = sheet.is_header_a_comment and not sheet.request.time and not _are_titles(sheet, roles)
+    if is_doubtful:
+        answers = [Answer("there is no header", "header", 0), Answer("it names the columns", "header", row)]
+        yield Question(f"Row {row} may not be a header.", answers)
+
+
+def _are_titles(sheet: Sheet, roles: Roles) -> bool:
+    """Whether the words of a comment name a time that the cells bear out, and do not read as a phrase."""
+    own = roles.time.clocks[0].columns
+    if not any(names.is_time(c) or names.hints_at_time(c) for c in own) or any(
+        map(names.is_filler, sheet.columns)
+    ):
+        return False
+    if any(is_like_years(c) for c in roles.rest if c.kind == NUMBER) and not any(map(is_like_years, own)):
+        return False
+    has_roles = roles.species.column or roles.series or any(map(names.is_count, roles.rest))
+    return bool(has_roles) or shape_of(pd.unique(roles.row_times)).is_in_order

@@ -1,0 +1,162 @@
+"""Rivals to the series: unused columns that tell rows apart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.core.errors import listing
+from jaxeco.counts import names
+from jaxeco.counts.cells import BLANK, NUMBER, TEXT
+from jaxeco.counts.request import NONE, Answer, Question
+from jaxeco.counts.roles import series as grouping
+from jaxeco.counts.roles.assign import TALLY, WIDE, Roles
+from jaxeco.counts.roles.series import Key, keys_of
+from jaxeco.counts.sheet import Column, Sheet, combined, count_groups, without
+from jaxeco.counts.times import parts
+
+_FEW_LEVELS = 12
+
+
+def series_answer(sheet: Sheet, condition: str, columns: list[Column], is_all: bool = False) -> Answer:
+    columns = sorted(columns, key=lambda column: column.position)
+    return Answer(condition, "series", [*sheet.references(columns), *([NONE] if is_all else [])])
+
+
+def _unused(roles: Roles) -> list[Column]:
+    """The columns that have no role, or only that of one more column of numbers."""
+    unused = [
+        c
+        for c in roles.rest
+        if c.kind != BLANK and not names.is_remark(c) and not (c.spare and c.kind == NUMBER)
+    ]
+    numeric = [column for column in unused if column.kind == NUMBER]
+    if roles.layout == TALLY:
+        of_place = [c for c in unused if not (names.describes_an_animal(c) or names.is_circumstance(c))]
+        return [column for column in of_place if column.kind != NUMBER or len(column.distinct) <= _FEW_LEVELS]
+    if roles.layout == WIDE and not roles.wanted:
+        return without(unused, [c for c in numeric if len(numeric) == 1 or names.is_called_a_count(c)])
+    return unused
+
+
+def _is_designed(column: Column, censuses: Key, groups: Key) -> bool:
+    is_in_blocks = (np.diff(column.key) != 0).sum() < 2 * len(column.distinct) <= len(censuses) / 2
+    return (
+        is_in_blocks
+        or grouping.is_balanced(column, censuses, groups)
+        or grouping.explains([column], censuses)
+    )
+
+
+def _dividers(roles: Roles) -> tuple[list[Column], list[Column]]:
+    """The unused columns that tell repeats apart: those that look designed, and those that only may be."""
+    censuses, times = roles.censuses, roles.row_times
+    size, count, groups = len(censuses), censuses.max() + 1, roles.groups
+    designed, others, most_rows = [], [], np.bincount(censuses).max()
+    for column in _unused(roles) if count < size else ():
+        levels, cells = column.key.max() + 1, combined(size, censuses, column.key)
+        split = (np.bincount(censuses[np.unique(cells, return_index=True)[1]]) > 1).sum()
+        recurs = count_groups(size, times, column.key) >= 1.25 * levels
+        if not (split and recurs):
+            continue
+        if names.is_circumstance(column):  # An observer matters only if nearly every repeat has another.
+            is_telling = split >= count / 2 and size - cells.max() - 1 <= 0.2 * (size - count)
+            if is_telling or grouping.is_balanced(column, censuses, groups, surely=True):
+                others.append(column)
+        elif _is_designed(column, censuses, groups):
+            designed.append(column)
+        elif names.is_flag(column):
+            others += [column] if split > 1 else []
+        elif column.kind != NUMBER or (names.is_factor(column) and 2 * levels <= min(size, 4 * most_rows)):
+            others.append(column)
+    return designed, others
+
+
+def _is_stacked(column: Column, roles: Roles) -> bool:
+    """Whether, within each series, the times start again with each value of the column."""
+    groups = roles.groups
+    rows = np.argsort(groups, kind="stable")
+    is_finer = count_groups(len(groups), groups, column.key) > groups.max() + 1
+    same = np.diff(groups[rows]) == 0
+    changes = (np.diff(column.key[rows]) != 0) & same
+    is_back = np.diff(roles.row_times[rows]) < 0
+    is_few = 3 * (changes.sum() + groups.max() + 1) <= len(groups)
+    return is_finer and is_few and bool(is_back[changes].all()) and not (is_back & same & ~changes).any()
+
+
+def _takes_turns(column: Column, roles: Roles) -> bool:
+    """Whether its labels come round in strict rotation, as treatments do that are counted in turn."""
+    if column.kind != TEXT or names.is_circumstance(column) or names.is_flag(column) or parts.part_of(column):
+        return False
+    rows = np.argsort(roles.groups, kind="stable")
+    key, groups, levels = column.key[rows], roles.groups[rows], column.key.max() + 1
+    is_round = groups[levels:] == groups[:-levels]
+    is_finer = count_groups(roles.size, groups, key) == levels * (groups.max() + 1)
+    return (
+        levels > 1
+        and is_finer
+        and is_round.sum() >= 3 * levels
+        and (key[levels:] == key[:-levels])[is_round].all()
+    )
+
+
+def _is_likely(column: Column, roles: Roles) -> bool:
+    """Whether a column that may be a factor is more likely one than not."""
+    if column.kind == TEXT and (roles.layout == TALLY or names.is_factor(column)):
+        return True
+    return grouping.imbalance(column.key, roles.censuses, roles.groups)[0] < 0.75
+
+
+def _with_added(sheet: Sheet, roles: Roles, added: list[Column], suspects: list[Column]) -> Answer:
+    """The answer that adds these series columns, and rules out any suspects that would be asked about."""
+    if not added:
+        return series_answer(sheet, "the rows at one time are repeated counts", roles.series, is_all=True)
+    columns = sorted(
+        grouping.without_redundant([*roles.series, *added], roles.size), key=lambda c: c.position
+    )
+    finer = combined(roles.size, roles.censuses, *keys_of(added))
+    is_all = any(count_groups(roles.size, finer, column.key) > finer.max() + 1 for column in suspects[:50])
+    return series_answer(sheet, f"the series differ in {listing(columns)}", columns, is_all)
+
+
+def further_series(sheet: Sheet, roles: Roles) -> Iterator[Question]:
+    """Rows are not repeats, or one series, while unused columns tell them apart."""
+    if grouping.are_all_stated(sheet):
+        return
+    designed, others = _dividers(roles)
+    labels, is_out_of_order = (
+        without(filter(grouping.may_label, _unused(roles)), designed),
+        roles.is_out_of_order,
+    )
+    designed += [c for c in labels if (is_out_of_order and _is_stacked(c, roles)) or _takes_turns(c, roles)]
+    others = without(others, designed)
+    if not (suspects := [*designed, *others]):
+        return
+    named = [column for column in others if not names.is_circumstance(column)]
+    tell_all_apart = count_groups(roles.size, roles.censuses, *keys_of([*designed, *named])) == roles.size
+    likely = [column for column in named if tell_all_apart or _is_likely(column, roles)]
+    choices: tuple[list[Column], ...] = ([*designed, *likely], designed, [*designed, *named], suspects, [])
+    answers = {
+        str(answer): answer for answer in (_with_added(sheet, roles, own, suspects) for own in choices)
+    }
+    yield Question(
+        f"Rows that would be read as one series differ in {listing(suspects)}.", list(answers.values())
+    )
+
+
+def rows_alike(sheet: Sheet, roles: Roles) -> Iterator[Question]:
+    """Where times are columns, each row is a series of its own."""
+    size = len(sheet.rows)
+    groups = roles.groups
+    twice = pd.Index(groups).duplicated()
+    if not twice.any() or grouping.are_all_stated(sheet):
+        return
+    rest = sorted(
+        (c for c in roles.rest if not names.is_remark(c) and c.kind != BLANK), key=lambda c: c.kind != TEXT
+    )
+    added = grouping.adding_groups(rest, groups)
+    if added or sheet.request.series is None:
+        columns = grouping.without_redundant([*roles.series, *added], size)
+        answers = [series_answer(sheet, "they are separate series", columns)] if added else []
+        answers.append(series_answer(sheet, "they are repeated counts", roles.series, is_all=True))
+        yield Question(f"Row {sheet.rows[twice.argmax()]} has the same labels as an earlier row.", answers)
