@@ -26,6 +26,7 @@ from jaxeco.estimation.routes import (
     study_for,
 )
 from jaxeco.solve.loops.runge_kutta import select
+from jaxeco.solve.outcome import is_overflow_in_implicit_step
 from jaxeco.study.likelihood import quadratic_model
 from jaxeco.study.packed import PackedStudy
 
@@ -133,8 +134,8 @@ def _walked(walk_on: Callable[[Shared, Leg], Walk], shared: Shared, legs: Leg, l
     """
     try:
         return map_members(walk_on, shared, legs, chunk=1, light=light)
-    except (ValueError, jax.errors.JaxRuntimeError) as error:
-        if "linear solver" not in str(error):
+    except Exception as error:
+        if not is_overflow_in_implicit_step(error):
             raise
     walks, count = legs[1], len(legs[0].start)
     if count == 1:

@@ -112,3 +112,8 @@ def failures_text(status: Int[Numbers, "*runs"]) -> str:
     codes, counts = np.unique(status[status != 0], return_counts=True)
     reasons = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
     return f"{counts.sum():,} of {status.size:,} runs failed ({reasons})." if codes.size else ""
+
+
+def is_overflow_in_implicit_step(error: Exception) -> bool:
+    """Whether this is the error of lineax for when the derivatives of an implicit step are not finite."""
+    return isinstance(error, ValueError | RuntimeError) and "linear solver" in str(error)

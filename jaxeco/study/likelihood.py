@@ -17,7 +17,7 @@ from jaxeco.core.model import Model
 from jaxeco.solve.adjoint import integrate_reversibly
 from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.integrate import integrate, is_smooth
-from jaxeco.solve.outcome import Solution
+from jaxeco.solve.outcome import Solution, is_overflow_in_implicit_step
 from jaxeco.solve.settings import Settings
 from jaxeco.study import noise
 from jaxeco.study.filtering import run_filter
@@ -232,5 +232,11 @@ def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
 
 
 def hessian_at(packed: PackedStudy, free: Free) -> Float[np.ndarray, "unknowns unknowns"]:
+    """NaN if second derivatives overflow on the way."""
     light = packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < 10**6
-    return np.asarray(interruptibly(partial(compiled(exact_hessian, light=light), packed, free)))
+    try:
+        return np.asarray(interruptibly(partial(compiled(exact_hessian, light=light), packed, free)))
+    except Exception as error:
+        if not is_overflow_in_implicit_step(error):
+            raise
+    return np.full((free.size, free.size), np.nan)

@@ -41,6 +41,8 @@ def _verdict(chain: Parts, groups: Groups) -> _Verdict:
     if has_year and is_titled and (above, part) in _CALENDAR:
         return _Verdict.YES
     if len(chain) == 2 and above != "date" and 1 in (len(column.distinct), len(coarser.distinct)):
+        if part == "clock" and column.kind == TEXT and divides:
+            return _Verdict.YES
         return _by_order(chain, within) if has_year and divides and part != "day" else _Verdict.NO
     if column.kind == TEXT and part == "clock":
         return _Verdict.YES if divides or not np.isnan(parts.numbers_of(column, part)).any() else _Verdict.NO
