@@ -5,6 +5,7 @@ import itertools
 import pandas as pd
 import pytest
 
+import jaxeco as je
 from jaxeco import DataError
 from jaxeco.counts.read import read_counts
 
@@ -161,3 +162,17 @@ def test_positions_yield_to_names(read):
 def test_a_very_wide_file_is_refused(read):
     with pytest.raises(DataError, match="200,000 columns; the limit is 50,000"):
         read(",".join(["1"] * 200_000))
+
+
+def test_weekdays_and_a_stray_repeat_raise_no_question(read):
+    rows = [
+        f"{day},{['Mon', 'Tue', 'Wed', 'Thu', 'Fri', 'Sat', 'Sun'][day % 7]},{20 + day}" for day in range(35)
+    ]
+    assert read("\n".join(["day,wday,weight", *rows, rows[-1]])).series == ("all",)
+
+
+def test_a_sample_size_is_not_matched_to_a_species_called_n():
+    model = je.ODE(lambda t, n, p: [p.r * n.N], {"N": 1}, {"r": 1})
+    frame = pd.DataFrame({"day": [0, 1, 2], "mean": [2.0, 4, 9], "sd": [1.0, 1, 2], "n": [3, 3, 3]})
+    with pytest.raises(DataError, match="--observe N=mean"):
+        je.fit(model, frame)

@@ -65,7 +65,7 @@ def one_row_an_animal(sheet: Sheet, roles: Roles) -> Iterator[Question]:
         return
     censuses, count = roles.censuses, roles.count.column
     numeric = [count] if count else [c for c in roles.rest if c.kind == NUMBER and not c.spare]
-    if censuses.max() + 1 == len(censuses):
+    if len(censuses) < 1.2 * (censuses.max() + 1):  # A stray repeat is no sign of it.
         return
     if count and (count.rough == 1).all():
         is_plausible = True

@@ -85,19 +85,20 @@ def _is_stacked(column: Column, roles: Roles) -> bool:
 
 
 def _takes_turns(column: Column, roles: Roles) -> bool:
-    """Whether its labels come round in strict rotation, as treatments do that are counted in turn."""
+    """Whether its labels come round in quick, strict rotation, as treatments do that are counted in turn."""
     if column.kind != TEXT or names.is_circumstance(column) or names.is_flag(column) or parts.part_of(column):
         return False
     rows = np.argsort(roles.groups, kind="stable")
     key, groups, levels = column.key[rows], roles.groups[rows], column.key.max() + 1
     is_round = groups[levels:] == groups[:-levels]
-    is_finer = count_groups(roles.size, groups, key) == levels * (groups.max() + 1)
-    return (
-        levels > 1
-        and is_finer
-        and is_round.sum() >= 3 * levels
-        and (key[levels:] == key[:-levels])[is_round].all()
-    )
+    if (
+        count_groups(roles.size, groups, key) < max(levels, 2) * (groups.max() + 1)
+        or is_round.sum() < 3 * levels
+    ):
+        return False
+    gaps, begins_round = np.abs(np.diff(roles.row_times[rows])), key[1:] == key[0]
+    is_quick = begins_round.any() and np.median(gaps[begins_round]) > 3 * np.median(gaps[~begins_round])
+    return bool(is_quick and (key[levels:] == key[:-levels])[is_round].all())
 
 
 def _is_likely(column: Column, roles: Roles) -> bool:
