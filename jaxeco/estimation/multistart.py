@@ -301,6 +301,7 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
     total, is_lifted = starts or (4 if own.is_wide else rounds * count), False
     while len(own.ends) < total and not (own.ends and watch.must_stop()):
         own.run_round(min(count, total - len(own.ends)))
+        # A later leader that strays into a stiff corner is cheaper to finish with the full budget of steps.
         if len(own.ends) <= count and own.turns_implicit():
             return search(study, starts, optimizer, seed, watch)
         if not np.isfinite(own.ends[0].point.value):
@@ -309,8 +310,6 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
             own.budget, is_lifted = int(study.packed.settings.budget), True
         elif not starts and own.is_confirmed:
             break
-    if len(own.ends) > count:
-        own.turns_implicit()  # A late leader in a stiff corner needs that only for its own last steps.
     leader = own.ends[0].point
     if optimizer is None:
         best = settle(study.packed, leader.free, watch=watch)
