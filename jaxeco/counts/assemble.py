@@ -16,7 +16,7 @@ from jaxeco.counts.roles.assign import ACROSS, LONG, TALLY, Roles
 from jaxeco.counts.sheet import Sheet, combined, count_groups, without
 from jaxeco.counts.table import Counts
 from jaxeco.counts.times import dates
-from jaxeco.counts.times.reading import Times
+from jaxeco.counts.times.record import Times
 from jaxeco.counts.values import (
     Numbers,
     further,

@@ -1,4 +1,4 @@
-"""Leaving out the rows and columns that are not part of the table: blanks, footnotes and totals."""
+"""A sheet made ready for its roles: without blanks, footnotes and totals, and with its months in rows."""
 
 import re
 
@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxeco.core.errors import DataError
+from jaxeco.core.errors import DataError, listing
 from jaxeco.counts import names
 from jaxeco.counts.cells import BLANK, DATE, NUMBER, TEXT
-from jaxeco.counts.sheet import Column, Sheet
+from jaxeco.counts.sheet import Column, Sheet, without
+from jaxeco.counts.times.dates import month_named
 
 Mask = Bool[np.ndarray, " rows"]
 
@@ -38,7 +39,29 @@ def tidied(sheet: Sheet) -> Sheet:
             column.spare |= bool((np.diff(column.rough) == 1).all())
     _keep_units_that_distinguish(sheet.columns)
     sheet.drop(_totals(sheet), "totals")
+    if months := _month_columns(sheet):
+        _unfold(sheet, months)
     return sheet
+
+
+def _month_columns(sheet: Sheet) -> list[Column]:
+    """Jan, Feb, ... beside a year, if nothing else could be the counts and the user named no column."""
+    numeric = [column for column in sheet.columns if column.kind in (NUMBER, BLANK) and not column.spare]
+    months = [column for column in numeric if not np.isnan(month_named(column.name))]
+    others = [c for c in without(numeric, months) if not (names.is_series(c) or _SUMMARY.fullmatch(c.name))]
+    is_beside_year = len(months) > 1 and [names.time_part(column) for column in others] == ["year"]
+    return months if is_beside_year and not (sheet.request.time or sheet.request.species) else []
+
+
+def _unfold(sheet: Sheet, months: list[Column]) -> None:
+    """A row for each month of each year. The yearly totals have no place among them."""
+    rows = np.repeat(np.arange(len(sheet.rows)), len(months))
+    counts = np.column_stack([sheet.numbers(column) for column in months]).ravel()
+    titles = np.tile(np.array([column.name for column in months], object), len(sheet.rows))
+    rest = [column for column in without(sheet.columns, months) if not _SUMMARY.fullmatch(column.name)]
+    added = [Column.of("month", "", titles, ()), Column.of("count", "", counts, ())]
+    sheet.columns, sheet.rows = [*(column.take(rows) for column in rest), *added], sheet.rows[rows]
+    sheet.notes.append(f"The columns {listing(months)} are read as the counts of those months.")
 
 
 def _drop_rows_without_values(sheet: Sheet) -> None:

@@ -39,6 +39,7 @@ UNDERSTOOD = {
     "year,week|2020,52|2020,53|2021,1|2021,2": WEEKLY,
     "yr,wk|2022,51|2022,52|2023,1|2023,2": WEEKLY,
     "week|2022-W51|2022-W52|2023-W01|2023-W02": WEEKLY,
+    "year,week|2022,W51|2022,W52|2023,W01|2023,W02": WEEKLY,
     "week|202251|202252|202301|202302": WEEKLY,
     "year,day|2022,355|2022,362|2023,4|2023,11": WEEKLY,
     "month|202211|202212|202301|202302": WINTER,
@@ -61,6 +62,8 @@ ASKED = {
     "date|Nov-19|Dec-19|Jan-20|Feb-20": (WINTER, "date_order"),
     "time|830|900|930|1000": ([0, 0.5, 1, 1.5], "date_order"),
     "date|16 Feb|23 Feb|1 Mar|8 Mar": (WEEKLY, "year"),
+    "time|22|23|0|1": ([0, 1, 2, 3], "row_order"),
+    "t|98|99|0|1": ([0, 1, 2, 3], "date_order"),
     "doy|352|359|1|8": (WEEKLY, "year"),
     "day|24|31|7|14": (WEEKLY, "row_order"),
     "year,season|2020,spring|2020,autumn|2021,spring|2021,autumn": (TWICE_DAILY, "time"),
@@ -147,3 +150,11 @@ def test_time_from_named_columns(read):
 def test_times_as_titles(read, titles, times):
     counts = read(f"site,{titles}\nA,1,2,3,4\nB,5,6,7,8\n").select("B")
     assert (counts.times.tolist(), counts["count"].tolist()) == (times, [5, 6, 7, 8])
+
+
+def test_years_by_months(read):
+    text = "year,Nov,Dec,Total\n2021,1,2,3\n2022,4,,4\n"
+    counts = read(text)
+    assert (counts.times.tolist(), counts["count"][:3].tolist()) == ([0, 30, 365, 395], [1, 2, 4])
+    assert read(text, time="year").species == ("Nov", "Dec", "Total")
+    assert read(text.replace("Total", "hares")).species == ("Nov", "Dec", "hares")

@@ -11,7 +11,8 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER
 from jaxeco.counts.sheet import Column, Sheet, without
 from jaxeco.counts.times.orders import shape_of
-from jaxeco.counts.times.reading import NO_TIME, Times, holds_times, read_column
+from jaxeco.counts.times.reading import NO_TIME, holds_times, read_column
+from jaxeco.counts.times.record import Times
 from jaxeco.counts.times.turns import Groups
 
 Owners = dict[Column, list[Column]]  # the counts at each column of times

@@ -15,7 +15,8 @@ from jaxeco.counts.roles.time_parts import best_chain
 from jaxeco.counts.sheet import Column, Sheet, count_groups, without
 from jaxeco.counts.times import dates, parts
 from jaxeco.counts.times.orders import shape_of, text_readings
-from jaxeco.counts.times.reading import Times, holds_times, read_column
+from jaxeco.counts.times.reading import holds_times, read_column
+from jaxeco.counts.times.record import Times
 from jaxeco.counts.times.turns import Groups
 
 
@@ -107,7 +108,7 @@ def choose_time(sheet: Sheet, free: Sequence[Column], groups: Groups) -> TimeRol
     found = _strong_candidates(free)
     chain, doubtful = best_chain(sheet, free, found, groups)
     if chain:
-        role = _among(sheet, parts.read_parts(sheet, chain, groups), without(found, chain.values()), groups)
+        role = _among(sheet, parts.read_parts(sheet, chain, groups), without(found, chain.values()))
     else:
         found = (
             found or _worded_candidates(free) or _weak_candidates(free) or _untitled_candidates(sheet, free)
@@ -131,8 +132,8 @@ def _single(sheet: Sheet, found: list[Column], free: Sequence[Column], groups: G
     else:
         found = sorted(found, key=lambda column: -len(column.distinct))
     if counter := _counter_of(sheet, found):
-        return _among(sheet, read_column(sheet, counter, groups), without(found, [counter]), groups, found[0])
-    role = _among(sheet, read_column(sheet, found[0], groups), found[1:], groups)
+        return _among(sheet, read_column(sheet, counter, groups), without(found, [counter]), found[0])
+    role = _among(sheet, read_column(sheet, found[0], groups), found[1:])
     together = _together(sheet, [found[0], *(rival[0] for rival in role.rivals)]) if role.rivals else None
     return replace(role, rivals=(together, *role.rivals)) if together else role
 
@@ -177,9 +178,7 @@ def _counter_of(sheet: Sheet, found: list[Column]) -> Column | None:
     return None
 
 
-def _among(
-    sheet: Sheet, times: Times, others: list[Column], groups: Groups, date: Column | None = None
-) -> TimeRole:
+def _among(sheet: Sheet, times: Times, others: list[Column], date: Column | None = None) -> TimeRole:
     """The times, where other candidates either repeat them or rival them. `date` is known to repeat them."""
     moments = times.values if times.is_dated else None
     if date is not None:

@@ -133,10 +133,13 @@ def short_years(column: Column, stated: str | None) -> Calendar | None:
     years = np.array([float(dates.full_year(int(number))) for number in numbers])
     if stated == "yy":
         return Calendar({"yy": years}, True)
-    if names.time_part(column) not in ("year", "date") or np.ptp(years - numbers) == 0:
+    if np.ptp(years - numbers) == 0:
         return None
     dated, plain = shape_of(years), shape_of(numbers)
     is_padded = any(re.fullmatch("0[0-9]", text) for text in column.texts)
+    if names.time_part(column) not in ("year", "date"):
+        is_mended = dated.strays == 0 < plain.strays and 2 * dated.span < plain.span
+        return Calendar({"yy": years}, False) if is_mended else None
     if dated.is_in_order and dated.strays < plain.strays and dated.span < plain.span:
         return Calendar({"yy": years}, True)
     is_in_two_groups = min((years < 2000).sum(), (years >= 2000).sum()) > 1 or plain.strays

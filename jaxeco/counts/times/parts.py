@@ -1,5 +1,6 @@
 """One time from several columns: year, month and day; year and week; day and clock."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -11,8 +12,10 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER, TEXT
 from jaxeco.counts.sheet import Column, Sheet
 from jaxeco.counts.times import dates, packed
+from jaxeco.counts.times.cycles import given_a_year
 from jaxeco.counts.times.orders import text_readings
-from jaxeco.counts.times.reading import Times, given_a_year, holds_times, read_cells, require_filled
+from jaxeco.counts.times.reading import holds_times, read_cells, require_filled
+from jaxeco.counts.times.record import Times
 from jaxeco.counts.times.turns import Groups, Values, in_years
 
 Parts = dict[str, Column]  # from the coarsest to the finest
@@ -77,10 +80,17 @@ def numbers_of(column: Column, part: str) -> Values:
         return column.rough
     if part == "month":
         return np.array([dates.month_number(text) for text in texts])[column.codes]
-    if part == "day":
-        weekdays = {name: i + 1.0 for i, name in enumerate(_WEEKDAYS)}
-        return np.array([weekdays.get(text[:3].lower(), np.nan) for text in texts])[column.codes]
-    return column.key + 1.0 if part == "session" else np.full(len(column.codes), np.nan)
+    if part == "session":
+        return column.key + 1.0
+    return np.array([_number_in(text, part) for text in texts])[column.codes]
+
+
+def _number_in(text: str, part: str) -> float:
+    """Of W05 or Q1, or of a weekday from Monday."""
+    if part == "day" and text[:3].lower() in _WEEKDAYS:
+        return _WEEKDAYS.index(text[:3].lower()) + 1
+    found = re.fullmatch(rf"(?:{part}|{part[0]}|wk|kw)[ ._]?([0-9]{{1,4}})", text, re.IGNORECASE)
+    return int(found[1]) if found else np.nan
 
 
 def _lacks_year(column: Column, stated: str | None) -> bool:
@@ -99,7 +109,7 @@ def _can_divide(parts: Parts, part: str, column: Column, sheet: Sheet) -> bool:
     values = numbers_of(column, part)
     known = values[~np.isnan(values)]
     is_whole = part in ("clock", "hour", "second") or (known % 1 == 0).all()
-    is_weekday = part == "day" and column.kind != NUMBER
+    is_weekday = part == "day" and any(label[:3] in _WEEKDAYS for label in _labels(column)[:7])
     is_within = 2 * known.size > values.size and np.mean((known >= low) & (known <= high)) > 0.9
     return bool(is_within and is_whole and (coarser == "week" or not is_weekday))
 

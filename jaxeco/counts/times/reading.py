@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool
@@ -12,33 +12,18 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import MISSING, NUMBER
 from jaxeco.counts.request import NONE, Answer, Question
 from jaxeco.counts.sheet import Column, Sheet
-from jaxeco.counts.times import dates, packed, turns
+from jaxeco.counts.times import dates, packed
+from jaxeco.counts.times.cycles import as_counter, clock_times, given_a_year
 from jaxeco.counts.times.orders import Readings, shape_of, text_readings
-from jaxeco.counts.times.turns import Cycle, Groups, Values
+from jaxeco.counts.times.record import Times
+from jaxeco.counts.times.turns import Groups, Values
 
 NO_TIME = "should give the time. Fill it in, or delete the row."
-_YEAR = Cycle(366 * dates.DAY, "year")
+
+
 _SPREADSHEET_DAYS, _LIKELY_SPREADSHEET_DAYS = (10_000, 80_000), (20_000, 50_000)
 
 Fault = Callable[[Bool[np.ndarray, " cells"], str], DataError]
-
-
-@dataclass(frozen=True)
-class Times:
-    """The likeliest reading of the times, and the doubts about it."""
-
-    values: Values  # for dates, the seconds since 1970
-    name: str
-    columns: tuple[Column, ...]  # all those that the time accounts for
-    owners: tuple[Column, ...] = ()  # the counts that were made at these times, if others have other times
-    unit: str = ""
-    is_dated: bool = False
-    has_year: bool = True
-    scale: float | None = None  # the seconds in a unit of numbers that were worked out, not just copied
-    cycle: Cycle | None = None  # with which the values could start again
-    remarks: tuple[str, ...] = ()  # on how they were taken
-    doubts: tuple[Question, ...] = ()
-    leap_doubts: tuple[Question, ...] = ()  # These can wait until the order of the rows is settled.
 
 
 def require_filled(sheet: Sheet, column: Column) -> None:
@@ -76,7 +61,7 @@ def read_cells(sheet: Sheet, column: Column, groups: Groups) -> Times:
     if 2 * np.isnan(hours).sum() < len(hours):
         if np.isnan(hours).any():
             raise sheet.fault(column, np.isnan(hours), "is not a time of day, such as 14:30. Correct it.")
-        return _clock_times(sheet, column, hours, groups)
+        return clock_times(sheet, column, hours, groups)
     readings = _valid(
         text_readings(texts, _stated_order(sheet)),
         lambda cells, problem: sheet.fault(column, cells[column.codes], problem),
@@ -136,93 +121,6 @@ def _dated(sheet: Sheet, column: Column, readings: Readings) -> Times:
     )
 
 
-def _year_doubts(readings: dict[int, Values], where: str) -> tuple[Question, ...]:
-    if len(readings) < 2:
-        return ()
-    cause = f"The times in {where} have no year, and a leap day would change them."
-    answers = [Answer(f"they begin in {year}, or a year like it", "year", year) for year in readings]
-    return (Question(cause, answers),)
-
-
-def given_a_year(sheet: Sheet, times: Times, groups: Groups) -> Times:
-    """Dates that state no year, in the year that the user gave or in any that makes no difference."""
-    if not dates.lacks_year(times.values):
-        return times
-    request, where = sheet.request, ", ".join(map(str, times.columns))
-    later = turns.count_turns(times.values, _YEAR.length, groups, request.row_order)
-    years = [request.year] if request.year else turns.recent_years()
-    readings = turns.by_first_year({year: turns.in_years(times.values, year + later) for year in years})
-    if not readings:
-        raise DataError(f"The dates in {where} have a 29 February in a year with none. Check their years.")
-    remarks = ("running on into the next year",) if later.any() else ()
-    return replace(
-        times,
-        values=next(iter(readings.values())),
-        has_year=bool(request.year),
-        cycle=_YEAR,
-        remarks=(*times.remarks, *remarks),
-        leap_doubts=_year_doubts(readings, where),
-    )
-
-
-def _clock_times(sheet: Sheet, column: Column, hours: Values, groups: Groups) -> Times:
-    times = Times(hours, column.name or "time", (column,), unit="hours", scale=3600.0)
-    return _running_on(sheet, times, Cycle(24, "day"), groups) if hours.max() <= 24 else times
-
-
-def _running_on(sheet: Sheet, times: Times, cycle: Cycle, groups: Groups) -> Times:
-    later = turns.count_turns(times.values, cycle.length, groups, sheet.request.row_order)
-    if not later.any():
-        return replace(times, cycle=cycle)
-    remark = f"running on into the next {cycle.name}, after {cycle.length:g}"
-    return replace(times, values=times.values + later * cycle.length, cycle=cycle, remarks=(remark,))
-
-
-def _days_of_years(sheet: Sheet, times: Times, groups: Groups) -> Times:
-    """Days of the year, which a leap year makes run on one later."""
-    later = turns.count_turns(times.values, 366, groups, sheet.request.row_order)
-    if not later.any():
-        return replace(times, cycle=Cycle(366, "year"))
-    readings = {}
-    for year in [sheet.request.year] if sheet.request.year else turns.recent_years():
-        starts = (
-            np.array([dates.day_seconds(year + turn, 1, 1) for turn in range(later.max() + 2)]) / dates.DAY
-        )
-        is_valid = times.values < np.diff(starts)[later] + 1
-        readings[year] = np.where(is_valid, times.values + starts[later] - starts[0], np.nan)
-    if not (readings := turns.by_first_year(readings)):
-        raise DataError(f"{times.name} has a day 366 in a year with none. Check the years.")
-    doubts, remarks = _year_doubts(readings, times.name), ("running on into the next year",)
-    return replace(
-        times,
-        values=next(iter(readings.values())),
-        cycle=Cycle(366, "year"),
-        remarks=remarks,
-        leap_doubts=doubts,
-    )
-
-
-def _as_counter(sheet: Sheet, times: Times, groups: Groups) -> Times:
-    """Numbers that a calendar or a clock would start again."""
-    part, lowest, highest = names.time_part(times.columns[0]), times.values.min(), times.values.max()
-    if lowest < 0:
-        return times
-    if part in ("doy", "day", "date") and (part == "doy" or highest > 300) and lowest >= 1 and highest < 367:
-        return _days_of_years(sheet, times, groups)
-    if part in ("day", "date") and lowest >= 1 and 22 <= highest <= 31:
-        if sheet.request.row_order != "time":
-            return replace(times, cycle=Cycle(31, "month"))
-        remarks = ("running on through months of the lengths that keep the steps even",)
-        return replace(times, values=turns.through_months(times.values, groups), remarks=remarks)
-    cycles = {
-        "month": Cycle(12, "year"),
-        "week": Cycle(max(52, min(highest, 53)), "year"),
-        "hour": Cycle(24, "day"),
-    }
-    cycle = (cycles | {"quarter": Cycle(4, "year")}).get(part)
-    return _running_on(sheet, times, cycle, groups) if cycle and highest <= cycle.length else times
-
-
 def _from_numbers(sheet: Sheet, column: Column, groups: Groups) -> Times:
     if (words := column.kinds > NUMBER).any():
         raise sheet.fault(
@@ -253,11 +151,11 @@ def _from_numbers(sheet: Sheet, column: Column, groups: Groups) -> Times:
         answers.append(Answer("they are years that pass a century", "date_order", "yy"))
     if (clock := packed.packed_clock(column)) is not None:
         if stated == "hm":
-            return _clock_times(sheet, column, clock[column.codes] / 3600, groups)
+            return clock_times(sheet, column, clock[column.codes] / 3600, groups)
         if _looks_like_clock(column, clock):
             answers.insert(0, Answer("they are hours and minutes", "date_order", "hm"))
     if not answers:
-        return _as_counter(sheet, times, groups)
+        return as_counter(sheet, times, groups)
     cause = _first_row_of(sheet, column)(np.ones(len(column.cells), bool), "may be more than a number.")
     plain = Answer("they are plain numbers", "date_order", NONE)
     return replace(times, doubts=(Question(str(cause), [*answers, plain]),))

@@ -1,4 +1,4 @@
-"""Times that start again: dates with no year, the weeks of a year, the hours of a day."""
+"""Where a step back in time is the turn of a year, a month or a day."""
 
 from datetime import datetime
 from typing import NamedTuple
