@@ -36,6 +36,7 @@ _CONFIRMED = 3  # starts that must reach the best optimum before the search ends
 _ROUND, _FILTERED_ROUND = 24, 16  # starts; a filter has fewer optima, and dearer steps
 _ROUNDS, _FILTERED_ROUNDS = 8, 6
 _CLEAR_GAIN = 0.5  # in a round, after which the search always goes on
+_WORTH_IMPLICIT = 2.0  # in log-likelihood, about the width of a 95% interval
 _MANY_CYCLES = 2.5  # from which optima that differ in phase abound
 _PROMISING, _FINALISTS = 10.0, 6  # how far behind the best a descent may be, and how many, to go on
 _POORLY_EXPLAINED = 0.5  # of the counts' variance
@@ -281,11 +282,19 @@ class _Search:
         return not self.has_many_cycles or share >= 1 / 3 or (share >= 0.1 and self.quiet_rounds > 0)
 
     def turns_implicit(self) -> bool:
-        """A best point that needs much of the budget of steps may have been kept from a better one by it."""
+        """A best point that needs much of the budget of steps may have been kept from a better one by it.
+
+        Implicit steps slow every start, so a leader that only drifts towards a stiff limit does not get them.
+        """
         rough, best, budget = self.rough(self.study.packed), self.ends[0].point, self.budget // 2
         if self.watch.timed_out or rough.settings.by_diffrax:
             return False
         if np.isfinite(evaluate(rough.solving(budget=budget), best.free).value):
+            return False
+        freed = settle(
+            rough.solving(budget=10 * self.budget), best.free, FIRST_ITERATIONS, GOAL, watch=self.watch
+        )
+        if np.isfinite(best.value) and freed.value > best.value - _WORTH_IMPLICIT:
             return False
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
