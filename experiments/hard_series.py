@@ -1,10 +1,10 @@
 """Does a blind default fit find the best optimum of hard, cycling counts?
 
-Arguments: the range of series (by default 0 100), and how many times as long the rival search is (20).
+The whole study takes hours on two cores, most of it in the long searches of a few series. See --help.
 """
 
+import argparse
 import os
-import sys
 import time
 import warnings
 from functools import cache
@@ -123,10 +123,17 @@ def keep_to_one_core(cores: Any) -> None:
 
 
 if __name__ == "__main__":
-    first, last, longer = (*map(int, sys.argv[1:]), *(0, 100, 20)[len(sys.argv) - 1 :])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("series", type=int, nargs="*", default=range(100), help="by default 0 to 99")
+    parser.add_argument("--longer", type=int, default=20, help="how many times as long the rival search is")
+    parser.add_argument(
+        "--only", choices=("with", "without"), help="fit only with, or without, process noise"
+    )
+    given = parser.parse_args()
+    kinds = [given.only == "with"] if given.only else [False, True]
     # Series of one model and one layout share their compiled code.
     groups = [
-        [n for n in range(first, last) if (n % 4, n % 5 == 4) == (model, hides)]
+        [n for n in given.series if (n % 4, n % 5 == 4) == (model, hides)]
         for hides in (False, True)
         for model in range(4)
     ]
@@ -134,10 +141,10 @@ if __name__ == "__main__":
     cores = context.Queue()
     for core in (usable := os.sched_getaffinity(0)):
         cores.put(core)
-    tasks = [(group, noisy, longer) for noisy in (False, True) for group in groups]
+    tasks = [(group, noisy, given.longer) for noisy in kinds for group in groups]
     with context.Pool(len(usable), keep_to_one_core, (cores,)) as pool:
         done = [one for part in pool.imap_unordered(trials, tasks) for one in part]
-    for noisy in (False, True):
+    for noisy in kinds:
         own = [one for one in done if one.process_noise == noisy]
         misses = [one for one in own if one.behind > WITHIN]
         print(f"Process noise {noisy}: {len(own) - len(misses)} of {len(own)} within {WITHIN:g}.")
