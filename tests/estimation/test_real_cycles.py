@@ -27,9 +27,9 @@ def paired(veilleux):
     )
 
 
-@pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 10), marks=pytest.mark.slow)])
-def test_every_seed_finds_the_best_cycle_through_veilleuxs_counts(veilleux, seeds):
-    for seed in seeds:
+@pytest.mark.slow
+def test_every_seed_finds_the_best_cycle_through_veilleuxs_counts(veilleux):
+    for seed in range(10):
         fit = je.fit("rosenzweig_macarthur", veilleux, seed=seed)
         assert fit.log_likelihood == pytest.approx(-693.54, abs=0.01)  # SciPy's best
     best, second, *_ = fit.optima
