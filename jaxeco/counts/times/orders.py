@@ -106,8 +106,9 @@ def text_readings(texts: Sequence[str], stated: str | None) -> Readings:
     failing = np.isnan(readings[nearest]).mean()
     if usual == ["ym"] and failing and not stated:
         unusual = ["yd" if len(texts[0]) == 8 else "yw"]
-    if unusual == ["ymd"] and re.search("[a-z]{3}", texts[0].lower()) and not failing:
-        unusual *= not shape_of(readings[nearest]).is_in_order  # 05-Jan-20 is how spreadsheets write.
+    names_month = re.search("[a-z]{3}", texts[0].lower())
+    if unusual == ["ymd"] and names_month and not failing and shape_of(readings[nearest]).is_in_order:
+        unusual = []  # 05-Jan-20 is how spreadsheets write.
     for order in unusual:
         moments = _parsed(texts, order)
         # One mistyped date must not hand the column to an order that only happens to allow it.

@@ -95,7 +95,7 @@ def _explains(moments: Moments, numbers: Moments) -> bool:
 def find_calendar(column: Column, stated: str | None) -> Calendar | None:
     """The dates that this column of numbers may hold, for its distinct cells."""
     texts, part = column.texts.tolist(), names.time_part(column)
-    if not plausible(*_readings(texts[:_FIRST_TRIED])) and len(texts) > _FIRST_TRIED:
+    if len(texts) > _FIRST_TRIED and not plausible(*_readings(texts[:_FIRST_TRIED])):
         return None
     readings, usual = _readings(texts)
     if stated and (chosen := plausible({o: m for o, m in readings.items() if o in (stated, stated[:2])}, [])):

@@ -1,7 +1,7 @@
 """One time from several columns: year, month and day; year and week; day and clock."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from jaxeco.counts.times.cycles import given_a_year
 from jaxeco.counts.times.orders import text_readings
 from jaxeco.counts.times.reading import holds_times, read_cells, require_filled
 from jaxeco.counts.times.record import Times
-from jaxeco.counts.times.turns import Groups, Values, in_years
+from jaxeco.counts.times.turns import Groups, Values, each_distinct, in_years
 
 Parts = dict[str, Column]  # from the coarsest to the finest
 
@@ -185,11 +185,6 @@ def _values(sheet: Sheet, parts: Parts) -> dict[str, Values]:
     return values
 
 
-def _each_distinct(function: Callable[..., float], *columns: Values) -> Values:
-    distinct, back = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
-    return np.array([function(*row) for row in distinct])[back.ravel()]
-
-
 def _calendar_years(column: Column, values: Mapping[str, Values]) -> Values | None:
     """None for the years of a study, which are counted from 0 or 1."""
     years = values["year"]
@@ -200,17 +195,17 @@ def _calendar_years(column: Column, values: Mapping[str, Values]) -> Values | No
     is_short = ((years >= 0) & (years < 100) & (years % 1 == 0)).all()
     has_days = "date" in values or {"month", "day"} <= set(values)
     if is_short and (has_days or years.min() > 1 or packed.short_years(column, None)):
-        return _each_distinct(lambda year: dates.full_year(int(year)), years)
+        return each_distinct(lambda year: dates.full_year(int(year)), years)
     return None
 
 
 def _midnights(years: Values, values: Mapping[str, Values]) -> Values:
     if "month" in values:
-        return _each_distinct(
+        return each_distinct(
             dates.day_seconds, years, values["month"], values.get("day", np.ones_like(years))
         )
     part = next(part for part in ("week", "quarter", "doy", "day") if part in values)
-    starts = _each_distinct(
+    starts = each_distinct(
         lambda year, number: dates.part_of_year(year, part[0], number), years, values[part]
     )
     if part == "week" and "day" in values:
@@ -218,11 +213,11 @@ def _midnights(years: Values, values: Mapping[str, Values]) -> Values:
     return starts
 
 
-def _time_of_day(values: Mapping[str, Values], has_sessions: bool) -> Values | float:
+def _time_of_day(values: Mapping[str, Values]) -> Values | float:
     seconds = sum(
         values[part] * _SECONDS[part] for part in ("clock", "hour", "minute", "second") if part in values
     )
-    return seconds + (values["session"] * dates.DAY if has_sessions else 0.0)
+    return seconds + values.get("session", 0.0) * dates.DAY
 
 
 def _elapsed(parts: Parts, values: Mapping[str, Values]) -> Times:
@@ -265,5 +260,5 @@ def read_parts(sheet: Sheet, parts: Parts, groups: Groups) -> Times:
         others = listing(column for column in columns if column is not last)
         raise sheet.fault(last, np.isnan(midnights), f"makes no date with {others}. Correct it.")
     remarks = (*times.remarks, *(["ISO weeks"] if "week" in parts else []))
-    moments = midnights + _time_of_day(values, "session" in parts)
+    moments = midnights + _time_of_day(values)
     return given_a_year(sheet, replace(times, values=moments, remarks=remarks), groups)

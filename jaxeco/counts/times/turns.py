@@ -1,5 +1,6 @@
 """Where a step back in time is the turn of a year, a month or a day."""
 
+from collections.abc import Callable
 from datetime import datetime
 from typing import NamedTuple
 
@@ -74,15 +75,21 @@ def through_months(days: Values, groups: Groups) -> Values:
     return counted
 
 
+def each_distinct(function: Callable[..., float], *columns: Values) -> Values:
+    """The function of each row, called once for rows that are alike."""
+    distinct, back = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+    return np.array([function(*row) for row in distinct])[back.ravel()]
+
+
 def in_years(moments: Values, years: Values) -> Values:
     """Dates that had no year, in these years. NaN for a 29 February that there was not."""
+
+    def midnight(year: float, day: float) -> float:
+        undated = np.datetime64(int(day), "D").item()
+        return dates.day_seconds(year, undated.month, undated.day)
+
     days, clock = np.divmod(moments, dates.DAY)
-    pairs, back = np.unique(np.column_stack([years, days]), axis=0, return_inverse=True)
-    undated = (np.datetime64(int(day), "D").item() for day in pairs[:, 1])
-    dated = [
-        dates.day_seconds(year, day.month, day.day) for year, day in zip(pairs[:, 0], undated, strict=True)
-    ]
-    return np.array(dated)[back.ravel()] + clock
+    return each_distinct(midnight, years, days) + clock
 
 
 def by_first_year(readings: dict[int, Values]) -> dict[int, Values]:
