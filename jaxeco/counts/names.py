@@ -185,7 +185,9 @@ def time_part(column: Column) -> str:
 def time_and_owner(column: Column) -> tuple[str, str] | None:
     """Of a title such as prey_time or day.2: the word for time, and the rest."""
     found = None if _NOT_TIME.search(column.words) else _OWN_TIME.fullmatch(column.words)
-    return (found[2], " ".join(filter(None, (found[1], found[3], found[4])))) if found else None
+    owner = " ".join(filter(None, (found[1], found[3], found[4]))) if found else ""
+    is_one_time = any(re.fullmatch(_TIME_WORDS, word) for word in owner.split())  # as "day of year" is
+    return (found[2], owner) if found and not is_one_time else None
 
 
 def time_in_title(column: Column) -> str | None:

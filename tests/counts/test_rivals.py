@@ -176,3 +176,9 @@ def test_a_sample_size_is_not_matched_to_a_species_called_n():
     frame = pd.DataFrame({"day": [0, 1, 2], "mean": [2.0, 4, 9], "sd": [1.0, 1, 2], "n": [3, 3, 3]})
     with pytest.raises(DataError, match="--observe N=mean"):
         je.fit(model, frame)
+
+
+def test_the_parts_of_a_date_are_not_each_species_own_times(read):
+    rows = [f"2015-01-{day},{day + 40},2015,1,{day},{day}" for day in range(13, 18)]
+    counts = read("\n".join(["date,births,year,month,day_of_year,day_of_month", *rows]))
+    assert (counts.times.tolist(), counts["births"].tolist()) == ([13, 14, 15, 16, 17], [53, 54, 55, 56, 57])
