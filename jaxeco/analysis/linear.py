@@ -1,5 +1,6 @@
 """A model's function and its exact derivatives at many points: the one compiled piece of local analysis."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxeco.core.model import Model
 # An absent species is evaluated at FLOOR, since its rate may be NaN at 0. What that leaves behind in
 # any rate is below TRACE.
 FLOOR, TRACE = 1e-100, 1e-40
+_PHASES = 24
 
 Jacobians = Float[np.ndarray, "rows lags species species"]  # by the present state, then each lagged one
 Delays = Float[np.ndarray, "rows delays"]
@@ -26,16 +28,39 @@ class Linear(NamedTuple):
     slopes: States
 
 
-@jax.jit
-def _differentiate(model: Model, rows: Float[Array, "rows inputs"]) -> Float[Array, "rows outputs"]:
-    """Each row is a model's vector, the place of the parameter in it, then the states."""
+def _averaged(model: Model, period: float, state: State, lagged: Float[Array, "delays species"]) -> State:
+    """A seasonal model's function averaged over its year, with its events spread evenly."""
+    length = period if model.step_length is None else round(period / model.step_length)
+    mean = jax.vmap(lambda t: model.evaluate(t, state, lagged))(year_times(model, _PHASES)).mean(0)
+    if (events := model.timed_events) is None:
+        return mean
+    growth, inflow = jnp.log(jnp.maximum(events.multiply, 1e-3)).sum(0) / length, events.add.sum(0) / length
+    return inflow + (mean + growth * state if model.step_length is None else mean * jnp.exp(growth))
+
+
+def year_times(model: Model, count: int) -> Float[np.ndarray, " times"]:
+    """Up to `count` times spread over a seasonal model's year; for any other model, just 0."""
+    if model.period is None:
+        return np.zeros(1)
+    times = model.period * (np.arange(count) + 0.5) / count
+    return np.unique(np.floor(times / model.step_length)) * model.step_length if model.step_length else times
+
+
+@partial(jax.jit, static_argnums=2)
+def _differentiate(
+    model: Model, rows: Float[Array, "rows inputs"], averaged_over: float | None
+) -> Float[Array, "rows outputs"]:
+    """Each row is a model's vector, the place of the parameter in it, the time, then the states."""
     size, count = len(model.names), len(model.species)
 
-    def function(vector: Vector, states: Float[Array, " lagged"]) -> State:
-        return model.with_vector(vector).evaluate(0.0, states[:count], states[count:].reshape(-1, count))
-
     def one(row: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
-        vector, states = row[:size], row[size + 1 :]
+        def function(vector: Vector, states: Float[Array, " lagged"]) -> State:
+            own, state, lagged = model.with_vector(vector), states[:count], states[count:].reshape(-1, count)
+            if averaged_over is None:
+                return own.evaluate(row[size + 1], state, lagged)
+            return _averaged(own, averaged_over, state, lagged)
+
+        vector, states = row[:size], row[size + 2 :]
         direction = (np.arange(size) == row[size]).astype(row.dtype)
         value, slope = jax.jvp(lambda moved: function(moved, states), (vector,), (direction,))
         return jnp.concatenate([value, slope, jax.jacfwd(function, 1)(vector, states).ravel()])
@@ -44,17 +69,28 @@ def _differentiate(model: Model, rows: Float[Array, "rows inputs"]) -> Float[Arr
 
 
 def linearise(
-    model: Model, vectors: Vectors, states: States | Float[np.ndarray, "rows lags species"], slot: int = 0
+    model: Model,
+    vectors: Vectors,
+    states: States | Float[np.ndarray, "rows lags species"],
+    slot: int = 0,
+    times: Float[np.ndarray, " rows"] | None = None,
 ) -> Linear:
-    """`states` is (points, species), or (points, 1 + delays, species) to give the past as well."""
+    """`states` is (points, species), or (points, 1 + delays, species) to give the past as well.
+
+    Without `times`, a seasonal model is averaged over its year, which tells its scales and gives first guesses.
+    """
     points, count, size, lags = len(states), len(model.species), len(model.names), 1 + len(model.delays)
+    averaged_over = model.period if times is None else None
     # One width for each model, so that it is compiled once however many points there are.
-    width = int(np.clip(2**17 // (lags * count**2 + size), 1, 256))
-    rows = np.ones((-(-points // width) * width, size + 1 + lags * count))
+    width = int(np.clip(2**17 // (lags * count**2 + size), 1, 32 if averaged_over else 256))
+    rows = np.ones((-(-points // width) * width, size + 2 + lags * count))
     rows[:points, :size], rows[:points, size] = vectors, slot
-    rows[:points, size + 1 :] = np.tile(states, lags) if states.ndim == 2 else states.reshape(points, -1)
+    rows[:points, size + 1] = 0 if times is None else times
+    rows[:points, size + 2 :] = np.tile(states, lags) if states.ndim == 2 else states.reshape(points, -1)
     # All blocks are sent before any is read, since waiting for one costs more than computing it.
-    blocks = [_differentiate(model, rows[start : start + width]) for start in range(0, points, width)]
+    blocks = [
+        _differentiate(model, rows[start : start + width], averaged_over) for start in range(0, points, width)
+    ]
     packed = np.concatenate([np.empty((0, count * (2 + lags * count))), *blocks])
     jacobians = packed[:points, 2 * count :].reshape(points, count, lags, count).transpose(0, 2, 1, 3)
     return Linear(packed[:points, :count], jacobians, packed[:points, count : 2 * count])

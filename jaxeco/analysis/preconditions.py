@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxeco.analysis.folding import folded
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model, as_numbers
 from jaxeco.core.names import is_traced
@@ -13,6 +14,7 @@ def undriven(model: Model, lacks: str) -> Model:
     if checked_model(model).drivers.events is not None or model.spec.triggers:
         raise ModelError(
             f"{model.name} has events, so it has no {lacks}. Remove them: model.with_events([])."
+            + " If they come every year, build the model with period=." * (model.period is None)
         )
     for name, curve in model.curves().items():
         if len(curve.times) > 1 and (is_traced(curve) or np.ptp(curve.values) > 0):
@@ -26,13 +28,25 @@ def undriven(model: Model, lacks: str) -> Model:
 
 def unforced(model: Model, lacks: str = "equilibria") -> Model:
     """The model, refused if anything in it depends on the time."""
+    if checked_model(model).period is not None:
+        raise ModelError(
+            f"{model.name} is seasonal, so it has no {lacks}. je.equilibria lists its annual cycles."
+        )
     model = undriven(model, lacks)
     if model.spec.uses_time:
         raise ModelError(
-            f"{model.name} reads the time t, so it has no {lacks}. Put a parameter in place of the term "
-            "that holds t, or study the forced model with je.simulate and je.lyapunov_exponents."
+            f"{model.name} reads the time t, so it has no {lacks}. If it repeats every year, build it with "
+            "period= and the length of the year. Otherwise put a parameter in place of the term that holds t, "
+            "or study the forced model with je.simulate and je.lyapunov_exponents."
         )
     return model
+
+
+def repeating(model: Model, lacks: str = "equilibria") -> Model:
+    """The model with its numbers in NumPy, refused unless it is seasonal or nothing depends on the time."""
+    if checked_model(model).period is None:
+        return concrete(unforced(model, lacks))
+    return folded(concrete(model))
 
 
 def concrete(model: Model) -> Model:

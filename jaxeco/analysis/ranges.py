@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxeco.core.arrays import Quantity, Vectors
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model, as_numbers
+from jaxeco.core.periodicity import check_period
 
 
 def interval(name: str, given: object) -> tuple[float, float]:
@@ -77,6 +78,9 @@ class Axis(NamedTuple):
             return np.log(value / self.low) / np.log(self.high / self.low)
         return (value - self.low) / (self.high - self.low)
 
+    def vector(self, base: Float[np.ndarray, " numbers"], position: float) -> Float[np.ndarray, " numbers"]:
+        return self.vectors(base, np.array([position]))[0]
+
     def vectors(
         self, base: Vectors, positions: Float[np.ndarray, " rows"]
     ) -> Float[np.ndarray, "rows numbers"]:
@@ -84,3 +88,11 @@ class Axis(NamedTuple):
         vectors = np.array(np.broadcast_to(base, (len(positions), base.shape[-1])))
         vectors[:, self.slot] = self.value(np.asarray(positions))
         return vectors
+
+
+def check_period_along(model: Model, *axes: Axis) -> None:
+    """Refuse a seasonal model that stops repeating as these parameters vary."""
+    if model.period is not None:
+        vector = np.array(model.vector)
+        vector[[axis.slot for axis in axes]] = [axis.value(0.618) for axis in axes]
+        check_period(model.with_vector(vector))

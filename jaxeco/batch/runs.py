@@ -24,6 +24,7 @@ from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.doubts import lost_species
 from jaxeco.solve.integrate import integrate, integrate_block, is_smooth
 from jaxeco.solve.outcome import Solution
+from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import Rows, runs_with_fallback
@@ -205,7 +206,8 @@ class Batch:
             raise ModelError(
                 f"float32 cannot reach rtol = {rtol:g}. Use 1e-6 or more, or precision='float64'."
             )
-        self.model, self.times = checked_model(model), checked_times(model, times)
+        self.times = checked_times(checked_model(model), times)
+        self.model = model = lasting(model, self.times)
         self.members, self.reduce = Members(model, values, grid), reduce
         self.settings = Settings.checked(rtol, solver, max_steps, history_size)
         self.precision, self.noise = precision, None

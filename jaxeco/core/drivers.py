@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxeco.core.arrays import FlagLike, Numbers, NumbersLike, ScalarLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.events import Events
+from jaxeco.core.names import is_traced
 
 
 class Curve(NamedTuple):
@@ -41,6 +42,10 @@ class Curve(NamedTuple):
         slack = 1e-9 * (end - start)
         return (first == last) | ((first <= start + slack) & (last >= end - slack))
 
+    def repeated(self, shifts: Float[Numbers, " copies"]) -> "Curve":
+        """A copy of the curve at each shift in time, one after another."""
+        return Curve((shifts[:, None] + self.times).ravel(), jnp.tile(self.values, len(shifts)))
+
 
 # A covariate or a history as the user gives it: one number, or a pair (times, values).
 CurveLike = Curve | NumbersLike | tuple[NumbersLike, NumbersLike]
@@ -52,6 +57,23 @@ class Drivers(NamedTuple):
     covariates: tuple[Curve | None, ...] = ()
     events: Events | None = None
     history: tuple[Curve, ...] | None = None
+
+
+def one_season(name: str, curve: Curve, period: float, stepwise: bool) -> Curve | None:
+    """The curve without any knot that begins the next period, or None unless it is for one period alone."""
+    if len(curve.times) == 1 or is_traced(curve):
+        return None
+    first, length = curve.times[0], curve.times[-1] - curve.times[0]
+    if not (0 <= first <= period and length <= period * (1 + 1e-9)):
+        return None
+    if length < period * (1 - 1e-9):
+        return curve
+    if not stepwise and abs(curve.values[-1] - curve.values[0]) > 1e-6 * np.abs(curve.values).max():
+        raise ModelError(
+            f"The covariate {name} is given for one period, which repeats, but it starts at "
+            f"{curve.values[0]:g} and ends at {curve.values[-1]:g}. Make them equal, or leave out the last."
+        )
+    return Curve(curve.times[:-1], curve.values[:-1])
 
 
 def make_curve(name: str, given: CurveLike) -> Curve:

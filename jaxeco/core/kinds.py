@@ -14,8 +14,9 @@ from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.drivers import CurveLike, Drivers, make_curve
 from jaxeco.core.errors import JaxecoWarning, ModelError, listing, unknown
 from jaxeco.core.events import Event
-from jaxeco.core.model import Model, as_numbers, checked_step_length
+from jaxeco.core.model import Model, as_numbers, checked_period, checked_step_length
 from jaxeco.core.names import DelayFunction, HistoryFunction, ModelFunction, Returned, is_traced
+from jaxeco.core.periodicity import check_period
 from jaxeco.core.program.frozen import Frozen, check_signature
 from jaxeco.core.program.switches import Switches
 from jaxeco.core.spec import Origin, Spec
@@ -36,6 +37,7 @@ class ModelOptions(TypedDict, total=False):
     events: Iterable[Event]
     priors: Mapping[str, str] | None
     name: str | None
+    period: float | None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -55,6 +57,8 @@ class ODE(Model):
         events: known additions and removals, as `Event`s.
         priors: default priors as text, such as {"r": "lognormal(0, 1)"}.
         name: a title for printed results.
+        period: the length of the year, which makes the model seasonal. The function must repeat after it,
+            and events and covariates that are given for the first period alone repeat in every other.
     """
 
     def __init__(
@@ -178,6 +182,7 @@ def _build(
             for scale, start in zip(scales, starts.values(), strict=True)
         ),
         origin=Origin(name=options.get("name") or str(getattr(function, "__name__", "model"))),
+        period=checked_period(options.get("period"), kind.get("step_length")),
         **kind,
     )
     parts = [value.ravel() for value in (*values.values(), *starts.values())]
@@ -191,7 +196,10 @@ def _build(
         vector.flags.writeable = False
         draft.check_limits(np.arange(vector.size), vector)
     frozen = _with_scales(_frozen(draft), draft, scales).with_events(options.get("events", ()))
+    frozen = frozen.with_seasons(covariates)
     _warn_of_lost_switches(frozen)
+    if frozen.period is not None and not is_traced(frozen):
+        check_period(frozen)
     model._fill(frozen.spec, vector, frozen.drivers)
 
 

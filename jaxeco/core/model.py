@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeco.core.arrays import Numbers, Quantity, Scalar, ScalarLike, State, Vector
-from jaxeco.core.drivers import Curve, CurveLike, Drivers, make_curve
+from jaxeco.core.drivers import Curve, CurveLike, Drivers, make_curve, one_season
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.events import Condition, Event, Events, Trigger, amounts_of, checked_events, event_table
 from jaxeco.core.names import (
@@ -24,7 +24,7 @@ from jaxeco.core.program.frozen import Argument, Frozen, Missing, check_signatur
 from jaxeco.core.program.switches import Held, Modes, Part, Reading, Switches
 from jaxeco.core.result import table
 from jaxeco.core.runtime import configure_dispatch
-from jaxeco.core.spec import Spec
+from jaxeco.core.spec import EVENTS, Spec
 from jaxeco.core.switching import switches_of
 
 configure_dispatch()
@@ -112,6 +112,11 @@ class Model:
         return self.spec.step_length
 
     @property
+    def period(self) -> float | None:
+        """The length of a seasonal model's year; None for any other model."""
+        return self.spec.period
+
+    @property
     def initial_state(self) -> State:
         return self.vector[-len(self.species) :]
 
@@ -145,10 +150,11 @@ class Model:
         model = self
         if self.step_length is not None and "step_length" in values:
             model = model.with_spec(step_length=checked_step_length(values.pop("step_length")))
+            checked_period(model.period, model.step_length)
         if curves := {name: values.pop(name) for name in self.spec.covariates if name in values}:
             given = zip(self.spec.covariates, self.drivers.covariates, strict=True)
             merged = tuple(make_curve(name, curves[name]) if name in curves else old for name, old in given)
-            model = model.with_drivers(covariates=merged)
+            model = model.with_drivers(covariates=merged).with_seasons(curves)
         traced = is_traced(self.vector, values)
         vector: Any = jnp.asarray(self.vector) if traced else np.array(self.vector)
         for name, given_value in values.items():
@@ -167,6 +173,21 @@ class Model:
         if not traced:
             vector.flags.writeable = False
         return model.with_vector(vector)
+
+    def with_seasons(self, covariates: Iterable[str]) -> Self:
+        """A copy in which each of these covariates repeats if it is given for one period alone."""
+        if self.period is None:
+            return self
+        model, curves = self, list(self.drivers.covariates)
+        for name in covariates:
+            i = self.spec.covariates.index(name)
+            season = (curve := curves[i]) and one_season(name, curve, self.period, self.spec.stepwise[i])
+            model, curves[i] = model.with_recurring(name, season is not None), season or curve
+        return model.with_drivers(covariates=tuple(curves))
+
+    def with_recurring(self, driver: str, recurs: bool) -> Self:
+        others = set(self.spec.recurring) - {driver}
+        return self.with_spec(recurring=tuple(sorted(others | {driver} if recurs else others)))
 
     def check_limits(self, where: Int[np.ndarray, " places"], values: Quantity) -> None:
         """Refuse values that the places `where` of the vector may not take."""
@@ -194,7 +215,17 @@ class Model:
             )
         triggers = tuple(self._trigger(event.when, event) for event in listed if event.when is not None)
         changed = self if triggers == self.spec.triggers else self.with_spec(triggers=triggers)
-        return changed.with_drivers(events=table)
+        changed = changed.with_drivers(events=table)
+        if self.period is None:
+            return changed
+        return changed.with_recurring(EVENTS, changed._has_one_season_of_events(self.period))
+
+    def _has_one_season_of_events(self, period: float) -> bool:
+        if (events := self.timed_events) is None:
+            return False
+        if is_traced(events.times):
+            raise ModelError("Give a seasonal model its events outside jax.jit, jax.grad and jax.vmap.")
+        return bool(events.times.min() >= 0 and events.times.max() <= period > np.ptp(events.times))
 
     def _event_source(self, name: str) -> int:
         if name.partition("[")[0] not in dict(self.spec.shapes):
@@ -243,6 +274,10 @@ class Model:
     def with_drivers(self, **changes: Any) -> Self:
         return self.tree_unflatten(self.spec, (self.vector, self.drivers._replace(**changes)))
 
+    def without_history(self) -> Self:
+        """A copy whose past is its initial state, so that a species that starts at 0 is absent."""
+        return self.with_spec(history=None).with_drivers(history=None)
+
     def curves(self) -> dict[str, Curve]:
         """The covariates by name, all of which must have been given values."""
         curves = {}
@@ -257,8 +292,16 @@ class Model:
         return curves
 
     def covariates_at(self, t: ScalarLike, side: ScalarLike | None = None) -> dict[str, Scalar]:
-        pairs = zip(self.curves().items(), self.spec.stepwise, strict=True)
+        curves = self.curves()
+        for name in curves.keys() & set(self.spec.recurring):
+            curves[name] = curves[name].repeated(self.period_starts(t, 1))
+        pairs = zip(curves.items(), self.spec.stepwise, strict=True)
         return {name: curve.at(t, side=side, stepwise=stepwise) for (name, curve), stepwise in pairs}
+
+    def period_starts(self, start: ScalarLike, periods: int) -> Float[Numbers, " copies"]:
+        """The shifts at which copies of the first period cover so many periods from `start`."""
+        assert self.period is not None
+        return self.period * (jnp.floor(start / self.period) + np.arange(-2, periods + 2))
 
     def named_params(self, extra: Mapping[str, Numbers]) -> NamedParams:
         """The `p` of a user's function."""
@@ -309,6 +352,9 @@ class Model:
 
     def __repr__(self) -> str:
         title = f"{type(self).__name__} {self.name}: {', '.join(self.species)}"
+        if self.period is not None:
+            repeating = ", ".join(name.strip("()") for name in self.spec.recurring)
+            title += f"; period {self.period:g}" + f", in which {repeating} repeat" * bool(repeating)
         if is_traced(self.vector) or np.shape(self.vector) != (len(self.names),):
             return title
         return title + "\n" + table(["name", "value"], zip(self.names, np.asarray(self.vector), strict=True))
@@ -321,3 +367,18 @@ def checked_step_length(value: object) -> float:
             f"step_length must be a fixed positive number in the data's time unit, not {value!r}."
         )
     return float(length)
+
+
+def checked_period(value: object, step_length: float | None) -> float | None:
+    if value is None:
+        return None
+    period = as_numbers("period", value)
+    if is_traced(period) or period.shape or not 0 < period < np.inf:
+        raise ModelError(f"period must be a fixed positive number, the length of the year, not {value!r}.")
+    steps = period / (step_length or period)
+    if abs(steps - max(steps.round(), 1)) > 1e-9 * steps:
+        raise ModelError(
+            f"The period {period:.12g} must be a whole number of the map's steps, which are "
+            f"{step_length:.12g} long."
+        )
+    return float(period)

@@ -13,6 +13,8 @@ from jaxeco.core.events import Trigger
 from jaxeco.core.names import HistoryFunction, Returned
 from jaxeco.core.program.frozen import Layout
 
+EVENTS = "(events)"
+
 
 class Origin(NamedTuple):
     """How to build a model again without running code from a file."""
@@ -43,6 +45,9 @@ class Spec:
     signed: tuple[bool, ...] = ()
     origin: Origin = Origin()  # noqa: RUF009
     triggers: tuple[Trigger, ...] = ()
+    period: float | None = None  # of a seasonal model
+    recurring: tuple[str, ...] = ()  # the covariates, and EVENTS, that are given for one period and repeat
+    most_periods: int = 64  # that a run with those may last
 
     def layout(self, *arguments: str, covariates: bool = True) -> Layout:
         """What a function of these arguments takes; by default, the model's own function."""

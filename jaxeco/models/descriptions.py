@@ -60,6 +60,7 @@ def describe(model: Model, scenario: str | None = None) -> dict[str, Any]:
         "covariates": model.spec.covariates,
         "event_times": () if model.timed_events is None else model.timed_events.times,
         "step_length": model.step_length,
+        "period": model.period,
     }
 
 
@@ -108,6 +109,7 @@ def model_text(told: dict[str, Any]) -> str:
         "Covariates": told["covariates"],
         "Events at": told["event_times"],
         "Step length": [told["step_length"]] if told["step_length"] else [],
+        "Period": [told["period"]] if told["period"] else [],
     }
     parts = [
         _prose(f"{told['name']} ({told['kind']}). {told['description']}"),

@@ -164,6 +164,6 @@ def _orbits(diagram: OrbitDiagram, species: Sequence[str] | str | None = None) -
     legend(figure, {"failed run": marks[0]} if failed.size else {})
     _parameter_axis(all_axes, diagram.parameter, (diagram.values[0], diagram.values[-1]))
     figure.suptitle(
-        f"{'States' if diagram.model.step_length else 'Peaks'} of {diagram.model.name} in the long run"
+        f"{'States' if diagram.model.step_length or diagram.model.period else 'Peaks'} of {diagram.model.name} in the long run"
     )
     return figure

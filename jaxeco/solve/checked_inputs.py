@@ -43,7 +43,7 @@ def checked_times(model: Model, given: NumbersLike) -> Times:
                 model, events.times[(events.times >= start) & (events.times < end)], start, "The event at"
             )
     for name, curve in model.curves().items():
-        if not curve.covers(start, end - (model.step_length or 0)):
+        if name not in model.spec.recurring and not curve.covers(start, end - (model.step_length or 0)):
             raise ModelError(
                 f"The covariate {name} is known from {curve.times[0]:g} to {curve.times[-1]:g}, but the "
                 f"run is from {start:g} to {end:g}. Give it values over the whole run."

@@ -15,6 +15,7 @@ from jaxeco.solve.loops.piecewise import PiecewiseLoop
 from jaxeco.solve.loops.smooth import SmoothLoop
 from jaxeco.solve.loops.switched import SwitchedLoop
 from jaxeco.solve.outcome import Solution, Status
+from jaxeco.solve.recurrence import laid_out
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import is_implicit
 from jaxeco.solve.vector_field import Parts, VectorField
@@ -38,7 +39,7 @@ def integrate(
         spread: for a delay equation that will not be differentiated, compile longer to run faster.
     """
     model, times = jax.tree.map(jnp.asarray, (model, times))
-    status = screen(model, times)
+    model, status = laid_out(model, times[0]), screen(model, times)
     if model.step_length is not None:
         return maps.iterate(model, times, status)
     has_switches, dtype = model.switches is not None, model.vector.dtype
@@ -150,7 +151,10 @@ def screen(model: Model, times: Times) -> Integer:
     """The status that a run has before its first step."""
     low, high = (limit.astype(model.vector.dtype) for limit in model.spec.limits)
     allowed = (jnp.isfinite(model.vector) & (model.vector >= low) & (model.vector <= high)).all()
-    start, end, events = times[0], times[-1], model.timed_events
+    start, end = times[0], times[-1]
+    room = model.spec.most_periods * (model.period or 0) * (1 + 1e-9) if model.spec.recurring else np.inf
+    model = laid_out(model, start)
+    events = model.timed_events
     for table in filter(None, (events, model.triggered_events)):
         allowed &= (table.multiply >= 0).all()
     orderly = _is_ascending(times)
@@ -159,7 +163,7 @@ def screen(model: Model, times: Times) -> Integer:
         if events is not None:
             due = (events.times >= start) & (events.times < end)
             orderly &= ~(due & maps.between_steps(model, events.times - start)).any()
-    covered = jnp.ones((), bool)
+    covered = jnp.asarray(end - start <= room)
     for curve in model.curves().values():
         covered &= curve.covers(start, end - (model.step_length or 0))
     for curve in model.drivers.history or ():

@@ -61,7 +61,10 @@ _ADVICE = {
         "negative"
     ),
     Status.BAD_TIMES: "the times must be finite and ascending, and for a map must fall on its steps",
-    Status.NOT_COVERED: "a covariate or a tabulated history does not cover the run. Extend it",
+    Status.NOT_COVERED: (
+        "a covariate or a tabulated history does not cover the run. Extend it (where the times are traced "
+        "by JAX, what repeats in a seasonal model covers 64 periods)"
+    ),
 }
 
 

@@ -18,6 +18,7 @@ from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.doubts import disagreement, lost_species, negative_species
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Solution, Status, explain
+from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import run_carefully, run_with_fallback
@@ -84,6 +85,7 @@ def simulate(
     """
     times = checked_times(checked_model(model), times)
     settings = Settings.checked(rtol, solver, max_steps, history_size)
+    model = lasting(model, times)
     solution = _solution(model, times, settings, process_noise, seed)
     is_transformed = is_traced(solution.status, solution.values)
     if check and (is_transformed or process_noise is not None):

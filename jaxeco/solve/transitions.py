@@ -17,6 +17,7 @@ from jaxeco.solve.integrate import integrate
 from jaxeco.solve.linear_noise import flow
 from jaxeco.solve.loops.maps import SLACK
 from jaxeco.solve.outcome import Status
+from jaxeco.solve.recurrence import laid_out
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.stochastic import starting_from
 from jaxeco.solve.vector_field import rarest
@@ -93,9 +94,9 @@ def transition(
 
     Returns the mean, its Jacobian by the old one (right only `with_jacobian`), the covariance and a status.
     """
-    if model.step_length is None and (model.switches or model.has_moving_events):
+    if model.step_length is None and (model.switches or model.has_moving_events or model.spec.recurring):
         return _by_runs(model, start, end, mean, covariance, sizes, settings)
-    jacobian = jnp.eye(mean.size)
+    model, jacobian = laid_out(model.with_spec(most_periods=1), start), jnp.eye(mean.size)
     if (events := model.timed_events) is not None:
         due = (jnp.abs(events.times - start) <= SLACK * (model.step_length or 0)) & (end > start)
         add, multiply = events.combined(due)

@@ -197,7 +197,8 @@ class VectorField:
         longest = (times[-1] / settings.fewest_steps).astype(self.dtype)
         if not self.model.spec.uses_time or times.shape[0] < 2:
             return jnp.asarray(longest)
-        return jnp.minimum(jnp.minimum(jnp.diff(times).max(), times[-1] / 50), longest)
+        share = times[-1] / 50 if self.model.period is None else self.model.period / 32
+        return jnp.minimum(jnp.minimum(jnp.diff(times).max(), share), longest)
 
     def history(self, s: Scalar) -> Parts:
         """The decoded state at a time before the start."""

@@ -16,6 +16,7 @@ from jaxeco.core.kinds import DDE
 from jaxeco.core.model import Model
 from jaxeco.counts.table import Counts
 from jaxeco.solve.checked_inputs import checked_times
+from jaxeco.solve.recurrence import lasting
 from jaxeco.study.observation import Channel, Observe, Observed, find_column
 
 Option = TypeVar("Option")
@@ -150,8 +151,15 @@ def build_series(
             raise type(error)(f"In series {name}: {error}" if len(parts) > 1 else str(error)) from None
     if any(series.model.spec.triggers != built[0].model.spec.triggers for series in built):
         raise ModelError("An event with when= must be the same in every series. Give it to the model itself.")
+    if any(series.model.spec.recurring != built[0].model.spec.recurring for series in built):
+        raise ModelError(
+            "In a seasonal model, events within the first period repeat in every other, and here they do so "
+            "in only some series. Leave period out for the fit, and list every event."
+        )
     if not any(series.times[-1] > series.times[0] for series in built):
         raise DataError("No series has counts at two different times, so there is nothing to fit.")
+    longest = max((series.times for series in built), key=np.ptp)
+    built = [dataclasses.replace(series, model=lasting(series.model, longest)) for series in built]
     notes = [f"{listing(listed)} absent from series {name}." for name, listed in absent.items() if listed]
     if len(notes) > 6:
         notes = [f"Species are absent from the series {listing(absent)}."]
@@ -199,7 +207,9 @@ def _with_covariates(model: Model, part: Counts) -> Model:
             curves[name] = make_curve(f"The covariate {name}", (part.times, part[column]))
         elif given is None:
             raise DataError(f"The model reads the covariate {name}. {unknown('column', name, part.columns)}")
-    return model.replace(**curves)
+    # What the data hold was measured, and is not taken to repeat.
+    measured = model.with_spec(period=None).replace(**curves).with_spec(period=model.period)
+    return measured.with_spec(recurring=tuple(name for name in model.spec.recurring if name not in curves))
 
 
 def _censuses(

@@ -15,6 +15,7 @@ from jaxeco.core.drivers import CurveLike, make_curve
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model, as_numbers
 from jaxeco.solve.checked_inputs import checked_times
+from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.study import noise
@@ -56,7 +57,13 @@ def future_model(
             raise ModelError(unknown("covariate", name, model.spec.covariates))
         known, more = model.curves()[name], make_curve(name, given)
         times, values = np.asarray(known.times), np.asarray(known.values)
-        if times.size == 1:
+        if name in model.spec.recurring:
+            first, last = study.series[row].times[[0, -1]]
+            periods = lasting(model, np.array([first, max(last, more.times[0])])).spec.most_periods
+            times, values = map(np.asarray, known.repeated(model.period_starts(first, periods)))
+            kept = times <= times[np.searchsorted(times, max(last, more.times[0]))]
+            times, values = times[kept], values[kept]
+        elif times.size == 1:
             times, values = study.series[row].times[[0, -1]], values[[0, 0]]
         if more.times.size == 1:
             more = more._replace(
@@ -86,7 +93,7 @@ def fresh_paths(
     rng: np.random.Generator,
 ) -> Runs:
     """States (draw, time, species) from each vector's initial state at `times[0]`, with any process noise."""
-    checked_times(model, times)
+    model = lasting(model, checked_times(model, times))
     if not study.structure.filtered:
         return run_vectors(model, vectors, times, _settings(study))
     sizes, keys = (

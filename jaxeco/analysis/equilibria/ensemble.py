@@ -9,7 +9,7 @@ from jaxeco.analysis.equilibria import root_search
 from jaxeco.analysis.equilibria.root_search import Roots
 from jaxeco.analysis.equilibria.spectra import spectrum_at
 from jaxeco.analysis.linear import present_in
-from jaxeco.analysis.preconditions import concrete, unforced
+from jaxeco.analysis.preconditions import repeating
 from jaxeco.core.arrays import NumbersLike, Vectors
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model, as_numbers
@@ -29,12 +29,13 @@ class EquilibriaOver(NamedTuple):
 
 
 def checked_draws(model: Model, given: NumbersLike) -> tuple[Model, Float[np.ndarray, "rows numbers"]]:
-    model, vectors = concrete(unforced(model)), as_numbers("vectors", given)
+    model, vectors = repeating(model), as_numbers("vectors", given)
     if vectors.ndim != 2 or vectors.shape[1] != len(model.names) or not len(vectors):
         raise ModelError(f"vectors must have shape (draws, {len(model.names)}), not {vectors.shape}.")
     if not np.isfinite(vectors).all():
         raise ModelError("Some draws are not finite. Leave them out.")
-    return model.with_vector(np.median(vectors, axis=0)), np.asarray(vectors)
+    model = model.with_vector(np.median(vectors, axis=0))
+    return repeating(model), np.asarray(vectors)
 
 
 def _ranks(vectors: Float[np.ndarray, "rows numbers"]) -> Float[np.ndarray, "rows varied"]:
@@ -50,6 +51,15 @@ def _pilots(ranks: Float[np.ndarray, "rows varied"]) -> Int[np.ndarray, " pilots
         gaps = np.minimum(gaps, ((ranks - ranks[chosen[-1]]) ** 2).sum(1))
         chosen.append(int(gaps.argmax()))
     return np.unique(chosen)
+
+
+def pilot_draws(
+    vectors: Float[np.ndarray, "rows numbers"],
+) -> tuple[Int[np.ndarray, " pilots"], Float[np.ndarray, "rows pilots"]]:
+    """The few draws to search in full, and how far every draw is from each."""
+    ranks = _ranks(vectors)
+    pilots = _pilots(ranks)
+    return pilots, ((ranks[:, None] - ranks[pilots]) ** 2).sum(2)
 
 
 def _borrowed(

@@ -2,7 +2,8 @@
 
 import warnings
 from collections import Counter
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -11,10 +12,16 @@ from jaxeco.analysis.equilibria import newton, root_search
 from jaxeco.analysis.equilibria.point import Equilibrium, roots_text
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.linear import initial_scale, present_in
-from jaxeco.analysis.preconditions import concrete, unforced
+from jaxeco.analysis.preconditions import concrete, repeating, unforced
 from jaxeco.core.errors import JaxecoWarning, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, cell, table
+
+if TYPE_CHECKING:
+    from jaxeco.analysis.periodic.cycle import PeriodicOrbit
+    from jaxeco.analysis.seasons.annual import AnnualCycles
+
+Steady = TypeVar("Steady", bound="Equilibrium | PeriodicOrbit")
 
 _CROWD = 12
 
@@ -68,12 +75,25 @@ def _dimension(model: Model, state: Float[np.ndarray, " species"], freedom: int)
     return int(freedom) if newton.freedom(model, model.vector, moved, scale).any() else 0
 
 
-def equilibria(model: Model) -> Equilibria:
+def equilibria(model: Model) -> "Equilibria | AnnualCycles":
     """All equilibria at which no abundance is negative, for up to 10 species that can each be absent.
 
     Each set of species that can stand alone is searched by Newton's method from many starts of widely
     different size, so no guess is needed. A continuum of equilibria is listed once.
+
+    For a seasonal model they are its annual cycles.
     """
+    model = repeating(model)
+    if model.period is None:
+        return steady_states(model)
+    from jaxeco.analysis.seasons.annual import annual_cycles
+
+    cycles = annual_cycles(model.without_history())
+    warn_of(cycles.notes)
+    return cycles
+
+
+def steady_states(model: Model) -> Equilibria:
     model = concrete(unforced(model))
     roots = root_search.search(model, model.vector[None], root_search.find_faces(model, model.vector))
     present = present_in(model, roots.states)
@@ -87,11 +107,11 @@ def equilibria(model: Model) -> Equilibria:
             found.append(Equilibrium(model, roots.states[i], continuum=int(dimensions[i])))
     if max(Counter(point.present for point in found).values(), default=0) > _CROWD:
         message = f"{model.name} has over {_CROWD} equilibria with the same species; more may be missing."
-        warnings.warn(message, JaxecoWarning, stacklevel=2)
-    warn_of(threshold_notes(model))
+        warnings.warn(message, JaxecoWarning, stacklevel=3)
+    warn_of(threshold_notes(model), 2)
     return Equilibria(model, found)
 
 
-def principal(found: Equilibria) -> Equilibrium | None:
+def principal(found: Iterable[Steady]) -> Steady | None:
     """The equilibrium of most interest: a stable one if there is any, with as many species as can be."""
     return max(found, key=lambda e: (e.stability == "stable", len(e.present), -e.growth), default=None)

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxeco.analysis.equilibria import newton
-from jaxeco.analysis.linear import FLOOR, TRACE, initial_scale, linearise, present_in, unsigned
-from jaxeco.core.arrays import SpeciesSizes, States, Vector, Vectors
+from jaxeco.analysis.equilibria.spectra import find_blocks
+from jaxeco.analysis.linear import FLOOR, TRACE, initial_scale, linearise, present_in, unsigned, year_times
+from jaxeco.core.arrays import SpeciesMask, SpeciesSizes, States, Vector, Vectors
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 
@@ -28,18 +29,24 @@ class Roots(NamedTuple):
         return Roots(*(part[rows] for part in self))
 
 
-def _closed(
+def closed(
     model: Model, vector: Vector, faces: Bool[np.ndarray, "faces species"]
 ) -> Bool[np.ndarray, "faces species"]:
     """The faces, with every species added that those present produce or that immigrates."""
+    if (events := model.with_vector(vector).timed_events) is not None:
+        faces = faces | (np.asarray(events.add) > 0).any(0)
     if all(model.spec.vanishing):
         return faces
     state = initial_scale(model) * np.linspace(0.7, 1.3, len(model.species))
     # A flow may stop beyond a threshold, or where the signed states are 0.
     states = [*(state * size for size in (1, 1e-3, 1e-6, 1e3, 1e6)), np.where(unsigned(model), state, FLOOR)]
+    times = year_times(model, 512)
     while True:
         trials = np.concatenate([np.where(faces, one, FLOOR) for one in states])
-        flows = ~(np.abs(linearise(model, vector, trials).values) <= TRACE)
+        values = linearise(
+            model, vector, trials.repeat(times.size, 0), times=np.tile(times, len(trials))
+        ).values
+        flows = ~(np.abs(values) <= TRACE).reshape(len(trials), times.size, -1).all(1)
         wider = faces | (flows.reshape(-1, *faces.shape).all(0) & ~np.array(model.spec.vanishing))
         if (wider == faces).all():
             return faces
@@ -55,10 +62,10 @@ def find_faces(model: Model, vector: Vector) -> Bool[np.ndarray, "distinct speci
     )
     if 2 ** int((unsigned(model) & model.spec.vanishing).sum()) > MOST_FACES:
         raise too_many
-    fresh = _closed(model, vector, ~unsigned(model)[None])
+    fresh = closed(model, vector, ~unsigned(model)[None])
     known = {tuple(fresh[0])}
     while len(fresh):
-        wider = _closed(model, vector, (fresh[:, None] ^ np.diag(unsigned(model))).reshape(-1, count))
+        wider = closed(model, vector, (fresh[:, None] ^ np.diag(unsigned(model))).reshape(-1, count))
         new = set(map(tuple, wider.tolist())) - known
         known |= new
         if len(known) > MOST_FACES:
@@ -71,6 +78,19 @@ def ordered(faces: Bool[np.ndarray, "faces species"]) -> Bool[np.ndarray, "disti
     """The distinct faces, fewest species first and then in the order of the species."""
     faces = np.unique(faces, axis=0)
     return faces[np.lexsort((*(~faces).T[::-1], faces.sum(1)))]
+
+
+def rare_groups(model: Model, face: SpeciesMask) -> list[Int[np.ndarray, " _"]]:
+    """The species that a face lacks, with the stages that produce one another in one group."""
+    staged = ~face & ~np.array(model.spec.vanishing)
+    groups = list(np.flatnonzero(~face & ~staged)[:, None])
+    if staged.any():
+        times, vector = year_times(model, 512), np.where(model.vector == 0, 1e-3, model.vector)
+        sizes = np.tile([1, 1e-3, 1e3], times.size)[:, None] * initial_scale(model)
+        jacobians = linearise(model, vector, np.where(face, sizes, FLOOR), times=times.repeat(3)).jacobians
+        links = (np.abs(jacobians) > TRACE)[:, :, staged][..., staged]
+        groups += [np.flatnonzero(staged)[block] for block in find_blocks(links * 1.0)]
+    return sorted(groups, key=min)
 
 
 def groups_of(model: Model, owners: Int[np.ndarray, " rows"], states: States) -> Int[np.ndarray, " rows"]:

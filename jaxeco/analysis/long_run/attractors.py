@@ -10,6 +10,7 @@ from jaxeco.analysis.equilibria import newton, root_search
 from jaxeco.analysis.equilibria.spectra import spectrum_of
 from jaxeco.analysis.linear import delays_of, jacobians_at, present_in, unsigned
 from jaxeco.analysis.long_run import windows
+from jaxeco.analysis.long_run.unbounded import Runaways, find_runaways
 from jaxeco.analysis.long_run.windows import SAMPLES, Scales
 from jaxeco.core.arrays import Numbers, SpeciesMask, SpeciesSizes, States, Vectors
 from jaxeco.core.model import Model
@@ -17,18 +18,28 @@ from jaxeco.solve.outcome import Solution
 from jaxeco.solve.settings import Settings
 
 _GONE, _LONGEST_MAP_CYCLE, _TURNS = 1e-9, 512, 20
+OSCILLATING = ("cycle", "irregular")
+_MOST_YEARS = 3000  # of a transient
 
 
 class Fates(NamedTuple):
-    """What each run settled on. Numbers are NaN where they do not apply."""
+    """What each run settled on. Numbers are NaN where they do not apply.
 
-    kinds: Shaped[np.ndarray, " rows"]  # "equilibrium", "cycle", "irregular", "unsettled" or "failed"
+    A kind is "equilibrium", "cycle", "irregular", "unbounded", "unsettled" or "failed".
+    """
+
+    kinds: Shaped[np.ndarray, " rows"]
     persists: Bool[np.ndarray, "rows species"]
     lowest: States
     highest: States
     periods: Float[np.ndarray, " rows"]
     transients: Float[np.ndarray, " rows"]  # the time that had passed when the verdict was reached
     status: Int[np.ndarray, " runs"]
+    growth: States  # the rate of each species that grows without bound
+    last: States  # at the end of the run, which is the end of a year if there are seasons
+
+    def take(self, rows: Shaped[np.ndarray, " picked"]) -> "Fates":
+        return Fates(*(part[rows] for part in self))
 
 
 def shape_of(
@@ -45,12 +56,14 @@ def shape_of(
     return ((series - series.min(0))[:, order]) / ranges[order]
 
 
-def recurrence(shape: Float[np.ndarray, "times moving"], is_map: bool) -> tuple[str, float, int]:
+def recurrence(
+    shape: Float[np.ndarray, "times moving"], is_map: bool, tolerance: float = 1e-6
+) -> tuple[str, float, int]:
     """The kind of motion, its period in samples, and how many turns the window holds."""
     if not shape.size:
         return "unsettled", np.nan, 0
     if is_map:
-        times, marks, tolerance = np.arange(len(shape)), shape, 1e-6
+        times, marks = np.arange(len(shape)), shape
     else:
         times, marks = windows.rises(shape, 0.5)
         starts = np.ceil(times).astype(int)
@@ -121,19 +134,47 @@ def _gone(
     return small & unsigned(model) & ((second < first) | (second == -np.inf) | ~exact)
 
 
+def _samples_a_year(model: Model) -> int:
+    """Up to 8, and for a map a whole number of steps apart."""
+    steps = round(model.period / model.step_length) if model.period and model.step_length else 8
+    return max(count for count in range(1, 9) if steps % count == 0)
+
+
+def _year_to_year(
+    model: Model,
+    values: Float[Numbers, "times species"],
+    logs: Float[Numbers, "times species"],
+    alive: SpeciesMask,
+) -> tuple[str, float]:
+    """The kind of a seasonal model's motion and its period in samples, from one state in each year."""
+    each = _samples_a_year(model)
+    sizes = np.where(unsigned(model), values[-1::-each].max(0), np.abs(values).max(0))
+    if (np.ptp(values[-1::-each], axis=0) <= 1e-5 * sizes)[alive].all():
+        return "cycle", each
+    kind, years, _ = recurrence(shape_of(model, values[::each], logs[::each], alive), True, 1e-4)
+    return kind, years * each
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def _judge(
     model: Model, vectors: Vectors, solution: Solution, spacing: Float[np.ndarray, " rows"], scales: Scales
 ) -> tuple[Shaped[np.ndarray, "rows ..."], ...]:
     """The kind, survivors, bounds and period of each window, and the turns that it holds."""
     count, is_map = len(vectors), model.step_length is not None
     alive = ~_gone(model, solution, vectors, scales)
-    rest = _rest_points(model, vectors, solution, ~alive, spacing, scales.largest)
+    if model.period is None:
+        rest = _rest_points(model, vectors, solution, ~alive, spacing, scales.largest)
+    else:
+        rest = np.where(alive.any(1, keepdims=True), np.nan, np.zeros(alive.shape))
     at_rest = np.isfinite(rest).all(1)
     kinds = np.where(solution.status != 0, "failed", np.where(at_rest, "equilibrium", "unsettled"))
     periods, turns = np.full(count, np.nan), np.zeros(count)
     for i in np.flatnonzero(kinds == "unsettled"):
-        shape = shape_of(model, solution.values[i], solution.log_values[i], alive[i])
-        kinds[i], periods[i], turns[i] = recurrence(shape, is_map)
+        window = solution.values[i], solution.log_values[i], alive[i]
+        if model.period is None:
+            kinds[i], periods[i], turns[i] = recurrence(shape_of(model, *window), is_map)
+        else:
+            kinds[i], periods[i] = _year_to_year(model, *window)
     lowest, highest = (
         np.where(at_rest[:, None], rest, alive * end(solution.values, 1)) for end in (np.min, np.max)
     )
@@ -141,40 +182,71 @@ def _judge(
     return kinds, persists, lowest, highest, periods * spacing, turns
 
 
+def _note_runaways(fates: Fates, rows: Int[np.ndarray, " _"], found: Runaways, scales: Scales) -> None:
+    own = ~np.isnan(found.rates).all(1)
+    rows, rates, values = rows[own], found.rates[own], found.values[own]
+    alive = np.abs(values[:, SAMPLES // 2 :]).max(1) > _GONE * scales.smallest
+    fates.kinds[rows], fates.status[rows], fates.growth[rows] = "unbounded", 0, rates
+    fates.persists[rows], fates.periods[rows] = alive | ~np.isnan(rates), np.nan
+    for ends, extreme in ((fates.lowest, np.min), (fates.highest, np.max)):
+        ends[rows] = np.where(np.isnan(rates), alive * extreme(values, 1), np.copysign(np.inf, values[:, -1]))
+
+
+def _within_years(model: Model, vectors: Vectors, fates: Fates, settings: Settings) -> None:
+    """Widen the bounds of a seasonal model's runs by a window that is sampled through the seasons."""
+    if model.period is not None and (rows := np.flatnonzero(np.isin(fates.kinds, OSCILLATING))).size:
+        lengths = np.where(fates.kinds[rows] == "cycle", fates.periods[rows], 32 * model.period)
+        values = windows.watch(
+            model, vectors[rows], fates.transients[rows], lengths / (SAMPLES - 1), settings
+        ).values
+        fates.lowest[rows] = np.fmin(fates.lowest[rows], fates.persists[rows] * values.min(1))
+        fates.highest[rows] = np.fmax(fates.highest[rows], fates.persists[rows] * values.max(1))
+
+
 def _settle_some(model: Model, vectors: Vectors, scales: Scales, settings: Settings, rounds: int) -> Fates:
-    count, size, is_map = len(vectors), len(model.species), model.step_length is not None
-    blank = np.full((count, size), np.nan)
-    transients = np.full(count, scales.time * (500.0 if is_map else 30.0))
-    fates = Fates(
-        np.full(count, "unsettled", "<U11"),
-        np.zeros((count, size), bool),
-        blank,
-        blank.copy(),
-        np.full(count, np.nan),
-        transients,
-        np.zeros(count, int),
+    count, size, year = len(vectors), len(model.species), model.period
+    is_strobed = model.step_length is not None or year is not None  # so that the spacing is set
+    lowest, highest, growth, last = np.full((4, count, size), np.nan)
+    transients = np.full(count, scales.time * (100.0 if year else 500.0 if is_strobed else 30.0))
+    kinds, persists = np.full(count, "unsettled", "<U11"), np.zeros((count, size), bool)
+    periods, status = np.full(count, np.nan), np.zeros(count, int)
+    fates = Fates(kinds, persists, lowest, highest, periods, transients, status, growth, last)
+    share = 1 / _samples_a_year(model) if year else 1 if is_strobed else _TURNS / SAMPLES
+    spacing, live, rounds = (
+        np.full(count, scales.time * share),
+        np.arange(count),
+        min(rounds, 4 if year else 9),
     )
-    spacing, live = np.full(count, scales.time * (1 if is_map else _TURNS / SAMPLES)), np.arange(count)
     for turn in range(rounds):
         solution = windows.watch(model, vectors[live], transients[live], spacing[live], settings)
-        was_irregular = fates.kinds[live] == "irregular"
+        was_irregular = kinds[live] == "irregular"
         *verdict, turns = _judge(model, vectors[live], solution, spacing[live], scales)
         for whole, part in zip(fates, verdict, strict=False):
             whole[live] = part
-        fates.status[live], kinds = solution.status, verdict[0]
+        each = _samples_a_year(model) if year else 1
+        status[live], last[live] = solution.status, solution.values[:, (SAMPLES - 1) // each * each]
+        is_late = turn == rounds - 1
+        runaways = find_runaways(
+            model, vectors[live], solution, spacing[live], scales.largest, settings, is_late
+        )
+        _note_runaways(fates, live, runaways, scales)
         # Too few samples a turn can hide a cycle, or mimic one.
-        blurred = (turns > 4 * _TURNS) & (not is_map)
+        blurred = (turns > 4 * _TURNS) & (not is_strobed)
         again = (
-            (kinds == "unsettled")
+            (kinds[live] == "unsettled")
             | blurred
-            | ((kinds == "irregular") & ~(was_irregular & (turn >= rounds - 3)))
+            | ((kinds[live] == "irregular") & ~(was_irregular & (turn >= rounds - 3)))
         )
         live, turns = live[again], turns[again]
-        if not live.size or turn == rounds - 1:
+        if not live.size or is_late:
             break
-        spacing[live] *= 1 if is_map else np.clip(_TURNS / np.maximum(turns, 1), 0.05, 6)
-        transients[live] = np.maximum(4 * transients[live], SAMPLES * spacing[live])
-    fates.lowest[fates.status != 0] = fates.highest[fates.status != 0] = np.nan
+        spacing[live] *= 1 if is_strobed else np.clip(_TURNS / np.maximum(turns, 1), 0.05, 6)
+        if year:
+            transients[live] = np.minimum(4 * transients[live], _MOST_YEARS * year)
+        else:
+            transients[live] = np.maximum(4 * transients[live], SAMPLES * spacing[live])
+    _within_years(model, vectors, fates, settings)
+    lowest[status != 0] = highest[status != 0] = np.nan
     return fates
 
 

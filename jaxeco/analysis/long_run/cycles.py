@@ -1,72 +1,30 @@
 """`limit_cycle`: the periodic orbit that a run settles on."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxeco.analysis.equilibria.point import roots_text
 from jaxeco.analysis.linear import linearise
 from jaxeco.analysis.long_run import attractors, tangents, windows
 from jaxeco.analysis.long_run.attractors import Fates
+from jaxeco.analysis.long_run.unbounded import growth_text, typical_growth
 from jaxeco.analysis.long_run.windows import SAMPLES
-from jaxeco.analysis.preconditions import concrete, unforced
+from jaxeco.analysis.periodic import seeds
+from jaxeco.analysis.periodic.cycle import ENOUGH, Cycle, PeriodicOrbit, described
+from jaxeco.analysis.periodic.family import Family, Schemes
+from jaxeco.analysis.periodic.orbit import UnsolvedError
+from jaxeco.analysis.preconditions import repeating
 from jaxeco.core.arrays import SpeciesMask
-from jaxeco.core.errors import JaxecoWarning, SolveError
+from jaxeco.core.errors import JaxecoWarning, SolveError, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell
 from jaxeco.solve.outcome import explain
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.trajectory import Trajectory
 
-_WANTED, _ENOUGH = 1e-7, 1e-4
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Cycle(Result):
-    """A periodic orbit. `orbit` is one period of it, and `precision` the relative error of the figures.
-
-    `multipliers` are the Floquet multipliers; an ODE's first is the trivial 1, whose distance from 1
-    shows their error. A delay equation has None.
-    """
-
-    model: Model
-    period: float
-    minimum: dict[str, float]
-    maximum: dict[str, float]
-    mean: dict[str, float]
-    multipliers: Complex[np.ndarray, " species"] | None
-    precision: float
-    orbit: Trajectory
-
-    @property
-    def converged(self) -> bool:
-        return self.precision < _ENOUGH
-
-    @property
-    def amplitude(self) -> dict[str, float]:
-        """Half of each species' range."""
-        return {name: (self.maximum[name] - low) / 2 for name, low in self.minimum.items()}
-
-    def to_dict(self) -> dict[str, Any]:
-        names = ("period", "minimum", "maximum", "mean", "amplitude", "multipliers", "precision", "converged")
-        return {name: getattr(self, name) for name in names}
-
-    def __str__(self) -> str:
-        columns = (self.minimum, self.mean, self.maximum, self.amplitude)
-        rows = [[name, *(column[name] for column in columns)] for name in self.model.species]
-        doubt = "" if self.converged else ", NOT CONVERGED"
-        lines = [
-            f"Cycle of {self.model.name} with period {cell(self.period)} "
-            f"(precision {self.precision:.0e}{doubt})",
-            table(["species", "minimum", "mean", "maximum", "half-range"], rows),
-        ]
-        if self.multipliers is not None:
-            lines.append(f"Floquet multipliers: {roots_text(self.multipliers)}")
-        return "\n".join(lines)
+_WANTED = 1e-7
 
 
 def _refusal(model: Model, fate: Fates, settings: Settings) -> SolveError:
@@ -78,6 +36,7 @@ def _refusal(model: Model, fate: Fates, settings: Settings) -> SolveError:
     reasons = {
         "equilibrium": f"the run settles at the equilibrium {state}. je.survey tries other starts",
         "irregular": "the run goes on without repeating. je.lyapunov_exponents tells if that is chaos",
+        "unbounded": " and ".join(growth_text(*one) for one in typical_growth(model, fate.growth).items()),
         "unsettled": f"the run had not settled by t = {after:.3g}. It may be close to a bifurcation, or have "
         "ever longer cycles; look at it with je.simulate",
     }
@@ -153,8 +112,6 @@ def _multipliers(
     alive: SpeciesMask,
     settings: Settings,
 ) -> Complex[np.ndarray, " species"] | None:
-    if model.delays:
-        return None
     if model.step_length is not None:
         steps = linearise(model, model.vector, tangents.lifted(model, values[:-1])).jacobians[:, 0]
         found = np.linalg.eigvals(tangents.product(steps))
@@ -174,13 +131,30 @@ def _multipliers(
     return found
 
 
+def _solved_for(model: Model, fate: Fates, period: float, settings: Settings) -> PeriodicOrbit:
+    sizes = np.maximum(np.abs(fate.lowest[0]), np.abs(fate.highest[0]))
+    scheme = Schemes(model, np.where(sizes > 0, sizes, 1)).of(fate.persists[0], model.vector, period)
+    guess = seeds.from_run(scheme, model.vector, fate.transients[0], period, settings)
+    return described(Family.fixed(scheme, model.vector).held_at(guess, 0.0))
+
+
+def _delay_multipliers(
+    model: Model, fate: Fates, period: float, settings: Settings
+) -> Complex[np.ndarray, " roots"] | None:
+    try:
+        return _solved_for(model, fate, period, settings).multipliers
+    except UnsolvedError as error:
+        warn_of([f"The cycle's Floquet multipliers could not be found: {error}."], 2)
+        return None
+
+
 def limit_cycle(model: Model, *, solver: Solver = "explicit") -> Cycle:
     """The cycle that a run from the initial state settles on, for an ODE, a delay equation or a map.
 
     Raises `SolveError`, saying what happens instead, if the run comes to rest, never repeats, or lies
     on one of a family of neutral orbits.
     """
-    model = concrete(unforced(model, "limit cycle of its own"))
+    model = repeating(model, "limit cycle of its own")
     model, settings = (
         model.with_vector(attractors.nudged(model, model.vector)),
         windows.long_settings(1e-10, solver),
@@ -189,6 +163,14 @@ def limit_cycle(model: Model, *, solver: Solver = "explicit") -> Cycle:
     if fate.kinds[0] != "cycle":
         raise _refusal(model, fate, settings)
     sampler, period = _Sampler(model, fate, settings), float(fate.periods[0])
+    if model.period is not None:
+        try:
+            return _solved_for(model, fate, period, settings)
+        except UnsolvedError as error:
+            raise SolveError(
+                f"The run of {model.name} repeats after {period:g}, but that cycle cannot be solved for: "
+                f"{error}. je.simulate shows it."
+            ) from None
     if model.step_length is None:
         period, ends, precision = sampler.sharpen(period)
     else:
@@ -203,8 +185,11 @@ def limit_cycle(model: Model, *, solver: Solver = "explicit") -> Cycle:
             np.stack([values.min(0), values.max(0)]),
             (np.abs(values[-1] - values[0]) / sizes).max(),
         )
-    multipliers = _multipliers(model, values, spacing, sampler.alive, settings)
-    if not precision < _ENOUGH:
+    if model.delays:
+        multipliers = _delay_multipliers(model, fate, period, settings)
+    else:
+        multipliers = _multipliers(model, values, spacing, sampler.alive, settings)
+    if not precision < ENOUGH:
         message = (
             f"The cycle was still changing by {precision:.0e} of its size; it may be close to a bifurcation."
         )

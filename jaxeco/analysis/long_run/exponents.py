@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxeco.analysis.linear import FLOOR, Jacobians, linearise
 from jaxeco.analysis.long_run import tangents, windows
 from jaxeco.analysis.preconditions import concrete, length_of_time, undriven, whole_number
-from jaxeco.core.arrays import Numbers, Scalar, States
+from jaxeco.core.arrays import Numbers, States
 from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, table
@@ -66,16 +66,6 @@ class Exponents(Result):
         return f"{title}\n{rows}\n{verdict}"
 
 
-@jax.jit
-def _jacobians_in_time(
-    model: Model, times: Float[Array, " times"], points: Float[Array, "times lags species"]
-) -> Float[Array, "times lags species species"]:
-    def one(t: Scalar, point: Float[Array, "lags species"]) -> Float[Array, "lags species species"]:
-        return jax.jacfwd(lambda z: model.evaluate(t, z[0], z[1:]))(point).swapaxes(0, 1)
-
-    return jax.vmap(one)(times, points)
-
-
 def _states(model: Model, times: Float[np.ndarray, " times"], settings: Settings) -> States:
     solution = run_with_fallback(
         partial(_run, model, np.append(0.0, times)), attrgetter("status"), model, settings
@@ -101,10 +91,7 @@ def _along(model: Model, times: Float[np.ndarray, " times"], lead: int, settings
         [np.interp(times[lead:] - tau, times, column) for column in states.T] for tau in model.delay_values
     ]
     points = np.stack([states[lead:], *(np.transpose(columns) for columns in past)], axis=1)
-    if model.spec.uses_time:
-        jacobians = np.asarray(_jacobians_in_time(model, times[lead:], points))
-    else:
-        jacobians = linearise(model, model.vector, points).jacobians
+    jacobians = linearise(model, model.vector, points, times=times[lead:]).jacobians
     if not np.isfinite(jacobians).all():
         raise SolveError(
             f"{model.name} has no finite derivative somewhere on this run, so it has no exponents."

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeco.analysis.long_run import windows
-from jaxeco.analysis.preconditions import concrete, length_of_time, undriven, whole_number
+from jaxeco.analysis.preconditions import concrete, length_of_time, repeating, undriven, whole_number
 from jaxeco.analysis.ranges import Axis
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, table
+from jaxeco.solve.checked_inputs import checked_model
 from jaxeco.solve.outcome import failures_text
 from jaxeco.solve.solvers import Solver
 
@@ -40,7 +41,7 @@ class OrbitDiagram(Result):
             own = np.sort(points[i][~np.isnan(points[i])])
             levels = 1 + int((np.diff(own) > 1e-4 * np.abs(own).max(initial=0)).sum())
             rows.append([self.values[i], *((levels, own[0], own[-1]) if own.size else [None] * 3)])
-        title = f"{'States' if self.model.step_length else 'Peaks'} of {name} in {self.model.name}"
+        title = f"{'States' if self.model.step_length or self.model.period else 'Peaks'} of {name} in {self.model.name}"
         listed = table([self.parameter, "distinct", "lowest", "highest"], rows)
         shown = f"({len(rows)} of {len(self.values)} values shown)"
         return "\n".join(filter(None, [title, listed, shown, failures_text(self.status)]))
@@ -65,9 +66,11 @@ def orbit_diagram(
 ) -> OrbitDiagram:
     """The states (of a map) or the peaks that a run from the initial state visits, for `count` values.
 
+    A seasonal model gives its state at the start of each year.
     By default 200 of the model's own periods are left out (2,000 steps of a map) and 40 are watched.
     """
-    model = concrete(undriven(model, "long-run behaviour of its own"))
+    model = checked_model(model)
+    model = repeating(model) if model.period else concrete(undriven(model, "long-run behaviour of its own"))
     axis, settings = (
         Axis.checked(model, parameter, span, initial=True),
         windows.long_settings(1e-8, solver),
@@ -78,8 +81,14 @@ def orbit_diagram(
         windows.scales_of(model.with_vector(vectors[count // 2])).time,
         model.step_length is not None,
     )
-    transient = length_of_time("transient", transient, (2000 if is_map else 200) * period)
+    transient = length_of_time(
+        "transient", transient, (2000 if is_map and not model.period else 200) * period
+    )
     spacing = length_of_time("duration", duration, 40 * period) / windows.SAMPLES
+    if model.period:  # Its year takes the place of a map's step.
+        transient, spacing, is_map = model.period * np.ceil(transient / model.period), model.period, True
+    elif model.step_length:
+        spacing = model.step_length
     marks, status = np.full((len(model.species), count, _KEPT), np.nan), np.zeros(count, int)
     for start in range(0, count, windows.RUNS_AT_ONCE):
         solution = windows.watch(

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxeco.analysis.long_run import attractors, windows
-from jaxeco.analysis.preconditions import concrete, unforced, whole_number
-from jaxeco.analysis.ranges import Axis
+from jaxeco.analysis.preconditions import repeating, whole_number
+from jaxeco.analysis.ranges import Axis, check_period_along
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, table
@@ -21,8 +21,9 @@ from jaxeco.solve.solvers import Solver
 class RegimeMap(Result):
     """Element [i, j] of an array is the run at value i of the first parameter and value j of the second.
 
-    `kinds` holds "equilibrium", "cycle", "irregular" (chaos or quasi-periodic motion), "unsettled" or
-    "failed". `persists` has a last axis of species.
+    `kinds` holds "equilibrium", "cycle", "irregular" (chaos or quasi-periodic motion), "unbounded",
+    "unsettled" or "failed". `persists` has a last axis of species, as has `growth`, the rate of any species
+    that grows without bound.
     """
 
     model: Model
@@ -31,20 +32,27 @@ class RegimeMap(Result):
     persists: Bool[np.ndarray, "size size species"]
     periods: Float[np.ndarray, "size size"]
     status: Int[np.ndarray, "size size"]
+    growth: Float[np.ndarray, "size size species"]
 
     @property
     def labels(self) -> Shaped[np.ndarray, "size size"]:
         """Each cell's regime in words, such as "cycle: prey, predator"."""
-        words = [
-            kind
-            if kind in ("failed", "unsettled")
-            else f"{kind}: {', '.join(attractors.names_of(self.model, mask)) or 'none'}"
-            for kind, mask in zip(self.kinds.ravel(), self.persists.reshape(self.kinds.size, -1), strict=True)
-        ]
+        named = np.where((self.kinds == "unbounded")[..., None], ~np.isnan(self.growth), self.persists)
+        years = np.nan_to_num(self.periods / (self.model.period or np.inf)).round().astype(int)
+        words = []
+        for cell in np.ndindex(self.kinds.shape):
+            kind, species = str(self.kinds[cell]), attractors.names_of(self.model, named[cell])
+            if years[cell]:
+                kind = {1: "annual cycle", 2: "2-year cycle", 3: "3-year cycle"}.get(
+                    years[cell], "longer cycle"
+                )
+            words.append(
+                kind if kind in ("failed", "unsettled") else f"{kind}: {', '.join(species) or 'none'}"
+            )
         return np.reshape(words, self.kinds.shape)
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("values", "kinds", "persists", "periods", "status")
+        names = ("values", "kinds", "persists", "periods", "status", "growth")
         return {"species": self.model.species, **{name: getattr(self, name) for name in names}}
 
     def __str__(self) -> str:
@@ -67,10 +75,11 @@ def regime_map(
 
     `ranges` names two parameters or initial values; two initial values give the basins of attraction.
     """
-    model = concrete(unforced(model, "regimes of its own"))
+    model = repeating(model, "regimes of its own")
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise ModelError('Give the ranges of exactly two parameters, as in {"r": (0.5, 2), "K": (1, 10)}.')
     first, second = (Axis.checked(model, name, span, initial=True) for name, span in ranges.items())
+    check_period_along(model, first, second)
     size, settings = whole_number("size", size, 2, 500), windows.long_settings(1e-8, solver)
     centres = (np.arange(size) + 0.5) / size
     vectors = second.vectors(first.vectors(model.vector, np.repeat(centres, size)), np.tile(centres, size))
@@ -78,6 +87,6 @@ def regime_map(
     fates = attractors.settle(model, attractors.nudged(model, vectors), windows.scales_of(middle), settings)
     grids = (
         part.reshape(size, size, *part.shape[1:])
-        for part in (fates.kinds, fates.persists, fates.periods, fates.status)
+        for part in (fates.kinds, fates.persists, fates.periods, fates.status, fates.growth)
     )
     return RegimeMap(model, {axis.name: axis.value(centres) for axis in (first, second)}, *grids)

@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 from jaxeco.analysis.linear import unsigned
 from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.attractors import Fates
-from jaxeco.analysis.preconditions import concrete, unforced, whole_number
+from jaxeco.analysis.long_run.unbounded import growth_text, typical_growth
+from jaxeco.analysis.preconditions import repeating, whole_number
 from jaxeco.analysis.ranges import region_of
 from jaxeco.core.arrays import SpeciesSizes, States
 from jaxeco.core.model import Model
@@ -34,13 +35,17 @@ class Attractor(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Survey(Result):
-    """The `attractors`, commonest first. `reached` is each start's place in that list, or -1 if it failed."""
+    """The `attractors`, commonest first. `reached` is each start's place in that list, or -1 if it failed.
+
+    `growth` is the rate of each species that grows without bound in some of the runs.
+    """
 
     model: Model
     attractors: list[Attractor]
     starts: States
     reached: Int[np.ndarray, " runs"]
     status: Int[np.ndarray, " runs"]
+    growth: dict[str, float]
 
     @property
     def failed(self) -> int:
@@ -54,11 +59,15 @@ class Survey(Result):
         return {s: sum(a.share for a in settled if s in a.persists) / total for s in self.model.species}
 
     def to_dict(self) -> dict[str, Any]:
-        rest = {name: getattr(self, name) for name in ("persistence", "failed", "starts", "reached")}
+        rest = {
+            name: getattr(self, name) for name in ("persistence", "growth", "failed", "starts", "reached")
+        }
         return {"attractors": [found._asdict() for found in self.attractors], **rest}
 
     def __str__(self) -> str:
         def bounds(low: float, high: float) -> str:
+            if np.isinf(high):
+                return "no bound"
             return " to ".join(dict.fromkeys([cell(low, 4), cell(high, 4)]))
 
         species = self.model.species
@@ -72,7 +81,12 @@ class Survey(Result):
         if not np.isnan(list(self.persistence.values())).any():
             shares = ", ".join(f"{name} {share:.0%}" for name, share in self.persistence.items())
             lines.append(f"Of the runs that settled, persists in: {shares}")
+        lines += [f"{growth_text(name, rate)}." for name, rate in self.growth.items()]
         return "\n".join(filter(None, [*lines, failures_text(self.status)]))
+
+
+def start_region(model: Model, scales: windows.Scales) -> tuple[SpeciesSizes, SpeciesSizes]:
+    return np.where(unsigned(model), scales.smallest / 20, -2 * scales.largest), 2 * scales.largest
 
 
 def spread(
@@ -95,6 +109,8 @@ def _clusters(fates: Fates, rows: Int[np.ndarray, " _"], scale: SpeciesSizes) ->
         if kind in _FAMILIES:
             allowed = 0.02 * (high - low) + 1e-4 * np.abs(high) + 1e-7 * scale
             same = (np.abs(ends[rows] - ends[rows[0]]) <= allowed).all((1, 2))
+        elif kind == "unbounded":
+            same = (np.isnan(fates.growth[rows]) == np.isnan(fates.growth[rows[0]])).all(1)
         else:  # A window shows only part of an irregular attractor, so any overlap counts.
             slack = 1e-3 * np.abs(high)
             same = ((fates.lowest[rows] <= high + slack) & (fates.highest[rows] >= low - slack)).all(1)
@@ -104,7 +120,7 @@ def _clusters(fates: Fates, rows: Int[np.ndarray, " _"], scale: SpeciesSizes) ->
     return clusters
 
 
-def _group(fates: Fates, scale: SpeciesSizes) -> list[tuple[str, Int[np.ndarray, " _"]]]:
+def group_fates(fates: Fates, scale: SpeciesSizes) -> list[tuple[str, Int[np.ndarray, " _"]]]:
     classes: dict[tuple[str, tuple[bool, ...]], list[int]] = {}
     for row in np.flatnonzero(fates.status == 0):
         kind = str(fates.kinds[row])
@@ -134,22 +150,21 @@ def survey(
         region: the range of starting values by species. By default it runs from a twentieth of the
             smallest to twice the largest size that the species has at the start or at an equilibrium.
     """
-    model = concrete(unforced(model, "attractors of its own"))
+    model = repeating(model, "attractors of its own")
     count, settings = whole_number("starts", starts, 1, 100_000), windows.long_settings(1e-8, solver)
     scales = windows.scales_of(model)
-    low = np.where(unsigned(model), scales.smallest / 20, -2 * scales.largest)
     states = spread(
-        *region_of(model, region, low, 2 * scales.largest), count, whole_number("seed", seed, 0, 2**63)
+        *region_of(model, region, *start_region(model, scales)), count, whole_number("seed", seed, 0, 2**63)
     )
     vectors = np.tile(model.vector, (count, 1))
     vectors[:, -len(model.species) :] = states
     fates = attractors.settle(model, vectors, scales, settings)
     found, reached = [], np.full(count, -1)
-    for index, (kind, rows) in enumerate(_group(fates, scales.largest)):
+    for index, (kind, rows) in enumerate(group_fates(fates, scales.largest)):
         ends = (fates.lowest[rows].min(0), fates.highest[rows].max(0))
         lowest, highest = (dict(zip(model.species, end.tolist(), strict=True)) for end in ends)
         period = float(np.median(fates.periods[rows])) if kind == "cycle" else None
         persists = attractors.names_of(model, fates.persists[rows].any(0))
         found.append(Attractor(kind, persists, len(rows) / count, lowest, highest, period))
         reached[rows] = index
-    return Survey(model, found, states, reached, fates.status)
+    return Survey(model, found, states, reached, fates.status, typical_growth(model, fates.growth))

@@ -1,8 +1,10 @@
 """Running a model past its transient and sampling a window of what follows."""
 
+from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,18 +16,20 @@ from jaxeco.core.arrays import Numbers, SpeciesSizes, Vector, Vectors
 from jaxeco.core.model import Model
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Solution
+from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import Rows, runs_with_fallback
 
 SAMPLES, RUNS_AT_ONCE = 2049, 128
+_MANY_YEARS = 4096
 _FINE = np.linspace(-1, 1, 401)
 # From seven samples to the polynomial through them, on a fine grid about the middle one.
 _MAGNIFY = np.vander(_FINE, 7) @ np.linalg.inv(np.vander(np.arange(-3.0, 4), 7))
 
 
 class Scales(NamedTuple):
-    """A model's own units: a typical period (one step, for a map), and the range of each species' sizes."""
+    """A model's own units: a typical period (a map's step, or a year), and the range of each species' sizes."""
 
     time: float
     smallest: SpeciesSizes
@@ -40,8 +44,8 @@ def scales_of(model: Model) -> Scales:
     states = np.concatenate([roots.states[roots.freedom == 0], initial_scale(model)[None]])
     sizes = np.abs(states)
     limits = np.where(sizes > 0, sizes, np.inf).min(0), sizes.max(0)
-    if model.step_length is not None:
-        return Scales(model.step_length, *limits)
+    if (fixed := model.period or model.step_length) is not None:
+        return Scales(fixed, *limits)
     jacobians = np.nan_to_num(jacobians_at(model, model.vector, states)[0].sum(1), posinf=0, neginf=0)
     rates = np.abs(np.linalg.eigvals(jacobians))
     rates = np.where((rates > 1e-8 * rates.max(1, keepdims=True)) & (rates < 1e20), rates, 0)
@@ -52,6 +56,11 @@ def scales_of(model: Model) -> Scales:
 
 def long_settings(rtol: float, solver: Solver = "explicit") -> Settings:
     return Settings.checked(rtol, solver, max_steps=5_000_000, history_size=4096)
+
+
+def search_settings(solver: Solver = "explicit") -> Settings:
+    """For runs from blind starts, of which some are hopeless and must not take long."""
+    return replace(long_settings(1e-8, solver), budget=1_000_000)
 
 
 def _watch(
@@ -70,13 +79,18 @@ def watch(
     spacing: float | Float[np.ndarray, " rows"],
     settings: Settings,
 ) -> Solution:
-    """For each vector, SAMPLES states `spacing` apart that follow the transient."""
+    """For each vector, SAMPLES states `spacing` apart that follow the transient. A map's are on its steps."""
     starts, spacings = (
         np.broadcast_to(np.asarray(part, float), len(vectors)) for part in (transient, spacing)
     )
     if model.step_length is not None:
         starts = np.round(starts / model.step_length) * model.step_length
-        spacings = np.full(len(vectors), model.step_length)
+        spacings = np.maximum(np.round(spacings / model.step_length), 1) * model.step_length
+    if model.spec.recurring and model.period is not None:
+        # A short table is laid out for the longest run at once, which spares compiling for each length.
+        is_short = sum(leaf.size for leaf in jax.tree.leaves(model.drivers)) < 64
+        end = max((starts + SAMPLES * spacings).max(), is_short * _MANY_YEARS * model.period)
+        model = lasting(model, np.array([0, end]))
 
     def run(settings: Settings, rows: Rows) -> Solution:
         return map_members(_watch, (model, settings), (vectors[rows], starts[rows], spacings[rows]), chunk=4)

@@ -13,7 +13,10 @@ from jaxeco.analysis.equilibria.feasible import equilibria, principal
 from jaxeco.analysis.equilibria.implicit import find
 from jaxeco.analysis.equilibria.point import Equilibrium
 from jaxeco.analysis.linear import TRACE
+from jaxeco.analysis.periodic.cycle import PeriodicOrbit
+from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.preconditions import concrete
+from jaxeco.analysis.sensitivity.annual import annual_slopes
 from jaxeco.core.arrays import Flag, Numbers, NumbersLike, Scalar, State, Times, Vector
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
@@ -22,6 +25,7 @@ from jaxeco.solve.checked_inputs import checked_model, checked_times
 from jaxeco.solve.doubts import lost_species
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Solution, explain
+from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import run_with_fallback
@@ -37,6 +41,9 @@ class Sensitivity(Result):
     An elasticity is the relative change of an abundance for a relative change of the parameter; it is
     NaN for a species that is absent. For an equilibrium, `growth[name]` is the derivative of the growth
     rate of a disturbance: where it is positive, raising the parameter destabilises.
+
+    For an annual cycle they are those of its state at the start of the year, and `mean_derivatives` are those
+    of its mean over the year.
     """
 
     model: Model
@@ -45,20 +52,25 @@ class Sensitivity(Result):
     derivatives: dict[str, Float[np.ndarray, "*times species"]]
     elasticities: dict[str, Float[np.ndarray, "*times species"]]
     growth: dict[str, float] | None = None
+    mean_derivatives: dict[str, Float[np.ndarray, " species"]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("times", "values", "derivatives", "elasticities", "growth")
+        names = ("times", "values", "derivatives", "elasticities", "growth", "mean_derivatives")
         return {"species": self.model.species, **{name: getattr(self, name) for name in names}}
 
     def __str__(self) -> str:
         species, last = self.model.species, () if self.times is None else -1
         state = ", ".join(f"{name} = {cell(x)}" for name, x in zip(species, self.values[last], strict=True))
-        where = "the equilibrium" if self.times is None else f"the state at t = {self.times[-1]:g}"
+        steady = "the annual cycle at the start of the year" if self.model.period else "the equilibrium"
+        where = steady if self.times is None else f"the state at t = {self.times[-1]:g}"
         header = ["by", *(f"{what} {name}" for what in ("derivative", "elasticity") for name in species)]
         rows = [
             [name, *d[last] + 0.0, *self.elasticities[name][last] + 0.0]
             for name, d in self.derivatives.items()
         ]
+        if self.mean_derivatives is not None:
+            header += [f"derivative of mean {name}" for name in species]
+            rows = [[*row, *d + 0.0] for row, d in zip(rows, self.mean_derivatives.values(), strict=True)]
         if self.growth is not None:
             header.append("derivative of growth")
             rows = [[*row, slope + 0.0] for row, slope in zip(rows, self.growth.values(), strict=True)]
@@ -113,8 +125,34 @@ def _of_equilibrium(point: Equilibrium) -> Sensitivity:
 
 
 @np.errstate(all="ignore")
+def _of_cycle(cycle: PeriodicOrbit) -> Sensitivity:
+    model, values = cycle.model, cycle.values
+    if model.period is None:
+        raise ModelError(
+            "A limit cycle has no fixed start in time. Give times, for the sensitivity of a run."
+        )
+    try:
+        start, mean, growth = annual_slopes(cycle.solved)
+    except UnsolvedError as error:
+        raise SolveError(
+            f"This annual cycle of {model.name} has no derivative, since {error}. Give times, for the "
+            "sensitivity of a run."
+        ) from None
+    count = growth.size
+    elasticities = np.where(values[:, None] != 0, start * model.vector[:count] / values[:, None], np.nan)
+    slopes, relative, of_mean = (_by_name(model, part, count) for part in (start, elasticities, mean))
+    return Sensitivity(
+        model, None, values, slopes, relative, dict(zip(slopes, growth.tolist(), strict=True)), of_mean
+    )
+
+
+def _of_steady(point: Equilibrium | PeriodicOrbit) -> Sensitivity:
+    return _of_equilibrium(point) if isinstance(point, Equilibrium) else _of_cycle(point)
+
+
+@np.errstate(all="ignore")
 def _of_run(model: Model, times: Times, settings: Settings) -> Sensitivity:
-    count = len(model.names)
+    model, count = lasting(model, times), len(model.names)
     if count * len(model.species) * len(times) > _MOST_NUMBERS:
         raise ModelError(
             f"The derivatives by {count:,} numbers at {len(times):,} times are too many to keep. Ask for "
@@ -136,7 +174,7 @@ def _of_run(model: Model, times: Times, settings: Settings) -> Sensitivity:
 
 
 def sensitivity(
-    model: Model | Equilibrium,
+    model: Model | Equilibrium | PeriodicOrbit,
     times: NumbersLike | None = None,
     *,
     rtol: float = 1e-9,
@@ -148,12 +186,12 @@ def sensitivity(
 
     With `times`, they are those of the run, and the options are those of `simulate`. Without, they are
     those of the stable equilibrium with most species (of any, if none is stable). Pass an equilibrium in
-    place of the model to choose another.
+    place of the model to choose another. A seasonal model's annual cycles take the place of equilibria.
     """
-    if isinstance(model, Equilibrium):
+    if isinstance(model, Equilibrium | PeriodicOrbit):
         if times is not None:
             raise ModelError("An equilibrium has no times. Leave them out, or pass the model.")
-        return _of_equilibrium(model)
+        return _of_steady(model)
     model = concrete(checked_model(model))
     if times is not None:
         return _of_run(
@@ -163,4 +201,4 @@ def sensitivity(
         raise SolveError(
             f"{model.name} has no feasible equilibrium. Give times, for the sensitivity of a run."
         )
-    return _of_equilibrium(point)
+    return _of_steady(point)

@@ -70,6 +70,7 @@ def _options(file: Mapping[str, Any], equations: Equations, name: str) -> ModelO
         "interpolation": _column(file["covariates"], "interpolation"),
         "events": [_event(file, equations, fields) for fields in file["events"]],
         "name": name,
+        "period": file.get("period"),
     }
 
 

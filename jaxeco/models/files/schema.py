@@ -135,6 +135,7 @@ _FILE = _fields(
         "history": _by_name(_formula),
         "scale": _scale,
         "step_length": _number,
+        "period": _number,
         "version": _number,
         "description": _text,
         "source": _text,

@@ -1,0 +1,91 @@
+"""Growth without bound, told from a run that fails for any other cause."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxeco.analysis.linear import unsigned
+from jaxeco.analysis.long_run import windows
+from jaxeco.core.arrays import SpeciesSizes, States, Vectors
+from jaxeco.core.model import Model
+from jaxeco.core.result import cell
+from jaxeco.solve.outcome import Solution, Status
+from jaxeco.solve.settings import Settings
+
+_HUGE, _LARGE = 1e9, 1e3  # times the largest size at any equilibrium or at the start
+_BREAKDOWNS = (Status.NOT_FINITE, Status.STALLED, Status.TOO_MANY_STEPS)
+
+
+class Runaways(NamedTuple):
+    """For each run, the growth rate of the species that have no bound (NaN for the rest), and a late window."""
+
+    rates: States
+    values: Float[np.ndarray, "rows times species"]
+
+
+def growth_text(name: str, rate: float) -> str:
+    pace = {0: "more slowly than exponentially", np.inf: "faster than exponentially"}
+    return f"{name} grows without bound, {pace.get(rate, f'at the rate {cell(rate, 4)}')}"
+
+
+def typical_growth(model: Model, rates: States) -> dict[str, float]:
+    """The median rate of each species that has no bound in any of these runs."""
+    own = {
+        name: np.sort(column[~np.isnan(column)]) for name, column in zip(model.species, rates.T, strict=True)
+    }
+    return {name: float(column[column.size // 2]) for name, column in own.items() if column.size}
+
+
+@np.errstate(all="ignore")
+def _rates(
+    values: Float[np.ndarray, "times species"],
+    length: float,
+    overflowed: Bool[np.ndarray, " species"],
+    least: SpeciesSizes,
+) -> Float[np.ndarray, " species"]:
+    """From the mean logarithm in each quarter of a window of this length."""
+    logs = np.log(np.maximum(np.abs(values), 1e-300))
+    quarters = np.array_split(np.arange(len(logs)), 4)
+    levels, middles = np.array([logs[part].mean(0) for part in quarters]), [part.mean() for part in quarters]
+    slopes = np.diff(levels, axis=0) / np.diff(middles)[:, None] * (len(logs) - 1) / length
+    is_steady = (slopes > 0).all(0) & (slopes[-1] > 0.25 * slopes[0]) & (slopes[-1] * length > 0.2)
+    is_boundless = overflowed | (is_steady & (levels[-1] > np.log(least)))
+    rates = np.where(slopes[-1] < 0.9 * slopes[0], 0, slopes[-1])
+    rates = np.where(~is_steady | (slopes[-1] > 1.2 * slopes[0]), np.inf, rates)
+    return np.where(is_boundless, rates, np.nan)
+
+
+def find_runaways(
+    model: Model,
+    vectors: Vectors,
+    solution: Solution,
+    spacing: Float[np.ndarray, " rows"],
+    largest: SpeciesSizes,
+    settings: Settings,
+    is_late: bool,
+) -> Runaways:
+    """A run that overflowed is watched again, shortly before. Slow growth counts only when it `is_late`."""
+    values, unit = np.array(solution.values), model.step_length or 1
+    lengths, last = spacing * (windows.SAMPLES - 1), np.asarray(solution.last_state)
+    with np.errstate(invalid="ignore"):
+        overflowed = np.where(unsigned(model), last, np.abs(last)) > _HUGE * largest
+    overflowed &= np.isin(solution.status, _BREAKDOWNS)[:, None]
+    if (rows := np.flatnonzero(overflowed.any(1))).size:
+        half = 0.45 * np.asarray(solution.last_time)[rows]
+        again = np.asarray(windows.watch(model, vectors[rows], half, half / windows.SAMPLES, settings).values)
+        lengths[rows] = half * (windows.SAMPLES - 1) / windows.SAMPLES
+        if model.step_length:  # Its samples are whole steps apart, so the window goes on past the failure.
+            apart = np.maximum(np.round(half / windows.SAMPLES / unit), 1) * unit
+            counts = np.minimum(half // apart, windows.SAMPLES - 1)
+            kept = np.round(counts[:, None] * np.linspace(0, 1, windows.SAMPLES)).astype(int)
+            again, lengths[rows] = (
+                np.take_along_axis(again, kept[..., None], 1),
+                np.maximum(counts, 1) * apart,
+            )
+        values[rows] = again
+    rates, least = np.full(last.shape, np.nan), (_LARGE if is_late else _HUGE) * largest
+    is_large = (np.abs(values[:, -1]) > least).any(1) & (solution.status == 0)
+    for i in np.flatnonzero(overflowed.any(1) | is_large):
+        rates[i] = _rates(values[i], lengths[i] / unit, overflowed[i], least)
+    return Runaways(rates, values)

@@ -1,0 +1,291 @@
+"""Orthogonal collocation for delay equations and stiff ODEs (Engelborghs and others 2001).
+
+The orbit is a polynomial on each interval of the mesh, and meets the equations at Gauss's points. Being
+periodic, it is its own past. Each interval has nodes of its own at both ends, so that an event can part them.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.polynomial import legendre
+from scipy import sparse
+from scipy.sparse import linalg
+
+from jaxeco.analysis.linear import FLOOR, Jacobians, delays_of, linearise
+from jaxeco.analysis.periodic.breaks import break_times, event_times
+from jaxeco.analysis.periodic.floquet import Multipliers, Roots, by_size
+from jaxeco.analysis.periodic.orbit import (
+    Linearised,
+    Nodes,
+    Numbers,
+    Orbit,
+    Phases,
+    Profile,
+    Scheme,
+    UnsolvedError,
+)
+from jaxeco.core.arrays import SpeciesSizes
+
+_DEGREE, _FEWEST, _MOST = 4, 12, 800  # intervals
+_TOLERANCE = 4e-5  # on each interval's last Legendre coefficient; the error is about a tenth of it
+_NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+_GAUSS, _WEIGHTS = (np.array(legendre.leggauss(_DEGREE)) + [[1], [0]]) / 2
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, _DEGREE))
+_NUDGE, _KEPT = 1e-7, 8
+
+
+def _basis(shares: Float[np.ndarray, "*points"], slope: bool = False) -> Float[np.ndarray, "*points nodes"]:
+    """The weight of each of an interval's nodes in the polynomial, or in its slope, at these shares of it."""
+    coefficients = 2 * legendre.legder(_TO_LEGENDRE) if slope else _TO_LEGENDRE
+    return legendre.legvander(2 * shares - 1, len(coefficients) - 1) @ coefficients
+
+
+_SLOPES, _NODE_SLOPES = _basis(_GAUSS, True), _basis(_NODES, True)
+_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 17)
+
+
+class _Lookup(NamedTuple):
+    """Where some phases fall: how many periods back, in which interval, and with what weights."""
+
+    back: Int[np.ndarray, "*points"]
+    interval: Int[np.ndarray, "*points"]
+    basis: Float[np.ndarray, "*points nodes"]
+
+    @classmethod
+    def of(cls, mesh: Phases, phases: Float[np.ndarray, "*points"]) -> "_Lookup":
+        turns, phases = np.divmod(phases, 1)
+        interval = np.clip(np.searchsorted(mesh, phases, side="right") - 1, 0, len(mesh) - 2)
+        return cls(-turns.astype(int), interval, _basis((phases - mesh[interval]) / np.diff(mesh)[interval]))
+
+    def read(self, nodes: Nodes) -> Float[np.ndarray, "*points present"]:
+        pieces = nodes.reshape(len(nodes) // (_DEGREE + 1), _DEGREE + 1, nodes.shape[1])
+        return np.einsum("...n,...ns->...s", self.basis, pieces[self.interval])
+
+
+class _Evaluated(NamedTuple):
+    """The equations at one orbit. Jacobians are by the chart's coordinates, times each interval's length."""
+
+    residual: Float[np.ndarray, " unknowns"]
+    mesh: Phases
+    lookup: _Lookup  # for each Gauss point, of the present and each delay
+    jacobians: Jacobians
+    kicks: Float[np.ndarray, "intervals species"]  # the derivative across the start of each interval
+
+
+class _Entries(NamedTuple):
+    """A linear equation for disturbances. Each term reads a node of this period or of an earlier one."""
+
+    rows: Int[np.ndarray, " terms"]
+    columns: Int[np.ndarray, " terms"]
+    back: Int[np.ndarray, " terms"]
+    values: Float[np.ndarray, " terms"]
+    size: int
+
+
+def _entries(at: _Evaluated, members: Int[np.ndarray, " members"]) -> _Entries:
+    """Each interval's first row joins it to the one before, and the rest are its Gauss points."""
+    count, size, width = len(at.mesh) - 1, members.size, _DEGREE + 1
+    places = np.arange(count * width * size).reshape(count, width, size)
+    gauss = places[:, 1:].reshape(count * _DEGREE, size)
+    jacobians = at.jacobians[:, :, members[:, None], members]
+    terms = [
+        (places[:, 0], places[:, 0], 0, 1.0),
+        (places[:, 0], np.roll(places[:, -1], 1, 0), (np.arange(count) == 0)[:, None], -at.kicks[:, members]),
+        (places[:, 1:, None], places[:, None], 0, _SLOPES[..., None]),
+        (  # by Gauss point, lag, equation, node and species
+            gauss[:, None, :, None, None],
+            places[at.lookup.interval][:, :, None],
+            at.lookup.back[..., None, None, None],
+            -jacobians[:, :, :, None] * at.lookup.basis[:, :, None, :, None],
+        ),
+    ]
+    flat = [[part.ravel() for part in np.broadcast_arrays(*term)] for term in terms]
+    rows, columns, back, values = map(np.concatenate, zip(*flat, strict=True))
+    used = values != 0
+    return _Entries(rows[used], columns[used], back[used].astype(int), values[used], places.size)
+
+
+def _monodromy(entries: _Entries) -> tuple[Float[np.ndarray, "past past"], Int[np.ndarray, " past"]]:
+    """The matrix that carries on, by one period, those nodes of the past that are read; and which they are."""
+    rows, columns, back, values, size = entries
+    depth = np.zeros(size, int)
+    np.maximum.at(depth, columns, back)
+    nodes, first = np.repeat(np.arange(size), depth), depth.cumsum() - depth
+    now, is_newest = back == 0, np.arange(nodes.size) == first[nodes]
+    own = sparse.csc_array((values[now], (rows[now], columns[now])), shape=(size, size))
+    places = (rows[~now], first[columns[~now]] + back[~now] - 1)
+    forcing = sparse.coo_array((values[~now], places), shape=(size, nodes.size)).toarray()
+    matrix = np.eye(nodes.size, k=-1)
+    matrix[is_newest] = -linalg.splu(own).solve(forcing)[nodes[is_newest]]
+    return matrix, nodes
+
+
+def _largest_roots(matrix: Float[np.ndarray, "past past"]) -> Roots:
+    """All that are not well inside the unit circle, and at least a few."""
+    wanted = _KEPT
+    while 8 * wanted < len(matrix):
+        start = np.cos(2.4 * np.arange(len(matrix)))
+        try:
+            roots = by_size(linalg.eigs(matrix, wanted + 1, v0=start, tol=1e-10, return_eigenvectors=False))
+        except linalg.ArpackError:
+            break
+        if abs(roots[-1]) < 0.8:
+            return roots[: wanted - (roots[wanted - 1].imag > 0)]
+        wanted *= 2
+    roots = by_size(np.linalg.eigvals(matrix)) if matrix.size else np.zeros(0, complex)
+    kept = roots[: max(_KEPT, (np.abs(roots) > 0.8).sum())]
+    return kept[:-1] if kept.size and kept[-1].imag > 0 else kept
+
+
+class Collocation(Scheme):
+    """The nodes are, interval by interval, the states at Chebyshev's points."""
+
+    def phases(self, mesh: Phases) -> Phases:
+        return (mesh[:-1, None] + np.diff(mesh)[:, None] * _NODES).ravel()
+
+    def weights(self, mesh: Phases) -> Float[np.ndarray, " nodes"]:
+        return np.outer(np.diff(mesh), _TO_LEGENDRE[0]).ravel()
+
+    def _pins(self, vector: Numbers, period: float) -> Phases:
+        """The phases of a seasonal model's breaks, and of their echoes after each delay."""
+        model, year = self.model.with_vector(vector), self.model.period
+        if year is None or not (breaks := break_times(model)).size:
+            return np.zeros(0)
+        sources = breaks if breaks.size <= 32 else event_times(model)
+        times = np.append(breaks, sources[:, None] + delays_of(model, vector)) % year
+        pins = np.unique((times + year * np.arange(round(period / year))[:, None]) / period)
+        return pins[(np.diff(pins, prepend=0) > 1e-11) & (pins < 1 - 1e-11)]
+
+    def _mesh(self, pins: Phases, old: Phases, strain: Float[np.ndarray, " intervals"]) -> Phases:
+        """Between each two pins, intervals with equal shares of the strain."""
+        if strain.sum() + pins.size > _MOST:
+            raise UnsolvedError("the orbit becomes too long or too abrupt to resolve")
+        total, edges = np.append(0, strain.cumsum()), np.concatenate([[0], pins, [1]])
+        marks, parts = np.interp(edges, old, total), [edges]
+        for low, high in zip(marks[:-1], marks[1:], strict=True):
+            parts.append(np.interp(np.linspace(low, high, int(np.ceil(high - low)) + 1)[1:-1], total, old))
+        return np.sort(np.concatenate(parts))
+
+    def _inside(self, mesh: Phases) -> Phases:
+        """The nodes' phases, moved a little into their own intervals."""
+        return (mesh[:-1, None] + np.diff(mesh)[:, None] * _NODES.clip(1e-7, 1 - 1e-7)).ravel()
+
+    def laid_on_mesh(self, vector: Numbers, period: float, profile: Profile, fine: bool = False) -> Orbit:
+        pins, grid = self._pins(vector, period), np.linspace(0, 1, 129)
+        shape = profile.at(grid)
+        arcs = (np.abs(np.diff(shape, axis=0)) / np.maximum(np.ptp(shape, axis=0), 1e-3)).max(1, initial=0)
+        mesh = self._mesh(pins, grid, (2 if fine else 1) * (16 / 128 + 4 * arcs))
+        return Orbit(vector, period, mesh, profile.at(self._inside(mesh)), pins)
+
+    def _warped(self, orbit: Orbit) -> Phases:
+        """The mesh, stretched so that its pins lie where the breaks now are."""
+        pins = self._pins(orbit.vector, orbit.period)
+        if pins.size != orbit.pins.size:
+            raise UnsolvedError("two of the seasons' breaks, or their echoes after a delay, meet")
+        return np.interp(orbit.mesh, [0, *orbit.pins, 1], [0, *pins, 1]) if pins.size else orbit.mesh
+
+    def _across_events(
+        self, orbit: Orbit, mesh: Phases, before: Nodes
+    ) -> tuple[Nodes, Float[np.ndarray, "intervals species"]]:
+        """The first node of each interval from the last of the one before, and its derivative."""
+        chart, kicks = self.chart, np.ones((len(before), len(self.face)))
+        if (events := self.model.with_vector(orbit.vector).timed_events) is None or not self.model.period:
+            return before, kicks
+        states = old = chart.decode(before)
+        offsets = (mesh[:-1, None] * orbit.period - events.times) / self.model.period
+        for due, add, multiply in zip(
+            (np.abs(offsets - offsets.round()) < 1e-10).T, *events[1:3], strict=True
+        ):
+            states = np.where(due[:, None], states * multiply + add, states)
+            kicks[due] *= multiply
+        return chart.encode(states), kicks * chart.sizes(old) / chart.sizes(states)
+
+    def _evaluate(self, orbit: Orbit, rare: float | SpeciesSizes) -> _Evaluated:
+        chart, face, mesh = self.chart, self.face, self._warped(orbit)
+        phases = (mesh[:-1, None] + np.diff(mesh)[:, None] * _GAUSS).ravel()
+        lags = np.append(0, delays_of(self.model, orbit.vector)) / orbit.period
+        if lags.min() < 0:
+            raise UnsolvedError("a delay is negative")
+        lookup = _Lookup.of(mesh, phases[:, None] - lags)
+        states = chart.decode(lookup.read(orbit.nodes), rare)
+        states = np.where(np.array(self.model.spec.log_scale) & face, np.maximum(states, FLOOR), states)
+        sizes, lengths = chart.sizes(states), orbit.period * np.diff(mesh).repeat(_DEGREE)
+        rates, jacobians, _ = linearise(self.model, orbit.vector, states, times=orbit.period * phases)
+        rates = rates / sizes[:, 0]
+        jacobians = jacobians * sizes[:, :, None] / sizes[:, :1, :, None]
+        np.einsum("pii->pi", jacobians[:, 0])[:] -= np.where(face, rates * states[:, 0] / sizes[:, 0], 0)
+        pieces = orbit.nodes.reshape(len(mesh) - 1, _DEGREE + 1, face.sum())
+        starts, kicks = self._across_events(orbit, mesh, np.roll(pieces[:, -1], 1, 0))
+        changes = (lengths[:, None] * rates)[:, face].reshape(pieces[:, 1:].shape)
+        residual = np.concatenate([(pieces[:, 0] - starts)[:, None], _SLOPES @ pieces - changes], axis=1)
+        if not (np.isfinite(residual).all() and np.isfinite(jacobians[:, :, face][..., face]).all()):
+            raise UnsolvedError("the rates are not finite along it")
+        jacobians = np.nan_to_num(jacobians * lengths[:, None, None, None])
+        return _Evaluated(residual.ravel(), mesh, lookup, jacobians, kicks)
+
+    def linearise(self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR) -> Linearised:
+        """Delays and breaks move the points that are read, so those derivatives are differences."""
+        at = self._evaluate(orbit, rare)
+        by_period = by_direction = np.zeros_like(at.residual)
+        if self.base_period is None:
+            longer = orbit._replace(period=orbit.period * (1 + _NUDGE))
+            by_period = (self._evaluate(longer, rare).residual - at.residual) / _NUDGE
+        if direction.any():
+            step = _NUDGE * (
+                -1 if (delays_of(self.model, orbit.vector + _NUDGE * direction) < 0).any() else 1
+            )
+            moved = orbit._replace(vector=orbit.vector + step * direction)
+            by_direction = (self._evaluate(moved, rare).residual - at.residual) / step
+        entries, count = _entries(at, np.flatnonzero(self.face)), len(at.mesh) - 1
+        pieces = orbit.nodes.reshape(count, _DEGREE + 1, self.face.sum())
+        flow = (_NODE_SLOPES @ pieces / np.diff(at.mesh)[:, None, None]).reshape(orbit.nodes.shape)
+        roughness = (np.abs(_TO_LEGENDRE[-1] @ pieces).max(1, initial=0) / _TOLERANCE) ** (1 / _DEGREE)
+        # The mesh must also resolve the disturbances of absent species.
+        pace = np.abs(np.einsum("plii->pli", at.jacobians)[..., ~self.face]).sum(1).max(1, initial=0)
+        pace = np.minimum(pace.reshape(count, -1).max(1), 100 * np.diff(at.mesh))
+        samples = (at.mesh[:-1, None] + np.diff(at.mesh)[:, None] * _SAMPLES).ravel()
+        return Linearised(
+            at.residual,
+            sparse.coo_array((entries.values, entries[:2]), shape=(entries.size,) * 2),
+            by_period,
+            by_direction,
+            flow,
+            np.maximum(roughness, pace),
+            lambda: Profile(samples, _Lookup.of(at.mesh, samples).read(orbit.nodes)),
+            partial(self._multipliers, at, entries, flow),
+        )
+
+    def _multipliers(self, at: _Evaluated, entries: _Entries, flow: Nodes) -> Multipliers:
+        own, error = np.zeros(0, complex), 0.0
+        if entries.size:
+            matrix, nodes = _monodromy(entries)
+            if self.base_period is None:  # The flow is the trivial multiplier's vector, and is projected out.
+                heading = flow.ravel()[nodes] / np.linalg.norm(flow.ravel()[nodes])
+                error = float(np.linalg.norm(matrix @ heading - heading) / max(1, np.abs(matrix).max()))
+                matrix = matrix - np.outer(heading, heading @ matrix)
+            own = _largest_roots(matrix)
+        invaders = [self._invader(at, group) for group in self.groups]
+        return Multipliers(own, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)
+
+    def _invader(self, at: _Evaluated, group: Int[np.ndarray, " members"]) -> tuple[Roots, float]:
+        own = at.jacobians[:, :, group[:, None], group]
+        if group.size == 1 and np.abs(own[:, 1:]).max() < 1e-30:
+            kicks = np.log(np.maximum(at.kicks[:, group], 1e-300)).sum()
+            growth = float((own[:, 0].reshape(-1, _DEGREE) @ _WEIGHTS).sum() + kicks)
+            return np.array([np.exp(min(growth, 690))], complex), growth
+        roots = _largest_roots(_monodromy(_entries(at, group))[0])
+        return roots, float(np.log(np.abs(roots).max(initial=1e-300)))
+
+    def remeshed(self, orbit: Orbit, found: Linearised) -> Orbit | None:
+        old, pins = self._warped(orbit), self._pins(orbit.vector, orbit.period)
+        density = found.strain / np.diff(old)
+        density = np.maximum.reduce([density, *(np.roll(density, k) / 1.3 for k in (-1, 1))])
+        strain = np.maximum(density / 0.75, _FEWEST) * np.diff(old)
+        if found.strain.max() <= 1 and len(strain) < 2 * (strain.sum() + pins.size):
+            return None
+        mesh = self._mesh(pins, old, strain)
+        return orbit._replace(
+            mesh=mesh, nodes=_Lookup.of(old, self._inside(mesh)).read(orbit.nodes), pins=pins
+        )

@@ -1,0 +1,223 @@
+"""Newton's method for a periodic orbit, at fixed parameters or free to move along a path of them.
+
+A point is the nodes, the logarithm of the period, and the position on the path. Where the model sets the
+period, the equation that would fix the phase holds the period instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxeco.analysis.bifurcations.continuation import LENGTH
+from jaxeco.analysis.linear import jacobians_at
+from jaxeco.analysis.periodic.collocation import Collocation
+from jaxeco.analysis.periodic.floquet import Multipliers
+from jaxeco.analysis.periodic.orbit import Linearised, Numbers, Orbit, Profile, Scheme, UnsolvedError
+from jaxeco.analysis.periodic.shooting import Shooting
+from jaxeco.core.arrays import SpeciesMask, SpeciesSizes
+from jaxeco.core.model import Model
+
+Point = Float[np.ndarray, " coordinates"]  # or a direction among such points
+Path = Callable[[float], Numbers]  # from a position, mostly between 0 and 1, to the model's vector
+
+ROUGH, EXACT = 1e-4, 2e-6  # the last correction, whose own error is about its square
+_STIFF = 1000  # the fastest decay in one period, from which explicit runs are slower than collocation
+_HALF = (np.arange(128) + 0.5) / 128
+
+
+class Schemes:
+    """The discretisation for each face of one model, made when it is first needed."""
+
+    def __init__(self, model: Model, scale: SpeciesSizes) -> None:
+        self.model, self.scale, self._made = model, scale, dict[bytes, Scheme]()
+
+    def of(self, face: SpeciesMask, vector: Numbers, period: float) -> Scheme:
+        """The orbit at hand tells whether the equations are stiff."""
+        if (key := face.tobytes()) not in self._made:
+            kind = Collocation if self.model.delays or self._is_stiff(face, vector, period) else Shooting
+            self._made[key] = kind(self.model, face, self.scale)
+        return self._made[key]
+
+    def _is_stiff(self, face: SpeciesMask, vector: Numbers, period: float) -> bool:
+        model = self.model
+        if model.step_length or model.switches or model.spec.recurring or not face.any():
+            return False
+        jacobian = np.nan_to_num(jacobians_at(model, vector, (face * self.scale)[None])[0][0, 0])
+        return bool(-np.linalg.eigvals(jacobian[face][:, face]).real.min() * period > _STIFF)
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A solved orbit, with the direction in which its branch goes on."""
+
+    scheme: Scheme
+    orbit: Orbit
+    position: float
+    tangent: Point  # of unit length in the metric
+    metric: Point  # the weight of each coordinate in a squared distance
+    found: Linearised
+    iterations: int
+
+    @property
+    def point(self) -> Point:
+        return point_of(self.orbit, self.position)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return self.found.multipliers
+
+    @cached_property
+    def mean_level(self) -> Float[np.ndarray, " present"]:
+        phases, levels = self.found.profile
+        return np.trapezoid(levels, phases, axis=0)
+
+    @cached_property
+    def odd_part(self) -> float:
+        """How much the two halves of the period differ. It is 0 at a Hopf point and at a period's halving."""
+        base, profile = self.scheme.base_period, self.found.profile
+        if base is not None and round(self.orbit.period / base) % 2:
+            return np.inf
+        halves = (profile.at(_HALF) - profile.at(_HALF + 0.5)) / 2 / _spread(profile)
+        return float(np.sqrt((halves**2).sum(1).mean()))
+
+    def is_like(self, other: "Solved", tolerance: float = 1e-3) -> bool:
+        """Whether two orbits at the same parameters are one."""
+        if (
+            self.scheme.present != other.scheme.present
+            or abs(self.orbit.period / other.orbit.period - 1) > tolerance
+        ):
+            return False
+        mine, theirs = self.found.profile, other.found.profile
+        ranges = np.ptp(mine.values, axis=0), np.ptp(theirs.values, axis=0)
+        is_near = np.abs(self.mean_level - other.mean_level) <= tolerance * (1 + 10 * ranges[0])
+        return bool(is_near.all() and np.allclose(*ranges, 0.1, 10 * tolerance))
+
+
+def point_of(orbit: Orbit, position: float) -> Point:
+    return np.concatenate([orbit.nodes.ravel(), [np.log(orbit.period), LENGTH * position]])
+
+
+def along_path(orbit: Orbit) -> Point:
+    """The direction in which only the position changes."""
+    return np.append(np.zeros(orbit.nodes.size + 1), 1)
+
+
+def _spread(profile: Profile) -> Float[np.ndarray, " present"]:
+    """A species that swings over many e-foldings has its changes measured against that swing."""
+    return np.maximum(1, np.ptp(profile.values, axis=0) / 4)
+
+
+def solve_bordered(
+    found: Linearised,
+    rows: Float[np.ndarray, "2 coordinates"],
+    wanted: Float[np.ndarray, "coordinates sides"],
+) -> Float[np.ndarray, "coordinates sides"]:
+    """Solve the linear equations of an orbit, with two more rows."""
+    columns = np.column_stack([found.by_period, found.by_direction])
+    try:
+        if isinstance(found.matrix, np.ndarray):
+            return np.linalg.solve(np.vstack([np.hstack([found.matrix, columns]), rows]), wanted)
+        # Small rows are the last to be chosen as pivots, which keeps the factors sparse.
+        shrink = np.append(np.ones(len(columns)), [1e-4, 1e-4])[:, None]
+        blocks = [sparse.hstack([found.matrix, sparse.coo_array(columns)]), sparse.coo_array(1e-4 * rows)]
+        factors = splu(sparse.vstack(blocks).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        return factors.solve(shrink * wanted)
+    except (np.linalg.LinAlgError, RuntimeError):
+        raise UnsolvedError("its equations are singular, as where orbits are neutral") from None
+
+
+class Family:
+    """The orbits of one scheme along one path."""
+
+    def __init__(self, scheme: Scheme, path: Path) -> None:
+        self.scheme, self.path = scheme, path
+
+    @classmethod
+    def fixed(cls, scheme: Scheme, vector: Numbers) -> "Family":
+        return cls(scheme, lambda _: vector)
+
+    def _orbit_at(self, like: Orbit, point: Point) -> Orbit:
+        period = like.period if self.scheme.base_period else float(np.exp(point[-2]))
+        nodes = point[:-2].reshape(like.nodes.shape)
+        return like._replace(vector=self.path(point[-1] / LENGTH), period=period, nodes=nodes)
+
+    def _direction(self, position: float) -> Numbers:
+        return (self.path(position + 1e-5) - self.path(position - 1e-5)) / (2e-5 * LENGTH)
+
+    def phase_row(self, orbit: Orbit, found: Linearised) -> Point:
+        """Of all shifts in time of a limit cycle, this row chooses the one nearest to the guess."""
+        if self.scheme.base_period:
+            return np.append(np.zeros(orbit.nodes.size), [1, 0])
+        row = (self.scheme.weights(orbit.mesh)[:, None] * found.flow).ravel()
+        return np.append(row / np.linalg.norm(row), [0, 0])
+
+    @np.errstate(all="ignore")
+    def correct(
+        self, like: Orbit, guess: Point, normal: Point, tolerance: float = EXACT, patient: bool = False
+    ) -> Solved:
+        """The orbit in the plane through `guess`, on the mesh of `like`. Raises `UnsolvedError`.
+
+        A `patient` search takes limited steps from a poor guess. Any other gives up once it stops closing in.
+        """
+        point, previous, rows = guess, np.inf, np.zeros((0, 0))
+        wanted = np.column_stack([np.zeros_like(guess), along_path(like)])
+        for iteration in range(1, 25 if patient else 9):
+            orbit = self._orbit_at(like, point)
+            found = self.scheme.linearise(orbit, self._direction(point[-1] / LENGTH))
+            if not rows.size:
+                rows = np.stack([self.phase_row(orbit, found), normal / np.linalg.norm(normal)])
+                spread = _spread(found.profile)
+            wanted[:-2, 0] = -found.residual
+            step, tangent = solve_bordered(found, rows, wanted).T
+            size = np.abs(np.append(step[:-2].reshape(like.nodes.shape) / spread, step[-2:])).max()
+            if not size < (np.inf if patient else min(2 * previous, 3)):
+                break
+            point, previous = point + step / max(1, size / 2), size
+            if size < tolerance:
+                metric = np.append(np.outer(self.scheme.weights(like.mesh), spread**-2.0), [1, 1])
+                tangent = tangent / np.sqrt(metric @ tangent**2)
+                orbit = self._orbit_at(like, point)
+                return Solved(self.scheme, orbit, point[-1] / LENGTH, tangent, metric, found, iteration)
+            if patient and (np.abs(point - guess)[:-2] > 20).all():
+                break
+        raise UnsolvedError("Newton's method does not converge, as at a kink or a pole in the rates")
+
+    def remeshed(self, solved: Solved, tolerance: float = EXACT, held: bool = False) -> Solved:
+        """The same orbit on a mesh that suits it. It is `held` at its position, or may slide across its branch."""
+        for _ in range(4):
+            old, scheme = solved.orbit, self.scheme
+            if (orbit := scheme.remeshed(old, solved.found)) is None:
+                break
+            normal = along_path(orbit) * np.copysign(1, solved.tangent[-1])
+            if not held:
+                moving = solved.tangent[:-2].reshape(old.nodes.shape)
+                moving = Profile(np.append(scheme.phases(old.mesh), 1), np.vstack([moving, moving[:1]]))
+                weights = np.outer(scheme.weights(orbit.mesh), _spread(solved.found.profile) ** -2.0)
+                normal = np.append(weights * moving.at(scheme.phases(orbit.mesh)), solved.tangent[-2:])
+            solved = self.correct(orbit, point_of(orbit, solved.position), normal, tolerance)
+        return solved
+
+    def held_at(
+        self, orbit: Orbit, position: float, patient: bool = False, keep_fine: bool = False
+    ) -> Solved:
+        """The orbit at one position, from a guess."""
+        solved = self.correct(orbit, point_of(orbit, position), along_path(orbit), patient=patient)
+        return solved if keep_fine and solved.found.strain.max() <= 1 else self.remeshed(solved, held=True)
+
+    def beside(self, solved: Solved, length: float, tolerance: float = EXACT) -> Solved:
+        """The orbit at this distance along the tangent."""
+        guess = solved.point + length * solved.tangent
+        return self.correct(solved.orbit, guess, solved.metric * solved.tangent, tolerance)
+
+    def between(self, first: Solved, second: Solved, share: float) -> Solved:
+        """The orbit part of the way between two neighbours on one mesh, from Hermite's cubic through them."""
+        chord = second.point - first.point
+        length, rest = np.sqrt(first.metric @ chord**2), 1 - share
+        bend = rest * (length * first.tangent - chord) - share * (length * second.tangent - chord)
+        guess = first.point + share * chord + share * rest * bend
+        return self.correct(first.orbit, guess, first.metric * chord)

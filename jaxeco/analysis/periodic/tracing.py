@@ -1,0 +1,180 @@
+"""Pseudo-arclength continuation of one branch of orbits in one direction, and how the branch ends."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco.analysis.bifurcations.continuation import LENGTH
+from jaxeco.analysis.equilibria import newton
+from jaxeco.analysis.linear import unsigned
+from jaxeco.analysis.periodic.family import ROUGH, Family, Solved, along_path
+from jaxeco.analysis.periodic.orbit import UnsolvedError
+from jaxeco.analysis.periodic.special import Special, Test, special_points
+
+_LONGEST, _SHORTEST, _MOST_STEPS = 0.5, 1e-5, 600
+_WIDEST = 0.3  # step in the parameter, of LENGTH
+_RARE = -11.0  # the log share of its usual size at which a species that still falls is taken to be lost
+
+
+class Run(NamedTuple):
+    """The orbits in order, special points included, and why there are no more.
+
+    `ending` is "range", "loop", "collapse" (onto an equilibrium, or a cycle half as long), "loss" (of a
+    species), "infinity", "homoclinic" or "stuck".
+    """
+
+    orbits: list[Solved]
+    special: list[Special]
+    ending: str
+    reason: str = ""
+
+
+def turned(solved: Solved) -> Solved:
+    return replace(solved, tangent=-solved.tangent)
+
+
+def _advance(family: Family, now: Solved, bend: np.ndarray | float, length: float) -> Solved:
+    """One step. It is refused if too long to be sure that it stays on the branch."""
+    guess, normal = now.point + length * now.tangent + length**2 / 2 * bend, now.metric * now.tangent
+    if not 0 <= guess[-1] <= LENGTH:
+        edge = np.clip(guess[-1], 0, LENGTH)
+        guess = now.point + (guess - now.point) * (edge - now.point[-1]) / (guess[-1] - now.point[-1])
+        normal = along_path(now.orbit) * np.sign(guess[-1] - now.point[-1])
+    after = family.correct(now.orbit, guess, normal, min(ROUGH, 1e-2 * now.odd_part))
+    miss = np.sqrt(now.metric @ (after.point - guess) ** 2)
+    if now.metric @ (now.tangent * after.tangent) < 0.85 or miss > 0.4 * length:
+        raise UnsolvedError("it turns too sharply, as at a kink in the rates")
+    if not -1e-9 <= after.position <= 1 + 1e-9:
+        raise UnsolvedError("it leaves the range")
+    return after
+
+
+def _leap(family: Family, now: Solved) -> Solved:
+    """Over a place where the nodes jump though the orbit does not, as when an event passes one of them."""
+    position = float(np.clip(now.position + 2e-4 * np.sign(now.tangent[-1]), 0, 1))
+    guess = family.scheme.laid_on_mesh(family.path(position), now.orbit.period, now.found.profile)
+    after = family.held_at(guess, position)
+    if not after.is_like(now, 1e-2):
+        raise UnsolvedError("it jumps")
+    return after if now.tangent[-1] > 0 else turned(after)
+
+
+def peak_levels(solved: Solved) -> np.ndarray:
+    """The log of each species' peak, as a share of its usual size. It is 0 for a signed state."""
+    return solved.found.profile.values.max(0) * solved.scheme.chart.is_unsigned
+
+
+def _leaves(before: Solved, now: Solved) -> str:
+    """ "loss" or "infinity" if a species goes there while the parameter comes to a stand."""
+    peaks = peak_levels(now)
+    change = peaks - peak_levels(before)
+    is_standing = abs(now.position - before.position) < 1e-5 * np.abs(change)
+    if ((peaks < _RARE) & (change < -0.1) & is_standing).any():
+        return "loss"
+    return "infinity" if ((peaks > -_RARE) & (change > 0.1) & is_standing).any() else ""
+
+
+def _distance_to_rest(solved: Solved) -> float:
+    """How near the orbit comes to an equilibrium, as a share of each species' range."""
+    scheme, (phases, levels) = solved.scheme, solved.found.profile
+    states = scheme.chart.decode(levels)
+    ranges = np.ptp(states, axis=0) + 1e-6 * np.abs(states).max(0) + 1e-300
+    speeds = (np.abs(np.diff(states, axis=0)) / ranges).max(1) / np.diff(phases)
+    slowest = states[speeds.argmin()]
+    starts = np.stack([slowest, np.where(unsigned(scheme.model) & (slowest < 1e-2 * ranges), 0, slowest)])
+    roots = newton.solve(scheme.model, solved.orbit.vector, starts, scheme.scale)
+    # Just short of a saddle-node there is no equilibrium yet, but the orbit all but stops.
+    return float(np.nanmin([*(np.abs(roots - slowest) / ranges).max(1), speeds.min() / speeds.max() * 10]))
+
+
+def _connection(orbits: Sequence[Solved], is_last: bool) -> Special | None:
+    """The homoclinic or heteroclinic orbit that cycles approach as their period grows without bound.
+
+    The parameter's slope by the log period dies away, and what it has yet to add is extrapolated.
+    """
+    now, shortest = orbits[-1], min(one.orbit.period for one in orbits)
+    earlier = next((one for one in reversed(orbits) if one.orbit.period < now.orbit.period / 1.2), None)
+    if earlier is None or min(now.tangent[-2], earlier.tangent[-2]) <= 0:
+        return None
+    slope, before = (one.tangent[-1] / one.tangent[-2] / LENGTH for one in (now, earlier))
+    is_last |= now.orbit.period > 200 * shortest
+    is_still = abs(slope) < 1e-6 and abs(before) < 1e-4
+    if not (is_still or (is_last and abs(slope) < min(abs(before), 1e-2))):
+        return None
+    if not _distance_to_rest(now) < (1e-2 if is_last else 1e-3):
+        return None
+    decay = np.log(abs(before) / max(abs(slope), 1e-300)) / np.log(now.orbit.period / earlier.orbit.period)
+    left = slope / max(decay, 0.5)
+    was_stable = earlier.multipliers.stability == "stable"
+    test, precision = Test("homoclinic", now.orbit.period), max(abs(left) / 2, 1e-7)
+    return Special("homoclinic", test, now, precision, precision < 1e-4, was_stable, now.position + left)
+
+
+def _has_closed(family: Family, start: Solved, before: Solved, now: Solved) -> bool:
+    if (before.position - start.position) * (now.position - start.position) > 0:
+        return False
+    share = (start.position - before.position) / (now.position - before.position or 1)
+    with suppress(UnsolvedError):
+        again = family.held_at(family.between(before, now, share).orbit, start.position)
+        return now.tangent[-1] * start.tangent[-1] > 0 and again.is_like(start)
+    return False
+
+
+def _ending(family: Family, orbits: Sequence[Solved], before: Solved, now: Solved) -> str:
+    if len(orbits) > 8 and _has_closed(family, orbits[0], before, now):
+        return "loop"
+    if now.odd_part < before.odd_part and now.odd_part < min(0.02, max(o.odd_part for o in orbits) / 5):
+        return "collapse"
+    return _leaves(before, now)
+
+
+def _room(solved: Solved) -> float:
+    return solved.position if solved.tangent[-1] < 0 else 1 - solved.position
+
+
+def trace(family: Family, start: Solved) -> Run:
+    """Follow the branch from `start`, the way that its tangent points."""
+    orbits, special, now = [start], list[Special](), start
+    length, is_shrinking, leaps = _LONGEST / 4, start.odd_part > 0.05, 0
+    bend: np.ndarray | float = 0.0
+    for _ in range(_MOST_STEPS):
+        if _room(now) < 1e-7:
+            return Run(orbits, special, "range")
+        length = min(length, (0.6 if is_shrinking else 1.5) * now.odd_part)
+        length = min(length, _WIDEST / max(abs(now.tangent[-1]), 1e-9))
+        try:
+            after = _advance(family, now, bend, length)
+            renewed = family.remeshed(after, ROUGH)
+        except UnsolvedError as error:
+            length, bend = length / 2.5, 0.0
+            if length > _SHORTEST:
+                continue
+            if _room(now) < 1e-3:  # A model is often degenerate at the end of a range, as at K = 0.
+                return Run(orbits, special, "range")
+            if end := _connection(orbits, True):
+                return Run(orbits, [*special, end], "homoclinic")
+            try:
+                if (leaps := leaps + 1) > 20 or family.scheme.base_period is None:
+                    raise error
+                now, length = _leap(family, now), _LONGEST / 16
+            except UnsolvedError:
+                return Run(orbits, special, "stuck", str(error))
+            orbits.append(now)
+            continue
+        found = special_points(family, now, after)
+        special += found
+        orbits += [*(one.solved for one in found), renewed]
+        if ending := _ending(family, orbits, now, after):
+            return Run(orbits, special, ending)
+        if family.scheme.base_period is None and (end := _connection(orbits, False)):
+            return Run(orbits, [*special, end], "homoclinic")
+        bend = (after.tangent - now.tangent) / length if renewed is after else 0.0
+        longest = 4 * _LONGEST if np.abs(after.tangent[-2:]).max() < 0.02 else _LONGEST
+        length = min(
+            length * (1.7 if after.iterations <= 3 else 1.1 if after.iterations == 4 else 0.7), longest
+        )
+        now, is_shrinking = renewed, after.odd_part < now.odd_part
+    return Run(orbits, special, "stuck", f"it had not ended after {_MOST_STEPS} steps")
