@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 from jaxeco import models
 from jaxeco.analysis.bifurcations.diagram import bifurcations
+from jaxeco.analysis.coexistence.invasion import invasion
 from jaxeco.analysis.equilibria.feasible import equilibria
 from jaxeco.analysis.equilibria.implicit import equilibrium
 from jaxeco.analysis.long_run.cycles import limit_cycle

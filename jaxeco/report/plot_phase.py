@@ -102,9 +102,9 @@ def draw_phase(
 
 
 def _equilibria(model: Model | None) -> "Sequence[Equilibrium]":
-    from jaxeco.analysis.equilibria.feasible import equilibria
+    from jaxeco.analysis.equilibria.feasible import steady_states
 
-    return [] if model is None else equilibria(model)
+    return [] if model is None else steady_states(model)
 
 
 def _nullclines(axes: Axes, model: Model, columns: list[int], log: bool) -> dict[str, Line2D]:

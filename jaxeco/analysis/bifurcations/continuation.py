@@ -166,7 +166,11 @@ class Branch(NamedTuple):
     complete: bool
 
     def stretches(self) -> list[tuple[str, slice]]:
-        """Each stretch of one verdict, with the special points at its ends."""
-        verdicts = np.where(self.stability[:-1] == "neutral", self.stability[1:], self.stability[:-1])
-        edges = [0, *(np.flatnonzero(verdicts[1:] != verdicts[:-1]) + 1), len(verdicts)]
-        return [(str(verdicts[a]), slice(a, b + 1)) for a, b in pairwise(edges) if b > a]
+        return stretches_of(self.stability)
+
+
+def stretches_of(stability: Shaped[np.ndarray, " rows"]) -> list[tuple[str, slice]]:
+    """Each stretch of a branch with one verdict, with the special points at its ends."""
+    verdicts = np.where(stability[:-1] == "neutral", stability[1:], stability[:-1])
+    edges = [0, *(np.flatnonzero(verdicts[1:] != verdicts[:-1]) + 1), len(verdicts)]
+    return [(str(verdicts[a]), slice(a, b + 1)) for a, b in pairwise(edges) if b > a]

@@ -1,6 +1,6 @@
-"""`bifurcations`: every feasible branch of equilibria over a range of one parameter."""
+"""`bifurcations`: every feasible branch of equilibria and of cycles over a range of one parameter."""
 
-from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,31 +8,33 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jaxeco.analysis.bifurcations.continuation import LENGTH, Branch, Curve, Traced
-from jaxeco.analysis.bifurcations.crossings import Bifurcation, Crossing, Scanner, points_table
-from jaxeco.analysis.bifurcations.oscillations import cycle_ranges
-from jaxeco.analysis.equilibria import root_search
+from jaxeco.analysis.bifurcations.annual_atlas import follow_annual_cycles
+from jaxeco.analysis.bifurcations.continuation import Branch
+from jaxeco.analysis.bifurcations.crossings import Bifurcation, points_table
+from jaxeco.analysis.bifurcations.cycle_atlas import CycleAtlas
+from jaxeco.analysis.bifurcations.cycle_branch import CycleBranch, CyclePoint, cycle_points_table
+from jaxeco.analysis.bifurcations.equilibrium_atlas import follow_equilibria
+from jaxeco.analysis.bifurcations.oscillations import Oscillations, simulate_along
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
-from jaxeco.analysis.linear import present_in, unsigned
-from jaxeco.analysis.preconditions import concrete, unforced
-from jaxeco.analysis.ranges import Axis
-from jaxeco.core.arrays import SpeciesSizes
-from jaxeco.core.errors import ModelError, warn_of
+from jaxeco.analysis.periodic.cycle import PeriodicOrbit, described
+from jaxeco.analysis.periodic.family import Schemes, Solved
+from jaxeco.analysis.periodic.orbit import UnsolvedError
+from jaxeco.analysis.periodic.special import Test, relocated
+from jaxeco.analysis.preconditions import repeating
+from jaxeco.analysis.ranges import Axis, check_period_along
+from jaxeco.analysis.seasons.search import AnnualSearch
+from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, table
-
-# Off round numbers, at which special points like to sit.
-_SEEDS = np.array([0.00013, *(np.arange(15) + 0.4871) / 15, 0.99983])
-_MOST_FACES, _MOST_BRANCHES = 2**6, 300
-_CONTINUUM = (
-    "A continuum of equilibria is left out, since it is no single branch. If a total is conserved, make it "
-    "a parameter and write one species as the total less the others."
-)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagram(Result):
-    """A bifurcation diagram: `points` in order of the parameter, and the `branches` that they lie on."""
+    """A bifurcation diagram: `points` in order of the parameter, and the `branches` that they lie on.
+
+    Those are of equilibria, or of a seasonal model's annual cycles at the start of the year. Cycles are followed
+    when `cycle_branches` or `cycle_points` is first read, and what stopped any is then in `cycle_notes`.
+    """
 
     model: Model
     parameter: str
@@ -40,32 +42,118 @@ class Diagram(Result):
     points: list[Bifurcation]
     branches: list[Branch]
     notes: list[str]
+    _begun: CycleAtlas
+
+    @cached_property
+    def _runs(self) -> Oscillations:
+        return simulate_along(self.model, self._begun.axis, self.branches)
+
+    @cached_property
+    def _atlas(self) -> CycleAtlas:
+        atlas, model = self._begun, self.model
+        atlas.follow_waiting()
+        if len(model.species) > 1 or model.delays or model.step_length:
+            atlas.follow_simulated(self._runs)
+        warn_of(atlas.notes, 4)
+        return atlas
+
+    @property
+    def cycle_branches(self) -> list[CycleBranch]:
+        return self._atlas.branches
+
+    @property
+    def cycle_points(self) -> list[CyclePoint]:
+        """Branch by branch, in their order along each."""
+        return self._atlas.points
+
+    @property
+    def cycle_notes(self) -> list[str]:
+        return self._atlas.notes
 
     @cached_property
     def cycles(self) -> dict[str, Shaped[np.ndarray, "..."]]:
         """The parameter's `values`, and the `lowest` and `highest` state, of the oscillations that runs
-        reach from beside unstable spirals. They are simulated on first use, and so are never unstable cycles.
+        reach from beside unstable spirals. They are simulated, so chaos is among them and no unstable cycle is.
         """
-        return cycle_ranges(self.model, Axis.checked(self.model, self.parameter, self.span), self.branches)
+        return self._runs.ranges(self._begun.axis, self._runs.is_beside)
+
+    @property
+    def other_oscillations(self) -> dict[str, Shaped[np.ndarray, "..."]]:
+        """As `cycles`, for the oscillations that lie on no branch: chaos, tori and long or neutral cycles."""
+        runs = self._runs
+        is_new = np.array([not self._atlas.explains(runs, row) for row in range(len(runs.vectors))])
+        return runs.ranges(self._begun.axis, is_new)
+
+    def cycles_at(self, value: float) -> list[PeriodicOrbit]:
+        """Every cycle of the diagram, stable or not, at one value of the parameter."""
+        if not self.span[0] <= value <= self.span[1]:
+            raise ModelError(
+                f"The diagram is for {self.parameter} from {self.span[0]:g} to {self.span[1]:g}."
+            )
+        position, found = float(self._begun.axis.position(value)), list[Solved]()
+        for orbits in (branch.orbits for branch in self.cycle_branches):
+            offsets = np.array([orbit.position - position for orbit in orbits])
+            for i in np.flatnonzero(offsets[:-1] * offsets[1:] <= 1e-18):
+                cycle = self._solved_between(orbits[i : i + 2], position)
+                found += [cycle] * (not any(map(cycle.is_like, found)))
+        return list(map(described, found))
+
+    def _solved_between(self, ends: list[Solved], position: float) -> Solved:
+        """From the end that is not at a fold, or else the nearer."""
+        for near in sorted(ends, key=lambda end: (abs(end.tangent[-1]) < 1e-3, abs(end.position - position))):
+            family = self._atlas.family(near.scheme.face, position, near.orbit.period)
+            with suppress(UnsolvedError):
+                return family.held_at(
+                    relocated(family, near, near.position, Test("position", position)).orbit, position
+                )
+        raise SolveError(
+            f"A cycle at this value of {self.parameter} could not be solved for. Try one close by."
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        branches = [branch._asdict() for branch in self.branches]
-        heading = {"model": self.model.name, "species": self.model.species, "parameter": self.parameter}
         return {
-            **heading,
+            "model": self.model.name,
+            "species": self.model.species,
+            "parameter": self.parameter,
             "span": self.span,
             "points": self.points,
-            "branches": branches,
-            "notes": self.notes,
+            "branches": [branch._asdict() for branch in self.branches],
+            "cycle_points": self.cycle_points,
+            "cycle_branches": [branch.to_dict() for branch in self.cycle_branches],
+            "notes": [*self.notes, *self.cycle_notes],
         }
 
     def _extent(self, values: Float[np.ndarray, " points"]) -> Float[np.ndarray, " 2"]:
         """A branch stops just short of an end at which the model is degenerate, such as K = 0."""
-        ends, axis = np.array([values.min(), values.max()]), Axis(self.parameter, 0, *self.span)
+        ends, axis = np.array([values.min(), values.max()]), self._begun.axis
         return np.where(np.abs(axis.position(ends) - [0, 1]) < 1e-6, self.span, ends)
+
+    def is_annual(self, period: float) -> bool:
+        return period < 1.5 * (self.model.period or 0)
+
+    def _cycles_text(self) -> list[str]:
+        points = [point for point in self.cycle_points if not self.is_annual(point.period)]
+        rows = []
+        for branch in (one for one in self.cycle_branches if not self.is_annual(one.periods[0])):
+            stable = (
+                self._extent(branch.values[part]) for kind, part in branch.stretches() if kind == "stable"
+            )
+            rows.append(
+                [
+                    ", ".join(branch.present),
+                    " to ".join(dict.fromkeys(f"{end(branch.periods):.4g}" for end in (np.min, np.max))),
+                    *(f"{branch.values[i]:.5g} ({branch.ends[i]})" for i in (0, -1)),
+                    ", ".join(f"{low:.5g} to {high:.5g}" for low, high in stable) or "nowhere",
+                ]
+            )
+        lines = ["", "Cycles", table(["species present", "period", "from", "to", "stable"], rows)] * bool(
+            rows
+        )
+        return lines + (["", cycle_points_table(self.parameter, points)] if points else [])
 
     def __str__(self) -> str:
         title = f"{self.model.name} for {self.parameter} from {self.span[0]:g} to {self.span[1]:g}"
+        title += ": annual cycles, at the start of the year" * bool(self.model.period)
         points = points_table(self.parameter, self.points) if self.points else "No special point."
         rows = [
             [", ".join(branch.present) or "none", verdict, *self._extent(branch.values[part])]
@@ -75,127 +163,28 @@ class Diagram(Result):
         branches = (
             table(["species present", "stability", "from", "to"], rows, 5) if rows else "No equilibrium."
         )
-        return "\n".join([title, points, "", branches, *self.notes])
-
-
-class _Atlas:
-    """The branches found so far, and the seeds that wait to be tried."""
-
-    def __init__(self, model: Model, axis: Axis) -> None:
-        self.model, self.axis = model, axis
-        positions = np.append(_SEEDS, np.clip(axis.position(model.vector[axis.slot]), 1e-5, 1 - 1e-5))
-        vectors = axis.vectors(model.vector, positions)
-        faces = root_search.ordered(
-            np.concatenate([root_search.find_faces(model, vector) for vector in vectors[[0, 8, 16]]])
-        )
-        if len(faces) > _MOST_FACES:
-            raise ModelError(
-                f"A diagram is limited to {_MOST_FACES} combinations of species (6 species), and "
-                f"{model.name} has {len(faces)}. Follow one equilibrium with je.equilibrium under jax.vmap."
-            )
-        roots = root_search.search(model, vectors, faces, 256)
-        self.scale = root_search.typical_sizes(model, roots)
-        self.has_continuum = bool(np.unique(roots.owners[roots.freedom > 0]).size > 1)
-        roots = roots.take(roots.freedom == 0)
-        # The middle of the range comes first: its ends are more often degenerate.
-        order = np.argsort(np.abs(positions[roots.owners] - 0.5), stable=True)
-        self.seeds: deque[
-            tuple[Float[np.ndarray, " species"], float, Float[np.ndarray, " species"] | None]
-        ] = deque((roots.states[i], positions[roots.owners[i]], None) for i in order)
-        self.traced: list[tuple[Curve, Traced]] = []
-
-    def next_branch(self) -> tuple[Curve, Traced] | None:
-        while self.seeds and len(self.traced) < _MOST_BRANCHES:
-            state, position, direction = self.seeds.popleft()
-            curve = Curve(self.model, self.axis, present_in(self.model, state), self.scale)
-            normal = curve.along_axis if direction is None else np.append(direction[curve.face], 0)
-            if (start := curve.correct(curve.encode(state, position), normal)) is None:
-                continue
-            same = [traced for other, traced in self.traced if (other.face == curve.face).all()]
-            if any(curve.passes_through(traced, start[0]) for traced in same):
-                continue
-            if (traced := curve.trace(start[0], start[1])) is not None and len(traced.points) > 1:
-                self.traced.append((curve, traced))
-                return curve, traced
-        return None
-
-    def branch_off(self, crossing: Crossing) -> None:
-        """Seed the branch that crosses at a transcritical point, however short it is."""
-        if crossing.direction is None:
-            return
-        state, direction = np.array(list(crossing.found.state.values())), crossing.direction
-        entering = ~present_in(self.model, state) & (np.abs(direction) > 1e-8)
-        direction = direction * (present_in(self.model, state) | entering)
-        if entering.any():
-            direction = direction * np.sign(direction[entering].sum())
-        seed = state + (1e-5 if entering.any() else 1e-2) * direction * self.scale
-        if (seed >= 0).all(where=unsigned(self.model)):
-            self.seeds.append(
-                (seed, crossing.point[-1] / LENGTH, entering * 1.0 if entering.any() else direction)
-            )
-
-
-def _branch(curve: Curve, traced: Traced, scanner: Scanner, crossings: list[Crossing]) -> Branch:
-    spectrum, points = scanner.spectrum(), traced.points
-    crossings = sorted(crossings, key=lambda c: (c.segment, np.linalg.norm(c.point - points[c.segment])))
-    places = np.array([crossing.segment + 1 for crossing in crossings], dtype=int)
-    verdicts = ["neutral" if crossing.found.changes_stability else "unstable" for crossing in crossings]
-    points = np.insert(
-        points, places, np.reshape([c.point for c in crossings], (-1, points.shape[1])), axis=0
-    )
-    vectors, states = curve.decode(points)
-    return Branch(
-        tuple(name for name, flag in zip(curve.model.species, curve.face, strict=True) if flag),
-        np.clip(vectors[:, curve.axis.slot], curve.axis.low, curve.axis.high),
-        states,
-        np.insert(spectrum.stability, places, verdicts),
-        np.insert(spectrum.roots[:, 0], places, np.nan),
-        traced.complete,
-    )
-
-
-def _distinct(points: list[Bifurcation], axis: Axis, scale: SpeciesSizes) -> list[Bifurcation]:
-    """Two branches that cross both report the point."""
-    kept: list[Bifurcation] = []
-    for point in sorted(points, key=lambda p: (p.kind != "transcritical", not p.changes_stability)):
-        state = np.array(list(point.state.values()))
-        if not any(
-            (other.kind == point.kind or (other.kind, point.kind) == ("transcritical", "fold"))
-            and other.species == point.species
-            and abs(axis.position(other.value) - axis.position(point.value)) < 1e-6
-            and np.allclose(list(other.state.values()), state, 1e-3, 1e-4 * scale)
-            for other in kept
-        ):
-            kept.append(point)
-    return sorted(kept, key=lambda p: (float(f"{p.value:.9g}"), not p.changes_stability))
+        return "\n".join([title, points, "", branches, *self._cycles_text(), *self.notes, *self.cycle_notes])
 
 
 def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Diagram:
-    """Follow every feasible branch of equilibria as `parameter`, which may be a delay, goes over `span`.
+    """Follow every feasible branch of equilibria and of cycles as `parameter`, or a delay, goes over `span`.
 
-    Branches are sought at 18 values of the parameter and at every transcritical point. An isolated loop
-    between two of those values, or two crossings that undo each other within 1% of the span, can be missed.
+    Branches are sought at 18 values of the parameter (7, for annual cycles) and at every special point. An
+    isolated loop between two of those values, or two crossings that undo each other within 1% of the span (3%,
+    for cycles), can be missed. Cycles are followed through three period doublings.
     """
-    model = concrete(unforced(model))
+    model = repeating(model)
     axis = Axis.checked(model, parameter, span)
-    atlas, branches, points = _Atlas(model, axis), [], []
-    while (found := atlas.next_branch()) is not None:
-        scanner = Scanner(*found)
-        crossings = scanner.crossings()
-        branches.append(_branch(*found, scanner, crossings))
-        for crossing in crossings:
-            points.append(crossing.found)
-            atlas.branch_off(crossing)
+    check_period_along(model, axis)
+    if model.period is None:
+        points, branches, notes, scale = follow_equilibria(model, axis)
+        atlas = CycleAtlas(Schemes(model.without_history(), scale), axis)
+        atlas.add_equilibrium_points(points)
+    else:
+        (points, branches, notes, _), atlas = follow_annual_cycles(
+            AnnualSearch(model.without_history()), axis
+        )
     branches.sort(key=lambda branch: (len(branch.present), [model.species.index(s) for s in branch.present]))
-    notes = [
-        f"The branch with {', '.join(b.present) or 'no species'} could be followed only from {parameter} = "
-        f"{b.values[0]:.6g} to {b.values[-1]:.6g}; the rates may have a kink or a pole there."
-        for b in branches
-        if not b.complete
-    ]
-    notes += [_CONTINUUM] * atlas.has_continuum + threshold_notes(model)
-    notes += [f"Only the first {_MOST_BRANCHES} branches were followed."] * bool(atlas.seeds)
+    notes += threshold_notes(model) * (model.period is None)
     warn_of(notes)
-    return Diagram(
-        model, parameter, (axis.low, axis.high), _distinct(points, axis, atlas.scale), branches, notes
-    )
+    return Diagram(model, parameter, (axis.low, axis.high), points, branches, notes, atlas)

@@ -1,44 +1,44 @@
-"""The ranges of the oscillations that a bifurcation diagram draws beside its unstable spirals."""
+"""The oscillations that runs reach along a diagram. They find chaos, and cycles with no Hopf point in range."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jaxeco.analysis.bifurcations.continuation import Branch
 from jaxeco.analysis.long_run import attractors, windows
+from jaxeco.analysis.long_run.attractors import Fates
 from jaxeco.analysis.ranges import Axis
 from jaxeco.core.model import Model
 
-_CYCLES = 48
+_BESIDE, _FROM_START = 48, 9  # values of the parameter
 
 
-def cycle_ranges(
-    model: Model, axis: Axis, branches: Sequence[Branch]
-) -> dict[str, Shaped[np.ndarray, "..."]]:
-    """Simulate from beside each equilibrium that an oscillation makes unstable."""
-    size = len(model.species)
-    parts = [np.zeros((0, len(model.names)))]
+class Oscillations(NamedTuple):
+    vectors: Float[np.ndarray, "runs numbers"]
+    fates: Fates
+    is_beside: Bool[np.ndarray, " runs"]  # an unstable spiral; the other runs are from the initial state
+
+    def ranges(self, axis: Axis, kept: Bool[np.ndarray, " runs"]) -> dict[str, Shaped[np.ndarray, "..."]]:
+        fates = self.fates.take(kept)
+        shown = np.isin(fates.kinds, attractors.OSCILLATING)
+        ranges = {"lowest": fates.lowest[shown], "highest": fates.highest[shown]}
+        return {"values": self.vectors[kept][shown, axis.slot], **ranges, "failed": (fates.status != 0).sum()}
+
+
+def simulate_along(model: Model, axis: Axis, branches: Sequence[Branch]) -> Oscillations:
+    """Run from beside each equilibrium that an oscillation makes unstable, and from the initial state."""
+    parts = [attractors.nudged(model, axis.vectors(model.vector, np.linspace(0.001, 0.999, _FROM_START)))]
     for branch in branches:
         roots = branch.leading_eigenvalues
         rows = np.flatnonzero((branch.stability == "unstable") & (np.abs(np.angle(roots)) > 1e-6))
         position = axis.position(branch.values[rows])
-        first = np.unique(np.round(_CYCLES * position), return_index=True)[1]
-        vectors = axis.vectors(model.vector, position[first])
-        states = branch.states[rows[first]]
-        shift = 1e-2 * np.abs(model.initial_state).max() * np.array(model.spec.signed)
-        vectors[:, -size:] = states * (1 + 0.03 * np.cos(np.arange(size))) + shift
-        parts.append(vectors)
+        first = np.unique(np.round(_BESIDE * position), return_index=True)[1]
+        parts.append(
+            attractors.beside(model, axis.vectors(model.vector, position[first]), branch.states[rows[first]])
+        )
     vectors = np.concatenate(parts)
-    if not len(vectors):
-        return {
-            "values": vectors[:, 0],
-            "lowest": vectors[:, -size:],
-            "highest": vectors[:, -size:],
-            "failed": np.array(0),
-        }
     scales = windows.scales_of(model.with_vector(vectors[len(vectors) // 2]))
-    fates = attractors.settle(model, vectors, scales, windows.long_settings(1e-8), rounds=4)
-    kept = np.isin(fates.kinds, ["cycle", "irregular"])
-    ranges = {"lowest": fates.lowest[kept], "highest": fates.highest[kept]}
-    return {"values": vectors[kept, axis.slot], **ranges, "failed": np.array((fates.status != 0).sum())}
+    fates = attractors.settle(model, vectors, scales, windows.search_settings(), rounds=4)
+    return Oscillations(vectors, fates, np.arange(len(vectors)) >= _FROM_START)

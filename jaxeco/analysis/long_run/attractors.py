@@ -257,6 +257,16 @@ def nudged(model: Model, vectors: Vectors) -> Vectors:
     return vectors
 
 
+def beside(
+    model: Model, vectors: Vectors, states: States, share: float = 0.03
+) -> Float[np.ndarray, "rows numbers"]:
+    """The vectors with starts a little way off these states, and the same species absent."""
+    vectors, size = np.array(vectors), len(model.species)
+    shift = share / 3 * np.abs(model.initial_state).max() * np.array(model.spec.signed)
+    vectors[:, -size:] = states * (1 + share * np.cos(np.arange(size))) + shift
+    return vectors
+
+
 def settle(model: Model, vectors: Vectors, scales: Scales, settings: Settings, rounds: int = 5) -> Fates:
     """The fate of each run. The transient grows fourfold in each round for the runs still in doubt."""
     parts = [

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxeco.analysis.equilibria import newton
-from jaxeco.analysis.equilibria.feasible import equilibria, principal
+from jaxeco.analysis.equilibria.feasible import principal, steady_states
 from jaxeco.analysis.equilibria.implicit import StateLike, state_vector
 from jaxeco.analysis.equilibria.point import Equilibrium
 from jaxeco.analysis.linear import linearise, unsigned
@@ -72,7 +72,7 @@ class LyapunovCheck(Result):
 
 
 def _centre(model: Model, given: StateLike | None, scale: SpeciesSizes) -> Float[np.ndarray, " species"]:
-    if given is None and (given := principal(equilibria(model))) is None:
+    if given is None and (given := principal(steady_states(model))) is None:
         raise SolveError(f"{model.name} has no feasible equilibrium for a Lyapunov function to lead to.")
     guess = np.asarray(state_vector(model, given))
     state = newton.solve(model, model.vector, guess[None], scale)[0]

@@ -5,6 +5,7 @@ periodic, it is its own past. Each interval has nodes of its own at both ends, s
 """
 
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ from jaxeco.core.arrays import SpeciesSizes
 _DEGREE, _FEWEST, _MOST = 4, 12, 800  # intervals
 _TOLERANCE = 4e-5  # on each interval's last Legendre coefficient; the error is about a tenth of it
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
-_GAUSS, _WEIGHTS = (np.array(legendre.leggauss(_DEGREE)) + [[1], [0]]) / 2
+_GAUSS, _WEIGHTS = (1 + legendre.leggauss(_DEGREE)[0]) / 2, legendre.leggauss(_DEGREE)[1] / 2
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, _DEGREE))
 _NUDGE, _KEPT = 1e-7, 8
 
@@ -164,7 +165,7 @@ class Collocation(Scheme):
             raise UnsolvedError("the orbit becomes too long or too abrupt to resolve")
         total, edges = np.append(0, strain.cumsum()), np.concatenate([[0], pins, [1]])
         marks, parts = np.interp(edges, old, total), [edges]
-        for low, high in zip(marks[:-1], marks[1:], strict=True):
+        for low, high in pairwise(marks):
             parts.append(np.interp(np.linspace(low, high, int(np.ceil(high - low)) + 1)[1:-1], total, old))
         return np.sort(np.concatenate(parts))
 
@@ -266,6 +267,7 @@ class Collocation(Scheme):
                 error = float(np.linalg.norm(matrix @ heading - heading) / max(1, np.abs(matrix).max()))
                 matrix = matrix - np.outer(heading, heading @ matrix)
             own = _largest_roots(matrix)
+            own = own[np.abs(own) > 1e-12 * np.abs(own).max(initial=1)]  # The rest are rounding.
         invaders = [self._invader(at, group) for group in self.groups]
         return Multipliers(own, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)
 

@@ -74,6 +74,11 @@ def from_flip(family: Family, orbit: Orbit, position: float) -> Solved:
     return _branching(family, orbit, position, np.concatenate([odd, -odd, [0, 0]]))
 
 
+def from_fixed_flip(family: Family, position: float, state: Float[np.ndarray, " species"]) -> Solved:
+    step = family.scheme.model.step_length or 1
+    return from_flip(family, at_rest(family.scheme, family.path(position), step, state), position)
+
+
 def with_species_of(scheme: Scheme, other: Solved, share: float = 1.0) -> Orbit:
     """Another face's orbit on this one. The species that it lacks are at this share of their usual size."""
     phases, levels = other.found.profile

@@ -6,13 +6,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxeco.analysis.bifurcations.continuation import LENGTH
 from jaxeco.analysis.equilibria import newton
 from jaxeco.analysis.linear import unsigned
-from jaxeco.analysis.periodic.family import ROUGH, Family, Solved, along_path
+from jaxeco.analysis.periodic.family import ROUGH, Family, Point, Solved, along_path
 from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.periodic.special import Special, Test, special_points
+from jaxeco.core.arrays import SpeciesMask
 
 _LONGEST, _SHORTEST, _MOST_STEPS = 0.5, 1e-5, 600
 _WIDEST = 0.3  # step in the parameter, of LENGTH
@@ -36,7 +38,7 @@ def turned(solved: Solved) -> Solved:
     return replace(solved, tangent=-solved.tangent)
 
 
-def _advance(family: Family, now: Solved, bend: np.ndarray | float, length: float) -> Solved:
+def _advance(family: Family, now: Solved, bend: Point | float, length: float) -> Solved:
     """One step. It is refused if too long to be sure that it stays on the branch."""
     guess, normal = now.point + length * now.tangent + length**2 / 2 * bend, now.metric * now.tangent
     if not 0 <= guess[-1] <= LENGTH:
@@ -62,15 +64,21 @@ def _leap(family: Family, now: Solved) -> Solved:
     return after if now.tangent[-1] > 0 else turned(after)
 
 
-def peak_levels(solved: Solved) -> np.ndarray:
+def _peak_levels(solved: Solved) -> Float[np.ndarray, " present"]:
     """The log of each species' peak, as a share of its usual size. It is 0 for a signed state."""
     return solved.found.profile.values.max(0) * solved.scheme.chart.is_unsigned
 
 
+def lost_species(solved: Solved) -> SpeciesMask:
+    lost = np.zeros_like(solved.scheme.face)
+    lost[solved.scheme.face] = _peak_levels(solved) < _RARE / 2
+    return lost
+
+
 def _leaves(before: Solved, now: Solved) -> str:
     """ "loss" or "infinity" if a species goes there while the parameter comes to a stand."""
-    peaks = peak_levels(now)
-    change = peaks - peak_levels(before)
+    peaks = _peak_levels(now)
+    change = peaks - _peak_levels(before)
     is_standing = abs(now.position - before.position) < 1e-5 * np.abs(change)
     if ((peaks < _RARE) & (change < -0.1) & is_standing).any():
         return "loss"
@@ -139,7 +147,7 @@ def trace(family: Family, start: Solved) -> Run:
     """Follow the branch from `start`, the way that its tangent points."""
     orbits, special, now = [start], list[Special](), start
     length, is_shrinking, leaps = _LONGEST / 4, start.odd_part > 0.05, 0
-    bend: np.ndarray | float = 0.0
+    bend: Point | float = 0.0
     for _ in range(_MOST_STEPS):
         if _room(now) < 1e-7:
             return Run(orbits, special, "range")

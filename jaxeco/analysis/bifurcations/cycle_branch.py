@@ -1,0 +1,159 @@
+"""A branch of cycles and its special points, as users see them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float, Shaped
+
+from jaxeco.analysis.bifurcations.continuation import stretches_of
+from jaxeco.analysis.periodic.cycle import Extent, extent_of
+from jaxeco.analysis.periodic.family import Solved
+from jaxeco.analysis.periodic.special import RELIABLE, Special
+from jaxeco.analysis.ranges import Axis
+from jaxeco.core.arrays import States
+from jaxeco.core.result import Result, table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CyclePoint(Result):
+    """A special point of a branch of cycles.
+
+    Attributes:
+        kind: "fold", "flip", "torus", "transcritical" (where a species can invade the cycle, or two branches
+            cross), or "homoclinic" (the end in an orbit that joins a saddle to itself or to another).
+        period: infinite at a homoclinic end.
+        precision: an estimate of the error in `value`.
+        changes_stability: whether the cycle is stable on one side.
+        invaders: the absent species whose invasion this is the threshold of.
+    """
+
+    kind: str
+    value: float
+    period: float
+    precision: float
+    converged: bool
+    changes_stability: bool
+    present: tuple[str, ...]
+    invaders: tuple[str, ...]
+    minimum: dict[str, float]
+    maximum: dict[str, float]
+    multipliers: Complex[np.ndarray, " roots"]
+    special: Special
+
+    @classmethod
+    def of(cls, special: Special, axis: Axis) -> "CyclePoint":
+        solved, scheme = special.solved, special.solved.scheme
+        extent, species = extent_of(solved), scheme.model.species
+        group = scheme.groups[int(special.test.which)] if special.test.kind == "invasion" else ()
+        return cls(
+            special.kind,
+            float(axis.value(special.position)),
+            np.inf if special.kind == "homoclinic" else float(solved.orbit.period),
+            float(special.precision * axis.slope(special.position)),
+            special.converged,
+            special.changes_stability,
+            scheme.present,
+            tuple(species[i] for i in group),
+            dict(zip(species, extent.lowest.tolist(), strict=True)),
+            dict(zip(species, extent.highest.tolist(), strict=True)),
+            solved.multipliers.every,
+            special,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)[:-1]}
+
+    def __str__(self) -> str:
+        return cycle_points_table("value", [self])
+
+
+def cycle_points_table(parameter: str, points: Sequence[CyclePoint]) -> str:
+    rows = [
+        [
+            point.kind + " (not converged)" * (not point.converged),
+            point.value,
+            f"{point.precision:.0e}",
+            point.period,
+            ", ".join(point.present) or "none",
+            point.changes_stability,
+            f"invasion by {', '.join(point.invaders)}" * bool(point.invaders),
+        ]
+        for point in points
+    ]
+    return table(
+        ["kind", parameter, "precision", "period", "cycle of", "changes stability", "detail"], rows, 7
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class CycleBranch:
+    """Cycles with the same species present, in order along a curve, special points included.
+
+    `ends` tells how it begins and ends. `leading_multipliers` leave out the trivial 1.
+    """
+
+    present: tuple[str, ...]
+    values: Float[np.ndarray, " rows"]
+    periods: Float[np.ndarray, " rows"]
+    lowest: States
+    mean: States
+    highest: States
+    stability: Shaped[np.ndarray, " rows"]
+    leading_multipliers: Complex[np.ndarray, " rows"]
+    ends: tuple[str, str]
+    complete: bool
+    orbits: list[Solved] = field(repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        orbits: list[Solved],
+        special: Sequence[Special],
+        axis: Axis,
+        ends: tuple[str, str],
+        complete: bool,
+    ) -> "CycleBranch":
+        extents = Extent(*map(np.array, zip(*map(extent_of, orbits), strict=True)))
+        edges = {one.solved: one.changes_stability for one in special if one.kind != "homoclinic"}
+        verdicts: list[str] = []
+        for orbit in orbits:
+            is_blurred = verdicts and (
+                orbit.multipliers.error > RELIABLE or orbit.multipliers.stability == "neutral"
+            )
+            own = verdicts[-1] if is_blurred else orbit.multipliers.stability
+            verdicts.append(("neutral" if edges[orbit] else "unstable") if orbit in edges else own)
+        return cls(
+            orbits[0].scheme.present,
+            np.clip(axis.value(np.array([orbit.position for orbit in orbits])), axis.low, axis.high),
+            np.array([orbit.orbit.period for orbit in orbits]),
+            *extents[:3],
+            np.array(verdicts),
+            np.array([np.append(orbit.multipliers.every, 0)[0] for orbit in orbits]),
+            ends,
+            complete,
+            [replace(orbit, found=replace(orbit.found, matrix=np.zeros((0, 0)))) for orbit in orbits],
+        )
+
+    def stretches(self) -> list[tuple[str, slice]]:
+        return stretches_of(self.stability)
+
+    def passes(
+        self,
+        value: float,
+        period: float,
+        lowest: Shaped[np.ndarray, " species"],
+        highest: Shaped[np.ndarray, " species"],
+    ) -> bool:
+        """Whether a cycle with these figures lies between two neighbours on the branch."""
+        own = np.column_stack([self.values, self.periods, self.lowest, self.highest])
+        ranges = self.highest - self.lowest + 0.05 * np.abs(self.highest)
+        sizes = np.column_stack([0 * self.values + 1e-3 * np.ptp(self.values), self.periods, ranges, ranges])
+        slack = 0.5 * np.abs(np.diff(own, axis=0)) + 0.01 * sizes[1:]
+        point = np.concatenate([[value, period], lowest, highest])
+        low, high = np.minimum(own[:-1], own[1:]), np.maximum(own[:-1], own[1:])
+        return bool(((point >= low - slack) & (point <= high + slack)).all(1).any())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)[:-1]}

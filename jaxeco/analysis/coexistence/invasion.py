@@ -1,0 +1,156 @@
+"""`invasion`: each absent species' long-run growth rate on every attractor of the others."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jaxeco.analysis.coexistence.permanence import Verdict, invasion_graph, permanence
+from jaxeco.analysis.coexistence.residents import Community, PerSpecies, Residents
+from jaxeco.analysis.equilibria.thresholds import threshold_notes
+from jaxeco.analysis.long_run.attractors import names_of
+from jaxeco.analysis.long_run.unbounded import growth_text
+from jaxeco.analysis.preconditions import repeating
+from jaxeco.core.arrays import SpeciesMask
+from jaxeco.core.errors import listing, warn_of
+from jaxeco.core.model import Model
+from jaxeco.core.result import Result, cell, table
+
+ASSUMPTIONS = (
+    "This assumes that abundances stay bounded, and that the search found every attractor. It holds for all "
+    "starts but those that lead exactly onto an unstable equilibrium or cycle of fewer species."
+)
+_CAUSES = {
+    "invadable": "The community is permanent: every attractor that lacks a species can be invaded, and no "
+    "round of invasions leads to a loss.",
+    "resists": "The community is not permanent: nothing can invade {}.",
+    "attracting cycle": "The community is not permanent: {} replace one another in turn, with ever deeper troughs.",
+    "undecided cycle": "Permanence is undecided: {} replace one another in turn, and the rates do not tell whether "
+    "the troughs deepen.",
+    "unbounded": "Permanence is undecided: {} grows without bound, where no invasion rate is defined.",
+    "unknown sign": "Permanence is undecided: on {}, the residents did not settle or no rate is clearly positive.",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Resident(Result):
+    """An attractor of the species `present`, with the invasion `rates` of the rest and their `errors`.
+
+    A rate is for a unit of time, or the log of a factor for a step of a map. Stages of one species share one.
+
+    Attributes:
+        kind: "equilibrium", "cycle", "irregular" (chaos or a torus), "family of cycles" (neutral ones; the rate is
+            their median), "family of equilibria", "unsettled", or "unbounded" (whose rates are NaN).
+        growth: the rate of any species that grows without bound.
+    """
+
+    present: tuple[str, ...]
+    kind: str
+    rates: dict[str, float]
+    errors: dict[str, float]
+    period: float | None
+    minimum: dict[str, float]
+    maximum: dict[str, float]
+    growth: dict[str, float]
+
+    @classmethod
+    def of(cls, model: Model, found: Community) -> "Resident":
+        def by_name(values: PerSpecies, kept: SpeciesMask) -> dict[str, float]:
+            return dict(zip(names_of(model, kept), values[kept].tolist(), strict=True))
+
+        absent, every = ~found.face, np.ones_like(found.face)
+        return cls(
+            names_of(model, found.face),
+            found.kind,
+            by_name(found.rates, absent),
+            by_name(found.errors, absent),
+            None if np.isnan(found.period) else float(found.period),
+            by_name(found.lowest, every),
+            by_name(found.highest, every),
+            by_name(found.growth, ~np.isnan(found.growth)),
+        )
+
+    @property
+    def label(self) -> str:
+        return ", ".join(self.present) or "no species"
+
+    @property
+    def _rates_text(self) -> str:
+        if self.growth:
+            return "; ".join(growth_text(*one) for one in self.growth.items())
+        doubts = {n: f" ± {e:.1g}" * (e > 1e-5 * abs(self.rates[n])) for n, e in self.errors.items()}
+        return ", ".join(f"{name} {cell(rate)}{doubts[name]}" for name, rate in self.rates.items())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    def __str__(self) -> str:
+        return f"{self.label} ({self.kind}): {self._rates_text}"
+
+
+class Invasion(Result, list[Resident]):
+    """A list of the attractors that lack a species, those with fewest species first.
+
+    Attributes:
+        graph: the invasion graph's edges, as pairs of places in the list; None stands for all the species.
+        permanent: whether every species recovers from any decline; None if the rates do not decide.
+        verdict: that in words, with its cause. `notes` holds the assumptions and any exceptions to them.
+    """
+
+    def __init__(self, model: Model, communities: list[Community], notes: list[str]) -> None:
+        list.__init__(self, (Resident.of(model, one) for one in communities))
+        found, edges = permanence(communities), np.argwhere(invasion_graph(communities)).tolist()
+        complete = [(i, None) for i, one in enumerate(communities) if (one.signs[~one.face] > 0).all()]
+        self.graph: list[tuple[int, int | None]] = [*((a, b) for a, b in edges), *complete]
+        self.model, self.permanent, self.verdict = model, found.permanent, self._in_words(found)
+        self.notes = [ASSUMPTIONS] * bool(found.permanent and self) + notes
+
+    def _in_words(self, found: Verdict) -> str:
+        if not self:
+            return "No species can be absent, so there is nothing to invade."
+        return _CAUSES[found.cause].format(" and ".join(f"{i} ({self[i].label})" for i in found.culprits))
+
+    def to_dict(self) -> dict[str, Any]:
+        told = {name: getattr(self, name) for name in ("graph", "permanent", "verdict", "notes")}
+        return {"model": self.model.name, "attractors": [one.to_dict() for one in self], **told}
+
+    def __str__(self) -> str:
+        def targets(start: int) -> str:
+            return ", ".join("all" if b is None else str(b) for a, b in self.graph if a == start)
+
+        rows = [
+            [i, one.label, one.kind, one.period, one._rates_text, targets(i)] for i, one in enumerate(self)
+        ]
+        listed = table(["", "residents", "settle on", "period", "invasion rates", "can lead to"], rows)
+        return "\n".join(
+            [f"Invasion in {self.model.name}", *[listed] * bool(self), self.verdict, *self.notes]
+        )
+
+
+def _exceptions(model: Model, repellers: list[Community]) -> list[str]:
+    held = [one for one in repellers if not one.face.all() and (one.signs[~one.face] < 0).all()]
+    return [
+        f"The unstable {one.kind} of {listing(names_of(model, one.face))} is such an exception, since nothing "
+        "invades there. So the community is not permanent in the strictest sense."
+        for one in held
+    ]
+
+
+def invasion(model: Model) -> Invasion:
+    """Every attractor that lacks a species, the rate at which each absent one grows there when rare, and what
+    follows for permanence. It takes ODEs, delay equations and maps, seasonal or not, with up to 6 species.
+    """
+    model = repeating(model, "attractors of its own")
+    residents = Residents(model, np.asarray(model.vector)[None])
+    communities = [one for one in residents.communities[0] if not one.face.all()]
+    communities.sort(key=lambda one: (one.face.sum(), *~one.face, *one.highest))
+    doubts = residents.notes + threshold_notes(model)
+    doubts += [
+        f"The rates for {listing(names_of(model, one.face))} are those at one point of a continuum."
+        for one in communities
+        if one.kind == "family of equilibria"
+    ]
+    warn_of(doubts)
+    found = Invasion(model, communities, doubts)
+    found.notes += _exceptions(model, residents.repellers(0)) * bool(found.permanent)
+    return found

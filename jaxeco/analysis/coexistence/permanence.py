@@ -1,0 +1,69 @@
+"""The invasion graph, and what it tells of permanence (Hofbauer and Schreiber 2022).
+
+Where the graph has a cycle, as in rock, paper and scissors, the sizes of the rates decide by Hofbauer's (1981)
+criterion: some positive weights must make the weighted sum of the rates positive all round it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxeco.analysis.coexistence.residents import Community
+
+
+class Verdict(NamedTuple):
+    permanent: bool | None  # None if the rates do not decide
+    cause: str  # "invadable", "resists", "attracting cycle", "unbounded", "unknown sign" or "undecided cycle"
+    culprits: list[int]  # the communities that it hangs on
+
+
+def invasion_graph(communities: Sequence[Community]) -> Bool[np.ndarray, "communities communities"]:
+    """An edge leads to another community if all that it adds can invade, and none that it drops can return."""
+    if not communities:
+        return np.zeros((0, 0), bool)
+    faces, signs = np.array([one.face for one in communities]), np.array([one.signs for one in communities])
+    added, dropped = faces & ~faces[:, None], faces[:, None] & ~faces
+    return ((signs[:, None] > 0) | ~added).all(2) & ((signs < 0) | ~dropped).all(2) & (added | dropped).any(2)
+
+
+def _cycles_in(edges: Bool[np.ndarray, "communities communities"]) -> list[Int[np.ndarray, " _"]]:
+    reach = edges
+    for _ in range(len(edges).bit_length()):
+        reach = reach | (reach.astype(float) @ reach > 0)
+    return [np.flatnonzero(row) for row in np.unique((reach & reach.T)[reach.diagonal()], axis=0)]
+
+
+def _best_margin(rates: Float[np.ndarray, "communities species"]) -> float:
+    """The most that positive weights can make of the least weighted sum, as a share of the largest rate."""
+    from scipy.optimize import linprog
+
+    rows, size = np.column_stack([-rates / np.abs(rates).max(), np.ones(len(rates))]), rates.shape[1]
+    bounds = [(1e-6, 1)] * size + [(None, None)]
+    return -linprog(-np.eye(size + 1)[-1], rows, np.zeros(len(rates)), [[1] * size + [0]], [1], bounds).fun
+
+
+def permanence(communities: Sequence[Community]) -> Verdict:
+    """From the attractors that lack a species."""
+
+    def those(flags: list[bool | np.bool_]) -> list[int]:
+        return np.flatnonzero(flags).tolist()
+
+    if resisting := those([(one.signs[~one.face] < 0).all() for one in communities]):
+        return Verdict(False, "resists", resisting)
+    for members in _cycles_in(invasion_graph(communities)):
+        rates = np.array([np.nan_to_num(communities[i].rates) for i in members])
+        if _best_margin(rates) < 1e-5:
+            involved = np.any([communities[i].face for i in members], axis=0)
+            attracts = _best_margin(-rates[:, involved]) > 1e-5 and (rates[:, ~involved] < 0).all()
+            return Verdict(
+                False if attracts else None,
+                "attracting cycle" if attracts else "undecided cycle",
+                members.tolist(),
+            )
+    if unbounded := those([one.kind == "unbounded" for one in communities]):
+        return Verdict(None, "unbounded", unbounded)
+    if doubtful := those([one.kind == "unsettled" or not (one.signs > 0).any() for one in communities]):
+        return Verdict(None, "unknown sign", doubtful)
+    return Verdict(True, "invadable", [])

@@ -1,0 +1,261 @@
+"""What each sub-community settles on, and how the species that it lacks fare there, for one or many draws."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxeco.analysis.coexistence import rest
+from jaxeco.analysis.coexistence.rare_growth import Trials, rare_growth
+from jaxeco.analysis.equilibria import root_search
+from jaxeco.analysis.equilibria.ensemble import pilot_draws
+from jaxeco.analysis.linear import linearise, unsigned
+from jaxeco.analysis.long_run import attractors, windows
+from jaxeco.analysis.long_run.attractors import Fates
+from jaxeco.analysis.long_run.survey import group_fates, spread, start_region
+from jaxeco.core.arrays import SpeciesMask
+from jaxeco.core.errors import ModelError, listing
+from jaxeco.core.model import Model
+
+_MOST_FACES = 2**6
+PerSpecies = Float[np.ndarray, " species"]
+Starts = tuple[Int[np.ndarray, " runs"], Float[np.ndarray, "runs numbers"]]  # the draws, and their vectors
+
+
+class Community(NamedTuple):
+    """One attractor of the species of one face. Figures are NaN where they do not apply."""
+
+    face: SpeciesMask
+    kind: str
+    lowest: PerSpecies
+    highest: PerSpecies
+    period: float
+    rates: PerSpecies  # of invasion
+    errors: PerSpecies  # within which a rate's sign is not known
+    growth: PerSpecies  # of any species without bound
+
+    @property
+    def signs(self) -> PerSpecies:
+        """Of the rates: 1, -1, or NaN if that is not known. It is 0 for the species present."""
+        known = np.where(np.abs(self.rates) > self.errors, np.sign(self.rates), np.nan)
+        return np.where(self.face, 0, known)
+
+
+class _Runs(NamedTuple):
+    owners: Int[np.ndarray, " runs"]
+    vectors: Float[np.ndarray, "runs numbers"]
+    fates: Fates
+
+
+class Residents:
+    """The attractors on each face, for each draw. With `whole`, also some with every species, if there are any.
+
+    Equilibria and annual cycles are solved for. Other attractors are sought by runs from beside every unstable
+    one, from scattered starts for a few draws, and for the other draws from what those reached.
+    """
+
+    def __init__(
+        self, model: Model, vectors: Float[np.ndarray, "draws numbers"], whole: bool = False
+    ) -> None:
+        self.model, self.vectors, self.whole = model.without_history(), vectors, whole
+        self.faces, self.notes = root_search.find_faces(model, model.vector), list[str]()
+        if model.period is None:
+            self._roots = rest.roots_of(self.model, vectors)
+            self.rest = rest.of_roots(self.model, vectors, self._roots)
+        else:
+            self.rest, self.notes = rest.annual(self.model, vectors)
+        self.faces = root_search.ordered(np.vstack([self.faces, self.rest.faces]))
+
+    @cached_property
+    def _scales(self) -> windows.Scales:
+        return windows.scales_of(self.model)
+
+    def _can_oscillate(self, face: SpeciesMask) -> bool:
+        """One state of an ODE only rises or falls; with seasons, from year to year."""
+        return face.sum() > (0 if self.model.delays or self.model.step_length else 1)
+
+    def _lacking_whole(self) -> Int[np.ndarray, " draws"]:
+        """The draws in which no state of rest holds every species."""
+        held = self.rest.owners[self.rest.holds & self.rest.faces.all(1)]
+        return np.setdiff1d(np.arange(len(self.vectors) * self.whole), held)
+
+    def _from(
+        self, owners: Int[np.ndarray, " runs"], states: Float[np.ndarray, "runs species"], share: float = 0
+    ) -> Starts:
+        return owners, attractors.beside(self.model, self.vectors[owners], states, share)
+
+    def _first_starts(self) -> Iterator[Starts]:
+        is_alone, lacking = len(self.vectors) == 1, self._lacking_whole()
+        for face in filter(self._can_oscillate, self.faces):
+            owners = lacking if face.all() else np.arange(len(self.vectors))
+            if not owners.size:
+                continue
+            own = self.rest.take((self.rest.faces == face).all(1) & np.isin(self.rest.owners, owners))
+            own = own.take(own.own_growth >= -own.tolerance)
+            for share in (0.03, -0.03)[: 1 + is_alone]:
+                yield self._from(own.owners, own.states, share)
+            pilots, count = owners[pilot_draws(self.vectors[owners])[0]], 12 if is_alone else 3
+            scattered = face * spread(*start_region(self.model, self._scales), count * pilots.size, 0)
+            yield self._from(pilots.repeat(count), scattered)
+            if face.all():
+                others = np.setdiff1d(owners, own.owners)
+                yield self._from(others, np.sqrt(self._scales.smallest * self._scales.largest)[None])
+
+    def _borrowed_starts(self, runs: _Runs) -> Iterator[Starts]:
+        """An oscillation that some draws have is looked for in the others."""
+        fates, everyone = runs.fates, np.arange(len(self.vectors))
+        is_found = np.isin(fates.kinds, attractors.OSCILLATING) & ~self._is_annual(fates)
+        for face in root_search.ordered(fates.persists[is_found]):
+            rows = np.flatnonzero(is_found & (fates.persists == face).all(1))
+            others = np.setdiff1d(self._lacking_whole() if face.all() else everyone, runs.owners[rows])
+            yield self._from(others, face * fates.last[rows[np.arange(others.size) % rows.size]])
+
+    def _is_annual(self, fates: Fates) -> np.ndarray:
+        return fates.periods < 1.5 * (self.model.period or 0)
+
+    def _run(self, starts: list[Starts]) -> _Runs:
+        owners, vectors = map(np.concatenate, zip(*starts, strict=True))
+        rounds = 5 if len(self.vectors) == 1 else 4
+        return _Runs(
+            owners,
+            vectors,
+            attractors.settle(self.model, vectors, self._scales, windows.search_settings(), rounds),
+        )
+
+    @cached_property
+    def _runs(self) -> _Runs | None:
+        if len(self.faces) > _MOST_FACES:
+            raise ModelError(
+                f"The search for attractors is limited to {_MOST_FACES} combinations of species (6 species), "
+                f"and {self.model.name} has {len(self.faces)}."
+            )
+        if not (starts := [one for one in self._first_starts() if one[0].size]):
+            return None
+        runs = self._run(starts)
+        if starts := [one for one in self._borrowed_starts(runs) if one[0].size]:
+            more = self._run(starts)
+            joined = map(np.concatenate, zip(runs[:2], more[:2], strict=True))
+            runs = _Runs(*joined, Fates(*map(np.concatenate, zip(runs.fates, more.fates, strict=True))))  # type: ignore[call-arg]
+        at_rest = runs.fates.kinds == "equilibrium"
+        if self.model.period is None:  # A run may find an equilibrium that Newton's method missed.
+            roots = root_search.refine(
+                self.model, self.vectors, runs.owners[at_rest], runs.fates.lowest[at_rest], self._roots
+            )
+            self.rest = rest.of_roots(self.model, self.vectors, roots)
+        started = runs.vectors[runs.fates.status != 0, -len(self.model.species) :] != 0
+        self.notes += [
+            f"Runs of {listing(attractors.names_of(self.model, face))} alone failed, so an attractor of theirs may be "
+            "missing. je.simulate tells why."
+            for face in root_search.ordered(started)
+        ]
+        return runs
+
+    def _rates(
+        self, runs: _Runs, rows: Int[np.ndarray, " rows"]
+    ) -> tuple[Float[np.ndarray, "runs species"], ...]:
+        """The invasion rates and their errors on the attractors that these runs reached."""
+        model, fates = self.model, runs.fates
+        rates, errors = np.full((2, *fates.last.shape), np.nan)
+        rows = rows[fates.kinds[rows] != "unbounded"]
+        groups = {
+            face.tobytes(): root_search.rare_groups(model, face)
+            for face in root_search.ordered(fates.persists[rows])
+        }
+        pairs = [(row, group) for row in rows for group in groups[fates.persists[row].tobytes()]]
+        if not pairs:
+            return rates, errors
+        tried = np.array([row for row, _ in pairs])
+        invaders = np.array([np.isin(np.arange(len(model.species)), group) for _, group in pairs])
+        own, vectors = fates.take(tried), runs.vectors[tried]
+        if not model.delays:  # The last state is then all of the past that matters.
+            vectors, own = (
+                attractors.beside(model, vectors, own.last, 0),
+                own._replace(transients=0 * own.transients),
+            )
+        is_periodic = own.kinds == "cycle"
+        turns = np.where(is_periodic, own.periods, 4 * self._scales.time)
+        trials = Trials(vectors, ~own.persists, invaders, own.transients, turns, is_periodic)
+        found = rare_growth(
+            model, trials, self._scales.largest, windows.long_settings(1e-9), len(self.vectors) == 1
+        )
+        for (row, group), rate, error in zip(pairs, *found, strict=True):
+            rates[row, group], errors[row, group] = rate, 3 * error
+        return rates, errors
+
+    def _simulated(self, runs: _Runs) -> Iterator[tuple[int, Community]]:
+        fates, clusters = runs.fates, list[tuple[str, Int[np.ndarray, " _"]]]()
+        is_new = (fates.status == 0) & (fates.kinds != "equilibrium") & ~self._is_annual(fates)
+        keys = root_search.groups_of(self.model, runs.owners, fates.persists * 1.0)
+        for rows in (np.flatnonzero(is_new & (keys == key)) for key in np.unique(keys[is_new])):
+            clusters += [
+                (kind, rows[own]) for kind, own in group_fates(fates.take(rows), self._scales.largest)
+            ]
+        measured = [rows if kind.startswith("family") else rows[:1] for kind, rows in clusters]
+        rates, errors = self._rates(runs, np.concatenate([np.zeros(0, int), *measured]))
+        for (kind, rows), own in zip(clusters, measured, strict=True):
+            middle, first = np.median(rates[own], axis=0), rows[0]
+            error = (np.abs(rates[own] - middle) * (rates[own] * middle <= 0)).max(0) + errors[own].max(0)
+            ends = fates.lowest[rows].min(0), fates.highest[rows].max(0)
+            period = fates.periods[first] if kind == "cycle" else np.nan
+            yield (
+                runs.owners[first],
+                Community(fates.persists[first], kind, *ends, period, middle, error, fates.growth[first]),
+            )
+
+    def _runaways(self) -> Iterator[tuple[int, Community]]:
+        """A lone species of an ODE has no bound if it still grows when it is huge."""
+        model, nothing = self.model, np.full(len(self.model.species), np.nan)
+        for face in self.faces[(self.faces.sum(1) == 1) & (self.faces & unsigned(model)).any(1)]:
+            if self._can_oscillate(face):
+                continue
+            size = max(np.abs(self.rest.highest).max(initial=0), np.abs(model.initial_state).max())
+            sizes = [np.where(face, far * size, 1e-100) + 0 * self.vectors[:, :1] for far in (1e9, 1e18)]
+            near, far = (
+                linearise(model, self.vectors, x).values[:, face][:, 0] / x[:, face][:, 0] for x in sizes
+            )
+            rates = np.select([far > 1.2 * near, far < 0.9 * near], [np.inf, 0], far)
+            for owner in np.flatnonzero((near > 0) & (far > 0)):
+                ends, growth = np.where(face, np.inf, 0), np.where(face, rates[owner], np.nan)
+                yield owner, Community(face, "unbounded", ends, ends, np.nan, nothing, nothing, growth)
+
+    def _at_rest(self, row: int) -> Community:
+        own, year, size = self.rest.take(np.array(row)), self.model.period, len(self.model.species)
+        kind = "cycle" if year and own.faces.any() else "equilibrium"
+        kind = (
+            {"cycle": "family of cycles", "equilibrium": "family of equilibria"}[kind]
+            if own.is_continuum
+            else kind
+        )
+        period, errors = year if kind == "cycle" else None, np.where(own.faces, np.nan, own.tolerance)
+        return Community(
+            own.faces,
+            kind,
+            own.lowest,
+            own.highest,
+            period or np.nan,
+            own.rates,
+            errors,
+            np.full(size, np.nan),
+        )
+
+    @cached_property
+    def communities(self) -> list[list[Community]]:
+        """The attractors of each draw."""
+        found = [list[Community]() for _ in self.vectors]
+        for owner, community in (*(self._simulated(self._runs) if self._runs else ()), *self._runaways()):
+            found[owner].append(community)
+        for row in np.flatnonzero(self.rest.holds):
+            own, community = found[self.rest.owners[row]], self._at_rest(row)
+            # Residents do not stay at a neutral centre, and the cycles around it stand in its place.
+            is_neutral = self.rest.own_growth[row] >= -self.rest.tolerance[row]
+            if not (
+                is_neutral and any((one.face == community.face).all() and "cycle" in one.kind for one in own)
+            ):
+                own.append(community)
+        return found
+
+    def repellers(self, owner: int) -> list[Community]:
+        """The states of rest that their own species leave."""
+        return [self._at_rest(row) for row in np.flatnonzero(~self.rest.holds & (self.rest.owners == owner))]
