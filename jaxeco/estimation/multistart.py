@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxeco.checks.rhythms import explained_share
 from jaxeco.core.arrays import Estimates, Free
@@ -141,14 +142,25 @@ class _Search:
         elif self.ends and relaxed.can_add_process_noise(study):
             routes = [starts.route(centre, True) for centre in centres[:count]]
             seeds[kinds.STATE_SPACE] = self._optima_of(relaxed.with_process_noise(study), routes, 2)
-        return [self._seeded(kind, found, i) for i in range(count) for kind, found in seeds.items() if found]
+        nested = [self._nested(free) for free in seeds.get(kinds.DETERMINISTIC, [])[:1]]
+        return nested + [
+            self._seeded(kind, own, i) for i in range(count) for kind, own in seeds.items() if own
+        ]
+
+    @cached_property
+    def _is_process(self) -> Bool[np.ndarray, " unknowns"]:
+        return np.char.startswith(self.study.names, "process_") & self.starts.is_noise
+
+    def _nested(self, deterministic: Free) -> Start:
+        """The fit without process noise is a limit of this one, and may be an optimum of its own."""
+        start = np.where(self._is_process, self.starts.guess - 8, deterministic)
+        return Start(kinds.DETERMINISTIC, direct_route(start, FIRST_ITERATIONS, GOAL))
 
     def _seeded(self, kind: str, seeds: list[Free], turn: int) -> Start:
         starts, seed = self.starts, seeds[turn % len(seeds)]
         if self.filtered and turn == 0:  # Nearly the deterministic fit itself.
-            is_process = np.char.startswith(self.study.names, "process_") & starts.is_noise
             faint = starts.guess - (3 if self.ends else 1.5)
-            return Start(kind, starts.route(np.where(is_process, faint, seed), True))
+            return Start(kind, starts.route(np.where(self._is_process, faint, seed), True))
         if self.filtered or not starts.rhythm or turn == 0:
             return starts.around(kind, seed, self.filtered, 0.5 * (turn >= len(seeds)))
         return starts.in_phase(kind, seed)

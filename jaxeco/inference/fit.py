@@ -10,6 +10,7 @@ from jaxeco.core.errors import warn_of
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.levenberg_marquardt import settle
 from jaxeco.estimation.multistart import OptimizerChoice, search
+from jaxeco.estimation.optima import spike
 from jaxeco.estimation.polish import polish
 from jaxeco.estimation.progress import Progress, Watch
 from jaxeco.estimation.routes import Point
@@ -70,6 +71,7 @@ def fit(
             found.peaks,
             watch.timed_out,
             _gain_off_ridges(study, point),
+            float(spike(study.packed, point.free)),
         )
         watch.begin("Checking the fit")
         compiling.result()

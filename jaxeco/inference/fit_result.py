@@ -41,6 +41,7 @@ class Optimum(NamedTuple):
     peaks: Sequence[Peak] = ()
     timed_out: bool = False
     gain_off_ridges: float | None = None
+    spike: float = 0.0
 
 
 class Fit(InferenceResult):
@@ -191,6 +192,12 @@ class Fit(InferenceResult):
                 "Do not use these estimates. Fix some parameters, add priors or bounds, or raise starts."
             )
         messages += search_warnings(self.starts, self.starts_at_best, self.optima)
+        if spike := self._optimum.spike:
+            messages.append(
+                f"All noise has shrunk so that the first count is matched exactly. That adds {spike:.0f} "
+                "to the log-likelihood, and could add any amount, so this is no true optimum. Fix sigma, give "
+                "it a prior, or raise starts."
+            )
         if self._study.size <= len(self._values) and not self._study.unknowns.priors:
             messages.append(
                 f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or "
