@@ -14,6 +14,7 @@ from jaxeco.analysis.long_run.regimes import regime_map
 from jaxeco.analysis.long_run.survey import survey
 from jaxeco.analysis.sensitivity.local import sensitivity
 from jaxeco.analysis.sensitivity.sobol import sobol
+from jaxeco.analysis.two_parameters.plane import bifurcation_curves
 from jaxeco.batch.risk import extinction_risk
 from jaxeco.batch.runs import simulate_batch
 from jaxeco.batch.sweeps import load_sweep, sweep

@@ -1,26 +1,34 @@
-"""What follows from a fit: its uncertainty, carried through the analysis of equilibria."""
+"""What follows from a fit: its uncertainty, carried through the analysis of who coexists."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from jaxeco.checks.prediction import tails
+from jaxeco.core.errors import warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, Table, table
+
+if TYPE_CHECKING:
+    from jaxeco.analysis.coexistence.rest import Rest
+
+_TOO_MANY = "With over 6 species, only equilibria are examined. All may also persist on a cycle."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Outlook(Result):
-    """Equilibria and their stability over draws of the parameters.
+    """Coexistence over draws of the parameters. In a `seasonal` model, read annual cycle for equilibrium.
 
     Attributes:
+        persistent: the probability that all species can persist together, at rest, cycling or in chaos.
+        permanent: the probability that each also recovers from any decline; None if the rates seldom decide.
         feasible: the probability that an equilibrium with every species exists.
         stable: the probability that one exists and is stable (`neutral`: neither stable nor unstable).
-        invasion: for each species that can be absent, the probability that it grows when rare, at every
-            equilibrium without it that the species then absent could not themselves invade.
+        invasion: for each species that can be absent, the probability that it grows when rare, on every
+            attractor without it that the species then absent could not themselves invade.
         equilibria: for each set of present species, its probabilities and an interval for each abundance.
     """
 
@@ -31,14 +39,31 @@ class Outlook(Result):
     neutral: float
     invasion: dict[str, float]
     equilibria: list[dict[str, Any]]
+    persistent: float
+    permanent: float | None
+    seasonal: bool
+    notes: list[str]
 
     @property
     def verdict(self) -> str:
         neutral = f" (neutral with probability {self.neutral:.2f})" if self.neutral else ""
+        permanent = (
+            ""
+            if self.permanent is None
+            else f", and each recovers from any decline with probability {self.permanent:.2f}"
+        )
         return (
-            f"An equilibrium with every species exists with probability {self.feasible:.2f}, and is stable "
+            f"All species persist, at rest or cycling, with probability {self.persistent:.2f}{permanent}. "
+            f"An {'annual cycle' if self.seasonal else 'equilibrium'} with every species exists with probability {self.feasible:.2f}, and is stable "
             f"with probability {self.stable:.2f}{neutral}."
         )
+
+    @property
+    def findings(self) -> list[str]:
+        invasion = (
+            f"{name} can invade when rare with probability {p:.2f}." for name, p in self.invasion.items()
+        )
+        return [self.verdict, *invasion]
 
     def summary_rows(self) -> Table:
         def interval(ends: Sequence[float]) -> str:
@@ -67,104 +92,63 @@ class Outlook(Result):
         return dict(vars(self))
 
     def __str__(self) -> str:
-        invasion = [
-            f"{name} can invade when rare with probability {p:.2f}." for name, p in self.invasion.items()
-        ]
-        title = f"Probabilities, and medians with {self.level:.0%} intervals, from {self.draws} draws:"
-        return "\n".join([self.verdict, *invasion, title, table(*self.summary_rows(), digits=3)])
+        when = " at the start of the year" * self.seasonal
+        title = f"Probabilities, and medians{when} with {self.level:.0%} intervals, from {self.draws} draws:"
+        return "\n".join([*self.findings, title, table(*self.summary_rows(), digits=3), *self.notes])
 
 
-def outlook(model: Model, vectors: Float[np.ndarray, "draws numbers"], level: float) -> Outlook:
-    from jaxeco.analysis.equilibria.ensemble import equilibria_over
+def _equilibria(model: Model, rest: "Rest", draws: int, level: float) -> list[dict[str, Any]]:
+    """Of several with the same species, each draw's most stable one stands for them."""
+    from jaxeco.analysis.equilibria.root_search import ordered
 
-    low, high = tails(level)
-    found = equilibria_over(model, vectors)
-    rows: list[dict[str, Any]] = []
-    for i, face in enumerate(found.faces):
-        bands = np.quantile(found.states[found.feasible[:, i], i], [low, 0.5, high], axis=0)
-        shares = {kind: float(np.mean(found.stability[:, i] == kind)) for kind in ("stable", "neutral")}
-        present = [name for name, there in zip(model.species, face, strict=True) if there]
+    (low, high), rest, rows = tails(level), rest.take(np.argsort(rest.growth, stable=True)), []
+    for face in ordered(rest.faces):
+        own = rest.take((rest.faces == face).all(1))
+        own = own.take(np.unique(own.owners, return_index=True)[1])
+        bands = np.quantile(own.states, [low, 0.5, high], axis=0)
         rows.append(
             {
-                "present": present,
-                "feasible": float(found.feasible[:, i].mean()),
-                **shares,
+                "present": [name for name, there in zip(model.species, face, strict=True) if there],
+                "feasible": len(own.owners) / draws,
+                "stable": float((own.growth < -own.tolerance).sum() / draws),
+                "neutral": float((np.abs(own.growth) <= own.tolerance).sum() / draws),
                 "state": dict(zip(model.species, bands.T.tolist(), strict=True)),
             }
         )
-    invasion = {}
+    return rows
+
+
+def _share(verdicts: Sequence[bool | None]) -> float:
+    return sum(map(bool, verdicts)) / len(verdicts)
+
+
+def outlook(model: Model, vectors: Float[np.ndarray, "draws numbers"], level: float) -> Outlook:
+    from jaxeco.analysis.coexistence.permanence import can_invade, permanence, persists
+    from jaxeco.analysis.coexistence.residents import Residents
+    from jaxeco.analysis.equilibria.ensemble import checked_draws
+
+    tails(level)
+    model, vectors = checked_draws(model, vectors)
+    residents = Residents(model, vectors, whole=True)
+    every, invasion = residents.communities, {}
+    permanent = [permanence([one for one in own if not one.face.all()]).permanent for own in every]
+    persistent = [lasting or persists(own) for lasting, own in zip(permanent, every, strict=True)]
+    asked = {"that all species persist": persistent}
     for i, name in enumerate(model.species):
-        rates = found.invasion_rates
-        settled = found.feasible & ~np.isnan(rates[..., i]) & ~(np.delete(rates, i, axis=2) > 0).any(2)
-        if model.spec.vanishing[i] and settled.any():
-            invasion[name] = float(np.mean(settled.any(1) & ((rates[..., i] > 0) | ~settled).all(1)))
+        verdicts = [can_invade(i, own) for own in every]
+        if any(one is not None for one in verdicts):
+            invasion[name] = _share(verdicts)
+            asked[f"that {name} can invade"] = verdicts
+    doubts = [
+        f"In {verdicts.count(None) / len(vectors):.0%} of the draws it could not be told, and so is not counted, {what}."
+        for what, verdicts in asked.items()
+        if verdicts.count(None) >= 0.01 * len(vectors)
+    ]
+    doubts += residents.notes + [_TOO_MANY] * (not residents.is_thorough)
+    warn_of(doubts, 2)
+    rows = _equilibria(model, residents.rest, len(vectors), level)
     everyone = next((row for row in rows if len(row["present"]) == len(model.species)), {})
     feasible, stable, neutral = (everyone.get(key, 0.0) for key in ("feasible", "stable", "neutral"))
-    return Outlook(len(vectors), level, feasible, stable, neutral, invasion, rows)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class TippingPoint(Result):
-    """For each draw, the nearest value of a parameter at which coexistence gains or loses stability.
-
-    `values` is NaN where there is none within `span`, and `distances` is `values` minus the draw's own.
-    """
-
-    parameter: str
-    span: tuple[float, float]
-    level: float
-    values: Float[np.ndarray, " draws"]
-    distances: Float[np.ndarray, " draws"]
-    kinds: Shaped[np.ndarray, " draws"]
-
-    @property
-    def found(self) -> float:
-        """The share of draws that have such a point within the span."""
-        return float(np.isfinite(self.values).mean())
-
-    def _band(self, draws: Float[np.ndarray, " draws"]) -> list[float]:
-        low, high = tails(self.level)
-        return np.nanquantile(draws, [low, 0.5, high]).tolist() if self.found else [np.nan] * 3
-
-    def to_dict(self) -> dict[str, Any]:
-        kinds, counts = np.unique(self.kinds[self.kinds != ""], return_counts=True)
-        shares = dict(zip(kinds.tolist(), (counts / len(self.kinds)).tolist(), strict=True))
-        bands = {"value": self._band(self.values), "distance": self._band(self.distances)}
-        return {
-            "parameter": self.parameter,
-            "level": self.level,
-            "found": self.found,
-            "kinds": shares,
-            **bands,
-        }
-
-    def __str__(self) -> str:
-        summary = self.to_dict()
-        kinds = ", ".join(f"{kind} {share:.0%}" for kind, share in summary["kinds"].items())
-        title = (
-            f"Stability changes for {self.parameter} between {self.span[0]:g} and {self.span[1]:g} in "
-            f"{self.found:.0%} of {len(self.values)} draws"
-        )
-        rows = [
-            [f"critical {self.parameter}", *summary["value"]],
-            ["distance from the estimate", *summary["distance"]],
-        ]
-        low, high = (f"{100 * tail:g}%" for tail in tails(self.level))
-        return (
-            f"{title} ({kinds}).\n{table(['', low, 'median', high], rows, 5)}" if self.found else f"{title}."
-        )
-
-
-def tipping_point(
-    model: Model,
-    vectors: Float[np.ndarray, "draws numbers"],
-    parameter: str,
-    span: tuple[float, float],
-    level: float,
-) -> TippingPoint:
-    from jaxeco.analysis.bifurcations.boundary import stability_boundary
-
-    values, kinds = stability_boundary(model, vectors, parameter, span)
-    return TippingPoint(
-        parameter, span, level, values, values - vectors[:, model.index(parameter)], np.asarray(kinds)
-    )
+    lasting = None if permanent.count(None) > len(vectors) / 2 else _share(permanent)
+    more = _share(persistent), lasting, model.period is not None, doubts
+    return Outlook(len(vectors), level, feasible, stable, neutral, invasion, rows, *more)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.checks import consequences, prediction, predictive
+from jaxeco.checks import consequences, prediction, predictive, tipping
 from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.checks.rhythms import missed_period
@@ -27,6 +27,8 @@ from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxeco.analysis.two_parameters.plane import BifurcationCurves
 
 _MOST_DRAWS = 10_000_000
 
@@ -186,7 +188,8 @@ class InferenceResult(Result):
     ) -> tuple[Model, Float[np.ndarray, "draws numbers"]]:
         study = self._study
         row = 0 if series is None and not self.varying_parameters() else study.row(series)
-        model = study.model_at(self._values, row).with_events([])
+        model = study.model_at(self._values, row)
+        model = model.with_events([]) if model.period is None else model
         vectors = study.unknowns.local(self._draws(draws, seed)[0], row)[:, : len(model.names)]
         for name, new in (change or {}).items():
             if name in model.spec.covariates:
@@ -208,7 +211,8 @@ class InferenceResult(Result):
     ) -> consequences.Outlook:
         """The probabilities of coexistence, stability and invasion, and intervals for the equilibria.
 
-        `change` is as in `predict`, and also holds covariates constant. Events are left out.
+        `change` is as in `predict`, and also holds covariates constant. Events are left out, unless the
+        model is seasonal.
         """
         return consequences.outlook(*self._ensemble(series, change, draws, seed), level)
 
@@ -222,11 +226,32 @@ class InferenceResult(Result):
         level: float = 0.9,
         draws: int = 400,
         seed: int = 0,
-    ) -> consequences.TippingPoint:
-        """Where in `span` a parameter makes coexistence gain or lose stability, and how far off that is."""
-        return consequences.tipping_point(
-            *self._ensemble(series, change, draws, seed), parameter, span, level
+        cycles: bool = False,
+    ) -> tipping.TippingPoint:
+        """Where in `span` a parameter makes coexistence gain or lose stability, and how far off that is.
+
+        With `cycles`, a stable cycle that takes over from the equilibrium is no change. What counts then is its
+        own fold, flip, torus or homoclinic end, or the loss of a species from it.
+        """
+        return tipping.tipping_point(
+            *self._ensemble(series, change, draws, seed), parameter, span, level, cycles
         )
+
+    def bifurcation_curves(
+        self,
+        ranges: Mapping[str, tuple[float, float]],
+        *,
+        series: str | None = None,
+        change: Mapping[str, Change] | None = None,
+        draws: int = 400,
+        seed: int = 0,
+    ) -> "BifurcationCurves":
+        """`je.bifurcation_curves` at the estimates, with draws of the two parameters as a cloud."""
+        from jaxeco.analysis.two_parameters.plane import bifurcation_curves
+
+        model, vectors = self._ensemble(series, change, draws, seed)
+        centre = np.median(vectors, axis=0) if change else model.vector
+        return bifurcation_curves(model.with_vector(centre), ranges).with_draws(vectors)
 
     def save(self, path: FilePath, *, overwrite: bool = True) -> None:
         """Write a netCDF file that `je.load`, xarray and ArviZ open."""

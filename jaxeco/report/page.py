@@ -154,10 +154,7 @@ def _stability(result: InferenceResult) -> str:
     parts = []
     for series in list(result.models)[:4] if varying else [None]:
         outlook = result.stability(series=series, draws=200)
-        invasion = [
-            f"{name} can invade when rare with probability {p:.2f}." for name, p in outlook.invasion.items()
-        ]
-        lead = " ".join([f"Series {series}:" * bool(varying), outlook.verdict, *invasion]).strip()
+        lead = " ".join([f"Series {series}:" * bool(varying), *outlook.findings]).strip()
         parts.append(_paragraphs([lead]) + _table(*outlook.summary_rows(), digits=3))
     remark = "Probabilities, and medians with 90% intervals, over 200 draws of the parameters."
     return "".join(parts) + _paragraphs(

@@ -6,9 +6,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxeco.batch.risk import Risk
-from jaxeco.checks.consequences import Outlook, TippingPoint
+from jaxeco.checks.consequences import Outlook
 from jaxeco.checks.prediction import Prediction
 from jaxeco.checks.residuals import Residuals
+from jaxeco.checks.tipping import TippingPoint
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.result import cell
 from jaxeco.inference.base_result import InferenceResult

@@ -8,6 +8,7 @@ from jaxeco.analysis.bifurcations.cycle_atlas import CycleAtlas
 from jaxeco.analysis.bifurcations.cycle_branch import CycleBranch, CyclePoint
 from jaxeco.analysis.bifurcations.equilibrium_atlas import Followed, seed_positions
 from jaxeco.analysis.periodic.cycle import extent_of
+from jaxeco.analysis.periodic.orbit import Numbers
 from jaxeco.analysis.ranges import Axis
 from jaxeco.analysis.seasons.search import AnnualSearch
 
@@ -29,17 +30,23 @@ def _as_bifurcation(point: CyclePoint) -> Bifurcation:
 
 
 def _as_branch(branch: CycleBranch) -> Branch:
-    states = np.array([extent_of(orbit).start for orbit in branch.orbits])
     return Branch(
-        branch.present, branch.values, states, branch.stability, branch.leading_multipliers, branch.complete
+        branch.present,
+        branch.values,
+        branch.starts,
+        branch.stability,
+        branch.leading_multipliers,
+        branch.complete,
     )
 
 
-def follow_annual_cycles(search: AnnualSearch, axis: Axis, seeds: int = 5) -> tuple[Followed, CycleAtlas]:
+def follow_annual_cycles(
+    search: AnnualSearch, vector: Numbers, axis: Axis, seeds: int = 5
+) -> tuple[Followed, CycleAtlas]:
     """The atlas goes on from there to the cycles of several years."""
-    atlas = CycleAtlas(search.schemes, axis)
+    atlas = CycleAtlas(search.schemes, vector, axis)
     for position in sorted(seed_positions(seeds), key=lambda position: abs(position - 0.5)):
-        for cycle in search.of(axis.vector(np.asarray(atlas.model.vector), position), 2):
+        for cycle in search.of(axis.vector(vector, position), 2):
             atlas.add_orbit(cycle.scheme.face, cycle.orbit, position)
         atlas.follow_waiting(doubled=False)
     points = sorted(map(_as_bifurcation, atlas.points), key=lambda point: point.value)

@@ -82,17 +82,24 @@ def _narrow(
 
 
 def _walk(
-    model: Model, axis: Axis, vectors: Vectors, own: Float[np.ndarray, " rows"], home: _Probe, seeds: States
+    model: Model,
+    axis: Axis,
+    vectors: Vectors,
+    own: Float[np.ndarray, " rows"],
+    home: _Probe,
+    seeds: States,
+    passing: tuple[str, ...],
 ) -> tuple[Float[np.ndarray, " rows"], Shaped[np.ndarray, " rows"]]:
     """Stride out both ways from each draw's own value until its stability changes."""
     count = len(vectors)
     values, kinds = np.full(2 * count, np.nan), np.full(2 * count, "", "<U14")
     draws, way = np.tile(np.arange(count), 2), np.repeat([-1, 1], count)
     now, brackets = home.take(draws), []
-    reach = np.full(count, np.inf)
+    # One way's find stops the other at the same distance, unless it may be of a kind that does not count.
+    reach, shared = np.full(2 * count, np.inf), np.arange(2 * count) if passing else draws
     for _ in range(_STRIDES + 1):
         room = np.where(way < 0, now.position > 0, now.position < 1)
-        nearer = np.abs(axis.value(now.position) - own[draws]) < reach[draws]
+        nearer = np.abs(axis.value(now.position) - own[draws]) < reach[shared]
         if not (rows := np.flatnonzero(room & nearer)).size:
             break
         position = np.clip(now.position[rows] + way[rows] / _STRIDES, 0, 1)
@@ -101,7 +108,7 @@ def _walk(
         changed = (new.margin < 0) != (now.margin[rows] < 0)
         brackets.append((rows[changed], now.take(rows[changed]), new.take(changed)))
         ended = draws[rows[changed]]
-        np.minimum.at(reach, ended, np.abs(axis.value(position[changed]) - own[ended]))
+        np.minimum.at(reach, shared[rows[changed]], np.abs(axis.value(position[changed]) - own[ended]))
         now.put(rows, new)
     if (rows := np.concatenate([bracket[0] for bracket in brackets])).size:
         stable, other = (
@@ -112,19 +119,24 @@ def _walk(
         stable.put(swap, other.take(swap))
         other.put(swap, held)
         values[rows], kinds[rows] = _narrow(model, axis, vectors[draws[rows]], stable, other)
+    values[np.isin(kinds, passing)] = np.nan
     best = np.nan_to_num(np.abs(values - own[draws]), nan=np.inf).reshape(2, count).argmin(0)
     chosen = best * count + np.arange(count)
     return values[chosen], np.where(np.isnan(values[chosen]), "", kinds[chosen])
 
 
 def stability_boundary(
-    model: Model, vectors: NumbersLike, parameter: str, span: tuple[float, float]
+    model: Model,
+    vectors: NumbersLike,
+    parameter: str,
+    span: tuple[float, float],
+    passing: tuple[str, ...] = (),
 ) -> tuple[Float[np.ndarray, " rows"], Shaped[np.ndarray, " rows"]]:
     """For each draw, where the equilibrium with all species present gains or loses stability.
 
     Returns the value of `parameter` within `span` that is nearest to the draw's own, and the kind of
     bifurcation there; NaN and "" if there is none. A stable stretch narrower than 1/40 of the span can
-    be missed.
+    be missed. The kinds in `passing` do not count.
     """
     model, vectors = checked_draws(model, vectors)
     axis, everyone = Axis.checked(model, parameter, span), np.ones((1, len(model.species)), bool)
@@ -139,4 +151,4 @@ def stability_boundary(
         seeds = seeds[known[np.abs(known - np.arange(len(seeds))[:, None]).argmin(1)]]
     else:
         seeds[:] = initial_scale(model)
-    return _walk(model, axis, vectors, own, _probe(model, axis, vectors, position, states), seeds)
+    return _walk(model, axis, vectors, own, _probe(model, axis, vectors, position, states), seeds, passing)

@@ -1,9 +1,10 @@
-"""Pseudo-arclength continuation of one branch of equilibria.
+"""Pseudo-arclength continuation of one curve, such as a branch of equilibria.
 
 A point is the logarithm of each present abundance, then the parameter's position on its axis. No unit
 enters, and a species that is lost leaves along a straight asymptote.
 """
 
+from abc import ABC, abstractmethod
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -31,7 +32,94 @@ class Traced(NamedTuple):
     complete: bool
 
 
-class Curve:
+class Arc(ABC):
+    """A curve of solutions, whose last coordinates are positions on so many `axes`."""
+
+    axes = 1
+
+    @abstractmethod
+    def correct(self, guess: CurvePoint, normal: CurvePoint) -> tuple[CurvePoint, CurvePoint, float] | None:
+        """The curve's point in the plane through `guess`, its tangent, and the last correction's size."""
+
+    def is_beyond(self, point: CurvePoint) -> bool:
+        """Whether the curve has stopped meaning anything, though its equations go on."""
+        return False
+
+    def _is_within(self, point: CurvePoint, slack: float = 0) -> bool:
+        return bool((np.abs(point[-self.axes :] - LENGTH / 2) <= LENGTH / 2 + slack).all())
+
+    def between(self, ends: Float[np.ndarray, "2 coordinates"], share: float) -> CurvePoint:
+        """The curve's point part of the way between two neighbouring points."""
+        guess = ends[0] + share * (ends[1] - ends[0])
+        found = self.correct(guess, ends[1] - ends[0])
+        return guess if found is None else found[0]
+
+    def _advance(
+        self, point: CurvePoint, tangent: CurvePoint, length: float
+    ) -> tuple[CurvePoint, ...] | None:
+        """One step, or None if it is too long to be sure that it stays on the same branch."""
+        guess, normal = point + length * tangent, tangent
+        for i in range(-self.axes, 0):
+            if not 0 <= guess[i] <= LENGTH:
+                guess = point + (np.clip(guess[i], 0, LENGTH) - point[i]) / tangent[i] * tangent
+                normal = np.eye(point.size)[i] * np.sign(tangent[i])
+        found = self.correct(guess, normal)
+        if found is None or found[1] @ tangent < 0.985 or np.linalg.norm(found[0] - guess) > 0.1 * length:
+            return None
+        return found[:2] if self._is_within(found[0], 1e-12) else None
+
+    def _follow(self, start: CurvePoint, heading: CurvePoint) -> tuple[list[tuple[CurvePoint, ...]], str]:
+        """The points after `start`, and how they end: "end", "loop" or "stuck"."""
+        point, tangent, length = start, heading, _LONGEST / 4
+        path, own = list[tuple[CurvePoint, ...]](), slice(-self.axes, None)
+        while len(path) < _MOST_POINTS:
+            room = np.where(tangent[own] < 0, point[own], LENGTH - point[own])
+            if room.min() < 1e-6 or (path and self.is_beyond(point)):
+                return path, "end"
+            if (found := self._advance(point, tangent, length)) is None:
+                length /= 2
+                if length < _SHORTEST:
+                    return path, "stuck"
+                continue
+            foot = nearest_on(start, np.stack([point, found[0]]))[1]
+            if len(path) > 5 and tangent @ heading > 0 and np.linalg.norm(start - foot) < 0.03 * length:
+                return [*path, (start, heading)], "loop"
+            path.append(found)
+            speed, before, moved = (np.abs(x[own]).max() for x in (found[1], tangent, found[0] - point))
+            is_slowing = speed < 0.9 * before and moved < 1e-6
+            point, tangent = found
+            # A species is vanishing or growing without bound while the parameter comes to a stand.
+            if (length > 0.5 and is_slowing) or np.abs(point).max() > 80:
+                return path, "end"
+            length = min(1.6 * length, 1.0 if speed < 0.02 else _LONGEST)
+        return path, "stuck"
+
+    def trace(self, start: CurvePoint, normal: CurvePoint) -> Traced | None:
+        """The whole branch near `start`, both ways; None if it cannot be started there."""
+        if (found := self.correct(start, normal)) is None or not self._is_within(found[0]):
+            return None
+        point, heading, _ = found
+        ahead, ending = self._follow(point, heading)
+        behind, beginning = ([], "loop") if ending == "loop" else self._follow(point, -heading)
+        path = [*((p, -t) for p, t in reversed(behind)), (point, heading), *ahead]
+        points, tangents = map(np.array, zip(*path, strict=True))
+        return Traced(points, tangents, "stuck" not in (ending, beginning))
+
+    def passes_through(self, traced: Traced, point: CurvePoint) -> bool:
+        """Whether a point of this face lies on the branch."""
+        segment, foot = nearest_on(point, traced.points)
+        if np.linalg.norm(point - foot) < 0.05:
+            found = self.correct(foot, traced.points[segment + 1] - traced.points[segment])
+            if found is not None and np.abs(found[0] - point).max() < 1e-5:
+                return True
+        # Beyond its last point, a branch that loses a species goes on along its asymptote.
+        offsets, ways = point - traced.points[[0, -1]], traced.tangents[[0, -1]] * [[-1], [1]]
+        ahead = (offsets * ways).sum(1)
+        aside = np.linalg.norm(offsets - ahead[:, None] * ways, axis=1)
+        return bool(((ahead > 0) & (aside < 1e-2) & (np.abs(ways[:, -self.axes :]) < 1e-5).all(1)).any())
+
+
+class Curve(Arc):
     """The equilibria of one face as the parameter varies."""
 
     def __init__(self, model: Model, axis: Axis, face: SpeciesMask, scale: SpeciesSizes) -> None:
@@ -54,7 +142,6 @@ class Curve:
 
     @np.errstate(all="ignore")
     def correct(self, guess: CurvePoint, normal: CurvePoint) -> tuple[CurvePoint, CurvePoint, float] | None:
-        """The curve's point in the plane through `guess`, its tangent, and the last correction's size."""
         point, previous = guess, 4.0
         wanted = np.stack([np.zeros_like(guess), self.along_axis], axis=1)
         for _ in range(9):
@@ -75,78 +162,8 @@ class Curve:
                 return point, tangent / np.linalg.norm(tangent), size
         return None
 
-    def between(self, ends: Float[np.ndarray, "2 coordinates"], share: float) -> CurvePoint:
-        """The curve's point part of the way between two neighbouring points."""
-        guess = ends[0] + share * (ends[1] - ends[0])
-        found = self.correct(guess, ends[1] - ends[0])
-        return guess if found is None else found[0]
 
-    def _advance(
-        self, point: CurvePoint, tangent: CurvePoint, length: float
-    ) -> tuple[CurvePoint, ...] | None:
-        """One step, or None if it is too long to be sure that it stays on the same branch."""
-        guess, normal = point + length * tangent, tangent
-        if not 0 <= guess[-1] <= LENGTH:
-            edge = np.clip(guess[-1], 0, LENGTH)
-            guess, normal = (
-                point + (edge - point[-1]) / tangent[-1] * tangent,
-                self.along_axis * np.sign(tangent[-1]),
-            )
-        found = self.correct(guess, normal)
-        if found is None or found[1] @ tangent < 0.985 or np.linalg.norm(found[0] - guess) > 0.1 * length:
-            return None
-        return found[:2] if -1e-12 <= found[0][-1] <= LENGTH + 1e-12 else None
-
-    def _follow(self, start: CurvePoint, heading: CurvePoint) -> tuple[list[tuple[CurvePoint, ...]], str]:
-        """The points after `start`, and how they end: "end", "loop" or "stuck"."""
-        point, tangent, length = start, heading, _LONGEST / 4
-        path: list[tuple[CurvePoint, ...]] = []
-        while len(path) < _MOST_POINTS:
-            if (point[-1] if tangent[-1] < 0 else LENGTH - point[-1]) < 1e-6:
-                return path, "end"
-            if (found := self._advance(point, tangent, length)) is None:
-                length /= 2
-                if length < _SHORTEST:
-                    return path, "stuck"
-                continue
-            foot = _nearest(start, np.stack([point, found[0]]))[1]
-            if len(path) > 5 and tangent @ heading > 0 and np.linalg.norm(start - foot) < 0.03 * length:
-                return [*path, (start, heading)], "loop"
-            path.append(found)
-            is_slowing = abs(found[1][-1]) < 0.9 * abs(tangent[-1]) and abs(found[0][-1] - point[-1]) < 1e-6
-            point, tangent = found
-            # A species is vanishing or growing without bound while the parameter comes to a stand.
-            if (length > 0.5 and is_slowing) or np.abs(point).max() > 80:
-                return path, "end"
-            length = min(1.6 * length, 1.0 if abs(tangent[-1]) < 0.02 else _LONGEST)
-        return path, "stuck"
-
-    def trace(self, start: CurvePoint, normal: CurvePoint) -> Traced | None:
-        """The whole branch near `start`, both ways; None if it cannot be started there."""
-        if (found := self.correct(start, normal)) is None or not 0 <= found[0][-1] <= LENGTH:
-            return None
-        point, heading, _ = found
-        ahead, ending = self._follow(point, heading)
-        behind, beginning = ([], "loop") if ending == "loop" else self._follow(point, -heading)
-        path = [*((p, -t) for p, t in reversed(behind)), (point, heading), *ahead]
-        points, tangents = map(np.array, zip(*path, strict=True))
-        return Traced(points, tangents, "stuck" not in (ending, beginning))
-
-    def passes_through(self, traced: Traced, point: CurvePoint) -> bool:
-        """Whether a point of this face lies on the branch."""
-        segment, foot = _nearest(point, traced.points)
-        if np.linalg.norm(point - foot) < 0.05:
-            found = self.correct(foot, traced.points[segment + 1] - traced.points[segment])
-            if found is not None and np.abs(found[0] - point).max() < 1e-5:
-                return True
-        # Beyond its last point, a branch that loses a species goes on along its asymptote.
-        offsets, ways = point - traced.points[[0, -1]], traced.tangents[[0, -1]] * [[-1], [1]]
-        ahead = (offsets * ways).sum(1)
-        aside = np.linalg.norm(offsets - ahead[:, None] * ways, axis=1)
-        return bool(((ahead > 0) & (aside < 1e-2) & (np.abs(ways[:, -1]) < 1e-5)).any())
-
-
-def _nearest(point: CurvePoint, line: Float[np.ndarray, "points coordinates"]) -> tuple[int, CurvePoint]:
+def nearest_on(point: CurvePoint, line: Float[np.ndarray, "points coordinates"]) -> tuple[int, CurvePoint]:
     """The segment of a chain that comes nearest to a point, and where."""
     steps, offsets = np.diff(line, axis=0), point - line[:-1]
     shares = np.clip((offsets * steps).sum(1) / np.maximum((steps**2).sum(1), 1e-300), 0, 1)

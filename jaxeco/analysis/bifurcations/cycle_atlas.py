@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.analysis.bifurcations.crossings import Bifurcation
-from jaxeco.analysis.bifurcations.cycle_branch import CycleBranch, CyclePoint
+from jaxeco.analysis.bifurcations.cycle_branch import STUCK, CycleBranch, CyclePoint, End, Junction
 from jaxeco.analysis.bifurcations.oscillations import Oscillations
 from jaxeco.analysis.equilibria.root_search import closed
 from jaxeco.analysis.linear import present_in
 from jaxeco.analysis.long_run import windows
 from jaxeco.analysis.periodic import seeds
-from jaxeco.analysis.periodic.cycle import extent_of
+from jaxeco.analysis.periodic.cycle import Extent, extent_of
 from jaxeco.analysis.periodic.family import Family, Schemes, Solved
-from jaxeco.analysis.periodic.orbit import Orbit, UnsolvedError
+from jaxeco.analysis.periodic.orbit import Numbers, Orbit, UnsolvedError
 from jaxeco.analysis.periodic.special import Special
 from jaxeco.analysis.periodic.tracing import Run, lost_species, trace, turned
 from jaxeco.analysis.ranges import Axis
@@ -32,7 +32,7 @@ _ENDINGS = {
     "loss": "a species is lost",
     "infinity": "a species grows without bound",
     "homoclinic": "homoclinic orbit",
-    "stuck": "could not be followed",
+    "stuck": STUCK,
 }
 _HOPF, _FLIP, _INVASION = "Hopf point", "period doubling", "invasion"
 
@@ -40,7 +40,7 @@ _HOPF, _FLIP, _INVASION = "Hopf point", "period doubling", "invasion"
 class _Source(NamedTuple):
     """Where a branch begins. One that is found in its middle has no `birth`, and is followed both ways."""
 
-    birth: str
+    birth: End | None
     face: SpeciesMask
     position: float
     period: float
@@ -51,76 +51,87 @@ class _Source(NamedTuple):
 class CycleAtlas:
     """The branches followed so far, and the sources that wait. Doubled cycles wait longest."""
 
-    def __init__(self, schemes: Schemes, axis: Axis) -> None:
-        self.schemes, self.model, self.axis = schemes, schemes.model, axis
+    def __init__(self, schemes: Schemes, vector: Numbers, axis: Axis) -> None:
+        self.schemes, self.model, self.axis, self.path = (
+            schemes,
+            schemes.model,
+            axis,
+            partial(axis.vector, vector),
+        )
         self.branches, self.points, self.notes = list[CycleBranch](), list[CyclePoint](), list[str]()
-        self._waiting, self._flips, self._arrivals = deque[_Source](), deque[_Source](), list[Solved]()
+        self._waiting, self._flips = deque[_Source](), deque[_Source]()
+        self._births, self._arrivals = list[Junction](), list[Junction]()
 
     def family(self, face: SpeciesMask, position: float, period: float) -> Family:
-        path = partial(self.axis.vector, np.asarray(self.model.vector))
-        return Family(self.schemes.of(face, path(position), period), path)
+        return Family(self.schemes.of(face, self.path(position), period), self.path)
+
+    def _add_birth(
+        self,
+        words: str,
+        junction: Junction,
+        face: SpeciesMask,
+        first: Callable[[Family], Solved],
+        doublings: int,
+    ) -> None:
+        self._births.append(junction)
+        if doublings <= DOUBLINGS:
+            queue = self._flips if words == _FLIP else self._waiting
+            queue.append(_Source(End(words, junction), face, *junction[:2], first, doublings))
 
     def add_equilibrium_points(self, points: Iterable[Bifurcation]) -> None:
         """Hopf points, and the flips of a map's fixed points."""
-        for point in points:
+        for point in (point for point in points if point.converged and not point.invader):
             state, position = np.array(list(point.state.values())), float(self.axis.position(point.value))
-            face, step = present_in(self.model, state), self.model.step_length
-            if point.invader or not point.converged:
-                continue
+            face, step, extent = present_in(self.model, state), self.model.step_length, Extent(*[state] * 4)
             if point.kind == "hopf" and point.frequency:
                 first = partial(seeds.from_hopf, position=position, state=state, frequency=point.frequency)
-                self._waiting.append(_Source(_HOPF, face, position, 2 * np.pi / point.frequency, first))
+                self._add_birth(
+                    _HOPF, Junction(position, 2 * np.pi / point.frequency, extent), face, first, 0
+                )
             elif point.kind == "flip" and step:
                 first = partial(seeds.from_fixed_flip, position=position, state=state)
-                self._flips.append(_Source(_FLIP, face, position, 2 * step, first, 1))
-
-    def _add_flip(self, face: SpeciesMask, orbit: Orbit, position: float, doublings: int) -> None:
-        if doublings <= DOUBLINGS:
-            first = partial(seeds.from_flip, orbit=orbit, position=position)
-            self._flips.append(_Source(_FLIP, face, position, 2 * orbit.period, first, doublings))
+                self._add_birth(_FLIP, Junction(position, 2 * step, extent), face, first, 1)
 
     def add_orbit(self, face: SpeciesMask, orbit: Orbit, position: float, doublings: int = 0) -> None:
         first = partial(Family.held_at, orbit=orbit, position=position, patient=True)
-        self._waiting.append(_Source("", face, position, orbit.period, first, doublings))
+        self._waiting.append(_Source(None, face, position, orbit.period, first, doublings))
 
     def _is_known(self, orbit: Solved) -> bool:
         extent, value = extent_of(orbit), float(self.axis.value(orbit.position))
         own = (branch for branch in self.branches if branch.present == orbit.scheme.present)
         return any(one.passes(value, orbit.orbit.period, extent.lowest, extent.highest) for one in own)
 
-    def _has_arrived(self, start: Solved) -> bool:
-        """Whether another branch has ended where this one begins."""
-        return any(
-            end.scheme is start.scheme
-            and abs(end.position - start.position) < 1e-2
-            and abs(end.orbit.period / start.orbit.period - 1) < 2e-2
-            and np.allclose(*(extent_of(one).mean for one in (end, start)), 0.05, 2e-3 * start.scheme.scale)
-            for end in self._arrivals
-        )
+    def _nearest(self, junctions: list[Junction], place: Junction) -> Junction | None:
+        near = [one for one in junctions if one.is_near(place, self.schemes.scale)]
+        return min(near, key=lambda one: abs(one.position - place.position), default=None)
 
-    def _ending(self, run: Run, source: _Source) -> str:
-        """How a run ends, in words. What it ends on is a source too."""
-        last = run.orbits[-1]
-        scheme, position, period = last.scheme, last.position, last.orbit.period
-        if run.ending in ("collapse", "loss"):
-            self._arrivals.append(last)
-        if run.ending == "loss":
-            face = scheme.face & ~lost_species(last)
-            lower = self.family(face, position, period).scheme
-            if self.model.period or (
-                face.any() and np.ptp(last.found.profile.values, axis=0)[face[scheme.face]].max() > 1e-3
-            ):
-                self.add_orbit(face, seeds.with_species_of(lower, last), position, source.doublings)
-        if run.ending == "collapse":
-            is_at_rest = np.ptp(last.found.profile.values, axis=0).max() < 8 * last.odd_part
-            if scheme.base_period is None and is_at_rest:
-                return _HOPF
-            if self.model.period or period > 3 * (self.model.step_length or 0):
-                self.add_orbit(scheme.face, seeds.halved(last), position, max(source.doublings - 1, 0))
-            return _FLIP
+    def _is_reached(self, birth: Junction) -> bool:
+        """Whether a branch has ended where this one would begin."""
+        arrival = self._nearest(self._arrivals, birth)
+        return arrival is not None and self._nearest(self._births, arrival) is birth
+
+    def _end_of(self, run: Run, doublings: int) -> End:
+        """How a run ends. A cycle that it ends on is a source too."""
+        last, step = run.orbits[-1], self.model.step_length
+        scheme, place = last.scheme, Junction.at(last)
+        swings = np.ptp(last.found.profile.values, axis=0)
         if run.ending == "stuck":
-            self._note(source.face, position, period, "could be followed no further", run.reason)
-        return _ENDINGS[run.ending]
+            self._note(scheme.face, *place[:2], "could be followed no further", run.reason)
+        if run.ending not in ("collapse", "loss"):
+            return End(_ENDINGS[run.ending])
+        self._arrivals.append(place)
+        if run.ending == "loss":
+            words, face = _ENDINGS["loss"], scheme.face & ~lost_species(last)
+            if self.model.period or swings[face[scheme.face]].max(initial=0) > 1e-3:
+                lower = self.family(face, *place[:2]).scheme
+                self.add_orbit(face, seeds.with_species_of(lower, last), place.position, doublings)
+        elif scheme.base_period is None and swings.max() < 8 * last.odd_part:
+            words = _HOPF
+        else:
+            words = _FLIP
+            if self.model.period or place.period > 3 * (step or 0):
+                self.add_orbit(scheme.face, seeds.halved(last), place.position, max(doublings - 1, 0))
+        return End(words, self._nearest(self._births, place))
 
     def _note(self, face: SpeciesMask, position: float, period: float, what: str, reason: str) -> None:
         present = listing(np.array(self.model.species)[face])
@@ -132,29 +143,29 @@ class CycleAtlas:
     def _branch_off(self, special: Special, doublings: int) -> None:
         solved, scheme = special.solved, special.solved.scheme
         if special.kind == "flip":
-            self._add_flip(scheme.face, solved.orbit, solved.position, doublings + 1)
+            first = partial(seeds.from_flip, orbit=solved.orbit, position=solved.position)
+            self._add_birth(_FLIP, Junction.at(solved, 2), scheme.face, first, doublings + 1)
         elif special.test.kind == "invasion":
             group = scheme.groups[int(special.test.which)]
             wider = scheme.face | np.isin(np.arange(scheme.face.size), group)
             face = closed(self.model, solved.orbit.vector, wider[None])[0]
             first = partial(seeds.from_invasion, resident=solved, invaders=group)
-            self._waiting.append(
-                _Source(_INVASION, face, solved.position, solved.orbit.period, first, doublings)
-            )
+            self._add_birth(_INVASION, Junction.at(solved), face, first, doublings)
 
     def _start(self, family: Family, source: _Source) -> Solved | None:
         """The first orbit, unless it is on a branch that is known or is no branch at all."""
+        birth = source.birth
+        if birth and birth.junction and self._is_reached(birth.junction):
+            return None
         try:
             start = source.first(family)
         except UnsolvedError as error:
-            if source.birth and 1e-3 < source.position < 1 - 1e-3:
-                what = f"that its {source.birth} gives birth to could not be followed"
+            if birth and 1e-3 < source.position < 1 - 1e-3:
+                what = f"that is born of the {birth.words} could not be followed"
                 self._note(source.face, source.position, source.period, what, str(error))
             return None
-        if source.birth:
-            return None if self._has_arrived(start) else start
         is_repeat = start.odd_part < 1e-4  # of a cycle half as long
-        return None if is_repeat or is_one_of_many(start) or self._is_known(start) else start
+        return start if birth or not (is_repeat or is_one_of_many(start) or self._is_known(start)) else None
 
     def _follow(self, source: _Source) -> None:
         family = self.family(source.face, source.position, source.period)
@@ -163,12 +174,10 @@ class CycleAtlas:
         ahead = trace(family, start)
         is_whole = source.birth or ahead.ending == "loop"
         behind = Run([start], [], ahead.ending) if is_whole else trace(family, turned(start))
-        ends = (source.birth or self._ending(behind, source), self._ending(ahead, source))
+        ends = source.birth or self._end_of(behind, source.doublings), self._end_of(ahead, source.doublings)
         orbits, special = [*behind.orbits[:0:-1], *ahead.orbits], [*behind.special[::-1], *ahead.special]
         if len(orbits) > 1:
-            self.branches.append(
-                CycleBranch.of(orbits, special, self.axis, ends, _ENDINGS["stuck"] not in ends)
-            )
+            self.branches.append(CycleBranch.of(orbits, special, self.axis, ends))
         for one in special:
             point = CyclePoint.of(one, self.axis)
             if not any(_is_same(point, other) for other in self.points):
@@ -187,18 +196,19 @@ class CycleAtlas:
         """Follow the shortest of the cycles that runs reached and that lie on no branch yet."""
         fates, tried = runs.fates, 0
         for row in sorted(np.flatnonzero(fates.kinds == "cycle"), key=lambda row: fates.periods[row]):
-            if tried == _MOST_FROM_RUNS or self.explains(runs, row):
-                continue
-            face, period = fates.persists[row], float(fates.periods[row])
-            position = float(self.axis.position(runs.vectors[row, self.axis.slot]))
-            scheme, settings, tried = (
-                self.family(face, position, period).scheme,
-                windows.search_settings(),
-                tried + 1,
+            face, period, vector = fates.persists[row], float(fates.periods[row]), runs.vectors[row]
+            doublings, position = (
+                self._doublings_in(face, period),
+                float(self.axis.position(vector[self.axis.slot])),
             )
+            if tried == _MOST_FROM_RUNS or doublings > DOUBLINGS or self.explains(runs, row):
+                continue
+            scheme, tried = self.family(face, position, period).scheme, tried + 1
             with suppress(UnsolvedError):
-                orbit = seeds.from_run(scheme, runs.vectors[row], fates.transients[row], period, settings)
-                self.add_orbit(face, orbit, position, self._doublings_in(face, period))
+                orbit = seeds.from_run(
+                    scheme, vector, fates.transients[row], period, windows.search_settings()
+                )
+                self.add_orbit(face, orbit, position, doublings)
             self.follow_waiting()
 
     def _doublings_in(self, face: SpeciesMask, period: float) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Shaped
@@ -12,8 +12,10 @@ from jaxeco.analysis.periodic.cycle import Extent, extent_of
 from jaxeco.analysis.periodic.family import Solved
 from jaxeco.analysis.periodic.special import RELIABLE, Special
 from jaxeco.analysis.ranges import Axis
-from jaxeco.core.arrays import States
+from jaxeco.core.arrays import SpeciesSizes, States
 from jaxeco.core.result import Result, table
+
+STUCK = "could not be followed"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -87,6 +89,37 @@ def cycle_points_table(parameter: str, points: Sequence[CyclePoint]) -> str:
     )
 
 
+class Junction(NamedTuple):
+    """A place on the diagram, such as one at which two branches meet."""
+
+    position: float
+    period: float
+    extent: Extent
+
+    @classmethod
+    def at(cls, orbit: Solved, times_round: int = 1) -> "Junction":
+        return cls(orbit.position, times_round * orbit.orbit.period, extent_of(orbit))
+
+    def is_near(self, other: "Junction", scale: SpeciesSizes) -> bool:
+        return (
+            abs(self.position - other.position) < 2e-3
+            and abs(self.period / other.period - 1) < 2e-2
+            and np.allclose(self.extent.mean, other.extent.mean, 0.05, 2e-3 * scale)
+        )
+
+
+class End(NamedTuple):
+    words: str
+    junction: Junction | None = None
+
+
+class _Row(NamedTuple):
+    place: Junction
+    stability: str
+    leading_multiplier: complex
+    orbit: Solved
+
+
 @dataclass(frozen=True, eq=False)
 class CycleBranch:
     """Cycles with the same species present, in order along a curve, special points included.
@@ -100,6 +133,7 @@ class CycleBranch:
     lowest: States
     mean: States
     highest: States
+    starts: States  # at the start of the year, or at some phase of a limit cycle
     stability: Shaped[np.ndarray, " rows"]
     leading_multipliers: Complex[np.ndarray, " rows"]
     ends: tuple[str, str]
@@ -108,32 +142,37 @@ class CycleBranch:
 
     @classmethod
     def of(
-        cls,
-        orbits: list[Solved],
-        special: Sequence[Special],
-        axis: Axis,
-        ends: tuple[str, str],
-        complete: bool,
+        cls, orbits: list[Solved], special: Sequence[Special], axis: Axis, ends: tuple[End, End]
     ) -> "CycleBranch":
-        extents = Extent(*map(np.array, zip(*map(extent_of, orbits), strict=True)))
         edges = {one.solved: one.changes_stability for one in special if one.kind != "homoclinic"}
-        verdicts: list[str] = []
+        rows: list[_Row] = []
         for orbit in orbits:
-            is_blurred = verdicts and (
-                orbit.multipliers.error > RELIABLE or orbit.multipliers.stability == "neutral"
-            )
-            own = verdicts[-1] if is_blurred else orbit.multipliers.stability
-            verdicts.append(("neutral" if edges[orbit] else "unstable") if orbit in edges else own)
+            multipliers = orbit.multipliers
+            is_blurred = rows and (multipliers.error > RELIABLE or multipliers.stability == "neutral")
+            own = rows[-1].stability if is_blurred else multipliers.stability
+            own = ("neutral" if edges[orbit] else "unstable") if orbit in edges else own
+            light = replace(orbit, found=replace(orbit.found, matrix=np.zeros((0, 0))))
+            rows.append(_Row(Junction.at(orbit), own, np.append(multipliers.every, 0)[0], light))
+        first, last = (
+            [row._replace(place=end.junction)] if end.junction else []
+            for row, end in zip((rows[0], rows[-1]), ends, strict=True)
+        )
+        places, verdicts, leading, kept = zip(*first, *rows, *last, strict=True)
+        positions, periods, extents = zip(*places, strict=True)
+        lowest, mean, highest, starts = map(np.array, zip(*extents, strict=True))
         return cls(
             orbits[0].scheme.present,
-            np.clip(axis.value(np.array([orbit.position for orbit in orbits])), axis.low, axis.high),
-            np.array([orbit.orbit.period for orbit in orbits]),
-            *extents[:3],
+            np.clip(axis.value(np.array(positions)), axis.low, axis.high),
+            np.array(periods),
+            lowest,
+            mean,
+            highest,
+            starts,
             np.array(verdicts),
-            np.array([np.append(orbit.multipliers.every, 0)[0] for orbit in orbits]),
-            ends,
-            complete,
-            [replace(orbit, found=replace(orbit.found, matrix=np.zeros((0, 0)))) for orbit in orbits],
+            np.array(leading),
+            (ends[0].words, ends[1].words),
+            STUCK not in (end.words for end in ends),
+            list(kept),
         )
 
     def stretches(self) -> list[tuple[str, slice]]:

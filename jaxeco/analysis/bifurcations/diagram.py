@@ -67,6 +67,11 @@ class Diagram(Result):
         return self._atlas.points
 
     @property
+    def annual_points(self) -> list[CyclePoint]:
+        """Those of `cycle_points` that are on annual cycles, which need no further work."""
+        return [point for point in self._begun.points if self.is_annual(point.period)]
+
+    @property
     def cycle_notes(self) -> list[str]:
         return self._atlas.notes
 
@@ -91,10 +96,10 @@ class Diagram(Result):
                 f"The diagram is for {self.parameter} from {self.span[0]:g} to {self.span[1]:g}."
             )
         position, found = float(self._begun.axis.position(value)), list[Solved]()
-        for orbits in (branch.orbits for branch in self.cycle_branches):
-            offsets = np.array([orbit.position - position for orbit in orbits])
+        for branch in self.cycle_branches:
+            offsets = self._begun.axis.position(branch.values) - position
             for i in np.flatnonzero(offsets[:-1] * offsets[1:] <= 1e-18):
-                cycle = self._solved_between(orbits[i : i + 2], position)
+                cycle = self._solved_between(branch.orbits[i : i + 2], position)
                 found += [cycle] * (not any(map(cycle.is_like, found)))
         return list(map(described, found))
 
@@ -176,14 +181,13 @@ def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Dia
     model = repeating(model)
     axis = Axis.checked(model, parameter, span)
     check_period_along(model, axis)
+    own, vector = model.without_history(), np.asarray(model.vector)
     if model.period is None:
         points, branches, notes, scale = follow_equilibria(model, axis)
-        atlas = CycleAtlas(Schemes(model.without_history(), scale), axis)
+        atlas = CycleAtlas(Schemes(own, scale), vector, axis)
         atlas.add_equilibrium_points(points)
     else:
-        (points, branches, notes, _), atlas = follow_annual_cycles(
-            AnnualSearch(model.without_history()), axis
-        )
+        (points, branches, notes, _), atlas = follow_annual_cycles(AnnualSearch(own), vector, axis)
     branches.sort(key=lambda branch: (len(branch.present), [model.species.index(s) for s in branch.present]))
     notes += threshold_notes(model) * (model.period is None)
     warn_of(notes)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxeco.analysis.coexistence.permanence import Verdict, invasion_graph, permanence
-from jaxeco.analysis.coexistence.residents import Community, PerSpecies, Residents
+from jaxeco.analysis.coexistence.residents import MOST_FACES, Community, PerSpecies, Residents
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.long_run.attractors import names_of
 from jaxeco.analysis.long_run.unbounded import growth_text
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.core.arrays import SpeciesMask
-from jaxeco.core.errors import listing, warn_of
+from jaxeco.core.errors import ModelError, listing, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, cell, table
 
@@ -142,6 +142,11 @@ def invasion(model: Model) -> Invasion:
     """
     model = repeating(model, "attractors of its own")
     residents = Residents(model, np.asarray(model.vector)[None])
+    if not residents.is_thorough:
+        raise ModelError(
+            f"The search for attractors is limited to {MOST_FACES} combinations of species (6 species), and "
+            f"{model.name} has {len(residents.faces)}. je.equilibria gives invasion rates at equilibria."
+        )
     communities = [one for one in residents.communities[0] if not one.face.all()]
     communities.sort(key=lambda one: (one.face.sum(), *~one.face, *one.highest))
     doubts = residents.notes + threshold_notes(model)

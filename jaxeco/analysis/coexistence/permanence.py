@@ -24,8 +24,14 @@ def invasion_graph(communities: Sequence[Community]) -> Bool[np.ndarray, "commun
     if not communities:
         return np.zeros((0, 0), bool)
     faces, signs = np.array([one.face for one in communities]), np.array([one.signs for one in communities])
+    signs[[one.kind == "unbounded" for one in communities]] = np.nan
     added, dropped = faces & ~faces[:, None], faces[:, None] & ~faces
-    return ((signs[:, None] > 0) | ~added).all(2) & ((signs < 0) | ~dropped).all(2) & (added | dropped).any(2)
+    return (
+        ((signs[:, None] > 0) | ~added).all(2)
+        & ~np.isnan(signs).all(1, keepdims=True)
+        & ((signs < 0) | ~dropped).all(2)
+        & (added | dropped).any(2)
+    )
 
 
 def _cycles_in(edges: Bool[np.ndarray, "communities communities"]) -> list[Int[np.ndarray, " _"]]:
@@ -67,3 +73,21 @@ def permanence(communities: Sequence[Community]) -> Verdict:
     if doubtful := those([one.kind == "unsettled" or not (one.signs > 0).any() for one in communities]):
         return Verdict(None, "unknown sign", doubtful)
     return Verdict(True, "invadable", [])
+
+
+def persists(communities: Sequence[Community]) -> bool | None:
+    """Whether some attractor holds every species; None if runs that kept them all did not settle."""
+    kinds = {one.kind for one in communities if one.face.all()} - {"unbounded"}
+    return None if kinds == {"unsettled"} else bool(kinds)
+
+
+def can_invade(species: int, communities: Sequence[Community]) -> bool | None:
+    """Whether it grows on every attractor without it that no other species can invade.
+
+    It is None if there is no such attractor, or the sign of its rate on one is not known.
+    """
+    lacking = (one for one in communities if not one.face[species] and one.kind != "unbounded")
+    # The stages of one species share their rate exactly.
+    final = [one for one in lacking if not ((one.signs > 0) & (one.rates != one.rates[species])).any()]
+    signs = np.array([one.signs[species] for one in final])
+    return False if (signs < 0).any() else True if signs.size and (signs > 0).all() else None

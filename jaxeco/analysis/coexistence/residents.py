@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxeco.analysis.coexistence import rest
 from jaxeco.analysis.coexistence.rare_growth import Trials, rare_growth
@@ -16,10 +16,11 @@ from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.attractors import Fates
 from jaxeco.analysis.long_run.survey import group_fates, spread, start_region
 from jaxeco.core.arrays import SpeciesMask
-from jaxeco.core.errors import ModelError, listing
+from jaxeco.core.errors import listing
 from jaxeco.core.model import Model
+from jaxeco.solve.outcome import Status
 
-_MOST_FACES = 2**6
+MOST_FACES = 2**6
 PerSpecies = Float[np.ndarray, " species"]
 Starts = tuple[Int[np.ndarray, " runs"], Float[np.ndarray, "runs numbers"]]  # the draws, and their vectors
 
@@ -53,7 +54,8 @@ class Residents:
     """The attractors on each face, for each draw. With `whole`, also some with every species, if there are any.
 
     Equilibria and annual cycles are solved for. Other attractors are sought by runs from beside every unstable
-    one, from scattered starts for a few draws, and for the other draws from what those reached.
+    one, from scattered starts for a few draws, and for the other draws from what those reached. Past
+    `MOST_FACES` there are no runs, and a face with a growing oscillation counts as unsettled.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Residents:
         else:
             self.rest, self.notes = rest.annual(self.model, vectors)
         self.faces = root_search.ordered(np.vstack([self.faces, self.rest.faces]))
+        self.is_thorough = len(self.faces) <= MOST_FACES
 
     @cached_property
     def _scales(self) -> windows.Scales:
@@ -112,7 +115,7 @@ class Residents:
             others = np.setdiff1d(self._lacking_whole() if face.all() else everyone, runs.owners[rows])
             yield self._from(others, face * fates.last[rows[np.arange(others.size) % rows.size]])
 
-    def _is_annual(self, fates: Fates) -> np.ndarray:
+    def _is_annual(self, fates: Fates) -> Bool[np.ndarray, " runs"]:
         return fates.periods < 1.5 * (self.model.period or 0)
 
     def _run(self, starts: list[Starts]) -> _Runs:
@@ -126,11 +129,8 @@ class Residents:
 
     @cached_property
     def _runs(self) -> _Runs | None:
-        if len(self.faces) > _MOST_FACES:
-            raise ModelError(
-                f"The search for attractors is limited to {_MOST_FACES} combinations of species (6 species), "
-                f"and {self.model.name} has {len(self.faces)}."
-            )
+        if not self.is_thorough:
+            return None
         if not (starts := [one for one in self._first_starts() if one[0].size]):
             return None
         runs = self._run(starts)
@@ -144,13 +144,19 @@ class Residents:
                 self.model, self.vectors, runs.owners[at_rest], runs.fates.lowest[at_rest], self._roots
             )
             self.rest = rest.of_roots(self.model, self.vectors, roots)
-        started = runs.vectors[runs.fates.status != 0, -len(self.model.species) :] != 0
-        self.notes += [
-            f"Runs of {listing(attractors.names_of(self.model, face))} alone failed, so an attractor of theirs may be "
-            "missing. je.simulate tells why."
-            for face in root_search.ordered(started)
-        ]
+        self._note_failures(runs)
         return runs
+
+    def _note_failures(self, runs: _Runs) -> None:
+        """A blind start may lie where a map turns negative, which matters only if no run does better."""
+        started, status = runs.vectors[:, -len(self.model.species) :] != 0, runs.fates.status
+        failed = [
+            "(" + listing(attractors.names_of(self.model, face)) + ")"
+            for face in root_search.ordered(started)
+            if (own := status[(started == face).all(1)]).all() or (own[own != Status.NEGATIVE] != 0).any()
+        ]
+        note = f"Runs of {listing(failed)} failed, so an attractor may be missing. je.survey tells why."
+        self.notes += [note] * bool(failed)
 
     def _rates(
         self, runs: _Runs, rows: Int[np.ndarray, " rows"]
@@ -187,6 +193,10 @@ class Residents:
     def _simulated(self, runs: _Runs) -> Iterator[tuple[int, Community]]:
         fates, clusters = runs.fates, list[tuple[str, Int[np.ndarray, " _"]]]()
         is_new = (fates.status == 0) & (fates.kinds != "equilibrium") & ~self._is_annual(fates)
+        is_new &= [
+            self._can_oscillate(face) or kind != "unbounded"
+            for face, kind in zip(fates.persists, fates.kinds, strict=True)
+        ]
         keys = root_search.groups_of(self.model, runs.owners, fates.persists * 1.0)
         for rows in (np.flatnonzero(is_new & (keys == key)) for key in np.unique(keys[is_new])):
             clusters += [
@@ -254,6 +264,9 @@ class Residents:
                 is_neutral and any((one.face == community.face).all() and "cycle" in one.kind for one in own)
             ):
                 own.append(community)
+        for row in np.flatnonzero(self.rest.rings & ~self.rest.holds & (not self.is_thorough)):
+            unknown = self._at_rest(row)._replace(kind="unsettled")
+            found[self.rest.owners[row]].append(unknown._replace(rates=np.nan * unknown.rates))
         return found
 
     def repellers(self, owner: int) -> list[Community]:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxeco.analysis.equilibria import root_search
 from jaxeco.analysis.equilibria.ensemble import roots_over
 from jaxeco.analysis.equilibria.root_search import Roots
-from jaxeco.analysis.equilibria.spectra import spectrum_of
+from jaxeco.analysis.equilibria.spectra import growth_of, spectrum_of
 from jaxeco.analysis.linear import delays_of, jacobians_at, present_in
 from jaxeco.analysis.periodic import cycle
 from jaxeco.analysis.periodic.floquet import NEUTRAL
@@ -29,6 +29,7 @@ class Rest(NamedTuple):
     rates: States  # of invasion; NaN for the species present
     tolerance: Float[np.ndarray, " rows"]  # growth closer to 0 than this is neutral
     is_continuum: Bool[np.ndarray, " rows"]
+    rings: Bool[np.ndarray, " rows"]  # whether some disturbance of an equilibrium oscillates as it grows
 
     def take(self, rows: Shaped[np.ndarray, " picked"]) -> "Rest":
         return Rest(*(part[rows] for part in self))
@@ -46,6 +47,7 @@ class Rest(NamedTuple):
 def of_roots(model: Model, vectors: Float[np.ndarray, "draws numbers"], roots: Roots) -> Rest:
     faces, states = present_in(model, roots.states), roots.states
     growth, tolerance = np.zeros(states.shape), np.zeros(len(states))
+    rings = np.zeros(len(states), bool)
     for face in root_search.ordered(faces):
         rows = np.flatnonzero((faces == face).all(1))
         own = vectors[roots.owners[rows]]
@@ -53,8 +55,12 @@ def of_roots(model: Model, vectors: Float[np.ndarray, "draws numbers"], roots: R
             jacobians_at(model, own, states[rows])[0], delays_of(model, own), bool(model.step_length)
         )
         growth[rows], tolerance[rows] = found.invasion_rates, found.tolerance
+        is_growing = growth_of(found.roots, bool(model.step_length)) > 0
+        rings[rows] = (is_growing & (np.abs(np.angle(found.roots)) > 1e-6)).any(1)
     own_growth, rates = np.where(faces, growth, -np.inf).max(1), np.where(faces, np.nan, growth)
-    return Rest(roots.owners, faces, states, states, states, own_growth, rates, tolerance, roots.freedom > 0)
+    return Rest(
+        roots.owners, faces, states, states, states, own_growth, rates, tolerance, roots.freedom > 0, rings
+    )
 
 
 def roots_of(model: Model, vectors: Float[np.ndarray, "draws numbers"]) -> Roots:
@@ -81,6 +87,7 @@ def annual(model: Model, vectors: Float[np.ndarray, "draws numbers"]) -> tuple[R
                     cycle.invasion_rates(one, multipliers),
                     NEUTRAL / steps,
                     is_one_of_many(one),
+                    False,
                 )
             )
     if not rows:

@@ -125,10 +125,3 @@ def tabulate(
         states[rows, column], rates[rows, column] = own.states[best], found.invasion_rates[best]
         growth[rows, column], stability[rows, column] = found.growth[best], found.stability[best]
     return EquilibriaOver(faces, stability != "", states, growth, stability, rates)
-
-
-def equilibria_over(model: Model, vectors: NumbersLike) -> EquilibriaOver:
-    """The equilibria of `model.with_vector(row)` for each row of `vectors`."""
-    model, vectors = checked_draws(model, vectors)
-    roots = roots_over(model, vectors)
-    return tabulate(model, vectors, roots, root_search.ordered(present_in(model, roots.states)))

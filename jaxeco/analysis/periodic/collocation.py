@@ -44,7 +44,7 @@ def _basis(shares: Float[np.ndarray, "*points"], slope: bool = False) -> Float[n
 
 
 _SLOPES, _NODE_SLOPES = _basis(_GAUSS, True), _basis(_NODES, True)
-_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 17)
+_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 17)  # in each interval, with both sides of any jump
 
 
 class _Lookup(NamedTuple):
@@ -63,6 +63,11 @@ class _Lookup(NamedTuple):
     def read(self, nodes: Nodes) -> Float[np.ndarray, "*points present"]:
         pieces = nodes.reshape(len(nodes) // (_DEGREE + 1), _DEGREE + 1, nodes.shape[1])
         return np.einsum("...n,...ns->...s", self.basis, pieces[self.interval])
+
+
+def _profile(mesh: Phases, nodes: Nodes) -> Profile:
+    phases = (mesh[:-1, None] + np.diff(mesh)[:, None] * _SAMPLES).ravel()
+    return Profile(phases, _Lookup.of(mesh, phases).read(nodes))
 
 
 class _Evaluated(NamedTuple):
@@ -246,7 +251,6 @@ class Collocation(Scheme):
         # The mesh must also resolve the disturbances of absent species.
         pace = np.abs(np.einsum("plii->pli", at.jacobians)[..., ~self.face]).sum(1).max(1, initial=0)
         pace = np.minimum(pace.reshape(count, -1).max(1), 100 * np.diff(at.mesh))
-        samples = (at.mesh[:-1, None] + np.diff(at.mesh)[:, None] * _SAMPLES).ravel()
         return Linearised(
             at.residual,
             sparse.coo_array((entries.values, entries[:2]), shape=(entries.size,) * 2),
@@ -254,7 +258,7 @@ class Collocation(Scheme):
             by_direction,
             flow,
             np.maximum(roughness, pace),
-            lambda: Profile(samples, _Lookup.of(at.mesh, samples).read(orbit.nodes)),
+            partial(_profile, at.mesh, orbit.nodes),
             partial(self._multipliers, at, entries, flow),
         )
 

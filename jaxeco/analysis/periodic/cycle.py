@@ -111,7 +111,8 @@ class Extent(NamedTuple):
 
 def _tops(profile: Profile) -> Float[np.ndarray, " present"]:
     """Each column's maximum, from the parabola through its highest sample unless that is at a jump."""
-    phases, levels = profile.phases[:-1], profile.values[:-1]
+    is_distinct = np.diff(profile.phases) > 1e-8
+    phases, levels = profile.phases[:-1][is_distinct], profile.values[:-1][is_distinct]
     columns, places = np.arange(levels.shape[1]), levels.argmax(0) + np.arange(-1, 2)[:, None]
     turns, places = np.divmod(places, len(phases))
     gaps, heights = np.diff(phases[places] + turns, axis=0), levels[places, columns]

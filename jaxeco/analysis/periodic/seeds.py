@@ -29,11 +29,11 @@ def _branching(family: Family, orbit: Orbit, position: float, mode: Point) -> So
 
     def off_by(size: float) -> Solved:
         solved = family.correct(orbit, point_of(orbit, position) + size * mode, weights * mode, 1e-3 * size)
-        if abs(solved.position - position) > 5e-3 or not 0 <= solved.position <= 1:
+        if abs(solved.position - position) > 3e-4 or not 0 <= solved.position <= 1:
             raise UnsolvedError("it leaves the range at once")
         return family.remeshed(solved)
 
-    return _first_of(off_by, (3e-2, 5e-3, 1e-3, 1e-4))
+    return _first_of(off_by, (2e-2, 5e-3, 1e-3, 1e-4))
 
 
 def _first_of(attempt: Callable[[float], Solved], sizes: tuple[float, ...]) -> Solved:

@@ -81,12 +81,16 @@ def _locate(family: Family, first: Solved, second: Solved, test: Test) -> tuple[
     slopes = first.tangent[-1], second.tangent[-1]
     turns = slopes[0] * slopes[1] < 0 or abs(solved.tangent[-1]) < 1e-4
     kind = "transcritical" if test.kind == "invasion" or (test.kind == "fold" and not turns) else test.kind
-    growths = np.append(multipliers.logs, multipliers.invasion)
-    others = growths[np.argsort(np.abs(growths))[2 if test.kind == "torus" else 1 :]]
-    converged = abs(test(solved)) < 1e-3
+    converged, changes_stability = abs(test(solved)) < 1e-3, others_are_stable(multipliers, test)
     return share, Special(
-        kind, test, solved, max(precision, 1e-7), converged, bool((others <= NEUTRAL).all()), solved.position
+        kind, test, solved, max(precision, 1e-6), converged, changes_stability, solved.position
     )
+
+
+def others_are_stable(multipliers: Multipliers, test: Test) -> bool:
+    """At a special point, whether every multiplier is inside the unit circle but those that cross it."""
+    growths = np.append(multipliers.logs, multipliers.invasion)
+    return bool((growths[np.argsort(np.abs(growths))[2 if test.kind == "torus" else 1 :]] <= NEUTRAL).all())
 
 
 def special_points(family: Family, first: Solved, second: Solved) -> list[Special]:

@@ -117,7 +117,7 @@ def _connection(orbits: Sequence[Solved], is_last: bool) -> Special | None:
     decay = np.log(abs(before) / max(abs(slope), 1e-300)) / np.log(now.orbit.period / earlier.orbit.period)
     left = slope / max(decay, 0.5)
     was_stable = earlier.multipliers.stability == "stable"
-    test, precision = Test("homoclinic", now.orbit.period), max(abs(left) / 2, 1e-7)
+    test, precision = Test("homoclinic", now.orbit.period), max(abs(left) / 2, 1e-6)
     return Special("homoclinic", test, now, precision, precision < 1e-4, was_stable, now.position + left)
 
 
@@ -134,7 +134,8 @@ def _has_closed(family: Family, start: Solved, before: Solved, now: Solved) -> b
 def _ending(family: Family, orbits: Sequence[Solved], before: Solved, now: Solved) -> str:
     if len(orbits) > 8 and _has_closed(family, orbits[0], before, now):
         return "loop"
-    if now.odd_part < before.odd_part and now.odd_part < min(0.02, max(o.odd_part for o in orbits) / 5):
+    is_small = now.odd_part < min(before.odd_part, 0.02, max(one.odd_part for one in orbits) / 5)
+    if is_small and now.odd_part * abs(now.tangent[-1]) / 2 < 3e-4 * LENGTH:
         return "collapse"
     return _leaves(before, now)
 
@@ -176,6 +177,7 @@ def trace(family: Family, start: Solved) -> Run:
         special += found
         orbits += [*(one.solved for one in found), renewed]
         if ending := _ending(family, orbits, now, after):
+            orbits[-1] = start if ending == "loop" else renewed
             return Run(orbits, special, ending)
         if family.scheme.base_period is None and (end := _connection(orbits, False)):
             return Run(orbits, [*special, end], "homoclinic")

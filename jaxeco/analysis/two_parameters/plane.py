@@ -1,0 +1,164 @@
+"""`bifurcation_curves`: where in a plane of two parameters each bifurcation happens."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxeco.analysis.bifurcations.continuation import nearest_on
+from jaxeco.analysis.bifurcations.equilibrium_atlas import seed_positions
+from jaxeco.analysis.equilibria.thresholds import threshold_notes
+from jaxeco.analysis.long_run.regimes import RegimeMap, regime_map
+from jaxeco.analysis.preconditions import repeating
+from jaxeco.analysis.ranges import Axis, check_period_along
+from jaxeco.analysis.two_parameters.annual import annual_curves
+from jaxeco.analysis.two_parameters.curve import Place, Plane, PlaneCurve, PlanePoint
+from jaxeco.analysis.two_parameters.steady import steady_curves
+from jaxeco.core.errors import ModelError, warn_of
+from jaxeco.core.model import Model
+from jaxeco.core.result import Result, table
+
+
+class Nearness(NamedTuple):
+    """How near the model lies to one curve. The `distance` is a share of the ranges."""
+
+    kind: str
+    curve: int  # its place in the list
+    nearest: dict[str, float]
+    distance: float
+    beyond: float | None  # the share of a fit's draws that lie on the curve's other side
+
+
+def _side(curve: PlaneCurve, place: Place) -> float:
+    segment, foot = nearest_on(place, curve.places)
+    along, off = curve.places[segment + 1] - curve.places[segment], place - foot
+    return float(np.sign(along[0] * off[1] - along[1] * off[0]))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BifurcationCurves(Result):
+    """The `curves`, and the `points` at which they meet or change. `cloud` holds a fit's draws, by parameter."""
+
+    model: Model
+    plane: Plane
+    curves: list[PlaneCurve]
+    points: list[PlanePoint]
+    notes: list[str]
+    draws: Float[np.ndarray, "draws numbers"] | None = None
+
+    def with_draws(self, draws: Float[np.ndarray, "draws numbers"]) -> "BifurcationCurves":
+        return replace(self, draws=draws)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {axis.name: (axis.low, axis.high) for axis in self.plane[:2]}
+
+    @property
+    def cloud(self) -> dict[str, Float[np.ndarray, " draws"]] | None:
+        return (
+            None if self.draws is None else {axis.name: self.draws[:, axis.slot] for axis in self.plane[:2]}
+        )
+
+    @cached_property
+    def regimes(self) -> RegimeMap:
+        """What runs from the initial state settle on, over which the curves are drawn."""
+        return regime_map(self.model, self.ranges, size=32)
+
+    @cached_property
+    def nearness(self) -> list[Nearness]:
+        """For each curve on which stability changes, the nearest first."""
+        here, found = self.plane.places(self.plane.base[None])[0], []
+        for i, curve in enumerate(self.curves):
+            segment, foot = nearest_on(here, curve.places)
+            if curve.changes_stability[segment : segment + 2].any():
+                sides = (
+                    [] if self.draws is None else [_side(curve, one) for one in self.plane.places(self.draws)]
+                )
+                beyond = float(np.mean(np.not_equal(sides, _side(curve, here)))) if sides else None
+                found.append(
+                    Nearness(curve.kind, i, self.plane.at(foot), float(np.linalg.norm(here - foot)), beyond)
+                )
+        return sorted(found, key=lambda one: one.distance)
+
+    def to_dict(self) -> dict[str, Any]:
+        told = {name: getattr(self, name) for name in ("ranges", "points", "cloud", "notes")}
+        lists = {
+            "curves": [one.to_dict() for one in self.curves],
+            "nearness": [one._asdict() for one in self.nearness],
+        }
+        return {"model": self.model.name, **told, **lists}
+
+    def __str__(self) -> str:
+        def place(curve: PlaneCurve, i: int) -> str:
+            return "(" + ", ".join(f"{column[i]:.5g}" for column in curve.values.values()) + ")"
+
+        names, share = list(self.ranges), {0: "no", 1: "in part", 2: "yes"}
+        rows = [
+            [
+                i,
+                one.kind,
+                one.label,
+                place(one, 0),
+                place(one, -1),
+                share[int(inner.any()) + int(inner.all())],
+            ]
+            for i, one in enumerate(self.curves)
+            for inner in [one.changes_stability[1:-1] if len(one.places) > 2 else one.changes_stability]
+        ]
+        lines = [f"Bifurcation curves of {self.model.name} in ({', '.join(names)})"]
+        lines.append(
+            table(["", "kind", "species present", "from", "to", "changes stability"], rows)
+            if rows
+            else "No curve."
+        )
+        if self.points:
+            lines += [
+                "",
+                table(["special point", *names], ([p.kind, *p.values.values()] for p in self.points), 7),
+            ]
+        if self.nearness:
+            header = [
+                "curve",
+                "kind",
+                *(f"nearest {name}" for name in names),
+                "share of the ranges away",
+                "draws beyond",
+            ]
+            rows = [
+                [one.curve, one.kind, *one.nearest.values(), one.distance, one.beyond]
+                for one in self.nearness
+            ]
+            shown = len(header) - (self.draws is None)
+            here = self.plane.text(self.plane.places(self.plane.base[None])[0])
+            lines += ["", f"From {here}:", table(header[:shown], (row[:shown] for row in rows), 4)]
+        if self.draws is not None:
+            lines.append(
+                "The curves hold the other parameters at their estimates; tipping_point lets those vary too."
+            )
+        return "\n".join([*lines, *self.notes])
+
+
+def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]]) -> BifurcationCurves:
+    """Follow the fold, transcritical, Hopf, flip and Neimark-Sacker points of the equilibria, or of a seasonal
+    model's annual cycles, through the ranges of two parameters, either of which may be a delay.
+
+    Curves are sought along five lines each way, so a small closed one between them can be missed. For the
+    curves with a fit's uncertainty, call the fit's own `bifurcation_curves`.
+    """
+    if not isinstance(model, Model) and (own := getattr(model, "bifurcation_curves", None)):
+        return own(ranges)
+    model = repeating(model)
+    if not isinstance(ranges, Mapping) or len(ranges) != 2:
+        raise ModelError('Give the ranges of exactly two parameters, as in {"r": (0.5, 2), "K": (1, 10)}.')
+    first, second = (Axis.checked(model, name, span) for name, span in ranges.items())
+    check_period_along(model, first, second)
+    plane, positions = Plane(first, second, np.asarray(model.vector)), seed_positions(3)[[2, 1, 3, 0, 4]]
+    lines = [(held, float(position)) for position in positions for held in (0, 1)]
+    curves, points, notes = (steady_curves if model.period is None else annual_curves)(model, plane, lines)
+    notes += threshold_notes(model) * (model.period is None)
+    warn_of(notes)
+    curves.sort(key=lambda curve: (len(curve.present), curve.present, curve.kind))
+    return BifurcationCurves(model, plane, curves, sorted(points, key=lambda p: [*p.values.values()]), notes)

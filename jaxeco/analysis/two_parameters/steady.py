@@ -1,0 +1,226 @@
+"""Following the bifurcation curves of equilibria, and locating their special points (Kuznetsov 2004)."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.optimize import brentq
+
+from jaxeco.analysis.bifurcations.continuation import LENGTH, Curve, CurvePoint, Traced
+from jaxeco.analysis.bifurcations.crossings import Bifurcation
+from jaxeco.analysis.bifurcations.equilibrium_atlas import follow_equilibria
+from jaxeco.analysis.bifurcations.normal_forms import criticality
+from jaxeco.analysis.equilibria.spectra import growth_of, spectrum_at
+from jaxeco.analysis.linear import jacobians_at, present_in
+from jaxeco.analysis.long_run.attractors import names_of
+from jaxeco.analysis.ranges import Axis
+from jaxeco.analysis.two_parameters.curve import Followed, Place, Plane, PlaneCurve, PlanePoint
+from jaxeco.analysis.two_parameters.defining import Locus
+from jaxeco.core.arrays import SpeciesSizes, States, Vectors
+from jaxeco.core.model import Model
+
+_MOST_CURVES = 100
+_WHY = (
+    "its equations are singular there, as at a kink or a pole in the rates, or where the model is degenerate."
+)
+Test = Callable[[CurvePoint], float]
+
+
+class _Seed(NamedTuple):
+    kind: str
+    state: Float[np.ndarray, " species"]
+    block: Int[np.ndarray, " members"]
+    square: float  # of the frequency
+    place: Place
+    held: int  # the coordinate that stays as it is while the seed is corrected, counted from the end
+
+
+def _seed(model: Model, point: Bifurcation, place: Place, held: int) -> _Seed:
+    frequency = point.frequency or 0
+    square = 2 - 2 * np.cos(frequency) if model.step_length else frequency**2
+    block = np.array([model.species.index(name) for name in point.species])
+    return _Seed(point.kind, np.array(list(point.state.values())), block, square, place, held - 2)
+
+
+def _zeros(locus: Locus, traced: Traced, test: Test) -> Iterator[tuple[int, CurvePoint]]:
+    """Each segment in which a test passes through 0, and not through a pole, with the point."""
+    values = np.array(list(map(test, traced.points)))
+    for i in np.flatnonzero(values[:-1] * values[1:] < 0).tolist():
+        if (point := _zero(locus, traced.points[i : i + 2], test)) is not None:
+            yield i, point
+
+
+def _zero(locus: Locus, ends: Float[np.ndarray, "2 coordinates"], test: Test) -> CurvePoint | None:
+    try:
+        share = brentq(lambda share: test(locus.between(ends, share)), 0, 1, xtol=1e-10, disp=False)
+    except ValueError:  # The test is undefined on the way, or its sign was rounding.
+        return None
+    point = locus.between(ends, share)
+    return point if abs(test(point)) < 1e-2 * max(abs(test(end)) for end in ends) else None
+
+
+def _cusps(locus: Locus, traced: Traced) -> Iterator[CurvePoint]:
+    """At a cusp the curve stands still in the plane, and turns back."""
+    headings = traced.tangents[:, -2:]
+    for i in np.flatnonzero((headings[:-1] * headings[1:]).sum(1) < 0):
+
+        def heading(point: CurvePoint, i: np.intp = i) -> Float[np.ndarray, " 2"]:
+            return (
+                found[1][-2:] if (found := locus.correct(point, traced.tangents[i])) else np.full(2, np.nan)
+            )
+
+        point = _zero(locus, traced.points[i : i + 2], lambda point, i=i: heading(point) @ headings[i])  # type: ignore[misc]
+        if point is not None and np.linalg.norm(heading(point)) < 1e-3:
+            yield point
+
+
+def _lyapunov_coefficient(locus: Locus, point: CurvePoint) -> float:
+    """NaN where it is not defined."""
+    if locus.is_paired and not 1e-4 * locus.unit < locus.squares(point[None])[0] < (
+        3.999 if locus.is_map else np.inf
+    ):
+        return np.nan
+    (vector,), (state,) = locus.decode(point[None])
+    return criticality(
+        locus.model.with_vector(vector), state, locus.critical_root(point), locus.branch.scale
+    )[1]
+
+
+def _bautin_points(locus: Locus, traced: Traced) -> Iterator[CurvePoint]:
+    def coefficient(point: CurvePoint) -> float:
+        return _lyapunov_coefficient(locus, point)
+
+    for i, point in _zeros(locus, traced, coefficient):
+        # Where the cubic terms vanish all along, as in Lotka-Volterra models, the sign is rounding.
+        if max(abs(coefficient(end)) for end in traced.points[i : i + 2]) > 1e-6:
+            yield point
+
+
+def _trimmed(locus: Locus, traced: Traced) -> tuple[Traced, list[tuple[str, CurvePoint]]]:
+    """A curve of pairs, cut where they turn real, and those ends."""
+    points, ends = traced.points.copy(), []
+    for last, inner in ((0, 1), (-1, -2)):
+        if locus.is_beyond(points[last]):
+            kind, square = ("bogdanov_takens", 0) if points[last, -3] < 0 else ("resonance", 4)
+            outer, near = points[last], points[inner]
+            share = (np.arcsinh(square / locus.unit) - near[-3]) / (outer[-3] - near[-3])
+            guess = near + share * (outer - near)
+            points[last] = (locus.correct(guess, np.eye(guess.size)[-3]) or [guess])[0]
+            ends.append((kind, points[last]))
+    return traced._replace(points=points), ends
+
+
+def _changes_stability(locus: Locus, traced: Traced) -> Bool[np.ndarray, " points"]:
+    found = spectrum_at(locus.model, *locus.decode(traced.points))
+    growths = growth_of(found.roots, locus.is_map)
+    others = np.take_along_axis(growths, np.argsort(np.abs(growths), axis=1), 1)[:, 1 + locus.is_paired :]
+    return (others <= 1e4 * found.tolerance[:, None]).all(1)
+
+
+class _Atlas:
+    def __init__(self, model: Model, plane: Plane, scale: SpeciesSizes, seeds: Iterable[_Seed]) -> None:
+        self.model, self.plane, self.scale, self.seeds = model, plane, scale, deque(seeds)
+        self.found, self.traced = Followed([], [], []), list[tuple[Locus, Traced]]()
+
+    def _is_known(self, seed: _Seed, locus: Locus, start: CurvePoint) -> bool:
+        state, square = (
+            locus.decode(start[None])[1][0],
+            locus.squares(start[None])[0] if locus.is_paired else 0,
+        )
+        return any(
+            other.passes_through(traced, other.encode(state, square, start[-2:] / LENGTH))
+            for other, traced in self.traced
+            if other.kind == seed.kind
+            and np.array_equal(other.branch.face, locus.branch.face)
+            and np.intersect1d(other.block, seed.block).size
+        )
+
+    def _add_point(self, kind: str, locus: Locus, point: CurvePoint) -> None:
+        place, state = point[-2:] / LENGTH, locus.decode(point[None])[1][0]
+        found = PlanePoint(
+            kind, self.plane.at(place), dict(zip(self.model.species, state.tolist(), strict=True))
+        )
+        figures = [*found.values.values(), *state]
+        if not any(
+            other.kind == kind
+            and np.allclose([*other.values.values(), *other.state.values()], figures, 1e-4, 0)
+            for other in self.found.points
+        ):
+            self.found.points.append(found)
+
+    def _special_points(self, locus: Locus, traced: Traced) -> list[tuple[str, CurvePoint]]:
+        if locus.kind == "transcritical":
+            return []
+        if locus.kind != "fold":
+            return [("bautin", point) for point in _bautin_points(locus, traced)]
+
+        def slope(point: CurvePoint) -> float:
+            return float(locus.even_and_odd(point[None], np.array([1e-40]))[0, 1])
+
+        doubles = [point for _, point in _zeros(locus, traced, slope)]
+        for point in doubles:  # A Hopf curve leaves each.
+            vectors, states = locus.decode(point[None])
+            pace = np.abs(np.linalg.eigvals(np.abs(self._jacobian(vectors, states)))).max()
+            kind = "neimark_sacker" if locus.is_map else "hopf"
+            self.seeds.append(
+                _Seed(kind, states[0], locus.block, (3e-3 * pace) ** 2, point[-2:] / LENGTH, -3)
+            )
+        return [
+            *(("bogdanov_takens", point) for point in doubles),
+            *(("cusp", p) for p in _cusps(locus, traced)),
+        ]
+
+    def _jacobian(self, vectors: Vectors, states: States) -> Float[np.ndarray, "species species"]:
+        return jacobians_at(self.model, vectors, states)[0][0].sum(0) - bool(self.model.step_length) * np.eye(
+            states.size
+        )
+
+    def follow(self, seed: _Seed) -> None:
+        model, plane, face = self.model, self.plane, present_in(self.model, seed.state)
+        unit = seed.square * (1 if seed.held == -3 else 0.1)
+        locus = Locus(Curve(model, plane.first, face, self.scale), plane, seed.kind, seed.block, unit)
+        guess = locus.encode(seed.state, seed.square, seed.place)
+        start = locus.correct(guess, np.eye(guess.size)[seed.held])
+        if start is not None and self._is_known(seed, locus, start[0]):
+            return
+        present = names_of(model, face)
+        name = f"The {seed.kind} curve with {', '.join(present) or 'no species'}"
+        if start is None or (traced := locus.trace(start[0], start[1])) is None or len(traced.points) < 2:
+            if seed.held != -3 and np.abs(seed.place - 0.5).max() < 0.499:
+                self.found.notes.append(f"{name} could not be followed from {plane.text(seed.place)}: {_WHY}")
+            return
+        self.traced.append((locus, traced))
+        traced, ends = _trimmed(locus, traced)
+        for kind, point in (*ends, *self._special_points(locus, traced)):
+            self._add_point(kind, locus, point)
+        places = np.clip(traced.points[:, -2:] / LENGTH, 0, 1)
+        if not traced.complete:
+            span = " to ".join(f"({plane.text(place)})" for place in places[[0, -1]])
+            self.found.notes.append(f"{name} could be followed only from {span}: {_WHY}")
+        invaders = tuple(model.species[i] for i in seed.block if not face[i])
+        states, changes = locus.decode(traced.points)[1], _changes_stability(locus, traced)
+        self.found.curves.append(
+            PlaneCurve(
+                seed.kind, present, invaders, plane.values(places), states, changes, traced.complete, places
+            )
+        )
+
+
+def steady_curves(model: Model, plane: Plane, lines: Iterable[tuple[int, float]]) -> Followed:
+    """Each line holds one of the axes at a position, and its diagram seeds the curves that cross it."""
+    seeds, scales = [], []
+    for held, position in lines:
+        axis: Axis = plane.second if held == 0 else plane.first
+        along = follow_equilibria(model.with_vector(plane.vectors(np.full((1, 2), position))[0]), axis, 2)
+        scales.append(along.scale)
+        for point in along.points:
+            if point.converged and (point.kind == "transcritical" or not point.invader):
+                place = np.insert(axis.position(np.array([point.value])), held, position)
+                seeds.append(_seed(model, point, place, held))
+    atlas = _Atlas(model, plane, np.median(scales, axis=0), seeds)
+    while atlas.seeds and len(atlas.traced) < _MOST_CURVES:
+        atlas.follow(atlas.seeds.popleft())
+    atlas.found.notes.extend([f"Only the first {_MOST_CURVES} curves were followed."] * bool(atlas.seeds))
+    return atlas.found
