@@ -19,19 +19,33 @@ from jaxeco.cli.options import (
     SolverName,
     load_model,
     number,
+    numbers,
     pairs,
 )
 from jaxeco.cli.output import claim, progress, show
-from jaxeco.core.errors import ModelError, SolveError
+from jaxeco.cli.saved import open_result
+from jaxeco.core.errors import ModelError, SolveError, unknown
 from jaxeco.core.files import atomic
 from jaxeco.core.result import Result, plain
 
 if TYPE_CHECKING:
     from jaxeco.core.arrays import Times
     from jaxeco.core.model import Model
+    from jaxeco.inference.base_result import InferenceResult
     from jaxeco.solve.trajectory import Trajectory
 
-_RANGE = "NAME=LOW:HIGH"
+_RANGE, _TIPPING = "NAME=LOW:HIGH", ("equilibrium", "cycles")
+ModelOrResult = Annotated[
+    str,
+    typer.Argument(
+        help="A catalogue name, FILE.toml or FILE.py:NAME; or a saved fit or posterior, or its folder."
+    ),
+]
+Source = Annotated[
+    str | None,
+    typer.Option("--model", metavar="FILE.py:NAME", help="A saved result's model, if written in Python."),
+]
+Series = Annotated[str | None, typer.Option(help="Of a saved result, the series to analyse.")]
 Until = Annotated[float | None, typer.Option(help="The time at which the run ends; it starts at 0.")]
 
 
@@ -84,11 +98,29 @@ def _finish(
     progress(f"Results are in {out}.")
 
 
+def _saved(name: str, scenario: str | None, source: str | None) -> "InferenceResult | None":
+    """The fit or posterior that MODEL names, if it is one."""
+    path = Path(name)
+    if path.suffix != ".nc" and not (path / "result.nc").is_file():
+        if source is not None:
+            raise ModelError(
+                "--model belongs to a saved result whose model was written in Python. Leave it out."
+            )
+        return None
+    if scenario is not None:
+        raise ModelError("A saved result has no scenarios. Change its parameters with --set.")
+    return open_result(path, source)
+
+
 def _run_plots(model: "Model", until: float | None, solver: str) -> dict[str, Callable[[Path], object]]:
     def run() -> "Trajectory":
         from jaxeco.analysis.long_run.windows import scales_of
 
-        end = scales_of(model).time * (100 if model.step_length else 15) if until is None else until
+        end = (
+            scales_of(model).time * (100 if model.step_length and not model.period else 15)
+            if until is None
+            else until
+        )
         return je.simulate(model, _times(model, end, 2001), solver=solver)
 
     plots: dict[str, Callable[[Path], object]] = {
@@ -99,8 +131,15 @@ def _run_plots(model: "Model", until: float | None, solver: str) -> dict[str, Ca
     return plots
 
 
+def _fitted(saved: "InferenceResult", series: str | None, change: Mapping[str, float]) -> "Model":
+    if series is not None and series not in saved.models:
+        raise ModelError(unknown("series", series, saved.models))
+    model = (saved.model if series is None else saved.models[series]).replace(**change)
+    return model if model.period else model.with_events([])
+
+
 def analyse(
-    model: ModelName,
+    model: ModelOrResult,
     scenario: Scenario = None,
     settings: Settings = None,
     details: Annotated[
@@ -116,13 +155,21 @@ def analyse(
     as_json: AsJson = False,
     out: Out = None,
     force: Force = False,
+    source: Source = None,
+    series: Series = None,
 ) -> None:
-    """List a model's equilibria, with their stability and invasion rates."""
-    chosen = load_model(model, scenario, settings)
+    """List a model's equilibria or annual cycles, and who can invade whom; for a saved fit, with probabilities."""
+    saved, change = _saved(model, scenario, source), numbers("--set", settings)
+    chosen = load_model(model, scenario, settings) if saved is None else _fitted(saved, series, change)
     _check_solver(solver)
     if until is not None:
         _times(chosen, until, 2)
     offered: dict[str, tuple[bool, Callable[[], Result]]] = {
+        "invasion": (True, lambda: je.invasion(chosen)),
+        "outlook": (
+            saved is not None,
+            lambda: saved.stability(series=series, change=change, draws=400, seed=seed),
+        ),  # type: ignore[union-attr]
         "lyapunov_check": (lyapunov, lambda: je.check_lyapunov(chosen, seed=seed)),
         "cycle": (cycle, lambda: je.limit_cycle(chosen, solver=solver)),
         "exponents": (exponents, lambda: je.lyapunov_exponents(chosen, solver=solver)),
@@ -142,14 +189,16 @@ def analyse(
             data[name] = work()
             plots[f"{name}.png"] = data[name].plot
             texts.append(data[name])
-        except SolveError as error:  # That there is no cycle, say, is an answer.
+        except (SolveError, ModelError) as error:  # That there is no cycle, say, is an answer.
+            if isinstance(error, ModelError) and name != "invasion":
+                raise
             data[name], data[f"{name}_reason"] = None, str(error)
             texts.append(error)
     _finish("analysis", data, "\n\n".join(map(str, texts)), as_json, out, plots)
 
 
 def bifurcate(
-    model: ModelName,
+    model: ModelOrResult,
     vary: Annotated[
         list[str], typer.Option(metavar=_RANGE, help="The parameter; two give a map of regimes.")
     ],
@@ -165,22 +214,47 @@ def bifurcate(
     as_json: AsJson = False,
     out: Out = None,
     force: Force = False,
+    curves: Annotated[
+        bool, typer.Option("--curves", help="Follow the bifurcation curves in two parameters.")
+    ] = False,
+    tipping: Annotated[
+        str | None,
+        typer.Option(
+            metavar="equilibrium|cycles", help="For a saved result: the nearest loss of this stability."
+        ),
+    ] = None,
+    source: Source = None,
+    series: Series = None,
 ) -> None:
-    """Follow the equilibria as a parameter or a delay varies, and locate the bifurcations."""
-    chosen, ranges = load_model(model, scenario, settings), _ranges(vary)
+    """Follow the equilibria and cycles as a parameter or a delay varies, and locate the bifurcations."""
+    saved, change, ranges = _saved(model, scenario, source), numbers("--set", settings), _ranges(vary)
+    chosen = load_model(model, scenario, settings) if saved is None else _fitted(saved, series, change)
     if len(ranges) > 2 - orbits:
         raise ModelError("Give --vary once, or twice (without --orbits) for a map of regimes.")
-    name = "regimes" if len(ranges) == 2 else "orbits" if orbits else "bifurcations"
-    if size is not None and name == "bifurcations":
+    if curves and len(ranges) != 2:
+        raise ModelError("--curves needs two parameters. Give --vary twice.")
+    if tipping is not None and (saved is None or len(ranges) > 1 or orbits or tipping not in _TIPPING):
+        raise ModelError("--tipping takes equilibrium or cycles, for a saved result and one --vary.")
+    name = "curves" if curves else "regimes" if len(ranges) == 2 else "orbits" if orbits else "bifurcations"
+    if size is not None and name in ("bifurcations", "curves"):
         raise ModelError(
             "--size belongs to --orbits or to a map of two parameters; a diagram chooses its own steps."
         )
-    if solver != "explicit" and name == "bifurcations":
+    if solver != "explicit" and name in ("bifurcations", "curves"):
         raise ModelError("--solver belongs to --orbits or to a map of two parameters. Leave it out.")
+    name = "tipping_point" if tipping else name
     claim(out, force, f"{name}.json", f"{name}.png")
     parameter, span = next(iter(ranges.items()))
     result: Result
-    if name == "regimes":
+    if saved is not None and tipping:
+        result = saved.tipping_point(
+            parameter, span, series=series, change=change, cycles=tipping == "cycles"
+        )
+    elif saved is not None and curves:
+        result = saved.bifurcation_curves(ranges, series=series, change=change)
+    elif curves:
+        result = je.bifurcation_curves(chosen, ranges)
+    elif name == "regimes":
         result = je.regime_map(chosen, ranges, size=24 if size is None else size, solver=solver)
     elif orbits:
         result = je.orbit_diagram(chosen, parameter, span, count=400 if size is None else size, solver=solver)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxeco.inference.base_result import InferenceResult
 
 
-def _open(path: Path, model: str | None) -> "InferenceResult":
+def open_result(path: Path, model: str | None) -> "InferenceResult":
     from jaxeco.inference.loading import load
 
     return load(path / "result.nc" if path.is_dir() else path, None if model is None else load_model(model))
@@ -35,7 +35,7 @@ def report(
     """Write the HTML report of a saved result, by default beside it."""
     from jaxeco.report.page import write_report
 
-    result = _open(saved, model)
+    result = open_result(saved, model)
     folder = out or (saved if saved.is_dir() else saved.parent)
     name = "report.html" if out or saved.is_dir() or saved.stem == "result" else f"{saved.stem}.html"
     claim(folder, force, name)
@@ -60,6 +60,6 @@ def compare(
 
     if model and len(model) != len(saved):
         raise ModelError(f"Give --model once for each of the {len(saved)} results, or not at all.")
-    results = {str(path): _open(path, model[i] if model else None) for i, path in enumerate(saved)}
+    results = {str(path): open_result(path, model[i] if model else None) for i, path in enumerate(saved)}
     with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # The printed result lists them.
         show(compare(results, method=method, horizon=horizon), as_json)

@@ -154,7 +154,11 @@ def _outlook(outlook: Outlook) -> Figure:
         axes.barh(range(len(rows)), widths, left=left, color=shade, label=label)
         left = left + widths
     axes.set_yticks(range(len(rows)), [cell(", ".join(row["present"]) or "no species")[:50] for row in rows])
-    axes.set(xlabel="probability that the equilibrium exists", xlim=(0, 1))
+    axes.set(
+        xlabel=f"probability that the {'annual cycle' if outlook.seasonal else 'equilibrium'} exists",
+        xlim=(0, 1),
+    )
+    axes.set_title(f"All species persist with probability {outlook.persistent:.2f}", fontsize=10)
     figure.legend(loc="outside upper center", ncols=3)
     return figure
 

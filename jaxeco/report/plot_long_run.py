@@ -1,19 +1,14 @@
-"""Plots of surveys, regime maps, Lyapunov exponents and checks of Lyapunov functions."""
+"""Plots of surveys, Lyapunov exponents and checks of Lyapunov functions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from jaxeco.analysis.long_run.exponents import Exponents
 from jaxeco.analysis.long_run.global_stability import LyapunovCheck
-from jaxeco.analysis.long_run.regimes import RegimeMap
 from jaxeco.analysis.long_run.survey import Survey
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
@@ -21,7 +16,6 @@ from jaxeco.core.result import cell
 from jaxeco.report.canvas import COLOURS, colour, log_axis, new_figure, paint
 from jaxeco.report.plot_phase import chosen_species, legend
 
-_UNDECIDED = {"failed": "0.25", "unsettled": "0.85"}
 _MOST_NAMED = 12
 
 
@@ -60,30 +54,6 @@ def _survey(survey: Survey, species: Sequence[str] | None = None) -> Figure:
         axes.set(ylabel="attractor", yticks=np.unique(y))
     legend(figure, entries)
     figure.suptitle(f"What each start of {survey.model.name} reaches")
-    return figure
-
-
-@paint.register
-def _regimes(regimes: RegimeMap) -> Figure:
-    names, cells = np.unique(regimes.labels, return_inverse=True)
-    spare = colormaps["tab20b"]
-    shades: list[Any] = [
-        _UNDECIDED.get(name, colour(i) if i < 6 else spare(i % 20)) for i, name in enumerate(names)
-    ]
-    figure = new_figure(7, 6)
-    axes, (across, up) = figure.add_subplot(), regimes.values
-    edges = []
-    for letter, centres in zip("xy", regimes.values.values(), strict=True):
-        is_log = not np.allclose(np.diff(centres) / (centres[1] - centres[0]), 1)
-        even = np.log(centres) if is_log else centres
-        borders = np.linspace(1.5 * even[0] - 0.5 * even[1], 1.5 * even[-1] - 0.5 * even[-2], len(even) + 1)
-        edges.append(np.exp(borders) if is_log else borders)
-        if is_log:
-            log_axis(axes, letter)
-    grid = cells.reshape(regimes.kinds.shape).T
-    axes.pcolormesh(*edges, grid, cmap=ListedColormap(shades), vmin=-0.5, vmax=len(names) - 0.5)
-    axes.set(xlabel=across, ylabel=up, title=f"Regimes of {regimes.model.name}")
-    legend(figure, {str(name): Patch(color=shade) for name, shade in zip(names, shades, strict=True)})
     return figure
 
 

@@ -93,7 +93,8 @@ def draw_phase(
             log_axis(axes, letter)
     others = [i for i in range(len(names)) if i not in columns]
     # Nullclines in a plane mean something only if every other species is absent.
-    if is_flat and model is not None and (paths or not others) and not any(p[:, others].any() for p in paths):
+    is_alone = (paths or not others) and not any(path[:, others].any() for path in paths)
+    if is_flat and is_alone and model is not None and model.period is None:
         entries |= _nullclines(axes, model, columns, log)
     if not is_flat:
         axes.set_box_aspect(None, zoom=0.88)
@@ -104,7 +105,7 @@ def draw_phase(
 def _equilibria(model: Model | None) -> "Sequence[Equilibrium]":
     from jaxeco.analysis.equilibria.feasible import steady_states
 
-    return [] if model is None else steady_states(model)
+    return [] if model is None or model.period else steady_states(model)
 
 
 def _nullclines(axes: Axes, model: Model, columns: list[int], log: bool) -> dict[str, Line2D]:

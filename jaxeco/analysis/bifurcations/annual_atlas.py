@@ -50,5 +50,5 @@ def follow_annual_cycles(
             atlas.add_orbit(cycle.scheme.face, cycle.orbit, position)
         atlas.follow_waiting(doubled=False)
     points = sorted(map(_as_bifurcation, atlas.points), key=lambda point: point.value)
-    notes, atlas.notes = [*search.notes, *atlas.notes], []
+    notes = [*search.notes, *atlas.take_notes()]
     return Followed(points, list(map(_as_branch, atlas.branches)), notes, search.schemes.scale), atlas

@@ -1,7 +1,7 @@
 """Every branch of cycles along one parameter: each leads on to those that it gives birth to or ends on."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -14,14 +14,14 @@ from jaxeco.analysis.bifurcations.oscillations import Oscillations
 from jaxeco.analysis.equilibria.root_search import closed
 from jaxeco.analysis.linear import present_in
 from jaxeco.analysis.long_run import windows
+from jaxeco.analysis.long_run.attractors import names_of
 from jaxeco.analysis.periodic import seeds
 from jaxeco.analysis.periodic.cycle import Extent, extent_of
 from jaxeco.analysis.periodic.family import Family, Schemes, Solved
 from jaxeco.analysis.periodic.orbit import Numbers, Orbit, UnsolvedError
-from jaxeco.analysis.periodic.special import Special
+from jaxeco.analysis.periodic.special import Special, Test, relocated
 from jaxeco.analysis.periodic.tracing import Run, lost_species, trace, turned
 from jaxeco.analysis.ranges import Axis
-from jaxeco.analysis.seasons.search import is_one_of_many
 from jaxeco.core.arrays import SpeciesMask
 from jaxeco.core.errors import listing
 
@@ -58,7 +58,8 @@ class CycleAtlas:
             axis,
             partial(axis.vector, vector),
         )
-        self.branches, self.points, self.notes = list[CycleBranch](), list[CyclePoint](), list[str]()
+        self.branches, self.points = list[CycleBranch](), list[CyclePoint]()
+        self._troubles = list[tuple[str, Junction | None]]()
         self._waiting, self._flips = deque[_Source](), deque[_Source]()
         self._births, self._arrivals = list[Junction](), list[Junction]()
 
@@ -96,10 +97,36 @@ class CycleAtlas:
         first = partial(Family.held_at, orbit=orbit, position=position, patient=True)
         self._waiting.append(_Source(None, face, position, orbit.period, first, doublings))
 
+    def orbits_at(self, branch: CycleBranch, position: float) -> Iterator[Solved]:
+        """Each time that the branch passes a position. Raises `UnsolvedError`."""
+        offsets = self.axis.position(branch.values) - position
+        for i in np.flatnonzero(offsets[:-1] * offsets[1:] <= 1e-18):
+            # From the end that is not at a fold, or else the nearer.
+            ends = branch.orbits[i : i + 2]
+            near = min(ends, key=lambda end: (abs(end.tangent[-1]) < 1e-3, abs(end.position - position)))
+            family = Family(near.scheme, self.path)
+            yield family.held_at(
+                relocated(family, near, near.position, Test("position", position)).orbit, position
+            )
+
     def _is_known(self, orbit: Solved) -> bool:
         extent, value = extent_of(orbit), float(self.axis.value(orbit.position))
-        own = (branch for branch in self.branches if branch.present == orbit.scheme.present)
-        return any(one.passes(value, orbit.orbit.period, extent.lowest, extent.highest) for one in own)
+        for branch in (branch for branch in self.branches if branch.present == orbit.scheme.present):
+            if branch.passes(value, orbit.orbit.period, extent.lowest, extent.highest):
+                return True
+            if branch.periods.min() / 1.3 < orbit.orbit.period < 1.3 * branch.periods.max():
+                with suppress(UnsolvedError):
+                    if any(map(orbit.is_like, self.orbits_at(branch, orbit.position))):
+                        return True
+        return False
+
+    def take_notes(self) -> list[str]:
+        """What has gone wrong since the last call. A birth is no loss if its branch was found from elsewhere."""
+        notes, self._troubles = (
+            [note for note, birth in self._troubles if not (birth and self._is_reached(birth))],
+            [],
+        )
+        return notes
 
     def _nearest(self, junctions: list[Junction], place: Junction) -> Junction | None:
         near = [one for one in junctions if one.is_near(place, self.schemes.scale)]
@@ -116,7 +143,7 @@ class CycleAtlas:
         scheme, place = last.scheme, Junction.at(last)
         swings = np.ptp(last.found.profile.values, axis=0)
         if run.ending == "stuck":
-            self._note(scheme.face, *place[:2], "could be followed no further", run.reason)
+            self._note(scheme.face, *place[:2], f"could be followed no further: {run.reason}")
         if run.ending not in ("collapse", "loss"):
             return End(_ENDINGS[run.ending])
         self._arrivals.append(place)
@@ -133,15 +160,19 @@ class CycleAtlas:
                 self.add_orbit(scheme.face, seeds.halved(last), place.position, max(doublings - 1, 0))
         return End(words, self._nearest(self._births, place))
 
-    def _note(self, face: SpeciesMask, position: float, period: float, what: str, reason: str) -> None:
-        present = listing(np.array(self.model.species)[face])
-        self.notes.append(
-            f"At {self.axis.name} = {self.axis.value(position):.6g}, the cycle of {present} with period "
-            f"{period:.6g} {what}: {reason}."
+    def _note(
+        self, face: SpeciesMask, position: float, period: float, what: str, birth: Junction | None = None
+    ) -> None:
+        where, present = (
+            f"{self.axis.name} = {self.axis.value(position):.6g}",
+            listing(names_of(self.model, face)),
         )
+        self._troubles.append((f"At {where}, the cycle of {present} with period {period:.6g} {what}.", birth))
 
     def _branch_off(self, special: Special, doublings: int) -> None:
         solved, scheme = special.solved, special.solved.scheme
+        if not special.converged:
+            return
         if special.kind == "flip":
             first = partial(seeds.from_flip, orbit=solved.orbit, position=solved.position)
             self._add_birth(_FLIP, Junction.at(solved, 2), scheme.face, first, doublings + 1)
@@ -161,11 +192,11 @@ class CycleAtlas:
             start = source.first(family)
         except UnsolvedError as error:
             if birth and 1e-3 < source.position < 1 - 1e-3:
-                what = f"that is born of the {birth.words} could not be followed"
-                self._note(source.face, source.position, source.period, what, str(error))
+                what = f"that is born of the {birth.words} could not be followed: {error}"
+                self._note(source.face, source.position, source.period, what, birth.junction)
             return None
         is_repeat = start.odd_part < 1e-4  # of a cycle half as long
-        return start if birth or not (is_repeat or is_one_of_many(start) or self._is_known(start)) else None
+        return start if birth or not (is_repeat or start.is_one_of_many or self._is_known(start)) else None
 
     def _follow(self, source: _Source) -> None:
         family = self.family(source.face, source.position, source.period)
@@ -187,7 +218,9 @@ class CycleAtlas:
     def follow_waiting(self, doubled: bool = True) -> None:
         while self._waiting or (doubled and self._flips):
             if len(self.branches) == _MOST_BRANCHES:
-                self.notes.append(f"Only the first {_MOST_BRANCHES} branches of cycles were followed.")
+                self._troubles.append(
+                    (f"Only the first {_MOST_BRANCHES} branches of cycles were followed.", None)
+                )
                 self._waiting, self._flips = deque(), deque()
             else:
                 self._follow((self._waiting or self._flips).popleft())
@@ -213,12 +246,12 @@ class CycleAtlas:
 
     def _doublings_in(self, face: SpeciesMask, period: float) -> int:
         """As if the cycle came by doubling from the shortest of its species, which limits further doublings."""
-        present = tuple(np.array(self.model.species)[face])
+        present = names_of(self.model, face)
         periods = [np.median(branch.periods) for branch in self.branches if branch.present == present]
         return int(max(0, np.ceil(np.log2(period / min(periods, default=period)) - 0.4)))
 
     def explains(self, runs: Oscillations, row: int) -> bool:
-        fates, present = runs.fates, tuple(np.array(self.model.species)[runs.fates.persists[row]])
+        fates, present = runs.fates, names_of(self.model, runs.fates.persists[row])
         figures = runs.vectors[row, self.axis.slot], fates.periods[row], fates.lowest[row], fates.highest[row]
         return any(branch.passes(*figures) for branch in self.branches if branch.present == present)
 

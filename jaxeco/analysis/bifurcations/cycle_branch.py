@@ -146,10 +146,12 @@ class CycleBranch:
     ) -> "CycleBranch":
         edges = {one.solved: one.changes_stability for one in special if one.kind != "homoclinic"}
         rows: list[_Row] = []
+        # Beside its birth a cycle is all but neutral, and takes the first clear verdict.
+        clear = next((kind for one in orbits if (kind := one.multipliers.stability) != "neutral"), "neutral")
         for orbit in orbits:
             multipliers = orbit.multipliers
-            is_blurred = rows and (multipliers.error > RELIABLE or multipliers.stability == "neutral")
-            own = rows[-1].stability if is_blurred else multipliers.stability
+            is_blurred = multipliers.error > RELIABLE or multipliers.stability == "neutral"
+            own = clear = clear if is_blurred else multipliers.stability
             own = ("neutral" if edges[orbit] else "unstable") if orbit in edges else own
             light = replace(orbit, found=replace(orbit.found, matrix=np.zeros((0, 0))))
             rows.append(_Row(Junction.at(orbit), own, np.append(multipliers.every, 0)[0], light))
@@ -159,10 +161,11 @@ class CycleBranch:
         )
         places, verdicts, leading, kept = zip(*first, *rows, *last, strict=True)
         positions, periods, extents = zip(*places, strict=True)
+        at = np.array(positions)
         lowest, mean, highest, starts = map(np.array, zip(*extents, strict=True))
         return cls(
             orbits[0].scheme.present,
-            np.clip(axis.value(np.array(positions)), axis.low, axis.high),
+            np.select([at < 1e-6, at > 1 - 1e-6], [axis.low, axis.high], axis.value(at)),
             np.array(periods),
             lowest,
             mean,

@@ -1,6 +1,5 @@
 """`bifurcations`: every feasible branch of equilibria and of cycles over a range of one parameter."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,6 @@ from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.periodic.cycle import PeriodicOrbit, described
 from jaxeco.analysis.periodic.family import Schemes, Solved
 from jaxeco.analysis.periodic.orbit import UnsolvedError
-from jaxeco.analysis.periodic.special import Test, relocated
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.analysis.ranges import Axis, check_period_along
 from jaxeco.analysis.seasons.search import AnnualSearch
@@ -49,13 +47,17 @@ class Diagram(Result):
         return simulate_along(self.model, self._begun.axis, self.branches)
 
     @cached_property
-    def _atlas(self) -> CycleAtlas:
+    def _finished(self) -> tuple[CycleAtlas, list[str]]:
         atlas, model = self._begun, self.model
         atlas.follow_waiting()
         if len(model.species) > 1 or model.delays or model.step_length:
             atlas.follow_simulated(self._runs)
-        warn_of(atlas.notes, 4)
-        return atlas
+        warn_of(notes := atlas.take_notes(), 5)
+        return atlas, notes
+
+    @property
+    def _atlas(self) -> CycleAtlas:
+        return self._finished[0]
 
     @property
     def cycle_branches(self) -> list[CycleBranch]:
@@ -73,7 +75,7 @@ class Diagram(Result):
 
     @property
     def cycle_notes(self) -> list[str]:
-        return self._atlas.notes
+        return self._finished[1]
 
     @cached_property
     def cycles(self) -> dict[str, Shaped[np.ndarray, "..."]]:
@@ -96,24 +98,15 @@ class Diagram(Result):
                 f"The diagram is for {self.parameter} from {self.span[0]:g} to {self.span[1]:g}."
             )
         position, found = float(self._begun.axis.position(value)), list[Solved]()
-        for branch in self.cycle_branches:
-            offsets = self._begun.axis.position(branch.values) - position
-            for i in np.flatnonzero(offsets[:-1] * offsets[1:] <= 1e-18):
-                cycle = self._solved_between(branch.orbits[i : i + 2], position)
-                found += [cycle] * (not any(map(cycle.is_like, found)))
-        return list(map(described, found))
-
-    def _solved_between(self, ends: list[Solved], position: float) -> Solved:
-        """From the end that is not at a fold, or else the nearer."""
-        for near in sorted(ends, key=lambda end: (abs(end.tangent[-1]) < 1e-3, abs(end.position - position))):
-            family = self._atlas.family(near.scheme.face, position, near.orbit.period)
-            with suppress(UnsolvedError):
-                return family.held_at(
-                    relocated(family, near, near.position, Test("position", position)).orbit, position
-                )
-        raise SolveError(
-            f"A cycle at this value of {self.parameter} could not be solved for. Try one close by."
-        )
+        try:
+            for branch in self.cycle_branches:
+                for cycle in self._atlas.orbits_at(branch, position):
+                    found += [cycle] * (not any(map(cycle.is_like, found)))
+            return list(map(described, found))
+        except UnsolvedError as error:
+            raise SolveError(
+                f"A cycle at {self.parameter} = {value:g} cannot be solved for: {error}."
+            ) from None
 
     def to_dict(self) -> dict[str, Any]:
         return {

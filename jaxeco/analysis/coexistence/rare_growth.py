@@ -24,7 +24,7 @@ from jaxeco.solve.settings import Settings
 
 _SIZE, _WEIGHTS, _ABSENT, _PACE = "(log size)", "(weights)", "(absent)", "(pace)"
 _RARE, _RARER = 1e-60, 1e-120
-_LONGER = 2  # times that a run is made eight times as long
+_LONGER = 2  # times that a run is made eight times as long; once more for a map, whose steps are cheap
 
 
 @dataclass(frozen=True)
@@ -121,16 +121,16 @@ def rare_growth(
     )
     rates, errors, live = np.zeros(len(vectors)), np.zeros(len(vectors)), np.arange(len(vectors))
     spacing = 64 * trials.turns / (windows.SAMPLES - 1)
-    for _ in range(1 + _LONGER):
+    for _ in range(1 + _LONGER + (model.step_length is not None and model.period is None)):
         spacing = np.maximum(np.round(spacing / unit), 1) * unit if model.step_length else spacing
         transients = trials.transients[live] + spacing[live] * (windows.SAMPLES // 4)
         values = np.asarray(windows.watch(wider, vectors[live], transients, spacing[live], settings).values)
         log_sizes = values[..., -1] + np.log(
             np.einsum("rts,rs->rt", values[..., :-1], weights[live]) + 1e-300
         )
-        halves, eighths = (_mean_rise(log_sizes[:, 1:].reshape(len(live), parts, -1)) for parts in (2, 8))
+        halves, pieces = (_mean_rise(log_sizes[:, 1:].reshape(len(live), parts, -1)) for parts in (2, 16))
         scatter = np.where(
-            trials.is_periodic[live], np.ptp(halves, axis=1) / 2, eighths.std(1, ddof=1) / 8**0.5
+            trials.is_periodic[live], np.ptp(halves, axis=1) / 2, pieces.std(1, ddof=1) / 4
         )
         rates[live], errors[live] = (
             _mean_rise(log_sizes) * unit / spacing[live],

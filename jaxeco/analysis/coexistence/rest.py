@@ -12,7 +12,7 @@ from jaxeco.analysis.equilibria.spectra import growth_of, spectrum_of
 from jaxeco.analysis.linear import delays_of, jacobians_at, present_in
 from jaxeco.analysis.periodic import cycle
 from jaxeco.analysis.periodic.floquet import NEUTRAL
-from jaxeco.analysis.seasons.search import AnnualSearch, is_one_of_many
+from jaxeco.analysis.seasons.search import AnnualSearch
 from jaxeco.core.arrays import States
 from jaxeco.core.model import Model
 
@@ -86,7 +86,7 @@ def annual(model: Model, vectors: Float[np.ndarray, "draws numbers"]) -> tuple[R
                     own_growth,
                     cycle.invasion_rates(one, multipliers),
                     NEUTRAL / steps,
-                    is_one_of_many(one),
+                    one.is_one_of_many,
                     False,
                 )
             )

@@ -172,7 +172,10 @@ def _judge(
     for i in np.flatnonzero(kinds == "unsettled"):
         window = solution.values[i], solution.log_values[i], alive[i]
         if model.period is None:
-            kinds[i], periods[i], turns[i] = recurrence(shape_of(model, *window), is_map)
+            kinds[i], periods[i], turns[i] = recurrence(shape := shape_of(model, *window), is_map)
+            # By the Poincaré-Bendixson theorem this is a cycle, whose spikes the samples only blur.
+            if kinds[i] == "irregular" and alive[i].sum() <= 2 and not (is_map or model.delays):
+                kinds[i], periods[i] = "cycle", np.diff(windows.rises(shape, 0.5)[0]).mean()
         else:
             kinds[i], periods[i] = _year_to_year(model, *window)
     lowest, highest = (

@@ -31,6 +31,10 @@ class OrbitDiagram(Result):
     points: dict[str, Float[np.ndarray, "runs marks"]]
     status: Int[np.ndarray, " runs"]
 
+    @property
+    def marks(self) -> str:
+        return "States" if self.model.step_length or self.model.period else "Peaks"
+
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("parameter", "values", "points", "status")}
 
@@ -41,7 +45,7 @@ class OrbitDiagram(Result):
             own = np.sort(points[i][~np.isnan(points[i])])
             levels = 1 + int((np.diff(own) > 1e-4 * np.abs(own).max(initial=0)).sum())
             rows.append([self.values[i], *((levels, own[0], own[-1]) if own.size else [None] * 3)])
-        title = f"{'States' if self.model.step_length or self.model.period else 'Peaks'} of {name} in {self.model.name}"
+        title = f"{self.marks} of {name} in {self.model.name}"
         listed = table([self.parameter, "distinct", "lowest", "highest"], rows)
         shown = f"({len(rows)} of {len(self.values)} values shown)"
         return "\n".join(filter(None, [title, listed, shown, failures_text(self.status)]))

@@ -129,6 +129,12 @@ def _monodromy(entries: _Entries) -> tuple[Float[np.ndarray, "past past"], Int[n
 
 
 def _largest_roots(matrix: Float[np.ndarray, "past past"]) -> Roots:
+    """Without those that are only rounding beside the first."""
+    roots = _outer_roots(matrix)
+    return roots[np.abs(roots) >= 1e-12 * np.abs(roots).max(initial=0)]
+
+
+def _outer_roots(matrix: Float[np.ndarray, "past past"]) -> Roots:
     """All that are not well inside the unit circle, and at least a few."""
     wanted = _KEPT
     while 8 * wanted < len(matrix):
@@ -271,7 +277,6 @@ class Collocation(Scheme):
                 error = float(np.linalg.norm(matrix @ heading - heading) / max(1, np.abs(matrix).max()))
                 matrix = matrix - np.outer(heading, heading @ matrix)
             own = _largest_roots(matrix)
-            own = own[np.abs(own) > 1e-12 * np.abs(own).max(initial=1)]  # The rest are rounding.
         invaders = [self._invader(at, group) for group in self.groups]
         return Multipliers(own, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)
 

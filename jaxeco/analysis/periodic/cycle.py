@@ -166,7 +166,9 @@ def finely(solved: Solved) -> Solved:
     """The same orbit on a fine mesh."""
     scheme, (vector, period, *_) = solved.scheme, solved.orbit
     guess = scheme.laid_on_mesh(vector, period, solved.found.profile, fine=True)
-    return Family.fixed(scheme, vector).held_at(guess, 0.0, keep_fine=True)
+    return Family.fixed(scheme, vector, solved.is_one_of_many).held_at(
+        guess, 0.0, patient=True, keep_fine=True
+    )
 
 
 def described(rough: Solved) -> PeriodicOrbit:

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from jaxeco.analysis.bifurcations.continuation import LENGTH
 from jaxeco.analysis.linear import jacobians_at
 from jaxeco.analysis.periodic.collocation import Collocation
-from jaxeco.analysis.periodic.floquet import Multipliers
+from jaxeco.analysis.periodic.floquet import NEUTRAL, Multipliers
 from jaxeco.analysis.periodic.orbit import Linearised, Numbers, Orbit, Profile, Scheme, UnsolvedError
 from jaxeco.analysis.periodic.shooting import Shooting
 from jaxeco.core.arrays import SpeciesMask, SpeciesSizes
@@ -85,6 +85,11 @@ class Solved:
         halves = (profile.at(_HALF) - profile.at(_HALF + 0.5)) / 2 / _spread(profile)
         return float(np.sqrt((halves**2).sum(1).mean()))
 
+    @property
+    def is_one_of_many(self) -> bool:
+        """Whether it lies in a continuum of orbits, as it does where a total is conserved."""
+        return bool((np.abs(self.multipliers.own - 1) < 10 * NEUTRAL).any())
+
     def is_like(self, other: "Solved", tolerance: float = 1e-3) -> bool:
         """Whether two orbits at the same parameters are one."""
         if (
@@ -116,12 +121,15 @@ def solve_bordered(
     found: Linearised,
     rows: Float[np.ndarray, "2 coordinates"],
     wanted: Float[np.ndarray, "coordinates sides"],
+    singular: bool = False,
 ) -> Float[np.ndarray, "coordinates sides"]:
     """Solve the linear equations of an orbit, with two more rows."""
     columns = np.column_stack([found.by_period, found.by_direction])
     try:
-        if isinstance(found.matrix, np.ndarray):
-            return np.linalg.solve(np.vstack([np.hstack([found.matrix, columns]), rows]), wanted)
+        if singular or isinstance(found.matrix, np.ndarray):
+            dense = found.matrix if isinstance(found.matrix, np.ndarray) else found.matrix.toarray()
+            whole = np.vstack([np.hstack([dense, columns]), rows])
+            return np.linalg.lstsq(whole, wanted, 1e-7)[0] if singular else np.linalg.solve(whole, wanted)
         # Small rows are the last to be chosen as pivots, which keeps the factors sparse.
         shrink = np.append(np.ones(len(columns)), [1e-4, 1e-4])[:, None]
         blocks = [sparse.hstack([found.matrix, sparse.coo_array(columns)]), sparse.coo_array(1e-4 * rows)]
@@ -132,14 +140,14 @@ def solve_bordered(
 
 
 class Family:
-    """The orbits of one scheme along one path."""
+    """The orbits of one scheme along one path. If they are `singular`, the nearest of a continuum is found."""
 
-    def __init__(self, scheme: Scheme, path: Path) -> None:
-        self.scheme, self.path = scheme, path
+    def __init__(self, scheme: Scheme, path: Path, singular: bool = False) -> None:
+        self.scheme, self.path, self.singular = scheme, path, singular
 
     @classmethod
-    def fixed(cls, scheme: Scheme, vector: Numbers) -> "Family":
-        return cls(scheme, lambda _: vector)
+    def fixed(cls, scheme: Scheme, vector: Numbers, singular: bool = False) -> "Family":
+        return cls(scheme, lambda _: vector, singular)
 
     def _orbit_at(self, like: Orbit, point: Point) -> Orbit:
         period = like.period if self.scheme.base_period else float(np.exp(point[-2]))
@@ -173,12 +181,14 @@ class Family:
                 rows = np.stack([self.phase_row(orbit, found), normal / np.linalg.norm(normal)])
                 spread = _spread(found.profile)
             wanted[:-2, 0] = -found.residual
-            step, tangent = solve_bordered(found, rows, wanted).T
+            step, tangent = solve_bordered(found, rows, wanted, self.singular).T
             size = np.abs(np.append(step[:-2].reshape(like.nodes.shape) / spread, step[-2:])).max()
             if not size < (np.inf if patient else min(2 * previous, 3)):
                 break
-            point, previous = point + step / max(1, size / 2), size
-            if size < tolerance:
+            step = step / max(1, size / 2)
+            step[-1] = np.clip(step[-1], -0.05, 0.05) if patient else step[-1]
+            point, previous = point + step, size
+            if size < tolerance and not (self.singular and np.abs(found.residual).max() > 1e-5):
                 metric = np.append(np.outer(self.scheme.weights(like.mesh), spread**-2.0), [1, 1])
                 tangent = tangent / np.sqrt(metric @ tangent**2)
                 orbit = self._orbit_at(like, point)

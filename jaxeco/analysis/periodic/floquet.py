@@ -69,7 +69,7 @@ def product_roots(factors: Factors) -> tuple[Roots, float]:
     log_largest, is_large = np.log(largest) + log_size, np.abs(roots) > 1e-4 * largest
     scaled = roots / largest * np.exp(min(log_largest, _LARGEST))
     if log_largest < 12 or is_large.all():
-        return by_size(scaled), log_largest
+        return by_size(scaled * (np.abs(roots) > 1e-13 * largest)), log_largest
     count, large = is_large.sum(), vectors[:, is_large]
     first = frame = np.linalg.svd(np.column_stack([large.real, large.imag]))[0]
     rest = []

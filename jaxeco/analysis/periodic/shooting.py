@@ -4,7 +4,7 @@ The runs are the ordinary solver's, so seasons, events and thresholds need nothi
 short to magnify a disturbance much, which lets the most unstable orbit be found.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxeco.analysis.equilibria.spectra import growth_of
 from jaxeco.analysis.linear import FLOOR, linearise
 from jaxeco.analysis.periodic.breaks import break_times
 from jaxeco.analysis.periodic.floquet import Multipliers, product_roots
@@ -35,6 +36,7 @@ from jaxeco.solve.settings import Settings
 _SETTINGS = Settings(1e-8, max_steps=20_000)
 _PIECES, _AT_ONCE, _MOST_SEGMENTS = 16, 32, 256  # pieces between the samples of one segment
 _MOST_GROWTH, _LONGEST_ARC = 3.0, 3.0  # in one segment, as logarithms
+_NOISE = -15.0  # the log factor that a run's error swamps
 
 Factors = Float[np.ndarray, "segments species species"]
 
@@ -67,6 +69,12 @@ def _shoot(
 class Shooting(Scheme):
     """The nodes are the states at the start of each interval of the mesh."""
 
+    @cached_property
+    def _runner(self) -> Model:
+        """A map may change the sign of an absent species' trace, which is no failure."""
+        model = self.model
+        return model.with_spec(signed=(True,) * len(self.face)) if model.step_length else model
+
     def phases(self, mesh: Phases) -> Phases:
         return mesh[:-1]
 
@@ -76,6 +84,7 @@ class Shooting(Scheme):
 
     def laid_on_mesh(self, vector: Numbers, period: float, profile: Profile, fine: bool = False) -> Orbit:
         count = 64 if fine else 8 * max(1, round(period / self.model.period)) if self.model.period else 16
+        count = max(count, min(int(self._growth(vector, period, profile) / 1.5), _MOST_SEGMENTS))
         if self.model.step_length is not None:
             steps = round(period / self.model.step_length)
             mesh = np.unique(np.linspace(0, steps, max(count, -(-steps // _PIECES)) + 1).round()) / steps
@@ -87,6 +96,16 @@ class Shooting(Scheme):
             mesh = np.linspace(0, 1, count + 1)
         return Orbit(vector, period, mesh, profile.at(mesh[:-1]))
 
+    @np.errstate(all="ignore")
+    def _growth(self, vector: Numbers, period: float, profile: Profile) -> float:
+        """How many e-foldings a disturbance would grow by in a period, if the orbit stayed at its mean."""
+        state, step = self.chart.decode(profile.values.mean(0), FLOOR), self.model.step_length
+        jacobian = np.nan_to_num(
+            linearise(self.model, vector, state[None]).jacobians[0, 0][self.face][:, self.face]
+        )
+        rates = growth_of(np.linalg.eigvals(jacobian).astype(complex), step is not None)
+        return float(min(rates.max(initial=0) * period / (step or 1), 1e6))
+
     def _sample_phases(self, orbit: Orbit) -> Float[np.ndarray, "segments samples"]:
         shares, widths = np.arange(_PIECES + 1) / _PIECES, np.diff(orbit.mesh)[:, None]
         if self.model.step_length is None:
@@ -97,7 +116,7 @@ class Shooting(Scheme):
     def _run(
         self, orbit: Orbit, direction: Numbers, rows: Float[np.ndarray, "segments inputs"]
     ) -> Float[np.ndarray, "segments outputs"]:
-        model, parts = self.model.with_vector(orbit.vector), []
+        model, parts = self._runner.with_vector(orbit.vector), []
         for start in range(0, len(rows), _AT_ONCE):
             block, count = np.zeros((_AT_ONCE, rows.shape[1])), min(len(rows) - start, _AT_ONCE)
             block[:count] = rows[start : start + count]
@@ -118,7 +137,7 @@ class Shooting(Scheme):
         levels, end_units = chart.encode(samples), chart.sizes(samples[:, -1])
         slopes = found[:, (_PIECES + 1) * size :].reshape(count, size, -1) / end_units[..., None]
         if not (np.isfinite(levels).all() and np.isfinite(slopes[:, face][..., np.append(face, True)]).all()):
-            raise UnsolvedError("a species falls below 1e-300, or the rates have no derivative")
+            raise UnsolvedError("a species falls to 0 (or under 1e-300), or the rates have no derivative")
         own, each, present = slopes[:, face][..., :-1][..., face], np.arange(count), face.sum()
         matrix = np.zeros((count, present, count, present))
         matrix[each, :, each] = own
@@ -128,26 +147,25 @@ class Shooting(Scheme):
             rates = linearise(self.model, orbit.vector, np.concatenate([starts, samples[:, -1]])).values
             flow, arrival = (orbit.period * rates.reshape(2, count, -1) / [units, end_units])[..., face]
         arcs = np.abs(np.diff(levels, axis=1)).sum(1) / np.maximum(1, np.ptp(levels, axis=(0, 1)) / 4)
-        growth = np.log(np.maximum(np.abs(own).max((1, 2), initial=0), 1))
+        strain, error = _log_sizes(own) / _MOST_GROWTH, 0.0
+        if self.base_period is None:
+            own, error = _across_flow(own, flow)
+        # Where some segments magnify much, as on a canard, what others shrink must not be lost in their error.
+        if face.any() and np.maximum(sizes := _log_sizes(own), _NOISE).sum() > -6:
+            strain = np.maximum(strain, sizes / (0.7 * _NOISE) * (self.model.step_length is None))
+            error += sizes.min() < _NOISE and self.base_period is None
         return Linearised(
             (levels[:, -1] - np.roll(orbit.nodes, -1, 0)).ravel(),
             matrix.reshape(orbit.nodes.size, orbit.nodes.size),
             (arrival * np.diff(orbit.mesh)[:, None]).ravel(),
             slopes[:, face, -1].ravel(),
             flow,
-            np.maximum(growth / _MOST_GROWTH, arcs.max(1, initial=0) / _LONGEST_ARC),
+            np.maximum(strain, arcs.max(1, initial=0) / _LONGEST_ARC),
             partial(_profile, phases, levels),
-            partial(self._multipliers, own, slopes[..., :-1], flow),
+            partial(self._multipliers, own, slopes[..., :-1], error),
         )
 
-    def _multipliers(self, own: Factors, whole: Factors, flow: Nodes) -> Multipliers:
-        error = 0.0
-        if self.base_period is None:  # Each factor is taken from the plane across the flow to the next such.
-            speeds = np.linalg.norm(flow, axis=1, keepdims=True)
-            carried = np.roll(np.einsum("sij,sj->si", own, flow), 1, 0)
-            error = float((np.linalg.norm(carried - flow, axis=1) / speeds[:, 0]).max())
-            heading = np.roll(flow / speeds, -1, 0)
-            own = own - heading[:, :, None] * (heading[:, None] @ own)
+    def _multipliers(self, own: Factors, whole: Factors, error: float) -> Multipliers:
         roots = product_roots(own)[0][: own.shape[-1] - (self.base_period is None)]
         invaders = [product_roots(np.nan_to_num(whole[:, group[:, None], group])) for group in self.groups]
         return Multipliers(roots, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)
@@ -171,6 +189,25 @@ class Shooting(Scheme):
         if np.array_equal(phases[chosen], orbit.mesh):
             return None
         return orbit._replace(mesh=phases[chosen], nodes=levels[chosen[:-1]])
+
+
+def _log_sizes(factors: Factors) -> Float[np.ndarray, " segments"]:
+    return np.log(np.abs(factors).max((1, 2), initial=1e-300))
+
+
+def _across_flow(factors: Factors, flow: Nodes) -> tuple[Factors, float]:
+    """Each factor from the plane across the flow to the next, which drops the trivial multiplier.
+
+    Also how far the factors are from carrying the flow on, as they should.
+    """
+
+    def across(vectors: Nodes) -> Factors:
+        units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+        return np.eye(units.shape[1]) - units[:, :, None] * units[:, None]
+
+    carried, ahead = (factors @ flow[..., None])[..., 0], np.roll(flow, -1, 0)
+    misses = np.linalg.norm(carried - ahead, axis=1) / np.linalg.norm(ahead, axis=1)
+    return across(carried) @ factors @ across(flow), float(misses.max())
 
 
 def _profile(

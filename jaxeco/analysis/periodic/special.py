@@ -32,7 +32,9 @@ class Test(NamedTuple):
         return float(np.prod((1 + roots) / (1 + np.abs(roots))).real)
 
     def holds(self, multipliers: Multipliers) -> bool:
-        """Whether the multiplier that crosses is of this kind. A torus needs a complex one."""
+        """Whether the multiplier that crosses is of this kind. A torus's is complex, and an invader's positive."""
+        if self.kind == "invasion":
+            return bool(np.append(multipliers.invaders[int(self.which)], 1)[0].real > 0)
         return self.kind != "torus" or abs(multipliers.own[int(self.which)].imag) > 1e-6
 
 

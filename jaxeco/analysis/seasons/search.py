@@ -18,17 +18,12 @@ from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.survey import spread, start_region
 from jaxeco.analysis.periodic import seeds
 from jaxeco.analysis.periodic.family import Family, Schemes, Solved
-from jaxeco.analysis.periodic.floquet import NEUTRAL
 from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Profile, Scheme, UnsolvedError
 from jaxeco.core.arrays import SpeciesMask
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.model import Model
 
 _MOST_FACES, _RUNS = 2**6, 3  # runs on each face
-
-
-def is_one_of_many(cycle: Solved) -> bool:
-    return bool((np.abs(cycle.multipliers.own - 1) < 10 * NEUTRAL).any())
 
 
 class AnnualSearch:
@@ -50,15 +45,15 @@ class AnnualSearch:
     def _scheme(self, face: SpeciesMask, vector: Numbers) -> Scheme:
         return self.schemes.of(face, vector, self.year)
 
-    def _try(self, found: list[Solved], scheme: Scheme, guess: Orbit) -> None:
+    def _try(self, found: list[Solved], scheme: Scheme, guess: Orbit, singular: bool = False) -> None:
         """Add the cycle that the guess leads to, if it is new. Raises `UnsolvedError`."""
         if not _stays_absent(scheme, guess.vector):
             return
-        cycle = Family.fixed(scheme, guess.vector).held_at(guess, 0.0, patient=True)
+        cycle = Family.fixed(scheme, guess.vector, singular).held_at(guess, 0.0, patient=True)
         own = [other for other in found if other.scheme is scheme]
-        if is_one_of_many(cycle):
+        if cycle.is_one_of_many:
             self.notes[_continuum(scheme)] = None
-            if any(map(is_one_of_many, own)):
+            if any(other.is_one_of_many for other in own):
                 return
         if not any(map(cycle.is_like, own)):
             found.append(cycle)
@@ -75,8 +70,8 @@ class AnnualSearch:
         """The first year of a longer cycle, or of chaos, is a guess at the annual cycle within it."""
         model, faces = self.model, self.faces[self.faces.any(1)]
         starts = faces[:, None] * spread(*start_region(model, self.scales), _RUNS, 0)
-        vectors = np.tile(vector, (_RUNS * len(faces), 1))
-        vectors[:, -len(model.species) :] = starts.reshape(len(vectors), -1)
+        vectors = np.tile(vector, (1 + _RUNS * len(faces), 1))  # The first is from the initial state.
+        vectors[1:, -len(model.species) :] = starts.reshape(len(vectors) - 1, -1)
         fates = attractors.settle(model, vectors, self.scales, self.settings, rounds=2)
         for row in np.flatnonzero(np.isin(fates.kinds, (*attractors.OSCILLATING, "unsettled"))):
             scheme = self._scheme(fates.persists[row], vector)
@@ -87,7 +82,10 @@ class AnnualSearch:
                 continue
             try:
                 guess = seeds.from_run(scheme, vectors[row], fates.transients[row], self.year, self.settings)
-                self._try(found, scheme, guess._replace(vector=vector))
+                try:
+                    self._try(found, scheme, guess._replace(vector=vector))
+                except UnsolvedError:
+                    self._try(found, scheme, guess._replace(vector=vector), singular=True)
             except UnsolvedError as error:
                 if fates.kinds[row] == "cycle" and fates.periods[row] < 1.5 * self.year:
                     self.notes[_unsolved(scheme, error)] = None
@@ -109,7 +107,8 @@ class AnnualSearch:
     def of(self, vector: Numbers, scattered: int = 6) -> list[Solved]:
         """All of them, with `scattered` blind starts on each face."""
         model, found = self.model, list[Solved]()
-        roots = root_search.search(model, vector[None], self.faces, 96).states
+        averaged = root_search.search(model, vector[None], self.faces, 96)
+        roots = averaged.states[averaged.freedom == 0]
         self._from_states(
             found, vector, np.vstack([self.faces[~self.faces.any(1)] * 0.0, roots[roots.any(1)]])
         )
@@ -120,6 +119,7 @@ class AnnualSearch:
         for scheme, guess in self._between(found):
             with suppress(UnsolvedError):
                 self._try(found, scheme, guess)
+        self.notes |= dict.fromkeys(_unparted(found))
         return found
 
     def over(self, vectors: Float[np.ndarray, "draws numbers"]) -> list[list[Solved]]:
@@ -138,7 +138,9 @@ class AnnualSearch:
                 for cycle in [cycle for own in [own for own in lenders if own][:2] for cycle in own]:
                     if sum(one.scheme is scheme for one in found) < count:
                         with suppress(UnsolvedError):
-                            self._try(found, scheme, cycle.orbit._replace(vector=vector))
+                            self._try(
+                                found, scheme, cycle.orbit._replace(vector=vector), cycle.is_one_of_many
+                            )
             every.append(found)
         return every
 
@@ -146,6 +148,20 @@ class AnnualSearch:
 def _stays_absent(scheme: Scheme, vector: Numbers) -> bool:
     """Whether nothing brings in a species that the face lacks, as immigration may in one version alone."""
     return bool((root_search.closed(scheme.model, vector, scheme.face[None]) == scheme.face).all())
+
+
+def _unparted(found: list[Solved]) -> Iterator[str]:
+    """Two stable cycles are parted by something unstable, which is most often an annual cycle too."""
+    stable = [one for one in found if one.multipliers.stability == "stable"]
+    for first, second in combinations(stable, 2):
+        face = first.scheme.face | second.scheme.face
+        if not any(
+            one.multipliers.stability == "unstable" and (one.scheme.face == face).all() for one in found
+        ):
+            yield (
+                "No unstable annual cycle was found between two stable ones with "
+                f"{listing(attractors.names_of(first.scheme.model, face))}. One may be too unstable to solve for."
+            )
 
 
 def _continuum(scheme: Scheme) -> str:
@@ -156,7 +172,4 @@ def _continuum(scheme: Scheme) -> str:
 
 
 def _unsolved(scheme: Scheme, error: UnsolvedError) -> str:
-    return (
-        f"Runs settle on an annual cycle with {listing(scheme.present)} that is left out, since {error}. If a "
-        "total is conserved, make it a parameter and write one species as the total less the others."
-    )
+    return f"Runs settle on an annual cycle with {listing(scheme.present)} that is left out, since {error}."

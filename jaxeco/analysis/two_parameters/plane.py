@@ -15,7 +15,7 @@ from jaxeco.analysis.long_run.regimes import RegimeMap, regime_map
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.analysis.ranges import Axis, check_period_along
 from jaxeco.analysis.two_parameters.annual import annual_curves
-from jaxeco.analysis.two_parameters.curve import Place, Plane, PlaneCurve, PlanePoint
+from jaxeco.analysis.two_parameters.curve import Place, Places, Plane, PlaneCurve, PlanePoint
 from jaxeco.analysis.two_parameters.steady import steady_curves
 from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
@@ -32,10 +32,17 @@ class Nearness(NamedTuple):
     beyond: float | None  # the share of a fit's draws that lie on the curve's other side
 
 
-def _side(curve: PlaneCurve, place: Place) -> float:
-    segment, foot = nearest_on(place, curve.places)
-    along, off = curve.places[segment + 1] - curve.places[segment], place - foot
-    return float(np.sign(along[0] * off[1] - along[1] * off[0]))
+def _share_beyond(curve: PlaneCurve, here: Place, places: Places) -> float:
+    """Of the places, those to which the straight way from here crosses the curve where stability changes."""
+
+    def cross(first: Places, second: Places) -> Float[np.ndarray, "..."]:
+        return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+    ways, starts, steps = (places - here)[:, None], curve.places[:-1] - here, np.diff(curve.places, axis=0)
+    parts_ends = (cross(ways, starts) > 0) != (cross(ways, starts + steps) > 0)
+    parts_way = (cross(steps, -starts) > 0) != (cross(steps, ways - starts) > 0)
+    matters = curve.changes_stability[:-1] | curve.changes_stability[1:]
+    return float(np.mean((parts_ends & parts_way & matters).sum(1) % 2))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,15 +79,15 @@ class BifurcationCurves(Result):
         """For each curve on which stability changes, the nearest first."""
         here, found = self.plane.places(self.plane.base[None])[0], []
         for i, curve in enumerate(self.curves):
-            segment, foot = nearest_on(here, curve.places)
-            if curve.changes_stability[segment : segment + 2].any():
-                sides = (
-                    [] if self.draws is None else [_side(curve, one) for one in self.plane.places(self.draws)]
+            segments = np.flatnonzero(curve.changes_stability[:-1] & curve.changes_stability[1:])
+            if segments.size:
+                feet = (nearest_on(here, curve.places[k : k + 2])[1] for k in segments)
+                foot = min(feet, key=lambda foot: float(np.linalg.norm(here - foot)))
+                beyond = (
+                    None if self.draws is None else _share_beyond(curve, here, self.plane.places(self.draws))
                 )
-                beyond = float(np.mean(np.not_equal(sides, _side(curve, here)))) if sides else None
-                found.append(
-                    Nearness(curve.kind, i, self.plane.at(foot), float(np.linalg.norm(here - foot)), beyond)
-                )
+                distance = float(np.linalg.norm(here - foot))
+                found.append(Nearness(curve.kind, i, self.plane.at(foot), distance, beyond))
         return sorted(found, key=lambda one: one.distance)
 
     def to_dict(self) -> dict[str, Any]:
