@@ -7,7 +7,15 @@ from pathlib import Path
 if __name__ == "__main__":
     subprocess.run([sys.executable, "-m", "jaxeco", "devices"], check=True)
     print("\n| work | result | detail |\n|---|---|---|", flush=True)
-    names = sys.argv[1:] or ["batches", "delays", "sampling", "fitting", "libraries", "analysis_times"]
+    names = sys.argv[1:] or [
+        "batches",
+        "delays",
+        "sampling",
+        "fitting",
+        "libraries",
+        "continuation",
+        "analysis_times",
+    ]
     failed = [
         name
         for name in names

@@ -142,19 +142,21 @@ class _Search:
         elif self.ends and relaxed.can_add_process_noise(study):
             routes = [starts.route(centre, True) for centre in centres[:count]]
             seeds[kinds.STATE_SPACE] = self._optima_of(relaxed.with_process_noise(study), routes, 2)
-        nested = [self._nested(free) for free in seeds.get(kinds.DETERMINISTIC, [])[:1]]
-        return nested + [
-            self._seeded(kind, own, i) for i in range(count) for kind, own in seeds.items() if own
-        ]
+        return [self._seeded(kind, found, i) for i in range(count) for kind, found in seeds.items() if found]
 
     @cached_property
     def _is_process(self) -> Bool[np.ndarray, " unknowns"]:
         return np.char.startswith(self.study.names, "process_") & self.starts.is_noise
 
-    def _nested(self, deterministic: Free) -> Start:
-        """The fit without process noise is a limit of this one, and may be an optimum of its own."""
-        start = np.where(self._is_process, self.starts.guess - 8, deterministic)
-        return Start(kinds.DETERMINISTIC, direct_route(start, FIRST_ITERATIONS, GOAL))
+    def try_nested(self) -> None:
+        """The fit without process noise is a limit of this one, and may be a better optimum than any found."""
+        if not self._deterministic or self.watch.must_stop():
+            return
+        start = np.where(self._is_process, self.starts.guess - 8, self._deterministic[0])
+        (point,) = self.descend(self.rough(self.study.packed), [direct_route(start, 100, GOAL)], self.watch)
+        if point.value < self.ends[0].point.value - _SAME_OPTIMUM:
+            self.ends = [_End(kinds.DETERMINISTIC, point), *self.ends[:-1]]
+            self._demote_artefacts()
 
     def _seeded(self, kind: str, seeds: list[Free], turn: int) -> Start:
         starts, seed = self.starts, seeds[turn % len(seeds)]
@@ -331,6 +333,7 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
             own.budget, is_lifted = int(study.packed.settings.budget), True
         elif not starts and own.is_confirmed:
             break
+    own.try_nested()
     leader = own.ends[0].point
     if optimizer is None:
         best = settle(study.packed, leader.free, watch=watch)

@@ -17,7 +17,7 @@ from jaxeco.solve.integrate import integrate
 from jaxeco.solve.linear_noise import flow
 from jaxeco.solve.loops.maps import SLACK
 from jaxeco.solve.outcome import Status
-from jaxeco.solve.recurrence import laid_out
+from jaxeco.solve.recurrence import laid_out, lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.stochastic import starting_from
 from jaxeco.solve.vector_field import rarest
@@ -58,6 +58,7 @@ def noise_grid(model: Model, times: Float[np.ndarray, " times"]) -> Float[np.nda
                 f"Process noise is limited to {_MOST_MAP_STEPS:,} steps of a map. Check step_length."
             )
         return start + model.step_length * np.setdiff1d(np.arange(steps[-1]), steps)
+    model = laid_out(lasting(model, times), start)
     sources = [*model.curves().values(), None if model.has_moving_events else model.drivers.events]
     knots = np.concatenate([[], *(source.times for source in sources if source is not None)])
     return np.setdiff1d(knots[(knots > start) & (knots < end)], times)
@@ -94,11 +95,12 @@ def transition(
 
     Returns the mean, its Jacobian by the old one (right only `with_jacobian`), the covariance and a status.
     """
-    if model.step_length is None and (model.switches or model.has_moving_events or model.spec.recurring):
+    if model.step_length is None and (model.switches or model.has_moving_events):
         return _by_runs(model, start, end, mean, covariance, sizes, settings)
     model, jacobian = laid_out(model.with_spec(most_periods=1), start), jnp.eye(mean.size)
     if (events := model.timed_events) is not None:
-        due = (jnp.abs(events.times - start) <= SLACK * (model.step_length or 0)) & (end > start)
+        rounding = 4 * np.finfo(float).eps * jnp.abs(start) * (model.period is not None)
+        due = (jnp.abs(events.times - start) <= SLACK * (model.step_length or 0) + rounding) & (end > start)
         add, multiply = events.combined(due)
         mean, slope = jax.jvp(lambda x: to_log(from_log(x) * multiply + add), (mean,), (jnp.ones_like(mean),))
         jacobian, covariance = jacobian * slope, covariance * slope * slope[:, None]

@@ -129,9 +129,7 @@ def rare_growth(
             np.einsum("rts,rs->rt", values[..., :-1], weights[live]) + 1e-300
         )
         halves, pieces = (_mean_rise(log_sizes[:, 1:].reshape(len(live), parts, -1)) for parts in (2, 16))
-        scatter = np.where(
-            trials.is_periodic[live], np.ptp(halves, axis=1) / 2, pieces.std(1, ddof=1) / 4
-        )
+        scatter = np.where(trials.is_periodic[live], np.ptp(halves, axis=1) / 2, pieces.std(1, ddof=1) / 4)
         rates[live], errors[live] = (
             _mean_rise(log_sizes) * unit / spacing[live],
             scatter * unit / spacing[live],

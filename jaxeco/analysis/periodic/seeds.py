@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeco.analysis.equilibria.spectra import characteristic
-from jaxeco.analysis.linear import delays_of, jacobians_at
+from jaxeco.analysis.linear import FLOOR, delays_of, jacobians_at, linearise
 from jaxeco.analysis.long_run import windows
 from jaxeco.analysis.periodic.family import Family, Point, Solved, along_path, point_of, solve_bordered
 from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Profile, Scheme, UnsolvedError
@@ -20,6 +20,25 @@ def at_rest(scheme: Scheme, vector: Numbers, period: float, state: Float[np.ndar
     return scheme.laid_on_mesh(
         vector, period, Profile(_GRID[[0, -1]], scheme.chart.encode(np.stack([state] * 2)))
     )
+
+
+@np.errstate(all="ignore")
+def tracking(scheme: Scheme, vector: Numbers, year: float, state: Float[np.ndarray, " species"]) -> Orbit:
+    """The equilibrium near a state if each season in turn lasted for ever, which fast dynamics keep close to."""
+    chart, face, is_map = scheme.chart, scheme.face, scheme.model.step_length is not None
+    levels = np.tile(chart.encode(state), (_GRID.size, 1))
+    for _ in range(12):
+        states = chart.decode(levels, FLOOR)
+        sizes = chart.sizes(states)
+        values, jacobians, _ = linearise(scheme.model, vector, states, times=year * _GRID)
+        changes = (values - is_map * states) / sizes
+        slopes = (jacobians.sum(1) - is_map * np.eye(face.size)) * sizes[:, None] / sizes[..., None]
+        slopes = np.nan_to_num(slopes - (changes * states / sizes)[..., None] * np.eye(face.size))
+        step = np.linalg.pinv(slopes[:, face][..., face]) @ np.nan_to_num(changes[:, face, None])
+        levels -= step[..., 0].clip(-0.5, 0.5)
+    if not np.abs(step).max() < 1e-3:
+        raise UnsolvedError("some season has no equilibrium")
+    return scheme.laid_on_mesh(vector, year, Profile(_GRID, levels))
 
 
 def _branching(family: Family, orbit: Orbit, position: float, mode: Point) -> Solved:

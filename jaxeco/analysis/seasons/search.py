@@ -1,6 +1,6 @@
 """Finding every annual cycle without a guess.
 
-Newton's method starts from the equilibria of the model averaged over its year, from what runs settle on, from
+Newton's method starts from the equilibria of the model averaged over its year and held in each season, from what runs settle on, from
 scattered constant states, and from between the cycles found so far.
 """
 
@@ -112,6 +112,10 @@ class AnnualSearch:
         self._from_states(
             found, vector, np.vstack([self.faces[~self.faces.any(1)] * 0.0, roots[roots.any(1)]])
         )
+        for state in roots[roots.any(1)]:
+            scheme = self._scheme(present_in(model, state), vector)
+            with suppress(UnsolvedError):
+                self._try(found, scheme, seeds.tracking(scheme, vector, self.year, state))
         self._from_runs(found, vector)
         centres, rng = np.tile(self.schemes.scale, (scattered, 1)), np.random.default_rng(0)
         blind = root_search.scatter(model, self.faces[self.faces.any(1)], centres, rng)
