@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxeco as je
 from jaxeco.analysis.bifurcations.boundary import stability_boundary
-from jaxeco.analysis.equilibria.ensemble import equilibria_over
+from jaxeco.analysis.equilibria.ensemble import roots_over
 
 DIAGRAMS = {
     "holling_scavenger": ("theta3", (0, 0.05)),
@@ -32,13 +32,12 @@ def main() -> None:
         diagram = partial(je.bifurcations, model, parameter, span)
         # Printing forces every eigenvalue to be computed.
         listed = least(lambda model=model: str(je.equilibria(model)), 7)
-        print(
-            f"{name:25} {listed:10.3f} {least(diagram):8.2f} {least(lambda d=diagram: d().cycles, 2):12.2f}"
-        )
+        whole = least(lambda diagram=diagram: diagram().cycle_points, 2)
+        print(f"{name:25} {listed:10.3f} {least(diagram):8.2f} {whole:12.2f}")
     model = je.models.delayed_scavenger()
     draws = model.vector * np.random.default_rng(0).lognormal(0, 0.05, (1000, len(model.names)))
     print(
-        f"1,000 draws of {model.name}: equilibria {least(partial(equilibria_over, model, draws), 2):.1f}",
+        f"1,000 draws of {model.name}: equilibria {least(partial(roots_over, model, draws), 2):.1f}",
         end="",
     )
     print(f", critical delay {least(partial(stability_boundary, model, draws, 'tau1', (0, 5)), 2):.1f}")

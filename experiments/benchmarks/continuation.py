@@ -21,7 +21,6 @@ from jaxeco.analysis.periodic.family import Schemes
 from jaxeco.analysis.ranges import Axis
 
 MODEL, SPAN = je.models.hastings_powell(), (1.5, 2.6)
-TARGET = 1e-6  # for the largest error in b1 at the branch's five flips and folds
 EQUATIONS = """
 subroutine func(ndim, u, icp, par, ijac, f, dfdu, dfdp)
   integer :: ndim, icp(*), ijac
@@ -92,6 +91,7 @@ def our_branch() -> Callable[[], list[float]]:
 
 
 def against_auto(auto: Auto) -> None:
+    """The error is the largest in b1 at the flips and folds. AUTO gets its quickest setting for it."""
     exact, ours = auto.branch(160, 0.05, 1e-8), our_branch()
 
     def error(values: list[float]) -> float:
@@ -99,17 +99,19 @@ def against_auto(auto: Auto) -> None:
 
     settings = [
         partial(auto.branch, intervals, longest, tolerance)
-        for intervals in (15, 20, 25, 30, 40, 50, 60, 80, 120)
-        for longest in (0.1, 0.2, 0.5, 1, 2)
+        for intervals in (15, 20, 25, 30, 40, 60, 80)
+        for longest in (0.05, 0.1, 0.2, 0.5, 2)
         for tolerance in (1e-5, 1e-6, 1e-7, 1e-8)
     ]
-    assert error(ours()) <= TARGET, (ours(), exact)
-    theirs = min(
-        (one for one in settings if error(one()) <= TARGET), key=lambda one: fastest(one, repeats=2)[0]
-    )
-    our_time, their_time = fastest(ours, theirs, repeats=9)
-    detail = f"{our_time:.3f} s against {their_time:.3f} s; AUTO's intervals, longest step and tolerance {theirs.args}"
-    row("a branch of cycles: times as long as AUTO", f"{our_time / their_time:.1f}", detail)
+    errors = [error(one()) for one in settings]
+    for name, target in (("at our error", error(ours())), ("allowed a larger error", 1e-6)):
+        able = (one for one, own in zip(settings, errors, strict=True) if own <= target)
+        theirs = min(able, key=lambda one: fastest(one, repeats=3)[0])
+        our_time, their_time = fastest(ours, theirs, repeats=15)
+        detail = (
+            f"{our_time:.3f} against {their_time:.3f} s; error {target:.0e}; AUTO's settings {theirs.args}"
+        )
+        row(f"a branch of cycles: times as long as AUTO {name}", f"{our_time / their_time:.1f}", detail)
 
 
 def two_consumers(t: Any, n: Any, p: Any) -> list[Any]:

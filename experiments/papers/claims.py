@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+import jaxeco as je
+from jaxeco.analysis.long_run.unbounded import growth_text
+
 OUTPUT = Path(__file__).resolve().parents[1] / "output"
 
 
@@ -37,6 +40,15 @@ def numbers(values: Iterable[Any], digits: int = 6) -> str:
 
     kept = [complex(value) for value in values if complex(value).imag >= 0]
     return "(" + ", ".join(one(z.real) + (f" ± {one(z.imag)}i" if z.imag else "") for z in kept) + ")"
+
+
+def unbounded_in(model: Any) -> str:
+    """What grows without bound, from any of 32 starts or with any species absent; "" if nothing does."""
+    whole = {"all species": je.survey(model, starts=32).growth}
+    cases = whole | {f"only {one.label}": one.growth for one in je.invasion(model)}
+    return "; ".join(
+        f"from {start}, {growth_text(*one)}" for start, growth in cases.items() for one in growth.items()
+    )
 
 
 def with_species(found: Iterable[Any], *present: str) -> Any:

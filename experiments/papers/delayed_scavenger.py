@@ -49,6 +49,20 @@ def critical_delay(claims: Claims) -> None:
     )
 
 
+def delay_and_harvest(claims: Claims) -> None:
+    found = je.bifurcation_curves(scenario(), {"tau1": (0, 6), "h": (0, 1.4)})
+    claims.draw("tau1_h", found)
+    hopf = next(curve for curve in found.curves if curve.kind == "hopf" and len(curve.present) == 3)
+    delays, harvests = (np.sort(values) for values in hopf.values.values())
+    verdicts = [je.invasion(scenario().replace(tau1=tau)).permanent for tau in (1.7, 1.8, 4)]
+    claims.add(
+        "All three coexist on both sides of the Hopf point",
+        f"permanent at {verdicts.count(True)} of tau1 = 1.7, 1.8 and 4; harvest raises the critical "
+        f"delay from {delays[0]:.4f} to {delays[-1]:.4f}, and ends the scavenger at h = {harvests[-1]:.4f}",
+        all(verdicts),
+    )
+
+
 def boundary_points(claims: Claims) -> None:
     cases = {"extinction": (0, 0, 0), "prey_only": (0.8462, 0, 0), "predator_free": (0.8462, 0, 1.4538)}
     for number, (name, printed) in enumerate(cases.items(), 5):
@@ -83,7 +97,7 @@ def bounds(claims: Claims) -> None:
 
 def main() -> None:
     claims = Claims("delayed_scavenger")
-    for part in (oscillations, critical_delay, boundary_points, bounds):
+    for part in (oscillations, critical_delay, delay_and_harvest, boundary_points, bounds):
         part(claims)
     claims.write()
 

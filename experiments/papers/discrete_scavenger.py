@@ -4,6 +4,7 @@ import numpy as np
 from claims import Claims, matches, numbers, with_species
 
 import jaxeco as je
+from jaxeco.analysis.long_run.unbounded import growth_text
 
 scenario = je.models.discrete_scavenger
 # In the order of the paper's figures: the point that each calls stable.
@@ -57,6 +58,14 @@ def main() -> None:
     point = with_species(je.equilibria(scenario("prey_scavenger", as_printed=True)), "prey", "scavenger")
     computed = numbers(point.values) if point else "no such point; it needs r x z and s y z for r z and s z"
     claims.add("The equations as printed have Figure 3's point", computed, point)
+    invasion = je.invasion(scenario())
+    rate = next(one.rates["scavenger"] for one in invasion if one.present == ("prey", "predator"))
+    runaway = "; ".join(growth_text(*one) for resident in invasion for one in resident.growth.items())
+    claims.add(
+        "All three coexist in Figure 5",
+        f"the scavenger invades the others at the rate {rate:.6f}; alone and above d/g, the {runaway}",
+        rate > 0,
+    )
     claims.draw(
         "orbits", je.orbit_diagram(scenario("prey_predator"), "h", (0.35, 0.59)), species=["prey", "predator"]
     )

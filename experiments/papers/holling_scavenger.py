@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from claims import Claims, matches, numbers, with_species
+from claims import Claims, matches, numbers, unbounded_in, with_species
 
 import jaxeco as je
 
@@ -93,6 +93,16 @@ def theorem(claims: Claims) -> None:
     claims.add("The function V of that proof never rises", computed, check.passed)
 
 
+def boundedness(claims: Claims) -> None:
+    for name in ("equilibria", "coexistence", "prey_only"):
+        found = unbounded_in(scenario(name))
+        claims.add(
+            f"All solutions are uniformly bounded (`{name}`)",
+            found or "every attractor is bounded",
+            not found,
+        )
+
+
 def coexistence(claims: Claims) -> None:
     model = scenario("coexistence")
     end = je.simulate(model, np.linspace(0, 20_000, 1001), rtol=1e-10).values[-1]
@@ -112,7 +122,7 @@ def coexistence(claims: Claims) -> None:
 
 def main() -> None:
     claims = Claims("holling_scavenger")
-    for part in (figures, equilibria, theorem, coexistence):
+    for part in (figures, equilibria, theorem, boundedness, coexistence):
         part(claims)
     claims.write()
 

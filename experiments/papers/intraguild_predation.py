@@ -43,6 +43,25 @@ def equilibria(claims: Claims) -> None:
     )
 
 
+def persistence(claims: Claims) -> None:
+    found = [je.invasion(model) for model in MODELS.values()]
+    lost = [
+        "; ".join(
+            f"{name} {rate:.3g}"
+            for one in own
+            for name, rate in one.rates.items()
+            if len(one.present) == 2 and rate < 0
+        )
+        for own in found
+    ]
+    claims.add(
+        "The three species can coexist (as a stable interior point would imply)",
+        f"{sum(own.permanent is False for own in found)} of 5 figures are not permanent. The rates that are "
+        f"negative on the cycles of the other two: {', '.join(f'({one})' for one in lost)}",
+        all(own.permanent for own in found),
+    )
+
+
 def runs(claims: Claims) -> None:
     for number, model in MODELS.items():
         run = je.simulate(model, np.linspace(0, 50, 2001), rtol=1e-11)
@@ -59,6 +78,7 @@ def runs(claims: Claims) -> None:
 def main() -> None:
     claims = Claims("intraguild_predation")
     equilibria(claims)
+    persistence(claims)
     runs(claims)
     claims.write()
 

@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
-from claims import Claims, matches, numbers, with_species
+from claims import Claims, matches, numbers, unbounded_in, with_species
 
 import jaxeco as je
 
@@ -30,6 +30,20 @@ def dynamics(claims: Claims) -> None:
         f"a {first.criticality} Hopf point at {first.value:.6f}, frequency {first.frequency:.6f}; cycles "
         f"return at {second.value:.6f}, and the alternative prey's equilibrium reaches 0 at {loss.value:.6f}",
         first.changes_stability,
+    )
+
+
+def attack_and_refuge(claims: Claims) -> None:
+    found = je.bifurcation_curves(scenario(), {"a2": (0.2, 0.7), "m": (0, 0.95)})
+    claims.draw("a2_m", found)
+    hopf = next(curve for curve in found.curves if curve.kind == "hopf" and len(curve.present) == 3)
+    verdicts = [je.invasion(scenario(name)).permanent for name in ("cycle", "focus")]
+    unbounded = "".join(unbounded_in(scenario(name)) for name in ("cycle", "focus"))
+    claims.add(
+        "All three coexist in both examples",
+        f"{verdicts.count(True)} of 2 are permanent, and {unbounded or 'every attractor is bounded'}; "
+        f"their equilibrium has no Hopf point for a refuge over {hopf.values['m'].max():.3f}",
+        all(verdicts) and not unbounded,
     )
 
 
@@ -98,7 +112,7 @@ def theorem(claims: Claims) -> None:
 
 def main() -> None:
     claims = Claims("refuge_alternative_prey")
-    for part in (dynamics, formulas, thresholds, theorem):
+    for part in (dynamics, attack_and_refuge, formulas, thresholds, theorem):
         part(claims)
     claims.write()
 

@@ -77,7 +77,8 @@ def linearise(
 ) -> Linear:
     """`states` is (points, species), or (points, 1 + delays, species) to give the past as well.
 
-    Without `times`, a seasonal model is averaged over its year, which tells its scales and gives first guesses.
+    Without `times`, a seasonal model is averaged over its year, which tells its scales and gives first
+    guesses.
     """
     points, count, size, lags = len(states), len(model.species), len(model.names), 1 + len(model.delays)
     averaged_over = model.period if times is None else None

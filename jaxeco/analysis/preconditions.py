@@ -36,8 +36,8 @@ def unforced(model: Model, lacks: str = "equilibria") -> Model:
     if model.spec.uses_time:
         raise ModelError(
             f"{model.name} reads the time t, so it has no {lacks}. If it repeats every year, build it with "
-            "period= and the length of the year. Otherwise put a parameter in place of the term that holds t, "
-            "or study the forced model with je.simulate and je.lyapunov_exponents."
+            "period= and the length of the year. Otherwise put a parameter in place of the term that holds "
+            "t, or study the forced model with je.simulate and je.lyapunov_exponents."
         )
     return model
 

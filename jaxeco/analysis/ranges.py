@@ -79,7 +79,9 @@ class Axis(NamedTuple):
         return (value - self.low) / (self.high - self.low)
 
     def vector(self, base: Float[np.ndarray, " numbers"], position: float) -> Float[np.ndarray, " numbers"]:
-        return self.vectors(base, np.array([position]))[0]
+        vector = np.array(base)
+        vector[self.slot] = self.value(position)
+        return vector
 
     def vectors(
         self, base: Vectors, positions: Float[np.ndarray, " rows"]

@@ -54,7 +54,8 @@ class Outlook(Result):
         )
         return (
             f"All species persist, at rest or cycling, with probability {self.persistent:.2f}{permanent}. "
-            f"An {'annual cycle' if self.seasonal else 'equilibrium'} with every species exists with probability {self.feasible:.2f}, and is stable "
+            f"An {'annual cycle' if self.seasonal else 'equilibrium'} with every species exists with "
+            f"probability {self.feasible:.2f}, and is stable "
             f"with probability {self.stable:.2f}{neutral}."
         )
 
@@ -133,14 +134,15 @@ def outlook(model: Model, vectors: Float[np.ndarray, "draws numbers"], level: fl
     every, invasion = residents.communities, {}
     permanent = [permanence([one for one in own if not one.face.all()]).permanent for own in every]
     persistent = [lasting or persists(own) for lasting, own in zip(permanent, every, strict=True)]
-    asked = {"that all species persist": persistent}
+    asked = {"if all persist": persistent}
     for i, name in enumerate(model.species):
         verdicts = [can_invade(i, own) for own in every]
         if any(one is not None for one in verdicts):
             invasion[name] = _share(verdicts)
-            asked[f"that {name} can invade"] = verdicts
+            asked[f"if {name} can invade"] = verdicts
     doubts = [
-        f"In {verdicts.count(None) / len(vectors):.0%} of the draws it could not be told, and so is not counted, {what}."
+        f"In {verdicts.count(None) / len(vectors):.0%} of the draws it could not be told {what}. "
+        "They count as no."
         for what, verdicts in asked.items()
         if verdicts.count(None) >= 0.01 * len(vectors)
     ]

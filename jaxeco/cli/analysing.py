@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -157,8 +158,9 @@ def analyse(
     force: Force = False,
     source: Source = None,
     series: Series = None,
+    graph: Annotated[bool, typer.Option("--graph", help="With --out, also draw the invasion graph.")] = False,
 ) -> None:
-    """List a model's equilibria or annual cycles, and who can invade whom; for a saved fit, with probabilities."""
+    """List the equilibria or annual cycles, and who can invade whom; for a fit, with probabilities."""
     saved, change = _saved(model, scenario, source), numbers("--set", settings)
     chosen = load_model(model, scenario, settings) if saved is None else _fitted(saved, series, change)
     _check_solver(solver)
@@ -166,20 +168,22 @@ def analyse(
         _times(chosen, until, 2)
     offered: dict[str, tuple[bool, Callable[[], Result]]] = {
         "invasion": (True, lambda: je.invasion(chosen)),
-        "outlook": (
-            saved is not None,
-            lambda: saved.stability(series=series, change=change, draws=400, seed=seed),
-        ),  # type: ignore[union-attr]
         "lyapunov_check": (lyapunov, lambda: je.check_lyapunov(chosen, seed=seed)),
         "cycle": (cycle, lambda: je.limit_cycle(chosen, solver=solver)),
         "exponents": (exponents, lambda: je.lyapunov_exponents(chosen, solver=solver)),
         "survey": (survey, lambda: je.survey(chosen, seed=seed, solver=solver)),
     }
+    if saved is not None:
+        offered["outlook"] = (
+            True,
+            partial(saved.stability, series=series, change=change, draws=400, seed=seed),
+        )
     extras, plots = (
         {name: work for name, (wanted, work) in offered.items() if wanted},
         _run_plots(chosen, until, solver),
     )
-    claim(out, force, "analysis.json", "equilibria.png", *plots, *(f"{name}.png" for name in extras))
+    drawn = [name for name in extras if graph or name != "invasion"]
+    claim(out, force, "analysis.json", "equilibria.png", *plots, *(f"{name}.png" for name in drawn))
     found = je.equilibria(chosen)
     data = found.to_dict()
     texts: list[object] = [found, *(found if details else [])]
@@ -187,7 +191,7 @@ def analyse(
     for name, work in extras.items():
         try:
             data[name] = work()
-            plots[f"{name}.png"] = data[name].plot
+            plots |= {f"{name}.png": data[name].plot} if name in drawn else {}
             texts.append(data[name])
         except (SolveError, ModelError) as error:  # That there is no cycle, say, is an answer.
             if isinstance(error, ModelError) and name != "invasion":

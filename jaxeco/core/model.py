@@ -375,8 +375,8 @@ def checked_period(value: object, step_length: float | None) -> float | None:
     period = as_numbers("period", value)
     if is_traced(period) or period.shape or not 0 < period < np.inf:
         raise ModelError(f"period must be a fixed positive number, the length of the year, not {value!r}.")
-    steps = period / (step_length or period)
-    if abs(steps - max(steps.round(), 1)) > 1e-9 * steps:
+    steps = float(period) / (step_length or float(period))
+    if abs(steps - max(round(steps), 1)) > 1e-9 * steps:
         raise ModelError(
             f"The period {period:.12g} must be a whole number of the map's steps, which are "
             f"{step_length:.12g} long."

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.core.arrays import Scalar, Times
+from jaxeco.core.arrays import ScalarLike, Times
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.names import named_state
@@ -23,7 +23,7 @@ def _values(
     given = zip(model.spec.covariates, model.drivers.covariates, strict=True)
     covariates = {name: jnp.ones(()) if curve is None else jnp.mean(curve.values) for name, curve in given}
 
-    def at(t: Scalar, rows: Float[Array, "lags species"]) -> Float[Array, " values"]:
+    def at(t: ScalarLike, rows: Float[Array, "lags species"]) -> Float[Array, " values"]:
         n, p = named_state(model.species, rows[0]), model.named_params(covariates)
         levels = jnp.array([trigger.when(t, n, p) for trigger in model.spec.triggers], float)
         return jnp.concatenate([model.evaluate(t, rows[0], rows[1:], covariates), levels])

@@ -149,7 +149,7 @@ class _Search:
         return np.char.startswith(self.study.names, "process_") & self.starts.is_noise
 
     def try_nested(self) -> None:
-        """The fit without process noise is a limit of this one, and may be a better optimum than any found."""
+        """The fit without process noise is a limit of this one, and may be better than any found."""
         if not self._deterministic or self.watch.must_stop():
             return
         start = np.where(self._is_process, self.starts.guess - 8, self._deterministic[0])

@@ -230,8 +230,8 @@ class InferenceResult(Result):
     ) -> tipping.TippingPoint:
         """Where in `span` a parameter makes coexistence gain or lose stability, and how far off that is.
 
-        With `cycles`, a stable cycle that takes over from the equilibrium is no change. What counts then is its
-        own fold, flip, torus or homoclinic end, or the loss of a species from it.
+        With `cycles`, a stable cycle that takes over from the equilibrium is no change. What counts then is
+        its own fold, flip, torus or homoclinic end, or the loss of a species from it.
         """
         return tipping.tipping_point(
             *self._ensemble(series, change, draws, seed), parameter, span, level, cycles

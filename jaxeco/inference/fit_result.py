@@ -195,8 +195,8 @@ class Fit(InferenceResult):
         if spike := self._optimum.spike:
             messages.append(
                 f"All noise has shrunk so that the first count is matched exactly. That adds {spike:.0f} "
-                "to the log-likelihood, and could add any amount, so this is no true optimum. Fix sigma, give "
-                "it a prior, or raise starts."
+                "to the log-likelihood, and could add any amount, so this is no true optimum. Fix sigma, "
+                "give it a prior, or raise starts."
             )
         if self._study.size <= len(self._values) and not self._study.unknowns.priors:
             messages.append(

@@ -57,3 +57,36 @@ def draws():
         return model.vector * np.random.default_rng(1).lognormal(0, spread, (count, len(model.names)))
 
     return scatter
+
+
+@pytest.fixture(scope="session")
+def two_consumers():
+    """Armstrong and McGehee's: B can invade the cycle of R and A, but not their equilibrium."""
+
+    def rates(t, n, p):
+        eaten = n.R / (1 + n.R)
+        return [
+            n.R * (1 - n.R / p.K) - eaten * n.A - p.b * n.R * n.B,
+            n.A * (eaten - p.dA),
+            n.B * (p.b * n.R - p.dB),
+        ]
+
+    return je.ODE(rates, {"R": 2, "A": 1, "B": 0.5}, {"K": 5, "b": 0.2, "dA": 0.5, "dB": 0.26})
+
+
+@pytest.fixture(scope="session")
+def seasonal_predator():
+    """Rinaldi and Muratori's, in units of `u`."""
+
+    def rates(t, n, p):
+        x, y = n[:] / p.u
+        eaten = 2 * x / (p.b0 * (1 + p.eps * jnp.sin(2 * np.pi * t)) + x)
+        return 2 * np.pi * p.u * jnp.array([x * (1 - x) - eaten * y, y * (eaten - 1)])
+
+    return je.ODE(rates, {"x": 0.4, "y": 0.2}, {"b0": 0.6, "eps": 0.5, "u": 1}, period=1)
+
+
+@pytest.fixture(scope="session")
+def in_units():
+    """A model whose abundances are in units of `u`, with that changed."""
+    return lambda model, u: model.replace(u=u, **{f"{name}_0": u * x for name, x in model.initial.items()})

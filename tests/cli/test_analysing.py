@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+import jaxeco as je
+
 
 def test_analyse(command, tmp_path):
     ran = command("analyse", "ricker", "--scenario", "cycle", "--details", "--cycle", "--out", tmp_path)
@@ -28,6 +30,23 @@ def test_bifurcate(command, tmp_path):
     )
 
 
+def test_invasion_and_curves_of_a_saved_fit(command, tmp_path):
+    model, saved = je.models.ricker().replace(r=1.6, population_0=30), tmp_path / "fit.nc"
+    je.fit(model, je.simulate_counts(model, range(15), sigma=0.1)).save(saved)
+    told = json.loads(command("analyse", saved, "--json", "--graph", "--out", tmp_path).out)
+    assert (
+        told["outlook"]["persistent"] == 1
+        and told["invasion"]["permanent"]
+        and (tmp_path / "invasion.png").exists()
+    )
+    ran = command(
+        "bifurcate", saved, "--vary", "r=1:2.6", "--vary", "K=50:150", "--curves", "--out", tmp_path
+    )
+    assert "draws beyond" in ran.out and (tmp_path / "curves.png").exists()
+    told = json.loads(command("bifurcate", saved, "--vary", "r=1:2.6", "--tipping", "cycles", "--json").out)
+    assert told["value"] == pytest.approx([2.526] * 3, abs=1e-3)
+
+
 def test_sensitivity(command, tmp_path):
     told = json.loads(command("sensitivity", "logistic", "--until", 200, "--json", "--out", tmp_path).out)
     assert told["elasticities"]["K"][-1] == [pytest.approx(1)] and (tmp_path / "sensitivity.png").exists()
@@ -44,6 +63,8 @@ def test_sensitivity(command, tmp_path):
         ("bifurcate ricker --vary r=1", "LOW:HIGH"),
         ("bifurcate ricker --vary rr=1:2", "Did you mean 'r'"),
         ("bifurcate ricker --vary r=1:2 --vary K=1:2 --orbits", "once"),
+        ("bifurcate ricker --vary r=1:2 --curves", "twice"),
+        ("bifurcate ricker --vary r=1:2 --tipping cycles", "saved result"),
         ("sensitivity ricker --vary r=1:2", "--until"),
         ("analyse ricker --until -3", "positive"),
     ],

@@ -57,6 +57,14 @@ def test_a_blind_fit_of_a_hard_series_is_as_good_as_one_from_the_truth(number):
 
 
 @pytest.mark.slow
+def test_a_fit_with_process_noise_is_no_worse_than_the_one_without():
+    _, guess, counts = hard_series(43)
+    assert (
+        je.fit(guess, counts, process_noise=True).log_likelihood > je.fit(guess, counts).log_likelihood - 1e-3
+    )
+
+
+@pytest.mark.slow
 def test_a_hidden_species_does_not_lead_a_long_search_into_a_spike():
     _, guess, counts = hard_series(1034)
     assert je.fit(guess, counts, process_noise=True, starts=160).estimates["sigma_prey"] > 0.05

@@ -50,7 +50,7 @@ def is_made_by_users(kind):
 
 def result_types():
     """Every result, and the records that they hold, whether or not `jaxeco` exports its name."""
-    held = ("Attractor", "Branch", "Condition", "Index", "Profile")
+    held = ("Attractor", "Branch", "Condition", "Cycle", "Index", "Profile")
     for module in pkgutil.walk_packages(je.__path__, "jaxeco."):
         if module.name.endswith("__main__"):
             continue

@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Shaped
 from jaxeco.analysis.equilibria import root_search
 from jaxeco.analysis.equilibria.ensemble import checked_draws, roots_over, tabulate
 from jaxeco.analysis.equilibria.spectra import crossing_kind, spectrum_at
-from jaxeco.analysis.linear import initial_scale
+from jaxeco.analysis.linear import initial_scale, unsigned
 from jaxeco.analysis.ranges import Axis
 from jaxeco.core.arrays import NumbersLike, States, Vectors
 from jaxeco.core.model import Model
@@ -71,7 +71,8 @@ def _narrow(
         weights[1 - side, rows] *= np.where(last[rows] == side, 0.5, 1)
         weights[side, rows], last[rows] = 1, side
     lost = (np.abs(stable.states) < 1e-2 * np.abs(first.states)).any(1) & np.isnan(other.margin)
-    persists = np.abs(other.states - stable.states).max(1) < 1e-3 * np.abs(stable.states).max(1)
+    sizes = np.abs(stable.states) + ~unsigned(model) * initial_scale(model)
+    persists = np.abs(other.states - stable.states).max(1) < 1e-3 * sizes.max(1)
     is_map = model.step_length is not None
     kinds = np.array([crossing_kind(root, is_map) for root in stable.root], "<U14")
     kinds = np.where(lost | (persists & (kinds == "")), "transcritical", np.where(persists, kinds, "fold"))

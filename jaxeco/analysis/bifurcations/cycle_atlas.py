@@ -121,7 +121,7 @@ class CycleAtlas:
         return False
 
     def take_notes(self) -> list[str]:
-        """What has gone wrong since the last call. A birth is no loss if its branch was found from elsewhere."""
+        """What has gone wrong since the last call, but for births whose branch was found from elsewhere."""
         notes, self._troubles = (
             [note for note, birth in self._troubles if not (birth and self._is_reached(birth))],
             [],
@@ -141,7 +141,7 @@ class CycleAtlas:
         """How a run ends. A cycle that it ends on is a source too."""
         last, step = run.orbits[-1], self.model.step_length
         scheme, place = last.scheme, Junction.at(last)
-        swings = np.ptp(last.found.profile.values, axis=0)
+        swings = np.ptp(last.found.waveform.values, axis=0)
         if run.ending == "stuck":
             self._note(scheme.face, *place[:2], f"could be followed no further: {run.reason}")
         if run.ending not in ("collapse", "loss"):
@@ -175,13 +175,21 @@ class CycleAtlas:
             return
         if special.kind == "flip":
             first = partial(seeds.from_flip, orbit=solved.orbit, position=solved.position)
-            self._add_birth(_FLIP, Junction.at(solved, 2), scheme.face, first, doublings + 1)
+            self._add_birth(
+                _FLIP,
+                Junction.at(solved, 2)._replace(position=special.position),
+                scheme.face,
+                first,
+                doublings + 1,
+            )
         elif special.test.kind == "invasion":
             group = scheme.groups[int(special.test.which)]
             wider = scheme.face | np.isin(np.arange(scheme.face.size), group)
             face = closed(self.model, solved.orbit.vector, wider[None])[0]
             first = partial(seeds.from_invasion, resident=solved, invaders=group)
-            self._add_birth(_INVASION, Junction.at(solved), face, first, doublings)
+            self._add_birth(
+                _INVASION, Junction.at(solved)._replace(position=special.position), face, first, doublings
+            )
 
     def _start(self, family: Family, source: _Source) -> Solved | None:
         """The first orbit, unless it is on a branch that is known or is no branch at all."""
@@ -228,7 +236,9 @@ class CycleAtlas:
     def follow_simulated(self, runs: Oscillations) -> None:
         """Follow the shortest of the cycles that runs reached and that lie on no branch yet."""
         fates, tried = runs.fates, 0
-        for row in sorted(np.flatnonzero(fates.kinds == "cycle"), key=lambda row: fates.periods[row]):
+        for row in sorted(
+            np.flatnonzero(fates.kinds == "cycle").tolist(), key=lambda row: fates.periods[row]
+        ):
             face, period, vector = fates.persists[row], float(fates.periods[row]), runs.vectors[row]
             doublings, position = (
                 self._doublings_in(face, period),
@@ -245,7 +255,7 @@ class CycleAtlas:
             self.follow_waiting()
 
     def _doublings_in(self, face: SpeciesMask, period: float) -> int:
-        """As if the cycle came by doubling from the shortest of its species, which limits further doublings."""
+        """As if the cycle came by doubling from the shortest with its species, which limits further ones."""
         present = names_of(self.model, face)
         periods = [np.median(branch.periods) for branch in self.branches if branch.present == present]
         return int(max(0, np.ceil(np.log2(period / min(periods, default=period)) - 0.4)))

@@ -81,9 +81,10 @@ def _bounding(diagram: Diagram, longer: bool) -> list[CyclePoint]:
 def cycle_boundary(
     model: Model, vectors: NumbersLike, parameter: str, span: tuple[float, float], longer: bool = True
 ) -> Boundary:
-    """As `stability_boundary`, but a cycle that takes over smoothly from the equilibrium counts as stable too.
+    """As `stability_boundary`, but a cycle that takes over smoothly from the equilibrium is no change.
 
-    In a seasonal model the annual cycle stands for the equilibrium, and only it counts unless `longer` ones do.
+    In a seasonal model the annual cycle stands for the equilibrium, and only it counts unless `longer` ones
+    do.
     """
     model, vectors = checked_draws(model, vectors)
     axis = Axis.checked(model, parameter, span)
@@ -110,7 +111,7 @@ def cycle_boundary(
             lost[i] |= np.isnan(value)
             if axis.low <= value <= axis.high and not abs(values[i] - own[i]) <= abs(value - own[i]):
                 values[i], kinds[i] = value, point.kind
-    doubt = f"In {lost.mean():.0%} of the draws a special point of the cycles vanished or could not be found again."
+    doubt = f"In {lost.mean():.0%} of the draws a special point of the cycles could not be found again."
     return Boundary(
         values, kinds, [*diagram.notes, *(diagram.cycle_notes if longer else ()), *[doubt] * bool(lost.any())]
     )

@@ -1,7 +1,7 @@
 """A branch of cycles and its special points, as users see them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,7 +145,7 @@ class CycleBranch:
         cls, orbits: list[Solved], special: Sequence[Special], axis: Axis, ends: tuple[End, End]
     ) -> "CycleBranch":
         edges = {one.solved: one.changes_stability for one in special if one.kind != "homoclinic"}
-        rows: list[_Row] = []
+        exact, rows = {one.solved: one.position for one in special if one.kind != "homoclinic"}, list[_Row]()
         # Beside its birth a cycle is all but neutral, and takes the first clear verdict.
         clear = next((kind for one in orbits if (kind := one.multipliers.stability) != "neutral"), "neutral")
         for orbit in orbits:
@@ -153,8 +153,8 @@ class CycleBranch:
             is_blurred = multipliers.error > RELIABLE or multipliers.stability == "neutral"
             own = clear = clear if is_blurred else multipliers.stability
             own = ("neutral" if edges[orbit] else "unstable") if orbit in edges else own
-            light = replace(orbit, found=replace(orbit.found, matrix=np.zeros((0, 0))))
-            rows.append(_Row(Junction.at(orbit), own, np.append(multipliers.every, 0)[0], light))
+            place = Junction.at(orbit)._replace(position=exact.get(orbit, orbit.position))
+            rows.append(_Row(place, own, np.append(multipliers.every, 0)[0], orbit))
         first, last = (
             [row._replace(place=end.junction)] if end.junction else []
             for row, end in zip((rows[0], rows[-1]), ends, strict=True)

@@ -30,8 +30,9 @@ from jaxeco.core.result import Result, table
 class Diagram(Result):
     """A bifurcation diagram: `points` in order of the parameter, and the `branches` that they lie on.
 
-    Those are of equilibria, or of a seasonal model's annual cycles at the start of the year. Cycles are followed
-    when `cycle_branches` or `cycle_points` is first read, and what stopped any is then in `cycle_notes`.
+    Those are of equilibria, or of a seasonal model's annual cycles at the start of the year. Cycles are
+    followed when `cycle_branches` or `cycle_points` is first read, and what stopped any is then in
+    `cycle_notes`.
     """
 
     model: Model
@@ -80,7 +81,8 @@ class Diagram(Result):
     @cached_property
     def cycles(self) -> dict[str, Shaped[np.ndarray, "..."]]:
         """The parameter's `values`, and the `lowest` and `highest` state, of the oscillations that runs
-        reach from beside unstable spirals. They are simulated, so chaos is among them and no unstable cycle is.
+        reach from beside unstable spirals. They are simulated, so chaos is among them and no unstable cycle
+        is.
         """
         return self._runs.ranges(self._begun.axis, self._runs.is_beside)
 
@@ -168,8 +170,8 @@ def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Dia
     """Follow every feasible branch of equilibria and of cycles as `parameter`, or a delay, goes over `span`.
 
     Branches are sought at 18 values of the parameter (7, for annual cycles) and at every special point. An
-    isolated loop between two of those values, or two crossings that undo each other within 1% of the span (3%,
-    for cycles), can be missed. Cycles are followed through three period doublings.
+    isolated loop between two of those values, or two crossings that undo each other within 1% of the span
+    (4%, for cycles), can be missed. Cycles are followed through three period doublings.
     """
     model = repeating(model)
     axis = Axis.checked(model, parameter, span)

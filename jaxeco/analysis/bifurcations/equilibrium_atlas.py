@@ -39,7 +39,7 @@ class _Atlas:
 
     def __init__(self, model: Model, axis: Axis, seeds: Float[np.ndarray, " seeds"]) -> None:
         self.model, self.axis = model, axis
-        positions = np.append(seeds, np.clip(axis.position(model.vector[axis.slot]), 1e-5, 1 - 1e-5))
+        positions = np.append(seeds, np.clip(axis.position(model.vector[axis.slot]) + 1.3e-5, 1e-5, 1 - 1e-5))
         vectors = axis.vectors(model.vector, positions)
         faces = root_search.ordered(
             np.concatenate(

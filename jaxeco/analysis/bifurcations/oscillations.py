@@ -1,4 +1,4 @@
-"""The oscillations that runs reach along a diagram. They find chaos, and cycles with no Hopf point in range."""
+"""What runs reach along a diagram. They find chaos, and cycles whose Hopf point is out of range."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -24,11 +24,12 @@ _CAUSES = {
     "invadable": "The community is permanent: every attractor that lacks a species can be invaded, and no "
     "round of invasions leads to a loss.",
     "resists": "The community is not permanent: nothing can invade {}.",
-    "attracting cycle": "The community is not permanent: {} replace one another in turn, with ever deeper troughs.",
-    "undecided cycle": "Permanence is undecided: {} replace one another in turn, and the rates do not tell whether "
-    "the troughs deepen.",
+    "attracting cycle": "The community is not permanent: {} replace one another in turn, with ever "
+    "deeper troughs.",
+    "undecided cycle": "Permanence is undecided: {} replace one another in turn, and the rates do not "
+    "tell whether the troughs deepen.",
     "unbounded": "Permanence is undecided: {} grows without bound, where no invasion rate is defined.",
-    "unknown sign": "Permanence is undecided: on {}, the residents did not settle or no rate is clearly positive.",
+    "unknown sign": "Permanence is undecided: on {}, runs did not settle or no rate is clearly positive.",
 }
 
 
@@ -39,8 +40,8 @@ class Resident(Result):
     A rate is for a unit of time, or the log of a factor for a step of a map. Stages of one species share one.
 
     Attributes:
-        kind: "equilibrium", "cycle", "irregular" (chaos or a torus), "family of cycles" (neutral ones; the rate is
-            their median), "family of equilibria", "unsettled", or "unbounded" (whose rates are NaN).
+        kind: "equilibrium", "cycle", "irregular" (chaos or a torus), "family of cycles" (neutral ones; the
+            rate is their median), "family of equilibria", "unsettled", or "unbounded" (whose rates are NaN).
         growth: the rate of any species that grows without bound.
     """
 
@@ -130,8 +131,8 @@ class Invasion(Result, list[Resident]):
 def _exceptions(model: Model, repellers: list[Community]) -> list[str]:
     held = [one for one in repellers if not one.face.all() and (one.signs[~one.face] < 0).all()]
     return [
-        f"The unstable {one.kind} of {listing(names_of(model, one.face))} is such an exception, since nothing "
-        "invades there. So the community is not permanent in the strictest sense."
+        f"The unstable {one.kind} of {listing(names_of(model, one.face))} is such an exception, since "
+        "nothing invades there. So the community is not permanent in the strictest sense."
         for one in held
     ]
 

@@ -1,7 +1,7 @@
 """The invasion graph, and what it tells of permanence (Hofbauer and Schreiber 2022).
 
-Where the graph has a cycle, as in rock, paper and scissors, the sizes of the rates decide by Hofbauer's (1981)
-criterion: some positive weights must make the weighted sum of the rates positive all round it.
+Where the graph has a cycle, as in rock, paper and scissors, the sizes of the rates decide by Hofbauer's
+(1981) criterion: some positive weights must make the weighted sum of the rates positive all round it.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
 
 
 def invasion_graph(communities: Sequence[Community]) -> Bool[np.ndarray, "communities communities"]:
-    """An edge leads to another community if all that it adds can invade, and none that it drops can return."""
+    """An edge leads to a community if all that it adds can invade, and none that it drops can return."""
     if not communities:
         return np.zeros((0, 0), bool)
     faces, signs = np.array([one.face for one in communities]), np.array([one.signs for one in communities])
@@ -54,7 +54,7 @@ def permanence(communities: Sequence[Community]) -> Verdict:
     """From the attractors that lack a species."""
 
     def those(flags: list[bool | np.bool_]) -> list[int]:
-        return np.flatnonzero(flags).tolist()
+        return np.flatnonzero(np.array(flags)).tolist()
 
     if resisting := those([(one.signs[~one.face] < 0).all() for one in communities]):
         return Verdict(False, "resists", resisting)

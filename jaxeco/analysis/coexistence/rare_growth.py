@@ -1,7 +1,7 @@
 """The long-run growth rate of a rare species in a community that cycles or is chaotic.
 
-The model is given one more state, the logarithm of the invader's size, while the invader's own states hold only
-its make-up by stage and never act on the residents. The ordinary solver then follows seasons, events and
+The model is given one more state, the logarithm of the invader's size, while the invader's own states hold
+only its make-up by stage and never act on the residents. The ordinary solver then follows seasons, events and
 delays. The rate is a weighted Birkhoff average (Das and others 2017), which on a cycle or a torus converges
 faster than any power of the run's length.
 """
@@ -96,7 +96,7 @@ def _mean_rise(log_sizes: Float[np.ndarray, "*rows times"]) -> Float[np.ndarray,
 
 
 class Trials(NamedTuple):
-    """Invasions to try. Each vector starts a run that reaches the residents' attractor after the transient."""
+    """Invasions to try. Each vector starts a run that is on the attractor after the transient."""
 
     vectors: Float[np.ndarray, "rows numbers"]
     absent: Bool[np.ndarray, "rows species"]
@@ -110,7 +110,7 @@ class Trials(NamedTuple):
 def rare_growth(
     model: Model, trials: Trials, scale: SpeciesSizes, settings: Settings, precise: bool
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-    """Each rate (NaN if its run fails) and its standard error. Unless `precise`, only its sign is made sure."""
+    """Each rate (NaN if its run fails) and its standard error. Unless `precise`, only its sign is sure."""
     wider, count, unit = _with_invader(model), len(model.species), model.step_length or 1
     weights, starts = (
         trials.invaders / scale,

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -51,10 +52,10 @@ class _Runs(NamedTuple):
 
 
 class Residents:
-    """The attractors on each face, for each draw. With `whole`, also some with every species, if there are any.
+    """The attractors on each face, for each draw. With `whole`, also one with every species, if any.
 
-    Equilibria and annual cycles are solved for. Other attractors are sought by runs from beside every unstable
-    one, from scattered starts for a few draws, and for the other draws from what those reached. Past
+    Equilibria and annual cycles are solved for. Other attractors are sought by runs from beside every
+    unstable one, from scattered starts for a few draws, and for the other draws from what those reached. Past
     `MOST_FACES` there are no runs, and a face with a growing oscillation counts as unsettled.
     """
 
@@ -135,9 +136,7 @@ class Residents:
             return None
         runs = self._run(starts)
         if starts := [one for one in self._borrowed_starts(runs) if one[0].size]:
-            more = self._run(starts)
-            joined = map(np.concatenate, zip(runs[:2], more[:2], strict=True))
-            runs = _Runs(*joined, Fates(*map(np.concatenate, zip(runs.fates, more.fates, strict=True))))  # type: ignore[call-arg]
+            runs = cast(_Runs, jax.tree.map(lambda *parts: np.concatenate(parts), runs, self._run(starts)))
         at_rest = runs.fates.kinds == "equilibrium"
         if self.model.period is None:  # A run may find an equilibrium that Newton's method missed.
             roots = root_search.refine(
@@ -192,7 +191,12 @@ class Residents:
 
     def _simulated(self, runs: _Runs) -> Iterator[tuple[int, Community]]:
         fates, clusters = runs.fates, list[tuple[str, Int[np.ndarray, " _"]]]()
-        is_new = (fates.status == 0) & (fates.kinds != "equilibrium") & ~self._is_annual(fates)
+        is_new = (fates.status == 0) & (fates.kinds != "equilibrium")
+        held = self.rest.take(self.rest.holds)
+        for row in np.flatnonzero(self._is_annual(fates)):  # It is new only if Newton's method missed it.
+            is_new[row] &= (
+                not (held.faces[held.owners == runs.owners[row]] == fates.persists[row]).all(1).any()
+            )
         is_new &= [
             self._can_oscillate(face) or kind != "unbounded"
             for face, kind in zip(fates.persists, fates.kinds, strict=True)
@@ -228,9 +232,9 @@ class Residents:
             rates = np.select([far > 1.2 * near, far < 0.9 * near], [np.inf, 0], far)
             for owner in np.flatnonzero((near > 0) & (far > 0)):
                 ends, growth = np.where(face, np.inf, 0), np.where(face, rates[owner], np.nan)
-                yield owner, Community(face, "unbounded", ends, ends, np.nan, nothing, nothing, growth)
+                yield int(owner), Community(face, "unbounded", ends, ends, np.nan, nothing, nothing, growth)
 
-    def _at_rest(self, row: int) -> Community:
+    def _at_rest(self, row: np.intp) -> Community:
         own, year, size = self.rest.take(np.array(row)), self.model.period, len(self.model.species)
         kind = "cycle" if year and own.faces.any() else "equilibrium"
         kind = (

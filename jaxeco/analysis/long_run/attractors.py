@@ -170,7 +170,9 @@ def _judge(
     kinds = np.where(solution.status != 0, "failed", np.where(at_rest, "equilibrium", "unsettled"))
     periods, turns = np.full(count, np.nan), np.zeros(count)
     for i in np.flatnonzero(kinds == "unsettled"):
-        window = solution.values[i], solution.log_values[i], alive[i]
+        # What is left of a signed state that dies away is the solver's noise.
+        is_moving = unsigned(model) | (np.abs(solution.values[i]).max(0) > 1e-9 * scales.largest)
+        window = solution.values[i], solution.log_values[i], alive[i] & is_moving
         if model.period is None:
             kinds[i], periods[i], turns[i] = recurrence(shape := shape_of(model, *window), is_map)
             # By the Poincaré-Bendixson theorem this is a cycle, whose spikes the samples only blur.

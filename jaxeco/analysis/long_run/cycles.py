@@ -132,10 +132,10 @@ def _multipliers(
 
 
 def _solved_for(model: Model, fate: Fates, period: float, settings: Settings) -> PeriodicOrbit:
-    sizes = np.maximum(np.abs(fate.lowest[0]), np.abs(fate.highest[0]))
-    scheme = Schemes(model, np.where(sizes > 0, sizes, 1)).of(fate.persists[0], model.vector, period)
-    guess = seeds.from_run(scheme, model.vector, fate.transients[0], period, settings)
-    return described(Family.fixed(scheme, model.vector).held_at(guess, 0.0))
+    sizes, vector = np.maximum(np.abs(fate.lowest[0]), np.abs(fate.highest[0])), np.asarray(model.vector)
+    scheme = Schemes(model, np.where(sizes > 0, sizes, 1)).of(fate.persists[0], vector, period)
+    guess = seeds.from_run(scheme, vector, fate.transients[0], period, settings)
+    return described(Family.fixed(scheme, vector).held_at(guess, 0.0))
 
 
 def _delay_multipliers(

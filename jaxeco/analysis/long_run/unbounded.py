@@ -18,7 +18,7 @@ _BREAKDOWNS = (Status.NOT_FINITE, Status.STALLED, Status.TOO_MANY_STEPS)
 
 
 class Runaways(NamedTuple):
-    """For each run, the growth rate of the species that have no bound (NaN for the rest), and a late window."""
+    """For each run, the rate of any species that has no bound (NaN for the rest), and a late window."""
 
     rates: States
     values: Float[np.ndarray, "rows times species"]

@@ -29,7 +29,7 @@ _MAGNIFY = np.vander(_FINE, 7) @ np.linalg.inv(np.vander(np.arange(-3.0, 4), 7))
 
 
 class Scales(NamedTuple):
-    """A model's own units: a typical period (a map's step, or a year), and the range of each species' sizes."""
+    """A model's own units: a typical period (or a step, or a year), and the range of each species' sizes."""
 
     time: float
     smallest: SpeciesSizes

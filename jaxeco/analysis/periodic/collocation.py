@@ -4,7 +4,8 @@ The orbit is a polynomial on each interval of the mesh, and meets the equations 
 periodic, it is its own past. Each interval has nodes of its own at both ends, so that an event can part them.
 """
 
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,19 +19,21 @@ from jaxeco.analysis.linear import FLOOR, Jacobians, delays_of, linearise
 from jaxeco.analysis.periodic.breaks import break_times, event_times
 from jaxeco.analysis.periodic.floquet import Multipliers, Roots, by_size
 from jaxeco.analysis.periodic.orbit import (
+    RTOL,
+    Appraisal,
     Linearised,
     Nodes,
     Numbers,
     Orbit,
     Phases,
-    Profile,
     Scheme,
     UnsolvedError,
+    Waveform,
 )
 from jaxeco.core.arrays import SpeciesSizes
 
-_DEGREE, _FEWEST, _MOST = 4, 12, 800  # intervals
-_TOLERANCE = 4e-5  # on each interval's last Legendre coefficient; the error is about a tenth of it
+_DEGREE, _FEWEST, _MOST = 4, 12, 1500  # intervals
+_TOLERANCE = 3e-6  # on each interval's last Legendre coefficient; a multiplier's error is about as large
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 _GAUSS, _WEIGHTS = (1 + legendre.leggauss(_DEGREE)[0]) / 2, legendre.leggauss(_DEGREE)[1] / 2
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, _DEGREE))
@@ -65,11 +68,6 @@ class _Lookup(NamedTuple):
         return np.einsum("...n,...ns->...s", self.basis, pieces[self.interval])
 
 
-def _profile(mesh: Phases, nodes: Nodes) -> Profile:
-    phases = (mesh[:-1, None] + np.diff(mesh)[:, None] * _SAMPLES).ravel()
-    return Profile(phases, _Lookup.of(mesh, phases).read(nodes))
-
-
 class _Evaluated(NamedTuple):
     """The equations at one orbit. Jacobians are by the chart's coordinates, times each interval's length."""
 
@@ -96,7 +94,7 @@ def _entries(at: _Evaluated, members: Int[np.ndarray, " members"]) -> _Entries:
     places = np.arange(count * width * size).reshape(count, width, size)
     gauss = places[:, 1:].reshape(count * _DEGREE, size)
     jacobians = at.jacobians[:, :, members[:, None], members]
-    terms = [
+    terms: list[tuple[np.ndarray | float, ...]] = [
         (places[:, 0], places[:, 0], 0, 1.0),
         (places[:, 0], np.roll(places[:, -1], 1, 0), (np.arange(count) == 0)[:, None], -at.kicks[:, members]),
         (places[:, 1:, None], places[:, None], 0, _SLOPES[..., None]),
@@ -114,7 +112,7 @@ def _entries(at: _Evaluated, members: Int[np.ndarray, " members"]) -> _Entries:
 
 
 def _monodromy(entries: _Entries) -> tuple[Float[np.ndarray, "past past"], Int[np.ndarray, " past"]]:
-    """The matrix that carries on, by one period, those nodes of the past that are read; and which they are."""
+    """The matrix that carries the nodes of the past that are read on by a period; and which they are."""
     rows, columns, back, values, size = entries
     depth = np.zeros(size, int)
     np.maximum.at(depth, columns, back)
@@ -184,12 +182,12 @@ class Collocation(Scheme):
         """The nodes' phases, moved a little into their own intervals."""
         return (mesh[:-1, None] + np.diff(mesh)[:, None] * _NODES.clip(1e-7, 1 - 1e-7)).ravel()
 
-    def laid_on_mesh(self, vector: Numbers, period: float, profile: Profile, fine: bool = False) -> Orbit:
+    def laid_on_mesh(self, vector: Numbers, period: float, waveform: Waveform, fine: bool = False) -> Orbit:
         pins, grid = self._pins(vector, period), np.linspace(0, 1, 129)
-        shape = profile.at(grid)
+        shape = waveform.at(grid)
         arcs = (np.abs(np.diff(shape, axis=0)) / np.maximum(np.ptp(shape, axis=0), 1e-3)).max(1, initial=0)
         mesh = self._mesh(pins, grid, (2 if fine else 1) * (16 / 128 + 4 * arcs))
-        return Orbit(vector, period, mesh, profile.at(self._inside(mesh)), pins)
+        return Orbit(vector, period, mesh, waveform.at(self._inside(mesh)), pins)
 
     def _warped(self, orbit: Orbit) -> Phases:
         """The mesh, stretched so that its pins lie where the breaks now are."""
@@ -237,7 +235,9 @@ class Collocation(Scheme):
         jacobians = np.nan_to_num(jacobians * lengths[:, None, None, None])
         return _Evaluated(residual.ravel(), mesh, lookup, jacobians, kicks)
 
-    def linearise(self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR) -> Linearised:
+    def linearise(
+        self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
+    ) -> Linearised:
         """Delays and breaks move the points that are read, so those derivatives are differences."""
         at = self._evaluate(orbit, rare)
         by_period = by_direction = np.zeros_like(at.residual)
@@ -253,43 +253,17 @@ class Collocation(Scheme):
         entries, count = _entries(at, np.flatnonzero(self.face)), len(at.mesh) - 1
         pieces = orbit.nodes.reshape(count, _DEGREE + 1, self.face.sum())
         flow = (_NODE_SLOPES @ pieces / np.diff(at.mesh)[:, None, None]).reshape(orbit.nodes.shape)
-        roughness = (np.abs(_TO_LEGENDRE[-1] @ pieces).max(1, initial=0) / _TOLERANCE) ** (1 / _DEGREE)
-        # The mesh must also resolve the disturbances of absent species.
-        pace = np.abs(np.einsum("plii->pli", at.jacobians)[..., ~self.face]).sum(1).max(1, initial=0)
-        pace = np.minimum(pace.reshape(count, -1).max(1), 100 * np.diff(at.mesh))
-        return Linearised(
-            at.residual,
-            sparse.coo_array((entries.values, entries[:2]), shape=(entries.size,) * 2),
-            by_period,
-            by_direction,
-            flow,
-            np.maximum(roughness, pace),
-            partial(_profile, at.mesh, orbit.nodes),
-            partial(self._multipliers, at, entries, flow),
-        )
+        matrix = sparse.coo_array((entries.values, entries[:2]), shape=(entries.size,) * 2)
+        appraisal = _Collocated(self, orbit.nodes, at, flow)
+        return Linearised(at.residual, matrix, by_period, by_direction, flow, appraisal)
 
-    def _multipliers(self, at: _Evaluated, entries: _Entries, flow: Nodes) -> Multipliers:
-        own, error = np.zeros(0, complex), 0.0
-        if entries.size:
-            matrix, nodes = _monodromy(entries)
-            if self.base_period is None:  # The flow is the trivial multiplier's vector, and is projected out.
-                heading = flow.ravel()[nodes] / np.linalg.norm(flow.ravel()[nodes])
-                error = float(np.linalg.norm(matrix @ heading - heading) / max(1, np.abs(matrix).max()))
-                matrix = matrix - np.outer(heading, heading @ matrix)
-            own = _largest_roots(matrix)
-        invaders = [self._invader(at, group) for group in self.groups]
-        return Multipliers(own, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)
+    def refined(self, orbit: Orbit) -> Orbit:
+        old = self._warped(orbit)
+        mesh = np.sort(np.append(old, (old[:-1] + old[1:]) / 2))
+        nodes = _Lookup.of(old, self._inside(mesh)).read(orbit.nodes)
+        return orbit._replace(mesh=mesh, nodes=nodes, pins=self._pins(orbit.vector, orbit.period))
 
-    def _invader(self, at: _Evaluated, group: Int[np.ndarray, " members"]) -> tuple[Roots, float]:
-        own = at.jacobians[:, :, group[:, None], group]
-        if group.size == 1 and np.abs(own[:, 1:]).max() < 1e-30:
-            kicks = np.log(np.maximum(at.kicks[:, group], 1e-300)).sum()
-            growth = float((own[:, 0].reshape(-1, _DEGREE) @ _WEIGHTS).sum() + kicks)
-            return np.array([np.exp(min(growth, 690))], complex), growth
-        roots = _largest_roots(_monodromy(_entries(at, group))[0])
-        return roots, float(np.log(np.abs(roots).max(initial=1e-300)))
-
-    def remeshed(self, orbit: Orbit, found: Linearised) -> Orbit | None:
+    def remeshed(self, orbit: Orbit, found: Appraisal) -> Orbit | None:
         old, pins = self._warped(orbit), self._pins(orbit.vector, orbit.period)
         density = found.strain / np.diff(old)
         density = np.maximum.reduce([density, *(np.roll(density, k) / 1.3 for k in (-1, 1))])
@@ -300,3 +274,52 @@ class Collocation(Scheme):
         return orbit._replace(
             mesh=mesh, nodes=_Lookup.of(old, self._inside(mesh)).read(orbit.nodes), pins=pins
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _Collocated(Appraisal):
+    scheme: Scheme
+    nodes: Nodes
+    at: _Evaluated
+    flow: Nodes
+
+    @cached_property
+    def waveform(self) -> Waveform:
+        mesh = self.at.mesh
+        phases = (mesh[:-1, None] + np.diff(mesh)[:, None] * _SAMPLES).ravel()
+        return Waveform(phases, _Lookup.of(mesh, phases).read(self.nodes))
+
+    @cached_property
+    def strain(self) -> Float[np.ndarray, " intervals"]:
+        """The mesh must resolve the orbit, and also the disturbances of absent species."""
+        widths = np.diff(self.at.mesh)
+        last_terms = _TO_LEGENDRE[-1] @ self.nodes.reshape(widths.size, _DEGREE + 1, self.nodes.shape[1])
+        roughness = (np.abs(last_terms).max(1, initial=0) / _TOLERANCE) ** (1 / _DEGREE)
+        own_rates = np.einsum("plii->pli", self.at.jacobians)[..., ~self.scheme.face]
+        pace = np.abs(own_rates).sum(1).max(1, initial=0).reshape(widths.size, -1).max(1)
+        return np.maximum(roughness, np.minimum(pace, 100 * widths))
+
+    @cached_property
+    def multipliers(self) -> Multipliers:
+        at, flow, entries = self.at, self.flow, _entries(self.at, np.flatnonzero(self.scheme.face))
+        own, error = np.zeros(0, complex), 0.0
+        if entries.size:
+            matrix, nodes = _monodromy(entries)
+            if (
+                self.scheme.base_period is None
+            ):  # The flow is the trivial multiplier's vector, and is projected out.
+                heading = flow.ravel()[nodes] / np.linalg.norm(flow.ravel()[nodes])
+                error = float(np.linalg.norm(matrix @ heading - heading) / max(1, np.abs(matrix).max()))
+                matrix = matrix - np.outer(heading, heading @ matrix)
+            own = _largest_roots(matrix)
+        invaders = [self._invader(at, group) for group in self.scheme.groups]
+        return Multipliers(own, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)
+
+    def _invader(self, at: _Evaluated, group: Int[np.ndarray, " members"]) -> tuple[Roots, float]:
+        own = at.jacobians[:, :, group[:, None], group]
+        if group.size == 1 and np.abs(own[:, 1:]).max() < 1e-30:
+            kicks = np.log(np.maximum(at.kicks[:, group], 1e-300)).sum()
+            growth = float((own[:, 0].reshape(-1, _DEGREE) @ _WEIGHTS).sum() + kicks)
+            return np.array([np.exp(min(growth, 690))], complex), growth
+        roots = _largest_roots(_monodromy(_entries(at, group))[0])
+        return roots, float(np.log(np.abs(roots).max(initial=1e-300)))

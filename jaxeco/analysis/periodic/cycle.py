@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from jaxeco.analysis.equilibria.point import roots_text
 from jaxeco.analysis.periodic.family import Family, Solved
 from jaxeco.analysis.periodic.floquet import Multipliers
-from jaxeco.analysis.periodic.orbit import Profile, Scheme
+from jaxeco.analysis.periodic.orbit import Scheme, Waveform
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, cell, table
 from jaxeco.solve.trajectory import Trajectory
@@ -109,10 +109,10 @@ class Extent(NamedTuple):
     start: Float[np.ndarray, " species"]
 
 
-def _tops(profile: Profile) -> Float[np.ndarray, " present"]:
+def _tops(waveform: Waveform) -> Float[np.ndarray, " present"]:
     """Each column's maximum, from the parabola through its highest sample unless that is at a jump."""
-    is_distinct = np.diff(profile.phases) > 1e-8
-    phases, levels = profile.phases[:-1][is_distinct], profile.values[:-1][is_distinct]
+    is_distinct = np.diff(waveform.phases) > 1e-8
+    phases, levels = waveform.phases[:-1][is_distinct], waveform.values[:-1][is_distinct]
     columns, places = np.arange(levels.shape[1]), levels.argmax(0) + np.arange(-1, 2)[:, None]
     turns, places = np.divmod(places, len(phases))
     gaps, heights = np.diff(phases[places] + turns, axis=0), levels[places, columns]
@@ -123,14 +123,14 @@ def _tops(profile: Profile) -> Float[np.ndarray, " present"]:
 
 
 def extent_of(solved: Solved) -> Extent:
-    scheme, (phases, levels) = solved.scheme, solved.found.profile
+    scheme, (phases, levels) = solved.scheme, solved.found.waveform
     states = scheme.chart.decode(levels)
     if scheme.model.step_length is not None:
         return Extent(states.min(0), np.diff(phases) @ states[:-1], states.max(0), states[0])
-    ends = levels.min(0), levels.max(0)
+    ends = np.stack([levels.min(0), levels.max(0)])
     if not (scheme.model.switches or scheme.model.spec.recurring):
-        ends = -_tops(Profile(phases, -levels)), _tops(Profile(phases, levels))
-    lowest, highest = map(scheme.chart.decode, ends)
+        ends = _tops(Waveform(phases, np.hstack([-levels, levels]))).reshape(ends.shape) * [[-1], [1]]
+    lowest, highest = scheme.chart.decode(ends)
     # Any event at the start of the year comes after that state, as it does after a count.
     return Extent(lowest, np.trapezoid(states, phases, axis=0), highest, states[-1])
 
@@ -148,7 +148,7 @@ def multipliers_one_by_one(solved: Solved) -> Multipliers:
     invaders, logs = [], []
     for i, group in enumerate(scheme.groups):
         rare = np.where(np.isin(np.arange(len(scheme.face)), group), 1e-60, 1e-120)
-        own = scheme.linearise(solved.orbit, 0 * solved.orbit.vector, rare).multipliers
+        own = scheme.linearise(solved.orbit, 0 * solved.orbit.vector, rare).appraisal.multipliers
         invaders.append(own.invaders[i])
         logs.append(own.invasion[i])
     return found._replace(invaders=invaders, invasion=np.array(logs))
@@ -165,7 +165,7 @@ def invasion_rates(solved: Solved, multipliers: Multipliers) -> Float[np.ndarray
 def finely(solved: Solved) -> Solved:
     """The same orbit on a fine mesh."""
     scheme, (vector, period, *_) = solved.scheme, solved.orbit
-    guess = scheme.laid_on_mesh(vector, period, solved.found.profile, fine=True)
+    guess = scheme.laid_on_mesh(vector, period, solved.found.waveform, fine=True)
     return Family.fixed(scheme, vector, solved.is_one_of_many).held_at(
         guess, 0.0, patient=True, keep_fine=True
     )
@@ -179,7 +179,7 @@ def described(rough: Solved) -> PeriodicOrbit:
         multipliers_one_by_one(solved),
         extent_of(solved),
     )
-    phases, levels = solved.found.profile
+    phases, levels = solved.found.waveform
     states = np.vstack([extent.start, scheme.chart.decode(levels[1:])])
     with np.errstate(divide="ignore", invalid="ignore"):
         run = Trajectory(period * phases, states, np.log(states), 0, model.species)

@@ -14,10 +14,20 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxeco.analysis.bifurcations.continuation import LENGTH
-from jaxeco.analysis.linear import jacobians_at
+from jaxeco.analysis.linear import initial_scale, jacobians_at, unsigned
 from jaxeco.analysis.periodic.collocation import Collocation
 from jaxeco.analysis.periodic.floquet import NEUTRAL, Multipliers
-from jaxeco.analysis.periodic.orbit import Linearised, Numbers, Orbit, Profile, Scheme, UnsolvedError
+from jaxeco.analysis.periodic.orbit import (
+    RTOL,
+    Appraisal,
+    Linearised,
+    Numbers,
+    Orbit,
+    Scheme,
+    UnsolvedError,
+    Waveform,
+    spread_of,
+)
 from jaxeco.analysis.periodic.shooting import Shooting
 from jaxeco.core.arrays import SpeciesMask, SpeciesSizes
 from jaxeco.core.model import Model
@@ -25,16 +35,21 @@ from jaxeco.core.model import Model
 Point = Float[np.ndarray, " coordinates"]  # or a direction among such points
 Path = Callable[[float], Numbers]  # from a position, mostly between 0 and 1, to the model's vector
 
-ROUGH, EXACT = 1e-4, 2e-6  # the last correction, whose own error is about its square
+ROUGH, EXACT = 5e-4, 2e-6  # the last correction, whose own error is about its square
 _STIFF = 1000  # the fastest decay in one period, from which explicit runs are slower than collocation
-_HALF = (np.arange(128) + 0.5) / 128
+_PHASES = (np.arange(256) + 0.5) / 256
+_POSITION = (
+    0.1  # its weight in the metric. More would make a fold look sharp, and shorten the steps round it.
+)
 
 
 class Schemes:
     """The discretisation for each face of one model, made when it is first needed."""
 
     def __init__(self, model: Model, scale: SpeciesSizes) -> None:
-        self.model, self.scale, self._made = model, scale, dict[bytes, Scheme]()
+        # A signed state may be 0 at every equilibrium but for rounding, which is no size to measure it by.
+        self.scale = np.where(unsigned(model), scale, np.maximum(scale, initial_scale(model)))
+        self.model, self._made = model, dict[bytes, Scheme]()
 
     def of(self, face: SpeciesMask, vector: Numbers, period: float) -> Scheme:
         """The orbit at hand tells whether the equations are stiff."""
@@ -60,10 +75,10 @@ class Solved:
     position: float
     tangent: Point  # of unit length in the metric
     metric: Point  # the weight of each coordinate in a squared distance
-    found: Linearised
+    found: Appraisal
     iterations: int
 
-    @property
+    @cached_property
     def point(self) -> Point:
         return point_of(self.orbit, self.position)
 
@@ -73,16 +88,17 @@ class Solved:
 
     @cached_property
     def mean_level(self) -> Float[np.ndarray, " present"]:
-        phases, levels = self.found.profile
+        phases, levels = self.found.waveform
         return np.trapezoid(levels, phases, axis=0)
 
     @cached_property
     def odd_part(self) -> float:
         """How much the two halves of the period differ. It is 0 at a Hopf point and at a period's halving."""
-        base, profile = self.scheme.base_period, self.found.profile
+        base, waveform = self.scheme.base_period, self.found.waveform
         if base is not None and round(self.orbit.period / base) % 2:
             return np.inf
-        halves = (profile.at(_HALF) - profile.at(_HALF + 0.5)) / 2 / _spread(profile)
+        first, second = np.split(waveform.at(_PHASES), 2)
+        halves = (first - second) / 2 / waveform.spread
         return float(np.sqrt((halves**2).sum(1).mean()))
 
     @property
@@ -97,7 +113,7 @@ class Solved:
             or abs(self.orbit.period / other.orbit.period - 1) > tolerance
         ):
             return False
-        mine, theirs = self.found.profile, other.found.profile
+        mine, theirs = self.found.waveform, other.found.waveform
         ranges = np.ptp(mine.values, axis=0), np.ptp(theirs.values, axis=0)
         is_near = np.abs(self.mean_level - other.mean_level) <= tolerance * (1 + 10 * ranges[0])
         return bool(is_near.all() and np.allclose(*ranges, 0.1, 10 * tolerance))
@@ -110,11 +126,6 @@ def point_of(orbit: Orbit, position: float) -> Point:
 def along_path(orbit: Orbit) -> Point:
     """The direction in which only the position changes."""
     return np.append(np.zeros(orbit.nodes.size + 1), 1)
-
-
-def _spread(profile: Profile) -> Float[np.ndarray, " present"]:
-    """A species that swings over many e-foldings has its changes measured against that swing."""
-    return np.maximum(1, np.ptp(profile.values, axis=0) / 4)
 
 
 def solve_bordered(
@@ -140,7 +151,7 @@ def solve_bordered(
 
 
 class Family:
-    """The orbits of one scheme along one path. If they are `singular`, the nearest of a continuum is found."""
+    """The orbits of one scheme along one path. If `singular`, the nearest of a continuum is found."""
 
     def __init__(self, scheme: Scheme, path: Path, singular: bool = False) -> None:
         self.scheme, self.path, self.singular = scheme, path, singular
@@ -153,9 +164,6 @@ class Family:
         period = like.period if self.scheme.base_period else float(np.exp(point[-2]))
         nodes = point[:-2].reshape(like.nodes.shape)
         return like._replace(vector=self.path(point[-1] / LENGTH), period=period, nodes=nodes)
-
-    def _direction(self, position: float) -> Numbers:
-        return (self.path(position + 1e-5) - self.path(position - 1e-5)) / (2e-5 * LENGTH)
 
     def phase_row(self, orbit: Orbit, found: Linearised) -> Point:
         """Of all shifts in time of a limit cycle, this row chooses the one nearest to the guess."""
@@ -172,14 +180,14 @@ class Family:
 
         A `patient` search takes limited steps from a poor guess. Any other gives up once it stops closing in.
         """
-        point, previous, rows = guess, np.inf, np.zeros((0, 0))
+        point, previous, rows, spread = guess, np.inf, np.zeros((0, 0)), spread_of(like.nodes)
         wanted = np.column_stack([np.zeros_like(guess), along_path(like)])
         for iteration in range(1, 25 if patient else 9):
             orbit = self._orbit_at(like, point)
-            found = self.scheme.linearise(orbit, self._direction(point[-1] / LENGTH))
+            direction = (self.path(point[-1] / LENGTH + 1e-8) - orbit.vector) / (1e-8 * LENGTH)
+            found = self.scheme.linearise(orbit, direction, rtol=max(RTOL, tolerance / 500))
             if not rows.size:
                 rows = np.stack([self.phase_row(orbit, found), normal / np.linalg.norm(normal)])
-                spread = _spread(found.profile)
             wanted[:-2, 0] = -found.residual
             step, tangent = solve_bordered(found, rows, wanted, self.singular).T
             size = np.abs(np.append(step[:-2].reshape(like.nodes.shape) / spread, step[-2:])).max()
@@ -189,28 +197,36 @@ class Family:
             step[-1] = np.clip(step[-1], -0.05, 0.05) if patient else step[-1]
             point, previous = point + step, size
             if size < tolerance and not (self.singular and np.abs(found.residual).max() > 1e-5):
-                metric = np.append(np.outer(self.scheme.weights(like.mesh), spread**-2.0), [1, 1])
+                metric = np.append(np.outer(self.scheme.weights(like.mesh), spread**-2.0), [1, _POSITION])
                 tangent = tangent / np.sqrt(metric @ tangent**2)
                 orbit = self._orbit_at(like, point)
-                return Solved(self.scheme, orbit, point[-1] / LENGTH, tangent, metric, found, iteration)
+                return Solved(
+                    self.scheme, orbit, point[-1] / LENGTH, tangent, metric, found.appraisal, iteration
+                )
             if patient and (np.abs(point - guess)[:-2] > 20).all():
                 break
         raise UnsolvedError("Newton's method does not converge, as at a kink or a pole in the rates")
 
-    def remeshed(self, solved: Solved, tolerance: float = EXACT, held: bool = False) -> Solved:
-        """The same orbit on a mesh that suits it. It is `held` at its position, or may slide across its branch."""
+    def remeshed(self, solved: Solved, held: bool = False) -> Solved:
+        """The same orbit on a mesh that suits it. Unless `held`, its position may move a little."""
         for _ in range(4):
-            old, scheme = solved.orbit, self.scheme
-            if (orbit := scheme.remeshed(old, solved.found)) is None:
+            if (orbit := self.scheme.remeshed(solved.orbit, solved.found)) is None:
                 break
-            normal = along_path(orbit) * np.copysign(1, solved.tangent[-1])
-            if not held:
-                moving = solved.tangent[:-2].reshape(old.nodes.shape)
-                moving = Profile(np.append(scheme.phases(old.mesh), 1), np.vstack([moving, moving[:1]]))
-                weights = np.outer(scheme.weights(orbit.mesh), _spread(solved.found.profile) ** -2.0)
-                normal = np.append(weights * moving.at(scheme.phases(orbit.mesh)), solved.tangent[-2:])
-            solved = self.correct(orbit, point_of(orbit, solved.position), normal, tolerance)
+            solved = self.moved_to(orbit, solved, held)
         return solved
+
+    def moved_to(self, orbit: Orbit, solved: Solved, held: bool = False) -> Solved:
+        """A solved orbit, solved again from its copy on another mesh."""
+        old, scheme = solved.orbit, self.scheme
+        normal = along_path(orbit) * np.copysign(1, solved.tangent[-1])
+        if not held:
+            moving = solved.tangent[:-2].reshape(old.nodes.shape)
+            changes = Waveform(np.append(scheme.phases(old.mesh), 1), np.vstack([moving, moving[:1]]))
+            weights = np.outer(scheme.weights(orbit.mesh), spread_of(orbit.nodes) ** -2.0)
+            normal = np.append(
+                weights * changes.at(scheme.phases(orbit.mesh)), (solved.metric * solved.tangent)[-2:]
+            )
+        return self.correct(orbit, point_of(orbit, solved.position), normal)
 
     def held_at(
         self, orbit: Orbit, position: float, patient: bool = False, keep_fine: bool = False
@@ -219,10 +235,10 @@ class Family:
         solved = self.correct(orbit, point_of(orbit, position), along_path(orbit), patient=patient)
         return solved if keep_fine and solved.found.strain.max() <= 1 else self.remeshed(solved, held=True)
 
-    def beside(self, solved: Solved, length: float, tolerance: float = EXACT) -> Solved:
+    def beside(self, solved: Solved, length: float) -> Solved:
         """The orbit at this distance along the tangent."""
         guess = solved.point + length * solved.tangent
-        return self.correct(solved.orbit, guess, solved.metric * solved.tangent, tolerance)
+        return self.correct(solved.orbit, guess, solved.metric * solved.tangent)
 
     def between(self, first: Solved, second: Solved, share: float) -> Solved:
         """The orbit part of the way between two neighbours on one mesh, from Hermite's cubic through them."""

@@ -1,8 +1,6 @@
 """A periodic orbit on a mesh, and what each way of discretising one must offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +18,7 @@ Numbers = Float[np.ndarray, " numbers"]  # a model's vector
 Phases = Float[np.ndarray, " phases"]  # ascending shares of the period
 Nodes = Float[np.ndarray, "nodes present"]  # in a chart's coordinates
 
+RTOL = 1e-8  # of runs along an orbit
 _NOTHING = 1e-60  # of its usual size, below which a stage's coordinate turns linear, so that it can be 0
 
 
@@ -35,10 +34,11 @@ class Chart:
         self.face, self.unit, self.is_unsigned = face, scale[face], unsigned(model)[face]
         self.is_log = self.is_unsigned & np.array(model.spec.vanishing)[face]
         self.width = self.unit * np.where(self.is_unsigned, _NOTHING, 1) * ~self.is_log
+        self._is_all_log = bool(self.is_log.all())
 
     def encode(self, states: Float[np.ndarray, "*rows species"]) -> Float[np.ndarray, "*rows present"]:
         own = states[..., self.face]
-        if self.is_log.all():
+        if self._is_all_log:
             return np.log(own / self.unit)
         level = np.arcsinh(own / (self.width + self.is_log)) + self.is_unsigned * np.log(_NOTHING / 2)
         return np.where(self.is_log, np.log(np.where(self.is_log, own / self.unit, 1)), level)
@@ -47,7 +47,7 @@ class Chart:
         self, nodes: Float[np.ndarray, "*rows present"], absent: float | SpeciesSizes = 0.0
     ) -> Float[np.ndarray, "*rows species"]:
         own = self.unit * np.exp(nodes)
-        if not self.is_log.all():
+        if not self._is_all_log:
             linear = self.width * np.sinh((nodes - self.is_unsigned * np.log(_NOTHING / 2)) * ~self.is_log)
             is_zero = self.is_unsigned & (linear < 1e-6 * self.width)
             own = np.where(self.is_log, own, np.where(is_zero, 0, linear))
@@ -62,11 +62,20 @@ class Chart:
         return sizes
 
 
-class Profile(NamedTuple):
+def spread_of(levels: Nodes) -> Float[np.ndarray, " present"]:
+    """A species that swings over many e-foldings has its changes measured against that swing."""
+    return np.maximum(1, (levels.max(0) - levels.min(0)) / 4)
+
+
+class Waveform(NamedTuple):
     """One period in a chart's coordinates, from phase 0 to 1 inclusive."""
 
     phases: Phases
     values: Float[np.ndarray, "phases present"]
+
+    @property
+    def spread(self) -> Float[np.ndarray, " present"]:
+        return spread_of(self.values)
 
     def at(self, phases: Phases) -> Float[np.ndarray, "phases present"]:
         columns = [np.interp(phases % 1, self.phases, column) for column in self.values.T]
@@ -83,26 +92,32 @@ class Orbit(NamedTuple):
     pins: Phases = np.zeros(0)  # the mesh's points that lie where the equations jump
 
 
-@dataclass(frozen=True, eq=False)
-class Linearised:
-    """The equations of an orbit with their derivatives, and what else one evaluation tells."""
+class Appraisal(ABC):
+    """What one evaluation of an orbit tells, beside its equations. Each part is worked out if read."""
+
+    @cached_property
+    @abstractmethod
+    def waveform(self) -> Waveform: ...
+
+    @cached_property
+    @abstractmethod
+    def strain(self) -> Float[np.ndarray, " intervals"]:
+        """How many intervals each of the mesh's should be."""
+
+    @cached_property
+    @abstractmethod
+    def multipliers(self) -> Multipliers: ...
+
+
+class Linearised(NamedTuple):
+    """The equations of an orbit with their derivatives."""
 
     residual: Float[np.ndarray, " unknowns"]
     matrix: Float[np.ndarray, "unknowns unknowns"] | sparse.coo_array  # by the nodes
     by_period: Float[np.ndarray, " unknowns"]  # by its logarithm
     by_direction: Float[np.ndarray, " unknowns"]  # in the model's vector
     flow: Nodes  # the derivative of each node by the phase
-    strain: Float[np.ndarray, " intervals"]  # how many intervals each of the mesh's should be
-    sample: Callable[[], Profile]
-    floquet: Callable[[], Multipliers]
-
-    @cached_property
-    def profile(self) -> Profile:
-        return self.sample()
-
-    @cached_property
-    def multipliers(self) -> Multipliers:
-        return self.floquet()
+    appraisal: Appraisal
 
 
 class Scheme(ABC):
@@ -126,16 +141,22 @@ class Scheme(ABC):
         """The share of the period for which each node stands."""
 
     @abstractmethod
-    def laid_on_mesh(self, vector: Numbers, period: float, profile: Profile, fine: bool = False) -> Orbit:
+    def laid_on_mesh(self, vector: Numbers, period: float, waveform: Waveform, fine: bool = False) -> Orbit:
         """A first orbit. One that is `fine` gives its extremes and means to six digits."""
 
     @abstractmethod
-    def linearise(self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR) -> Linearised:
+    def linearise(
+        self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
+    ) -> Linearised:
         """Raises `UnsolvedError`. The multipliers of absent species are taken at the sizes `rare`."""
 
     @abstractmethod
-    def remeshed(self, orbit: Orbit, found: Linearised) -> Orbit | None:
+    def remeshed(self, orbit: Orbit, found: Appraisal) -> Orbit | None:
         """The orbit on a better mesh, or None if its own will do."""
+
+    def refined(self, orbit: Orbit) -> Orbit | None:
+        """The orbit on a mesh twice as fine, or None if the mesh has no bearing on its accuracy."""
+        return None
 
     def doubled(self, orbit: Orbit) -> Orbit:
         """The same orbit, gone round twice."""

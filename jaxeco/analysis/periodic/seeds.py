@@ -9,7 +9,7 @@ from jaxeco.analysis.equilibria.spectra import characteristic
 from jaxeco.analysis.linear import FLOOR, delays_of, jacobians_at, linearise
 from jaxeco.analysis.long_run import windows
 from jaxeco.analysis.periodic.family import Family, Point, Solved, along_path, point_of, solve_bordered
-from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Profile, Scheme, UnsolvedError
+from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Scheme, UnsolvedError, Waveform
 from jaxeco.solve.settings import Settings
 
 _GRID = np.linspace(0, 1, 257)
@@ -18,13 +18,13 @@ _GRID = np.linspace(0, 1, 257)
 def at_rest(scheme: Scheme, vector: Numbers, period: float, state: Float[np.ndarray, " species"]) -> Orbit:
     """An orbit that stays at one state."""
     return scheme.laid_on_mesh(
-        vector, period, Profile(_GRID[[0, -1]], scheme.chart.encode(np.stack([state] * 2)))
+        vector, period, Waveform(_GRID[[0, -1]], scheme.chart.encode(np.stack([state] * 2)))
     )
 
 
 @np.errstate(all="ignore")
 def tracking(scheme: Scheme, vector: Numbers, year: float, state: Float[np.ndarray, " species"]) -> Orbit:
-    """The equilibrium near a state if each season in turn lasted for ever, which fast dynamics keep close to."""
+    """The equilibrium near a state if each season lasted for ever, which fast dynamics keep close to."""
     chart, face, is_map = scheme.chart, scheme.face, scheme.model.step_length is not None
     levels = np.tile(chart.encode(state), (_GRID.size, 1))
     for _ in range(12):
@@ -38,7 +38,7 @@ def tracking(scheme: Scheme, vector: Numbers, year: float, state: Float[np.ndarr
         levels -= step[..., 0].clip(-0.5, 0.5)
     if not np.abs(step).max() < 1e-3:
         raise UnsolvedError("some season has no equilibrium")
-    return scheme.laid_on_mesh(vector, year, Profile(_GRID, levels))
+    return scheme.laid_on_mesh(vector, year, Waveform(_GRID, levels))
 
 
 def _branching(family: Family, orbit: Orbit, position: float, mode: Point) -> Solved:
@@ -80,7 +80,7 @@ def from_hopf(
 
 
 def from_flip(family: Family, orbit: Orbit, position: float) -> Solved:
-    """Gone round twice, the orbit has a neutral mode that changes sign each time. Inverse iteration finds it."""
+    """Gone round twice, the orbit has a neutral mode that alternates. Inverse iteration finds it."""
     orbit = family.scheme.doubled(orbit)
     found = family.scheme.linearise(orbit, np.zeros_like(orbit.vector))
     half = np.cos(1 + 2.4 * np.arange(orbit.nodes.size // 2))
@@ -100,10 +100,10 @@ def from_fixed_flip(family: Family, position: float, state: Float[np.ndarray, " 
 
 def with_species_of(scheme: Scheme, other: Solved, share: float = 1.0) -> Orbit:
     """Another face's orbit on this one. The species that it lacks are at this share of their usual size."""
-    phases, levels = other.found.profile
+    phases, levels = other.found.waveform
     states = other.scheme.chart.decode(levels, share * scheme.scale)
-    profile = Profile(phases, scheme.chart.encode(states))
-    return scheme.laid_on_mesh(other.orbit.vector, other.orbit.period, profile)
+    waveform = Waveform(phases, scheme.chart.encode(states))
+    return scheme.laid_on_mesh(other.orbit.vector, other.orbit.period, waveform)
 
 
 def from_invasion(family: Family, resident: Solved, invaders: Int[np.ndarray, " members"]) -> Solved:
@@ -123,7 +123,7 @@ def from_invasion(family: Family, resident: Solved, invaders: Int[np.ndarray, " 
 
 def halved(solved: Solved) -> Orbit:
     scheme, (vector, period, *_) = solved.scheme, solved.orbit
-    return scheme.laid_on_mesh(vector, period / 2, Profile(_GRID, solved.found.profile.at(_GRID / 2)))
+    return scheme.laid_on_mesh(vector, period / 2, Waveform(_GRID, solved.found.waveform.at(_GRID / 2)))
 
 
 def from_run(scheme: Scheme, vector: Numbers, transient: float, period: float, settings: Settings) -> Orbit:
@@ -138,4 +138,4 @@ def from_run(scheme: Scheme, vector: Numbers, transient: float, period: float, s
         levels = scheme.chart.encode(np.asarray(solution.values[0, :count]))
     if not np.isfinite(levels).all():
         raise UnsolvedError("a species falls below 1e-300")
-    return scheme.laid_on_mesh(vector, period, Profile(np.arange(count) * spacing / period, levels))
+    return scheme.laid_on_mesh(vector, period, Waveform(np.arange(count) * spacing / period, levels))

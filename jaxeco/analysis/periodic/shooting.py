@@ -4,7 +4,8 @@ The runs are the ordinary solver's, so seasons, events and thresholds need nothi
 short to magnify a disturbance much, which lets the most unstable orbit be found.
 """
 
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,16 @@ from jaxeco.analysis.linear import FLOOR, linearise
 from jaxeco.analysis.periodic.breaks import break_times
 from jaxeco.analysis.periodic.floquet import Multipliers, product_roots
 from jaxeco.analysis.periodic.orbit import (
+    RTOL,
+    Appraisal,
     Linearised,
     Nodes,
     Numbers,
     Orbit,
     Phases,
-    Profile,
     Scheme,
     UnsolvedError,
+    Waveform,
 )
 from jaxeco.compiling.jit import compiled
 from jaxeco.core.arrays import Integer, SpeciesSizes, State
@@ -33,7 +36,6 @@ from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.settings import Settings
 
-_SETTINGS = Settings(1e-8, max_steps=20_000)
 _PIECES, _AT_ONCE, _MOST_SEGMENTS = 16, 32, 256  # pieces between the samples of one segment
 _MOST_GROWTH, _LONGEST_ARC = 3.0, 3.0  # in one segment, as logarithms
 _NOISE = -15.0  # the log factor that a run's error swamps
@@ -46,7 +48,8 @@ def _shoot(
 ) -> Float[Array, "at_once outputs"]:
     """Each row is a segment's times, its first state, and the unit of each species there.
 
-    It gives the samples, the last one's derivatives by the first and along `direction`, and the status.
+    It gives the samples, the last one's derivatives by the first and along `direction`, the model's function
+    at both ends, and the status.
     """
     size = len(model.species)
 
@@ -60,9 +63,10 @@ def _shoot(
             return solution.values[-1], (jnp.asarray(solution.values), jnp.asarray(solution.status))
 
         slopes, (values, status) = jax.jacfwd(run, has_aux=True)(jnp.zeros(size + 1))
-        return jnp.concatenate([values.ravel(), slopes.ravel(), status[None]])
+        rates = (model.evaluate(0.0, end) for end in (state, values[-1]))
+        return jnp.concatenate([values.ravel(), slopes.ravel(), *rates, status[None]])
 
-    blank = jnp.zeros((len(rows), (_PIECES + size + 2) * size + 1))
+    blank = jnp.zeros((len(rows), (_PIECES + size + 4) * size + 1))
     return lax.fori_loop(0, count, lambda i, found: found.at[i].set(segment(rows[i])), blank)
 
 
@@ -80,11 +84,11 @@ class Shooting(Scheme):
 
     def weights(self, mesh: Phases) -> Float[np.ndarray, " nodes"]:
         widths = np.diff(mesh)
-        return (widths + np.roll(widths, 1)) / 2
+        return (widths + widths[np.arange(-1, widths.size - 1)]) / 2
 
-    def laid_on_mesh(self, vector: Numbers, period: float, profile: Profile, fine: bool = False) -> Orbit:
-        count = 64 if fine else 8 * max(1, round(period / self.model.period)) if self.model.period else 16
-        count = max(count, min(int(self._growth(vector, period, profile) / 1.5), _MOST_SEGMENTS))
+    def laid_on_mesh(self, vector: Numbers, period: float, waveform: Waveform, fine: bool = False) -> Orbit:
+        count = 64 if fine else 8 * max(1, round(period / self.model.period)) if self.model.period else 12
+        count = max(count, min(int(self._growth(vector, period, waveform) / 1.5), _MOST_SEGMENTS))
         if self.model.step_length is not None:
             steps = round(period / self.model.step_length)
             mesh = np.unique(np.linspace(0, steps, max(count, -(-steps // _PIECES)) + 1).round()) / steps
@@ -94,12 +98,12 @@ class Shooting(Scheme):
             mesh = np.unique(np.concatenate([np.linspace(0, 1, count + 1), breaks, breaks + 1e-9]).clip(0, 1))
         else:
             mesh = np.linspace(0, 1, count + 1)
-        return Orbit(vector, period, mesh, profile.at(mesh[:-1]))
+        return Orbit(vector, period, mesh, waveform.at(mesh[:-1]))
 
     @np.errstate(all="ignore")
-    def _growth(self, vector: Numbers, period: float, profile: Profile) -> float:
+    def _growth(self, vector: Numbers, period: float, waveform: Waveform) -> float:
         """How many e-foldings a disturbance would grow by in a period, if the orbit stayed at its mean."""
-        state, step = self.chart.decode(profile.values.mean(0), FLOOR), self.model.step_length
+        state, step = self.chart.decode(waveform.values.mean(0), FLOOR), self.model.step_length
         jacobian = np.nan_to_num(
             linearise(self.model, vector, state[None]).jacobians[0, 0][self.face][:, self.face]
         )
@@ -114,13 +118,13 @@ class Shooting(Scheme):
         return np.round(steps * (orbit.mesh[:-1, None] + widths * shares)) / steps
 
     def _run(
-        self, orbit: Orbit, direction: Numbers, rows: Float[np.ndarray, "segments inputs"]
+        self, orbit: Orbit, direction: Numbers, rows: Float[np.ndarray, "segments inputs"], rtol: float
     ) -> Float[np.ndarray, "segments outputs"]:
-        model, parts = self._runner.with_vector(orbit.vector), []
+        model, settings, parts = self._runner.with_vector(orbit.vector), Settings(rtol, max_steps=20_000), []
         for start in range(0, len(rows), _AT_ONCE):
             block, count = np.zeros((_AT_ONCE, rows.shape[1])), min(len(rows) - start, _AT_ONCE)
             block[:count] = rows[start : start + count]
-            parts.append(np.asarray(compiled(_shoot)(model, _SETTINGS, direction, block, count))[:count])
+            parts.append(np.asarray(compiled(_shoot)(model, settings, direction, block, count))[:count])
         found = np.concatenate(parts)
         if (found[:, -1] == Status.TOO_MANY_STEPS).any():
             raise UnsolvedError("the equations are too stiff there")
@@ -128,49 +132,37 @@ class Shooting(Scheme):
             raise UnsolvedError(f"a run along it fails ({Status(int(found[:, -1].max())).name})")
         return found[:, :-1]
 
-    def linearise(self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR) -> Linearised:
+    def linearise(
+        self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
+    ) -> Linearised:
         chart, face, size = self.chart, self.face, len(self.face)
         starts, phases = chart.decode(orbit.nodes, rare), self._sample_phases(orbit)
         count, units = len(starts), chart.sizes(starts)
-        found = self._run(orbit, direction, np.column_stack([orbit.period * phases, starts, units]))
-        samples = found[:, : (_PIECES + 1) * size].reshape(count, -1, size)
+        found = self._run(orbit, direction, np.column_stack([orbit.period * phases, starts, units]), rtol)
+        samples, rates = found[:, : (_PIECES + 1) * size].reshape(count, -1, size), found[:, -2 * size :]
         levels, end_units = chart.encode(samples), chart.sizes(samples[:, -1])
-        slopes = found[:, (_PIECES + 1) * size :].reshape(count, size, -1) / end_units[..., None]
-        if not (np.isfinite(levels).all() and np.isfinite(slopes[:, face][..., np.append(face, True)]).all()):
+        slopes = found[:, (_PIECES + 1) * size : -2 * size].reshape(count, size, -1) / end_units[..., None]
+        own, each, present = slopes[:, face], np.arange(count), orbit.nodes.shape[1]
+        own, by_direction = own[..., :-1][..., face], own[..., -1].ravel()
+        if not np.isfinite(levels.sum() + own.sum() + by_direction.sum()):
             raise UnsolvedError("a species falls to 0 (or under 1e-300), or the rates have no derivative")
-        own, each, present = slopes[:, face][..., :-1][..., face], np.arange(count), face.sum()
-        matrix = np.zeros((count, present, count, present))
+        matrix, following = np.zeros((count, present, count, present)), (each + 1) % count
         matrix[each, :, each] = own
-        matrix[each, :, (each + 1) % count] -= np.eye(present)
+        matrix[each, :, following] -= np.eye(present)
         flow = arrival = np.zeros_like(orbit.nodes)
         if self.base_period is None:
-            rates = linearise(self.model, orbit.vector, np.concatenate([starts, samples[:, -1]])).values
-            flow, arrival = (orbit.period * rates.reshape(2, count, -1) / [units, end_units])[..., face]
-        arcs = np.abs(np.diff(levels, axis=1)).sum(1) / np.maximum(1, np.ptp(levels, axis=(0, 1)) / 4)
-        strain, error = _log_sizes(own) / _MOST_GROWTH, 0.0
-        if self.base_period is None:
-            own, error = _across_flow(own, flow)
-        # Where some segments magnify much, as on a canard, what others shrink must not be lost in their error.
-        if face.any() and np.maximum(sizes := _log_sizes(own), _NOISE).sum() > -6:
-            strain = np.maximum(strain, sizes / (0.7 * _NOISE) * (self.model.step_length is None))
-            error += sizes.min() < _NOISE and self.base_period is None
+            flow = orbit.period * (rates[:, :size] / units)[:, face]
+            arrival = (orbit.period * np.diff(orbit.mesh))[:, None] * (rates[:, size:] / end_units)[:, face]
         return Linearised(
-            (levels[:, -1] - np.roll(orbit.nodes, -1, 0)).ravel(),
+            (levels[:, -1] - orbit.nodes[following]).ravel(),
             matrix.reshape(orbit.nodes.size, orbit.nodes.size),
-            (arrival * np.diff(orbit.mesh)[:, None]).ravel(),
-            slopes[:, face, -1].ravel(),
+            arrival.ravel(),
+            by_direction,
             flow,
-            np.maximum(strain, arcs.max(1, initial=0) / _LONGEST_ARC),
-            partial(_profile, phases, levels),
-            partial(self._multipliers, own, slopes[..., :-1], error),
+            _Shot(self, phases, levels, own, slopes[..., :-1], flow),
         )
 
-    def _multipliers(self, own: Factors, whole: Factors, error: float) -> Multipliers:
-        roots = product_roots(own)[0][: own.shape[-1] - (self.base_period is None)]
-        invaders = [product_roots(np.nan_to_num(whole[:, group[:, None], group])) for group in self.groups]
-        return Multipliers(roots, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)
-
-    def remeshed(self, orbit: Orbit, found: Linearised) -> Orbit | None:
+    def remeshed(self, orbit: Orbit, found: Appraisal) -> Orbit | None:
         """Equal shares of the strain, with the new nodes among the samples, which lie on the orbit."""
         count, step = len(found.strain), self.model.step_length
         if step is not None and count == round(orbit.period / step):
@@ -183,7 +175,7 @@ class Shooting(Scheme):
             return None
         if wanted > _MOST_SEGMENTS + least:
             raise UnsolvedError("the orbit becomes too long or too unstable to resolve")
-        phases, levels = found.profile
+        phases, levels = found.waveform
         ideal = np.interp(np.linspace(0, strain.sum(), wanted + 1), np.append(0, strain.cumsum()), orbit.mesh)
         chosen = np.unique(np.interp(ideal, phases, np.arange(phases.size)).round().astype(int))
         if np.array_equal(phases[chosen], orbit.mesh):
@@ -195,23 +187,65 @@ def _log_sizes(factors: Factors) -> Float[np.ndarray, " segments"]:
     return np.log(np.abs(factors).max((1, 2), initial=1e-300))
 
 
-def _across_flow(factors: Factors, flow: Nodes) -> tuple[Factors, float]:
-    """Each factor from the plane across the flow to the next, which drops the trivial multiplier.
-
-    Also how far the factors are from carrying the flow on, as they should.
-    """
-
-    def across(vectors: Nodes) -> Factors:
-        units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-        return np.eye(units.shape[1]) - units[:, :, None] * units[:, None]
-
-    carried, ahead = (factors @ flow[..., None])[..., 0], np.roll(flow, -1, 0)
-    misses = np.linalg.norm(carried - ahead, axis=1) / np.linalg.norm(ahead, axis=1)
-    return across(carried) @ factors @ across(flow), float(misses.max())
+def _across(vectors: Nodes) -> Factors:
+    """The projection onto the plane across each vector."""
+    outer = vectors[:, :, None] * vectors[:, None]
+    return np.eye(vectors.shape[1]) - outer / (vectors**2).sum(1)[:, None, None]
 
 
-def _profile(
-    phases: Float[np.ndarray, "segments samples"], levels: Float[np.ndarray, "segments samples present"]
-) -> Profile:
-    distinct, first = np.unique(phases, return_index=True)
-    return Profile(distinct, levels.reshape(phases.size, -1)[first] if levels.size else levels[0, first * 0])
+@dataclass(frozen=True, eq=False)
+class _Shot(Appraisal):
+    scheme: Scheme
+    phases: Float[np.ndarray, "segments samples"]
+    levels: Float[np.ndarray, "segments samples present"]
+    own: Factors  # each segment's derivative, among the species present
+    whole: Factors
+    flow: Nodes
+
+    @cached_property
+    def waveform(self) -> Waveform:
+        phases = np.append(self.phases[:, :-1], 1)
+        levels = np.vstack(
+            [self.levels[:, :-1].reshape(phases.size - 1, self.own.shape[-1]), self.levels[-1, -1]]
+        )
+        if self.scheme.model.step_length is None:
+            return Waveform(phases, levels)
+        distinct, first = np.unique(phases, return_index=True)
+        return Waveform(distinct, levels[first])
+
+    @cached_property
+    def _factors(self) -> tuple[Factors, float]:
+        """A limit cycle's go from the plane across the flow to the next, which drops the trivial multiplier.
+
+        With them comes how far the segments are from carrying the flow on, as they should.
+        """
+        if self.scheme.base_period is not None:
+            return self.own, 0.0
+        carried, ahead = (self.own @ self.flow[..., None])[..., 0], np.vstack([self.flow[1:], self.flow[:1]])
+        misses = ((carried - ahead) ** 2).sum(1) / (ahead**2).sum(1)
+        return _across(carried) @ self.own @ _across(self.flow), float(misses.max() ** 0.5)
+
+    @cached_property
+    def _swamping(self) -> Float[np.ndarray, " segments"] | float:
+        """Above 1 where a segment's error hides what it shrinks and others magnify, as on a canard."""
+        sizes = _log_sizes(self._factors[0])
+        matters = (
+            self.own.size and self.scheme.model.step_length is None and np.maximum(sizes, _NOISE).sum() > -6
+        )
+        return sizes / _NOISE if matters else 0.0
+
+    @cached_property
+    def strain(self) -> Float[np.ndarray, " intervals"]:
+        arcs = np.abs(np.diff(self.levels, axis=1)).sum(1) / self.waveform.spread
+        growth = np.maximum(_log_sizes(self.own) / _MOST_GROWTH, self._swamping / 0.7)
+        return np.maximum(growth, arcs.max(1, initial=0) / _LONGEST_ARC)
+
+    @cached_property
+    def multipliers(self) -> Multipliers:
+        (factors, error), is_free = self._factors, self.scheme.base_period is None
+        roots = product_roots(factors)[0][: factors.shape[-1] - is_free]
+        invaders = [
+            product_roots(np.nan_to_num(self.whole[:, one[:, None], one])) for one in self.scheme.groups
+        ]
+        error += is_free and np.max(self._swamping) > 1
+        return Multipliers(roots, [one[0] for one in invaders], np.array([one[1] for one in invaders]), error)

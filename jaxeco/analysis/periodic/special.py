@@ -1,5 +1,7 @@
 """The points of a branch of orbits at which a Floquet multiplier crosses the unit circle."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from jaxeco.analysis.periodic.floquet import NEUTRAL, Multipliers
 from jaxeco.analysis.periodic.orbit import UnsolvedError
 
 RELIABLE = 1e-2  # error of the trivial multiplier, beyond which the others decide nothing
+_CLOSE = 1e-7  # a test that is no larger is 0
 
 
 class Test(NamedTuple):
@@ -32,7 +35,7 @@ class Test(NamedTuple):
         return float(np.prod((1 + roots) / (1 + np.abs(roots))).real)
 
     def holds(self, multipliers: Multipliers) -> bool:
-        """Whether the multiplier that crosses is of this kind. A torus's is complex, and an invader's positive."""
+        """Whether the multiplier that crosses suits: a torus's is complex, and an invader's positive."""
         if self.kind == "invasion":
             return bool(np.append(multipliers.invaders[int(self.which)], 1)[0].real > 0)
         return self.kind != "torus" or abs(multipliers.own[int(self.which)].imag) > 1e-6
@@ -63,30 +66,49 @@ def _crossed(first: Solved, second: Solved) -> list[Test]:
     return crossed
 
 
-def _locate(family: Family, first: Solved, second: Solved, test: Test) -> tuple[float, Special] | None:
+def _close_in(family: Family, first: Solved, second: Solved, test: Test) -> tuple[float, Solved, float]:
+    """The share of the way at which the test is 0, the orbit there, and the error in its position.
+
+    The ends were solved only roughly, so the zero may lie just outside them.
+    """
     known = {0.0: first, 1.0: second}
 
-    def at(share: float) -> Solved:
+    def at(share: float) -> float:
         if share not in known:
-            known[share] = family.between(first, second, share)
-        return known[share]
+            # The nearest on each side give a guess that needs little correcting.
+            low, high = max(s for s in known if s < share), min(s for s in known if s > share)
+            known[share] = family.between(known[low], known[high], (share - low) / (high - low))
+        return test(known[share]) if abs(test(known[share])) > _CLOSE else 0
 
-    try:
-        share = brentq(lambda share: test(at(share)), 0, 1, xtol=1e-6, disp=False)
-    except UnsolvedError:
-        share = min(known, key=lambda share: abs(test(known[share])))
-    solved, multipliers = at(share), at(share).multipliers
-    if not test.holds(multipliers):
-        return None
-    beyond = [one for place, one in known.items() if test(one) * test(solved) <= 0 and place != share]
-    precision = min(abs(one.position - solved.position) for one in beyond)
-    slopes = first.tangent[-1], second.tangent[-1]
-    turns = slopes[0] * slopes[1] < 0 or abs(solved.tangent[-1]) < 1e-4
-    kind = "transcritical" if test.kind == "invasion" or (test.kind == "fold" and not turns) else test.kind
-    converged, changes_stability = abs(test(solved)) < 1e-3, others_are_stable(multipliers, test)
-    return share, Special(
-        kind, test, solved, max(precision, 1e-6), converged, changes_stability, solved.position
+    with suppress(UnsolvedError):
+        if first.orbit.mesh is second.orbit.mesh:
+            brentq(at, 0, 1, xtol=1e-6, disp=False)
+    share, following = sorted(known, key=lambda share: abs(test(known[share])))[:2]
+    solved, other = known[share], known[following]
+    if share in (0, 1) or abs(test(solved)) > _CLOSE:
+        with suppress(UnsolvedError):
+            if abs((again := _by_secant(family, solved, test)).position - solved.position) < 1e-3:
+                return share, again, 0
+    return (
+        share,
+        solved,
+        abs((other.position - solved.position) * test(solved) / (test(other) - test(solved) or 1)),
     )
+
+
+def _locate(family: Family, first: Solved, second: Solved, test: Test) -> tuple[float, Special] | None:
+    share, solved, precision = _close_in(family, first, second, test)
+    if not test.holds(solved.multipliers):
+        return None
+    position = solved.position
+    if (finer := family.scheme.refined(solved.orbit)) is not None:
+        with suppress(UnsolvedError):
+            position = _by_secant(family, family.moved_to(finer, solved), test).position
+            precision = max(precision, abs(position - solved.position) / 4)
+    turns = first.tangent[-1] * second.tangent[-1] < 0 or abs(solved.tangent[-1]) < 1e-3
+    kind = "transcritical" if test.kind == "invasion" or (test.kind == "fold" and not turns) else test.kind
+    converged, changes_stability = abs(test(solved)) < 1e-3, others_are_stable(solved.multipliers, test)
+    return share, Special(kind, test, solved, max(precision, 1e-6), converged, changes_stability, position)
 
 
 def others_are_stable(multipliers: Multipliers, test: Test) -> bool:
@@ -96,17 +118,45 @@ def others_are_stable(multipliers: Multipliers, test: Test) -> bool:
 
 
 def special_points(family: Family, first: Solved, second: Solved) -> list[Special]:
-    """Those between two neighbours on one mesh, in order."""
+    """Those between two neighbours on one mesh, in order; or between one orbit on two meshes."""
     if max(first.multipliers.error, second.multipliers.error) > RELIABLE:
         return []
     found = filter(None, (_locate(family, first, second, test) for test in _crossed(first, second)))
     return [special for _, special in sorted(found, key=lambda pair: pair[0])]
 
 
+def blurred_points(orbits: Sequence[Solved]) -> list[Special]:
+    """Those in a stretch of unreliable multipliers that has just ended. They are only bracketed."""
+    if orbits[-1].multipliers.error > RELIABLE or orbits[-2].multipliers.error <= RELIABLE:
+        return []
+    clear = [i for i, one in enumerate(orbits) if one.multipliers.error <= RELIABLE]
+    if len(clear) < 2:
+        return []
+    first, *_, last = stretch = orbits[clear[-2] :]
+    middle, width = stretch[len(stretch) // 2], float(np.ptp([one.position for one in stretch]))
+    changes = first.multipliers.stability != last.multipliers.stability
+    return [
+        Special(
+            test.kind.replace("invasion", "transcritical"),
+            test,
+            middle,
+            width,
+            False,
+            changes,
+            middle.position,
+        )
+        for test in _crossed(first, last)
+    ]
+
+
 def relocated(family: Family, near: Solved, position: float, test: Test) -> Solved:
-    """The same special point on another path, by the secant method along the branch. Raises `UnsolvedError`."""
+    """The same special point on another path. Raises `UnsolvedError`."""
     solved = family.correct(near.orbit, point_of(near.orbit, position), near.metric * near.tangent)
-    solved, length = family.remeshed(solved), 1e-3
+    return _by_secant(family, family.remeshed(solved), test)
+
+
+def _by_secant(family: Family, solved: Solved, test: Test) -> Solved:
+    length = 1e-3
     for _ in range(12):
         after = family.beside(solved, length)
         change = test(after) - test(solved)

@@ -11,13 +11,14 @@ from jaxtyping import Float
 from jaxeco.analysis.bifurcations.continuation import LENGTH
 from jaxeco.analysis.equilibria import newton
 from jaxeco.analysis.linear import unsigned
-from jaxeco.analysis.periodic.family import ROUGH, Family, Point, Solved, along_path
+from jaxeco.analysis.periodic.family import EXACT, ROUGH, Family, Point, Solved, along_path
 from jaxeco.analysis.periodic.orbit import UnsolvedError
-from jaxeco.analysis.periodic.special import Special, Test, special_points
+from jaxeco.analysis.periodic.special import RELIABLE, Special, Test, blurred_points, special_points
 from jaxeco.core.arrays import SpeciesMask
 
 _LONGEST, _SHORTEST, _MOST_STEPS = 0.5, 1e-5, 600
-_WIDEST = 0.3  # step in the parameter, of LENGTH
+_TURN = 0.3  # the angle between successive tangents that steps aim at
+_WIDEST = 0.4  # step in the parameter, of LENGTH
 _RARE = -11.0  # the log share of its usual size at which a species that still falls is taken to be lost
 
 
@@ -45,10 +46,14 @@ def _advance(family: Family, now: Solved, bend: Point | float, length: float) ->
         edge = np.clip(guess[-1], 0, LENGTH)
         guess = now.point + (guess - now.point) * (edge - now.point[-1]) / (guess[-1] - now.point[-1])
         normal = along_path(now.orbit) * np.sign(guess[-1] - now.point[-1])
-    after = family.correct(now.orbit, guess, normal, min(ROUGH, 1e-2 * now.odd_part))
+    # Where the parameter all but stands still, as it does towards a homoclinic orbit, every digit counts.
+    tolerance = max(EXACT, min(ROUGH, 1e-2 * now.odd_part, ROUGH * now.tangent[-1] ** 2))
+    after = family.correct(now.orbit, guess, normal, tolerance)
     miss = np.sqrt(now.metric @ (after.point - guess) ** 2)
-    if now.metric @ (now.tangent * after.tangent) < 0.85 or miss > 0.4 * length:
+    if now.metric @ (now.tangent * after.tangent) < 0.8 or miss > 0.4 * length:
         raise UnsolvedError("it turns too sharply, as at a kink in the rates")
+    if tolerance > EXACT and after.multipliers.error > RELIABLE:
+        after = family.correct(now.orbit, after.point, normal)
     if not -1e-9 <= after.position <= 1 + 1e-9:
         raise UnsolvedError("it leaves the range")
     return after
@@ -57,7 +62,7 @@ def _advance(family: Family, now: Solved, bend: Point | float, length: float) ->
 def _leap(family: Family, now: Solved) -> Solved:
     """Over a place where the nodes jump though the orbit does not, as when an event passes one of them."""
     position = float(np.clip(now.position + 2e-4 * np.sign(now.tangent[-1]), 0, 1))
-    guess = family.scheme.laid_on_mesh(family.path(position), now.orbit.period, now.found.profile)
+    guess = family.scheme.laid_on_mesh(family.path(position), now.orbit.period, now.found.waveform)
     after = family.held_at(guess, position)
     if not after.is_like(now, 1e-2):
         raise UnsolvedError("it jumps")
@@ -66,7 +71,7 @@ def _leap(family: Family, now: Solved) -> Solved:
 
 def _peak_levels(solved: Solved) -> Float[np.ndarray, " present"]:
     """The log of each species' peak, as a share of its usual size. It is 0 for a signed state."""
-    return solved.found.profile.values.max(0) * solved.scheme.chart.is_unsigned
+    return solved.found.waveform.values.max(0) * solved.scheme.chart.is_unsigned
 
 
 def lost_species(solved: Solved) -> SpeciesMask:
@@ -87,7 +92,7 @@ def _leaves(before: Solved, now: Solved) -> str:
 
 def _distance_to_rest(solved: Solved) -> float:
     """How near the orbit comes to an equilibrium, as a share of each species' range."""
-    scheme, (phases, levels) = solved.scheme, solved.found.profile
+    scheme, (phases, levels) = solved.scheme, solved.found.waveform
     states = scheme.chart.decode(levels)
     ranges = np.ptp(states, axis=0) + 1e-6 * np.abs(states).max(0) + 1e-300
     speeds = (np.abs(np.diff(states, axis=0)) / ranges).max(1) / np.diff(phases)
@@ -156,7 +161,7 @@ def trace(family: Family, start: Solved) -> Run:
         length = min(length, _WIDEST / max(abs(now.tangent[-1]), 1e-9))
         try:
             after = _advance(family, now, bend, length)
-            renewed = family.remeshed(after, ROUGH)
+            renewed = family.remeshed(after)
         except UnsolvedError as error:
             length, bend = length / 2.5, 0.0
             if length > _SHORTEST:
@@ -174,7 +179,8 @@ def trace(family: Family, start: Solved) -> Run:
             orbits.append(now)
             continue
         found = special_points(family, now, after)
-        special += found
+        found += special_points(family, after, renewed) if renewed is not after else []
+        special += [*blurred_points([*orbits, after]), *found]
         orbits += [*(one.solved for one in found), renewed]
         if ending := _ending(family, orbits, now, after):
             orbits[-1] = start if ending == "loop" else renewed
@@ -182,9 +188,9 @@ def trace(family: Family, start: Solved) -> Run:
         if family.scheme.base_period is None and (end := _connection(orbits, False)):
             return Run(orbits, [*special, end], "homoclinic")
         bend = (after.tangent - now.tangent) / length if renewed is after else 0.0
-        longest = 4 * _LONGEST if np.abs(after.tangent[-2:]).max() < 0.02 else _LONGEST
-        length = min(
-            length * (1.7 if after.iterations <= 3 else 1.1 if after.iterations == 4 else 0.7), longest
-        )
+        longest = 4 * _LONGEST if np.abs(after.tangent[-2:]).max() < 0.05 else _LONGEST
+        turn = np.arccos(min(now.metric @ (now.tangent * after.tangent), 1 - 1e-9))
+        ease = 2 if after.iterations <= 2 else 1.4 if after.iterations == 3 else 0.8
+        length = min(length * min(ease, max(_TURN / turn, 0.6)), longest)
         now, is_shrinking = renewed, after.odd_part < now.odd_part
     return Run(orbits, special, "stuck", f"it had not ended after {_MOST_STEPS} steps")

@@ -1,7 +1,7 @@
 """Finding every annual cycle without a guess.
 
-Newton's method starts from the equilibria of the model averaged over its year and held in each season, from what runs settle on, from
-scattered constant states, and from between the cycles found so far.
+Newton's method starts from the equilibria of the model averaged over its year and held in each season, from
+what runs settle on, from scattered constant states, and from between the cycles found so far.
 """
 
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.survey import spread, start_region
 from jaxeco.analysis.periodic import seeds
 from jaxeco.analysis.periodic.family import Family, Schemes, Solved
-from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Profile, Scheme, UnsolvedError
+from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Scheme, UnsolvedError, Waveform
 from jaxeco.core.arrays import SpeciesMask
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.model import Model
@@ -76,7 +76,7 @@ class AnnualSearch:
         for row in np.flatnonzero(np.isin(fates.kinds, (*attractors.OSCILLATING, "unsettled"))):
             scheme = self._scheme(fates.persists[row], vector)
             starts = (
-                scheme.chart.decode(one.found.profile.values[-1]) for one in found if one.scheme is scheme
+                scheme.chart.decode(one.found.waveform.values[-1]) for one in found if one.scheme is scheme
             )
             if any(np.allclose(start, fates.last[row] * scheme.face, 1e-3, 0) for start in starts):
                 continue
@@ -94,14 +94,16 @@ class AnnualSearch:
         """An unstable cycle often parts two others, or lies below one."""
         grid = np.linspace(0, 1, 129)
         for first in list(found):
-            profile = Profile(grid, first.found.profile.at(grid))
+            waveform = Waveform(grid, first.found.waveform.at(grid))
             if first.scheme.face.any():
                 for lower in (1, 3):
-                    lowered = profile._replace(values=profile.values - lower * first.scheme.chart.is_unsigned)
+                    lowered = waveform._replace(
+                        values=waveform.values - lower * first.scheme.chart.is_unsigned
+                    )
                     yield first.scheme, first.scheme.laid_on_mesh(first.orbit.vector, self.year, lowered)
         for first, second in combinations(list(found), 2):
             if first.scheme is second.scheme:
-                middle = Profile(grid, (first.found.profile.at(grid) + second.found.profile.at(grid)) / 2)
+                middle = Waveform(grid, (first.found.waveform.at(grid) + second.found.waveform.at(grid)) / 2)
                 yield first.scheme, first.scheme.laid_on_mesh(first.orbit.vector, self.year, middle)
 
     def of(self, vector: Numbers, scattered: int = 6) -> list[Solved]:
@@ -164,14 +166,14 @@ def _unparted(found: list[Solved]) -> Iterator[str]:
         ):
             yield (
                 "No unstable annual cycle was found between two stable ones with "
-                f"{listing(attractors.names_of(first.scheme.model, face))}. One may be too unstable to solve for."
+                f"{listing(attractors.names_of(first.scheme.model, face))}. It may be too unstable to find."
             )
 
 
 def _continuum(scheme: Scheme) -> str:
     return (
-        f"The annual cycle with {listing(scheme.present)} is one of a continuum. If a total is conserved, make "
-        "it a parameter and write one species as the total less the others."
+        f"The annual cycle with {listing(scheme.present)} is one of a continuum. If a total is conserved, "
+        "make it a parameter and write one species as the total less the others."
     )
 
 

@@ -35,7 +35,7 @@ def _of_start(cycle: Solved, direction: Numbers) -> Float[np.ndarray, " species"
 
 def _mean_and_growth(cycle: Solved, vector: Numbers) -> Float[np.ndarray, " species+1"]:
     scheme, period = cycle.scheme, cycle.orbit.period
-    guess = scheme.laid_on_mesh(vector, period, cycle.found.profile)
+    guess = scheme.laid_on_mesh(vector, period, cycle.found.waveform)
     moved = finely(Family.fixed(scheme, vector).held_at(guess, 0.0, patient=True))
     return np.append(extent_of(moved).mean, moved.multipliers.growth / steps_in(scheme, period))
 

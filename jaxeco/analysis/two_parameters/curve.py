@@ -47,9 +47,9 @@ class Plane(NamedTuple):
 class PlanePoint(Result):
     """A point at which a curve changes its nature.
 
-    `kind` is "cusp" (two folds meet), "bogdanov_takens" (a Hopf curve ends on a fold), "bautin" (a Hopf, flip or
-    Neimark-Sacker point turns from supercritical to subcritical), or "resonance" (a Neimark-Sacker curve ends on
-    a flip).
+    `kind` is "cusp" (two folds meet), "bogdanov_takens" (a Hopf curve ends on a fold), "bautin" (a Hopf, flip
+    or Neimark-Sacker point turns from supercritical to subcritical), or "resonance" (a Neimark-Sacker curve
+    ends on a flip).
     """
 
     kind: str

@@ -1,8 +1,8 @@
 """The equations of a bifurcation curve of equilibria, for ODEs, delay equations and maps alike.
 
 Beside the equilibrium's own, they set the characteristic function g to 0 at the critical root. A Hopf pair is
-named by the square of its frequency, and solves the even and odd parts of g, which stay regular where the pair
-meets at a Bogdanov-Takens point. For a map that square is 2 - 2 cos(angle).
+named by the square of its frequency, and solves the even and odd parts of g, which stay regular where the
+pair meets at a Bogdanov-Takens point. For a map that square is 2 - 2 cos(angle).
 """
 
 import numpy as np

@@ -47,7 +47,7 @@ def _share_beyond(curve: PlaneCurve, here: Place, places: Places) -> float:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BifurcationCurves(Result):
-    """The `curves`, and the `points` at which they meet or change. `cloud` holds a fit's draws, by parameter."""
+    """The `curves`, and the `points` at which they meet or change. `cloud` holds a fit's draws."""
 
     model: Model
     plane: Plane
@@ -149,8 +149,8 @@ class BifurcationCurves(Result):
 
 
 def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]]) -> BifurcationCurves:
-    """Follow the fold, transcritical, Hopf, flip and Neimark-Sacker points of the equilibria, or of a seasonal
-    model's annual cycles, through the ranges of two parameters, either of which may be a delay.
+    """Follow the fold, transcritical, Hopf, flip and Neimark-Sacker points of the equilibria, or of a
+    seasonal model's annual cycles, through the ranges of two parameters, either of which may be a delay.
 
     Curves are sought along five lines each way, so a small closed one between them can be missed. For the
     curves with a fit's uncertainty, call the fit's own `bifurcation_curves`.

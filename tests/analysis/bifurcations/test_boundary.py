@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import jaxeco as je
 from jaxeco.analysis.bifurcations.boundary import stability_boundary
-from jaxeco.analysis.equilibria.ensemble import equilibria_over
+from jaxeco.analysis.equilibria.ensemble import checked_draws
 
 M = je.models
 
@@ -43,4 +43,4 @@ def test_a_face_that_no_draw_has(draws):
     values, kinds = stability_boundary(model, draws(model, 3, 0.01), "K", (1, 20))
     assert np.isnan(values).all() and set(kinds) == {""}
     with pytest.raises(je.ModelError, match="shape"):
-        equilibria_over(model, model.vector)
+        checked_draws(model, model.vector)

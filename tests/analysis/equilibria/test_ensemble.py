@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxeco as je
-from jaxeco.analysis.equilibria.ensemble import equilibria_over
+from jaxeco.analysis.equilibria.ensemble import roots_over, tabulate
+from jaxeco.analysis.equilibria.root_search import find_faces
 
 M = je.models
 
@@ -12,7 +13,7 @@ M = je.models
 def test_each_draw_agrees_with_its_own_full_search(name, budworm, draws):
     model = budworm if name == "budworm" else getattr(M, name)()
     vectors = draws(model, 100, 0.3)
-    over = equilibria_over(model, vectors)
+    over = tabulate(model, vectors, roots_over(model, vectors), find_faces(model, model.vector))
     for row in range(0, 100, 12):
         found = je.equilibria(model.with_vector(vectors[row]))
         assert over.feasible[row].sum() == len({point.present for point in found})

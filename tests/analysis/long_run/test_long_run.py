@@ -18,7 +18,11 @@ def test_the_refuge_cycle():
 @pytest.mark.parametrize(("tau", "amplitude"), [(1.8, 0.04986), (1.842, 0.09865)])
 def test_the_delayed_cycle(tau, amplitude):
     cycle = je.limit_cycle(M.delayed_scavenger().replace(tau1=tau))
-    assert cycle.amplitude["prey"] == pytest.approx(amplitude, abs=5e-6) and cycle.multipliers is None
+    assert cycle.amplitude["prey"] == pytest.approx(amplitude, abs=5e-6)
+    # The scavenger's equation is logistic, and gives one multiplier in closed form.
+    assert cycle.multipliers[[0, 2]] == pytest.approx(
+        [1, np.exp(-0.1 * cycle.mean["scavenger"] * cycle.period)], 1e-5
+    )
 
 
 def test_a_cycle_in_closed_form(hopf_form):
