@@ -217,7 +217,9 @@ class VectorField:
         natural = coordinate * multiply + add / jnp.where(self.is_log, 1, unit)
         # An addition of 0 changes nothing, but has a derivative.
         share = add / jnp.where(after > 0, after, jnp.inf)
-        coordinate = _by_scale(self.is_log, jnp.where(add != 0, 0, coordinate + share), natural)
-        unit = _by_scale(self.is_log, jnp.where(add != 0, after, unit * multiply), unit)
+        # A factor goes into the logarithm. In the base, that of a yearly harvest would underflow in time.
+        shift, factor = jnp.log(jnp.where(multiply > 0, multiply, 1)), jnp.where(multiply > 0, 1, multiply)
+        coordinate = _by_scale(self.is_log, jnp.where(add != 0, 0, coordinate + shift + share), natural)
+        unit = _by_scale(self.is_log, jnp.where(add != 0, after, unit * factor), unit)
         negative = ((after < 0) & (add < 0) & ~np.array(self.model.spec.signed)).any()
         return self.split(coordinate), self.split(unit), negative

@@ -50,13 +50,13 @@ def is_made_by_users(kind):
 
 def result_types():
     """Every result, and the records that they hold, whether or not `jaxeco` exports its name."""
-    held = ("Attractor", "Branch", "Condition", "Cycle", "Index", "Profile")
+    held = ("Attractor", "Branch", "Condition", "Index", "Profile")
     for module in pkgutil.walk_packages(je.__path__, "jaxeco."):
         if module.name.endswith("__main__"):
             continue
         for name, kind in vars(import_module(module.name)).items():
             is_own = inspect.isclass(kind) and kind.__module__ == module.name
-            if is_own and (name in held or (issubclass(kind, Result) and not kind.__subclasses__())):
+            if is_own and (name in held or (issubclass(kind, Result) and kind is not Result)):
                 yield name, kind
 
 

@@ -39,6 +39,13 @@ def test_they_repeat_from_any_start_and_a_count_comes_before_its_event(yearly):
     assert not jax.jit(lambda times: je.simulate(yearly, times).ok)(times)  # Traced times leave room for 64.
 
 
+def test_a_harvest_can_repeat_for_thousands_of_years(yearly):
+    gain = np.exp(0.8)
+    assert je.simulate(yearly, [0.3, 2000.3], max_steps=10**6)["N"][1] == pytest.approx(
+        100 * (gain - 1 / 0.6) / (gain - 1), 1e-5
+    )
+
+
 def test_a_long_table_is_taken_as_it_stands_and_folds_for_analysis(yearly):
     long = written_out(yearly, 6)
     assert long.spec.recurring == () and folded(long).spec.recurring == yearly.spec.recurring
