@@ -15,7 +15,7 @@ from jaxeco.estimation import relaxed
 from jaxeco.estimation import starts as kinds
 from jaxeco.estimation.levenberg_marquardt import descend, evaluate, settle
 from jaxeco.estimation.optima import Peak, spike
-from jaxeco.estimation.polish import polish
+from jaxeco.estimation.polish import POLISHED, polish
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import Point, Route, direct_route
 from jaxeco.estimation.starts import FIRST_ITERATIONS, GOAL, Start, Starts, distinct, staged_route
@@ -336,7 +336,7 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
     own.try_nested()
     leader = own.ends[0].point
     if optimizer is None:
-        best = settle(study.packed, leader.free, watch=watch)
+        best = settle(study.packed, leader.free, goal=POLISHED, watch=watch)
     else:
         best = polish(study.packed, evaluate(study.packed, leader.free), watch)
     if not np.isfinite(best.value):

@@ -18,6 +18,8 @@ from jaxeco.study.packed import PackedStudy
 if TYPE_CHECKING:
     import optax
 
+POLISHED = 1e-9  # log-likelihood left to gain
+
 
 def whitening(point: Point) -> Curvature:
     """From coordinates in which the information is the identity, to free ones."""
@@ -26,11 +28,15 @@ def whitening(point: Point) -> Curvature:
 
 
 def polish(
-    packed: PackedStudy, point: Point, watch: Watch | None = None, iterations: int = 60, goal: float = 1e-9
+    packed: PackedStudy,
+    point: Point,
+    watch: Watch | None = None,
+    iterations: int = 60,
+    goal: float = POLISHED,
 ) -> Point:
     """L-BFGS in coordinates where the information is the identity. It learns the curvature that the
     information leaves out, which matters where residuals are large."""
-    if not np.isfinite(point.value):
+    if not (np.isfinite(point.value) and point.gain > goal):
         return point
     import optax
 

@@ -231,11 +231,22 @@ def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
     return -(hessian + hessian.T) / 2
 
 
+def _is_small(packed: PackedStudy) -> bool:
+    return packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < 10**6
+
+
+def prepare_hessian(packed: PackedStudy) -> None:
+    """Compile `hessian_at` without running it, unless that would take long."""
+    if _is_small(packed):
+        compiled(exact_hessian, light=True).lower(packed, packed.centre).compile()
+
+
 def hessian_at(packed: PackedStudy, free: Free) -> Float[np.ndarray, "unknowns unknowns"]:
     """NaN if second derivatives overflow on the way."""
-    light = packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < 10**6
     try:
-        return np.asarray(interruptibly(partial(compiled(exact_hessian, light=light), packed, free)))
+        return np.asarray(
+            interruptibly(partial(compiled(exact_hessian, light=_is_small(packed)), packed, free))
+        )
     except Exception as error:
         if not is_overflow_in_implicit_step(error):
             raise
