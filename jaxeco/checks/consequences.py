@@ -132,7 +132,7 @@ def outlook(model: Model, vectors: Float[np.ndarray, "draws numbers"], level: fl
     model, vectors = checked_draws(model, vectors)
     residents = Residents(model, vectors, whole=True)
     every, invasion = residents.communities, {}
-    permanent = [permanence([one for one in own if not one.face.all()]).permanent for own in every]
+    permanent = [permanence([one for one in own if one.bears_on_permanence]).permanent for own in every]
     persistent = [lasting or persists(own) for lasting, own in zip(permanent, every, strict=True)]
     asked = {"if all persist": persistent}
     for i, name in enumerate(model.species):

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxeco.core.arrays import Numbers, Quantity, Scalar, ScalarLike, State, Vector
 from jaxeco.core.drivers import Curve, CurveLike, Drivers, make_curve, one_season
-from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.events import Condition, Event, Events, Trigger, amounts_of, checked_events, event_table
 from jaxeco.core.names import (
     Named,
@@ -225,7 +225,13 @@ class Model:
             return False
         if is_traced(events.times):
             raise ModelError("Give a seasonal model its events outside jax.jit, jax.grad and jax.vmap.")
-        return bool(events.times.min() >= 0 and events.times.max() <= period > np.ptp(events.times))
+        recurs = bool(events.times.min() >= 0 and events.times.max() <= period > np.ptp(events.times))
+        at_end = (
+            f"An event at {period:g} repeats in every period, and so also happens at 0. To "
+            "spare the start, give a time just before."
+        )
+        warn_of([at_end] * (recurs and bool(events.times.max() == period)), 4)
+        return recurs
 
     def _event_source(self, name: str) -> int:
         if name.partition("[")[0] not in dict(self.spec.shapes):

@@ -119,3 +119,11 @@ def test_growth_may_be_slower_or_faster_than_exponential(k, rate):
     assert je.survey(je.ODE(power, {"x": 1}, {"r": 0.3, "k": k}, scale="natural"), starts=2).growth == {
         "x": approx(rate)
     }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("strength", "rate"), [(1, 1), (1.5, np.inf)])
+def test_mutualists_that_grow_ever_stiffer_are_not_called_permanent(strength, rate):
+    model = je.ODE(lambda t, n, p: n[:] * (1 - n[:] + p.a * n[:][::-1]), {"x": 1, "y": 2}, {"a": strength})
+    assert je.survey(model, starts=4).growth == approx({"x": rate, "y": rate}, 1e-3)
+    assert je.invasion(model).permanent is None

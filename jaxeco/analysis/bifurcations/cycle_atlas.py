@@ -103,6 +103,10 @@ class CycleAtlas:
         for i in np.flatnonzero(offsets[:-1] * offsets[1:] <= 1e-18):
             # From the end that is not at a fold, or else the nearer.
             ends = branch.orbits[i : i + 2]
+            if ends[0] is ends[1] and np.abs(offsets[i : i + 2]).min() < 1e-8 < abs(
+                ends[0].position - position
+            ):
+                continue  # At its very birth a cycle is not yet one.
             near = min(ends, key=lambda end: (abs(end.tangent[-1]) < 1e-3, abs(end.position - position)))
             family = Family(near.scheme, self.path)
             yield family.held_at(

@@ -78,6 +78,15 @@ def _bounding(diagram: Diagram, longer: bool) -> list[CyclePoint]:
     ]
 
 
+def _stable_stretches(diagram: Diagram) -> list[tuple[float, float]]:
+    """The ranges over which an equilibrium with every species is stable."""
+    whole = (branch for branch in diagram.branches if len(branch.present) == len(diagram.model.species))
+    stable = (
+        branch.values[part] for branch in whole for kind, part in branch.stretches() if kind == "stable"
+    )
+    return [(values.min(), values.max()) for values in stable]
+
+
 def cycle_boundary(
     model: Model, vectors: NumbersLike, parameter: str, span: tuple[float, float], longer: bool = True
 ) -> Boundary:
@@ -101,10 +110,17 @@ def cycle_boundary(
         smooth = {p.kind for p in diagram.points if p.kind in ("hopf", "flip") and p.changes_stability}
         smooth -= {p.kind for p in diagram.points if p.criticality == "subcritical" and p.changes_stability}
         values, kinds = stability_boundary(model, vectors, parameter, span, tuple(smooth))
-    lost = np.zeros(len(vectors), bool)
+    lost, resting = np.zeros(len(vectors), bool), _stable_stretches(diagram)
     for i, vector in enumerate(vectors):
+        # A system at rest is not moved by a cycle elsewhere, nor one that cycles by its equilibrium.
+        low, high = next((ends for ends in resting if ends[0] <= own[i] <= ends[1]), (np.nan, np.nan))
+        if np.isnan(low) and kinds[i] in ("hopf", "flip"):
+            values[i], kinds[i] = np.nan, ""
+        elsewhere = (
+            point for point in points if not low < point.value < high or diagram.is_annual(point.period)
+        )
         # The two nearest, and the nearest on each side, are enough.
-        ranked = sorted(points, key=lambda point: abs(point.value - own[i]))
+        ranked = sorted(elsewhere, key=lambda point: abs(point.value - own[i]))
         sides = ([p for p in ranked if (p.value > own[i]) == above][:1] for above in (False, True))
         for point in {*ranked[:2], *(point for side in sides for point in side)}:
             value = _carried(point, wide, centre, vector)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -95,10 +96,8 @@ class Diagram(Result):
 
     def cycles_at(self, value: float) -> list[PeriodicOrbit]:
         """Every cycle of the diagram, stable or not, at one value of the parameter."""
-        if not self.span[0] <= value <= self.span[1]:
-            raise ModelError(
-                f"The diagram is for {self.parameter} from {self.span[0]:g} to {self.span[1]:g}."
-            )
+        if not (isinstance(value, Real) and self.span[0] <= float(value) <= self.span[1]):
+            raise ModelError(f"Give one value of {self.parameter} from {self.span[0]:g} to {self.span[1]:g}.")
         position, found = float(self._begun.axis.position(value)), list[Solved]()
         try:
             for branch in self.cycle_branches:

@@ -28,7 +28,7 @@ _CAUSES = {
     "deeper troughs.",
     "undecided cycle": "Permanence is undecided: {} replace one another in turn, and the rates do not "
     "tell whether the troughs deepen.",
-    "unbounded": "Permanence is undecided: {} grows without bound, where no invasion rate is defined.",
+    "unbounded": "Permanence is undecided, since it needs bounded abundances: {}.",
     "unknown sign": "Permanence is undecided: on {}, runs did not settle or no rate is clearly positive.",
 }
 
@@ -99,16 +99,21 @@ class Invasion(Result, list[Resident]):
     """
 
     def __init__(self, model: Model, communities: list[Community], notes: list[str]) -> None:
-        list.__init__(self, (Resident.of(model, one) for one in communities))
-        found, edges = permanence(communities), np.argwhere(invasion_graph(communities)).tolist()
+        found, every = permanence(communities), [Resident.of(model, one) for one in communities]
+        communities = [one for one in communities if not one.face.all()]  # Any with all species came last.
+        list.__init__(self, every[: len(communities)])
+        edges = np.argwhere(invasion_graph(communities)).tolist()
         complete = [(i, None) for i, one in enumerate(communities) if (one.signs[~one.face] > 0).all()]
         self.graph: list[tuple[int, int | None]] = [*((a, b) for a, b in edges), *complete]
-        self.model, self.permanent, self.verdict = model, found.permanent, self._in_words(found)
+        self.model, self.permanent, self.verdict = model, found.permanent, self._in_words(found, every)
         self.notes = [ASSUMPTIONS] * bool(found.permanent and self) + notes
 
-    def _in_words(self, found: Verdict) -> str:
+    def _in_words(self, found: Verdict, every: list[Resident]) -> str:
         if not self:
             return "No species can be absent, so there is nothing to invade."
+        if found.cause == "unbounded":
+            growth = {name: rate for i in found.culprits for name, rate in every[i].growth.items()}
+            return _CAUSES[found.cause].format("; ".join(growth_text(*one) for one in growth.items()))
         return _CAUSES[found.cause].format(" and ".join(f"{i} ({self[i].label})" for i in found.culprits))
 
     def to_dict(self) -> dict[str, Any]:
@@ -129,7 +134,7 @@ class Invasion(Result, list[Resident]):
 
 
 def _exceptions(model: Model, repellers: list[Community]) -> list[str]:
-    held = [one for one in repellers if not one.face.all() and (one.signs[~one.face] < 0).all()]
+    held = [one for one in repellers if one.resists]
     return [
         f"The unstable {one.kind} of {listing(names_of(model, one.face))} is such an exception, since "
         "nothing invades there. So the community is not permanent in the strictest sense."
@@ -142,13 +147,13 @@ def invasion(model: Model) -> Invasion:
     follows for permanence. It takes ODEs, delay equations and maps, seasonal or not, with up to 6 species.
     """
     model = repeating(model, "attractors of its own")
-    residents = Residents(model, np.asarray(model.vector)[None])
+    residents = Residents(model, np.asarray(model.vector)[None], whole=True)
     if not residents.is_thorough:
         raise ModelError(
             f"The search for attractors is limited to {MOST_FACES} combinations of species (6 species), and "
             f"{model.name} has {len(residents.faces)}. je.equilibria gives invasion rates at equilibria."
         )
-    communities = [one for one in residents.communities[0] if not one.face.all()]
+    communities = [one for one in residents.communities[0] if one.bears_on_permanence]
     communities.sort(key=lambda one: (one.face.sum(), *~one.face, *one.highest))
     doubts = residents.notes + threshold_notes(model)
     doubts += [

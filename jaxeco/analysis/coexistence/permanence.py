@@ -51,12 +51,12 @@ def _best_margin(rates: Float[np.ndarray, "communities species"]) -> float:
 
 
 def permanence(communities: Sequence[Community]) -> Verdict:
-    """From the attractors that lack a species."""
+    """From the attractors that lack a species, and any growth without bound with them all."""
 
     def those(flags: list[bool | np.bool_]) -> list[int]:
         return np.flatnonzero(np.array(flags)).tolist()
 
-    if resisting := those([(one.signs[~one.face] < 0).all() for one in communities]):
+    if resisting := those([one.resists for one in communities]):
         return Verdict(False, "resists", resisting)
     for members in _cycles_in(invasion_graph(communities)):
         rates = np.array([np.nan_to_num(communities[i].rates) for i in members])

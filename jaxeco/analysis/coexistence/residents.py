@@ -12,7 +12,7 @@ from jaxeco.analysis.coexistence import rest
 from jaxeco.analysis.coexistence.rare_growth import Trials, rare_growth
 from jaxeco.analysis.equilibria import root_search
 from jaxeco.analysis.equilibria.ensemble import pilot_draws
-from jaxeco.analysis.linear import linearise, unsigned
+from jaxeco.analysis.linear import linearise, present_in, unsigned
 from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.attractors import Fates
 from jaxeco.analysis.long_run.survey import group_fates, spread, start_region
@@ -43,6 +43,14 @@ class Community(NamedTuple):
         """Of the rates: 1, -1, or NaN if that is not known. It is 0 for the species present."""
         known = np.where(np.abs(self.rates) > self.errors, np.sign(self.rates), np.nan)
         return np.where(self.face, 0, known)
+
+    @property
+    def resists(self) -> bool:
+        return not self.face.all() and bool((self.signs[~self.face] < 0).all())
+
+    @property
+    def bears_on_permanence(self) -> bool:
+        return not self.face.all() or self.kind == "unbounded"
 
 
 class _Runs(NamedTuple):
@@ -192,6 +200,11 @@ class Residents:
     def _simulated(self, runs: _Runs) -> Iterator[tuple[int, Community]]:
         fates, clusters = runs.fates, list[tuple[str, Int[np.ndarray, " _"]]]()
         is_new = (fates.status == 0) & (fates.kinds != "equilibrium")
+        # A run that is all but losing species by turns is on no attractor of those that it has at present.
+        has_lost = (
+            present_in(self.model, runs.vectors[:, -len(self.model.species) :]) & ~fates.persists
+        ).any(1)
+        is_new &= ~has_lost | np.isin(fates.kinds, ("cycle", "unbounded"))
         held = self.rest.take(self.rest.holds)
         for row in np.flatnonzero(self._is_annual(fates)):  # It is new only if Newton's method missed it.
             is_new[row] &= (

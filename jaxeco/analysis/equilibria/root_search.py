@@ -129,7 +129,9 @@ def refine(
         states = newton.solve(model, vectors[own], starts[begin : begin + _STARTS_AT_ONCE], scale)
         found = np.isfinite(states).all(1)
         own, states = own[found], states[found]
-        parts.append(Roots(own, states, newton.freedom(model, vectors[own], states, scale)))
+        roots = Roots(own, states, newton.freedom(model, vectors[own], states, scale))
+        # Far out, terms that cancel swamp a constant, and two parallel isoclines seem to meet in a line.
+        parts.append(roots.take((roots.freedom == 0) | (np.abs(states) < 1e9 * scale).all(1)))
     return _distinct(model, Roots(*map(np.concatenate, zip(*parts, strict=True))), scale)
 
 

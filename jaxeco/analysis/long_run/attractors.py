@@ -10,7 +10,7 @@ from jaxeco.analysis.equilibria import newton, root_search
 from jaxeco.analysis.equilibria.spectra import spectrum_of
 from jaxeco.analysis.linear import delays_of, jacobians_at, present_in, unsigned
 from jaxeco.analysis.long_run import windows
-from jaxeco.analysis.long_run.unbounded import Runaways, find_runaways
+from jaxeco.analysis.long_run.unbounded import LARGE, Runaways, find_runaways
 from jaxeco.analysis.long_run.windows import SAMPLES, Scales
 from jaxeco.core.arrays import Numbers, SpeciesMask, SpeciesSizes, States, Vectors
 from jaxeco.core.model import Model
@@ -164,6 +164,7 @@ def _judge(
     alive = ~_gone(model, solution, vectors, scales)
     if model.period is None:
         rest = _rest_points(model, vectors, solution, ~alive, spacing, scales.largest)
+        rest[(solution.values == 0).all((1, 2))] = 0  # All have underflowed, though the origin be unstable.
     else:
         rest = np.where(alive.any(1, keepdims=True), np.nan, np.zeros(alive.shape))
     at_rest = np.isfinite(rest).all(1)
@@ -223,7 +224,8 @@ def _settle_some(model: Model, vectors: Vectors, scales: Scales, settings: Setti
         min(rounds, 4 if year else 9),
     )
     for turn in range(rounds):
-        solution = windows.watch(model, vectors[live], transients[live], spacing[live], settings)
+        ceiling = LARGE * scales.largest if turn < 2 else None
+        solution = windows.watch(model, vectors[live], transients[live], spacing[live], settings, ceiling)
         was_irregular = kinds[live] == "irregular"
         *verdict, turns = _judge(model, vectors[live], solution, spacing[live], scales)
         for whole, part in zip(fates, verdict, strict=False):

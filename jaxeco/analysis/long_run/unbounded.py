@@ -13,7 +13,7 @@ from jaxeco.core.result import cell
 from jaxeco.solve.outcome import Solution, Status
 from jaxeco.solve.settings import Settings
 
-_HUGE, _LARGE = 1e9, 1e3  # times the largest size at any equilibrium or at the start
+_HUGE, LARGE = 1e9, 1e3  # times the largest size at any equilibrium or at the start
 _BREAKDOWNS = (Status.NOT_FINITE, Status.STALLED, Status.TOO_MANY_STEPS)
 
 
@@ -56,6 +56,7 @@ def _rates(
     return np.where(is_boundless, rates, np.nan)
 
 
+@np.errstate(invalid="ignore")
 def find_runaways(
     model: Model,
     vectors: Vectors,
@@ -65,13 +66,12 @@ def find_runaways(
     settings: Settings,
     is_late: bool,
 ) -> Runaways:
-    """A run that overflowed is watched again, shortly before. Slow growth counts only when it `is_late`."""
+    """A run that broke down high up is watched again, shortly before. Slow growth needs `is_late`."""
     values, unit = np.array(solution.values), model.step_length or 1
     lengths, last = spacing * (windows.SAMPLES - 1), np.asarray(solution.last_state)
-    with np.errstate(invalid="ignore"):
-        overflowed = np.where(unsigned(model), last, np.abs(last)) > _HUGE * largest
-    overflowed &= np.isin(solution.status, _BREAKDOWNS)[:, None]
-    if (rows := np.flatnonzero(overflowed.any(1))).size:
+    sizes = np.where(unsigned(model), last, np.abs(last)) * np.isin(solution.status, _BREAKDOWNS)[:, None]
+    overflowed, has_broken = sizes > _HUGE * largest, (sizes > LARGE * largest).any(1)
+    if (rows := np.flatnonzero(has_broken)).size:
         half = 0.45 * np.asarray(solution.last_time)[rows]
         again = np.asarray(windows.watch(model, vectors[rows], half, half / windows.SAMPLES, settings).values)
         lengths[rows] = half * (windows.SAMPLES - 1) / windows.SAMPLES
@@ -84,8 +84,10 @@ def find_runaways(
                 np.maximum(counts, 1) * apart,
             )
         values[rows] = again
-    rates, least = np.full(last.shape, np.nan), (_LARGE if is_late else _HUGE) * largest
+    rates, least = np.full(last.shape, np.nan), (LARGE if is_late else _HUGE) * largest
     is_large = (np.abs(values[:, -1]) > least).any(1) & (solution.status == 0)
-    for i in np.flatnonzero(overflowed.any(1) | is_large):
-        rates[i] = _rates(values[i], lengths[i] / unit, overflowed[i], least)
+    for i in np.flatnonzero(has_broken | is_large):
+        rates[i] = _rates(
+            values[i], lengths[i] / unit, overflowed[i], 10 * largest if has_broken[i] else least
+        )
     return Runaways(rates, values)

@@ -15,14 +15,14 @@ from jaxeco.batch.workers import map_members
 from jaxeco.core.arrays import Numbers, SpeciesSizes, Vector, Vectors
 from jaxeco.core.model import Model
 from jaxeco.solve.integrate import integrate
-from jaxeco.solve.outcome import Solution
+from jaxeco.solve.outcome import Solution, Status
 from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
-from jaxeco.solve.stiffness import Rows, runs_with_fallback
+from jaxeco.solve.stiffness import Rows, may_be_stiff, runs_with_fallback
 
 SAMPLES, RUNS_AT_ONCE = 2049, 128
-_MANY_YEARS = 4096
+_MANY_YEARS, _MANY_STEPS = 4096, 200_000
 _FINE = np.linspace(-1, 1, 401)
 # From seven samples to the polynomial through them, on a fine grid about the middle one.
 _MAGNIFY = np.vander(_FINE, 7) @ np.linalg.inv(np.vander(np.arange(-3.0, 4), 7))
@@ -78,8 +78,12 @@ def watch(
     transient: float | Float[np.ndarray, " rows"],
     spacing: float | Float[np.ndarray, " rows"],
     settings: Settings,
+    ceiling: SpeciesSizes | None = None,
 ) -> Solution:
-    """For each vector, SAMPLES states `spacing` apart that follow the transient. A map's are on its steps."""
+    """For each vector, SAMPLES states `spacing` apart that follow the transient. A map's are on its steps.
+
+    A run that is above the `ceiling` after many steps is left there. Some grow ever stiffer as they rise.
+    """
     starts, spacings = (
         np.broadcast_to(np.asarray(part, float), len(vectors)) for part in (transient, spacing)
     )
@@ -95,7 +99,15 @@ def watch(
     def run(settings: Settings, rows: Rows) -> Solution:
         return map_members(_watch, (model, settings), (vectors[rows], starts[rows], spacings[rows]), chunk=4)
 
-    return runs_with_fallback(run, attrgetter("status"), model, settings, len(vectors))
+    if ceiling is None or settings.by_diffrax:
+        return runs_with_fallback(run, attrgetter("status"), model, settings, len(vectors))
+    solution = run(replace(settings, budget=_MANY_STEPS), np.arange(len(vectors)))
+    has_risen = (np.abs(solution.last_state) > ceiling).any(1) & (solution.status == Status.TOO_MANY_STEPS)
+    if (rows := np.flatnonzero(may_be_stiff(model, settings, solution.status) & ~has_risen)).size:
+        again = watch(model, vectors[rows], starts[rows], spacings[rows], settings)
+        for whole, part in zip(solution, again, strict=True):
+            np.asarray(whole)[rows] = part
+    return solution
 
 
 def magnified(

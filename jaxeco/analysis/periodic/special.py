@@ -167,4 +167,4 @@ def _by_secant(family: Family, solved: Solved, test: Test) -> Solved:
             if test.holds(solved.multipliers):
                 return solved
             break
-    raise UnsolvedError(f"the multiplier of the {test.kind} no longer reaches the unit circle")
+    raise UnsolvedError("the branch no longer reaches that point")

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.analysis.bifurcations.continuation import LENGTH
-from jaxeco.analysis.equilibria import newton
-from jaxeco.analysis.linear import unsigned
+from jaxeco.analysis.periodic.connections import connection
 from jaxeco.analysis.periodic.family import EXACT, ROUGH, Family, Point, Solved, along_path
 from jaxeco.analysis.periodic.orbit import UnsolvedError
-from jaxeco.analysis.periodic.special import RELIABLE, Special, Test, blurred_points, special_points
+from jaxeco.analysis.periodic.special import RELIABLE, Special, blurred_points, special_points
 from jaxeco.core.arrays import SpeciesMask
 
 _LONGEST, _SHORTEST, _MOST_STEPS = 0.5, 1e-5, 600
@@ -90,42 +89,6 @@ def _leaves(before: Solved, now: Solved) -> str:
     return "infinity" if ((peaks > -_RARE) & (change > 0.1) & is_standing).any() else ""
 
 
-def _distance_to_rest(solved: Solved) -> float:
-    """How near the orbit comes to an equilibrium, as a share of each species' range."""
-    scheme, (phases, levels) = solved.scheme, solved.found.waveform
-    states = scheme.chart.decode(levels)
-    ranges = np.ptp(states, axis=0) + 1e-6 * np.abs(states).max(0) + 1e-300
-    speeds = (np.abs(np.diff(states, axis=0)) / ranges).max(1) / np.diff(phases)
-    slowest = states[speeds.argmin()]
-    starts = np.stack([slowest, np.where(unsigned(scheme.model) & (slowest < 1e-2 * ranges), 0, slowest)])
-    roots = newton.solve(scheme.model, solved.orbit.vector, starts, scheme.scale)
-    # Just short of a saddle-node there is no equilibrium yet, but the orbit all but stops.
-    return float(np.nanmin([*(np.abs(roots - slowest) / ranges).max(1), speeds.min() / speeds.max() * 10]))
-
-
-def _connection(orbits: Sequence[Solved], is_last: bool) -> Special | None:
-    """The homoclinic or heteroclinic orbit that cycles approach as their period grows without bound.
-
-    The parameter's slope by the log period dies away, and what it has yet to add is extrapolated.
-    """
-    now, shortest = orbits[-1], min(one.orbit.period for one in orbits)
-    earlier = next((one for one in reversed(orbits) if one.orbit.period < now.orbit.period / 1.2), None)
-    if earlier is None or min(now.tangent[-2], earlier.tangent[-2]) <= 0:
-        return None
-    slope, before = (one.tangent[-1] / one.tangent[-2] / LENGTH for one in (now, earlier))
-    is_last |= now.orbit.period > 200 * shortest
-    is_still = abs(slope) < 1e-6 and abs(before) < 1e-4
-    if not (is_still or (is_last and abs(slope) < min(abs(before), 1e-2))):
-        return None
-    if not _distance_to_rest(now) < (1e-2 if is_last else 1e-3):
-        return None
-    decay = np.log(abs(before) / max(abs(slope), 1e-300)) / np.log(now.orbit.period / earlier.orbit.period)
-    left = slope / max(decay, 0.5)
-    was_stable = earlier.multipliers.stability == "stable"
-    test, precision = Test("homoclinic", now.orbit.period), max(abs(left) / 2, 1e-6)
-    return Special("homoclinic", test, now, precision, precision < 1e-4, was_stable, now.position + left)
-
-
 def _has_closed(family: Family, start: Solved, before: Solved, now: Solved) -> bool:
     if (before.position - start.position) * (now.position - start.position) > 0:
         return False
@@ -168,7 +131,7 @@ def trace(family: Family, start: Solved) -> Run:
                 continue
             if _room(now) < 1e-3:  # A model is often degenerate at the end of a range, as at K = 0.
                 return Run(orbits, special, "range")
-            if end := _connection(orbits, True):
+            if end := connection(orbits, True):
                 return Run(orbits, [*special, end], "homoclinic")
             try:
                 if (leaps := leaps + 1) > 20 or family.scheme.base_period is None:
@@ -185,7 +148,7 @@ def trace(family: Family, start: Solved) -> Run:
         if ending := _ending(family, orbits, now, after):
             orbits[-1] = start if ending == "loop" else renewed
             return Run(orbits, special, ending)
-        if family.scheme.base_period is None and (end := _connection(orbits, False)):
+        if family.scheme.base_period is None and (end := connection(orbits, False)):
             return Run(orbits, [*special, end], "homoclinic")
         bend = (after.tangent - now.tangent) / length if renewed is after else 0.0
         longest = 4 * _LONGEST if np.abs(after.tangent[-2:]).max() < 0.05 else _LONGEST

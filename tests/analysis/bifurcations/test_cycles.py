@@ -75,16 +75,31 @@ def test_a_cycle_ends_where_equilibria_appear_on_it(circle):
     assert listed(diagram.cycle_points) == [("homoclinic", approx(1, abs=1e-5))]
 
 
-def test_each_draw_has_its_own_fold_and_a_subcritical_hopf_point_counts(circle):
+def test_draws_that_cycle_tip_at_their_own_fold_and_those_at_rest_at_a_subcritical_hopf_point(circle):
     b = np.random.default_rng(0).uniform(0.8, 1.2, 5)
-    vectors = np.array([circle.replace(a=-0.5, b=one).vector for one in b])
+    vectors = np.array([circle.replace(a=0.1, b=one).vector for one in b])
     values, kinds, notes = cycle_boundary(circle, vectors, "a", (-1, 1))
     assert_allclose(values, -(b**2) / 4, atol=1e-6)
     assert set(kinds) == {"fold"} and not notes
-    vectors[:, 0] = 0.1
+    vectors[:, 0] = -0.5
     assert set(cycle_boundary(circle, vectors, "a", (-1, 1)).kinds) == {"hopf"}
     vectors[:, 1] = -1
     assert np.isnan(cycle_boundary(circle, vectors, "a", (-1, 1)).values).all()
+
+
+@pytest.mark.slow
+def test_a_canard_that_passes_a_saddle_is_a_fold_and_no_homoclinic_end():
+    """SciPy finds a cycle of finite period at a = 0.93353, and none at 0.93354."""
+
+    def rates(t, n, p):
+        eaten = n.x * n.y / (1 + p.a * n.x)
+        return [n.x - eaten - n.x**2 / 100, eaten - n.y - 0.002 * n.y**2]
+
+    diagram = je.bifurcations(je.ODE(rates, {"x": 5, "y": 2}, {"a": 0.9}), "a", (0.8, 1))
+    assert (
+        listed(diagram.cycle_points) == [("fold", approx(0.933535, abs=5e-6))]
+        and len(diagram.cycle_branches) == 1
+    )
 
 
 @pytest.mark.slow
@@ -115,6 +130,9 @@ def test_the_periodic_points_of_rickers_map():
     found = {(point.kind, point.period): point.value for point in diagram.cycle_points}
     mays = {("flip", 2): 2.526, ("flip", 4): 2.656, ("flip", 8): 2.685, ("fold", 3): 3.102}  # May 1976
     assert {key: found[key] for key in mays} == approx(mays, abs=5e-4)
+    assert diagram.cycles_at(2) == []
+    with pytest.raises(je.ModelError, match="one value of r"):
+        diagram.cycles_at([2.1, 2.2])
 
 
 def test_a_delay_cycle_and_its_multipliers():

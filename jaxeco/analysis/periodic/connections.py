@@ -1,0 +1,60 @@
+"""The end of a branch of cycles in a homoclinic or heteroclinic orbit, whose period is infinite."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxeco.analysis.bifurcations.continuation import LENGTH
+from jaxeco.analysis.equilibria import newton
+from jaxeco.analysis.linear import unsigned
+from jaxeco.analysis.periodic.family import Solved
+from jaxeco.analysis.periodic.special import RELIABLE, Special, Test
+
+_NEAR = 2e-2  # of each species' range
+
+
+def _share_at_rest(solved: Solved) -> float:
+    """The share of the period that the orbit spends beside the equilibrium at which it is slowest."""
+    scheme, (phases, levels) = solved.scheme, solved.found.waveform
+    states, lengths = scheme.chart.decode(levels), np.diff(phases)
+    ranges = np.ptp(states, axis=0) + 1e-6 * np.abs(states).max(0) + 1e-300
+    speeds = (np.abs(np.diff(states, axis=0)) / ranges).max(1) / lengths
+    slowest = states[speeds.argmin()]
+    on_boundary = np.where(unsigned(scheme.model) & (slowest < _NEAR * ranges), 0, slowest)
+    places = newton.solve(scheme.model, solved.orbit.vector, np.stack([slowest, on_boundary]), scheme.scale)
+    if speeds.min() < 1e-3 * speeds.max():  # Just short of a saddle-node there is no equilibrium yet.
+        places = np.vstack([places, slowest])
+    return float(((np.abs(states[:-1] - places[:, None]) < _NEAR * ranges).all(2) @ lengths).max())
+
+
+def _before(orbits: Sequence[Solved], factor: float) -> Solved | None:
+    """The latest orbit whose period is shorter than the last one's by this factor."""
+    return next(
+        (one for one in reversed(orbits) if factor * one.orbit.period < orbits[-1].orbit.period), None
+    )
+
+
+def connection(orbits: Sequence[Solved], is_last: bool) -> Special | None:
+    """The connection that these cycles approach, if they do. With `is_last`, no further one can be found.
+
+    The parameter's slope by the log period dies away, and what it has yet to add is extrapolated. On a canard
+    it stands still too, but not while the period doubles beside an equilibrium.
+    """
+    now, earlier, halved = orbits[-1], _before(orbits, 1.2), _before(orbits, 2)
+    if earlier is None or halved is None or min(now.tangent[-2], earlier.tangent[-2]) <= 0:
+        return None
+    slope, before = (one.tangent[-1] / one.tangent[-2] / LENGTH for one in (now, earlier))
+    is_last |= _before(orbits, 200) is not None
+    is_still = abs(slope) < 1e-6 and abs(halved.position - now.position) < 1e-4
+    is_slowing = abs(slope) < max(min(abs(before), 1e-2), 1e-6)
+    if not ((is_still or (is_last and is_slowing)) and _share_at_rest(now) > 0.25):
+        return None
+    if _share_at_rest(halved) < 0.2:
+        return None
+    decay = np.log(max(abs(before / (slope or 1e-300)), 1)) / np.log(now.orbit.period / earlier.orbit.period)
+    left = slope / max(decay, 0.5)
+    verdicts = [one.multipliers.stability for one in orbits if one.multipliers.error < RELIABLE]
+    test, precision = Test("homoclinic", now.orbit.period), max(abs(left) / 2, 1e-6)
+    return Special(
+        "homoclinic", test, now, precision, precision < 1e-4, verdicts[-1:] == ["stable"], now.position + left
+    )
