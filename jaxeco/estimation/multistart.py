@@ -41,7 +41,7 @@ _WORTH_IMPLICIT = 2.0  # in log-likelihood, about the width of a 95% interval
 _MANY_CYCLES = 2.5  # from which optima that differ in phase abound
 _PROMISING, _FINALISTS = 10.0, 6  # how far behind the best a descent may be, and how many, to go on
 _POORLY_EXPLAINED = 0.5  # of the counts' variance
-_MOST_OPTIMA = 10
+_MOST_OPTIMA, _MOST_SPIKES = 10, 6
 
 
 class Found(NamedTuple):
@@ -154,9 +154,26 @@ class _Search:
             return
         start = np.where(self._is_process, self.starts.guess - 8, self._deterministic[0])
         (point,) = self.descend(self.rough(self.study.packed), [direct_route(start, 100, GOAL)], self.watch)
-        if point.value < self.ends[0].point.value - _SAME_OPTIMUM:
-            self.ends = [_End(kinds.DETERMINISTIC, point), *self.ends[:-1]]
+        if abs(point.value - self.ends[0].point.value) > _SAME_OPTIMUM:
+            ends = [_End(kinds.DETERMINISTIC, point), *self.ends[:-1]]
+            self.ends = sorted(ends, key=lambda end: end.point.value)
             self._demote_artefacts()
+
+    def finish(self, to_optimum: Callable[[Free], Point]) -> Point:
+        """The best optimum, solved properly. One that then runs into a spike gives way to the next."""
+        first = best = to_optimum(self.ends[0].point.free)
+        ends = self.ends
+        for _ in range(_MOST_SPIKES):
+            if not (np.isfinite(best.value) and spike(self.study.packed, best.free, bool(best.gain < GOAL))):
+                return best
+            groups = self._groups()
+            if len(groups) < 2 or self.watch.must_stop():
+                break
+            self.ends = [end for group in groups[1:] for end in group]
+            self._demote_artefacts()
+            best = to_optimum(self.ends[0].point.free)
+        self.ends = ends
+        return first
 
     def _seeded(self, kind: str, seeds: list[Free], turn: int) -> Start:
         starts, seed = self.starts, seeds[turn % len(seeds)]
@@ -308,7 +325,8 @@ class _Search:
         freed = settle(
             rough.solving(budget=10 * self.budget), best.free, FIRST_ITERATIONS, GOAL, watch=self.watch
         )
-        if np.isfinite(best.value) and freed.value > best.value - _WORTH_IMPLICIT:
+        value = freed.value + spike(rough.solving(budget=10 * self.budget), freed.free)
+        if np.isfinite(best.value) and value > best.value - _WORTH_IMPLICIT:
             return False
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
@@ -334,17 +352,20 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
         elif not starts and own.is_confirmed:
             break
     own.try_nested()
-    leader = own.ends[0].point
-    if optimizer is None:
-        best = settle(study.packed, leader.free, goal=POLISHED, watch=watch)
-    else:
-        best = polish(study.packed, evaluate(study.packed, leader.free), watch)
+    leader, tried = own.ends[0].point, len(own.ends)
+
+    def to_optimum(free: Free) -> Point:
+        if optimizer is None:
+            return settle(study.packed, free, goal=POLISHED, watch=watch)
+        return polish(study.packed, evaluate(study.packed, free), watch)
+
+    best = own.finish(to_optimum)
     if not np.isfinite(best.value):
         suspect = (
             study.packed.transform.values(leader.free) if np.isfinite(leader.value) else study.unknowns.guess
         )
         raise FitError("No start gave a finite likelihood. " + why_impossible(study, suspect))
-    return Found(best, len(own.ends), own.peaks() or [Peak(0.0, {own.ends[0].kind: 1}, {})])
+    return Found(best, tried, own.peaks() or [Peak(0.0, {own.ends[0].kind: 1}, {})])
 
 
 def why_impossible(study: Study, values: Estimates) -> str:

@@ -22,11 +22,12 @@ class Peak(NamedTuple):
     estimates: dict[str, float]
 
 
-def spike(packed: PackedStudy, free: Free) -> float:
+def spike(packed: PackedStudy, free: Free, is_settled: bool = True) -> float:
     """The log-likelihood that a filter gains by predicting first counts far more sharply than the rest.
 
     Where a hidden species magnifies faint noise, all noise can shrink towards 0 while a free initial value
-    matches the first count. The likelihood then grows without bound, and means nothing.
+    matches the first count. The likelihood then grows without bound, and means nothing. A descent that
+    is still gaining is on its way there at a lesser sharpness.
     """
     if not (packed.structure.filtered and np.any(packed.rows.start_noise)):
         return 0.0
@@ -34,7 +35,7 @@ def spike(packed: PackedStudy, free: Free) -> float:
     is_seen, gain = ~np.isnan(packed.rows.counts), 0.0
     for row, i in np.argwhere(is_seen[:, 0] & is_seen[:, 1:].any(1)):
         sharpness = np.median(spreads[row, 1:, i][is_seen[row, 1:, i]]) - spreads[row, 0, i]
-        gain += sharpness if sharpness > _SPIKE else 0
+        gain += sharpness if sharpness > (_SPIKE if is_settled else _SPIKE / 2) else 0
     return gain
 
 

@@ -65,6 +65,12 @@ def test_a_fit_with_process_noise_is_no_worse_than_the_one_without():
 
 
 @pytest.mark.slow
+def test_a_fit_that_can_only_end_in_a_spike_says_so():
+    truth, _, counts = hard_series(85)
+    assert "no true optimum" in str(je.fit(truth, counts, process_noise=True, starts=2, seed=1))
+
+
+@pytest.mark.slow
 def test_a_hidden_species_does_not_lead_a_long_search_into_a_spike():
     _, guess, counts = hard_series(1034)
     assert je.fit(guess, counts, process_noise=True, starts=160).estimates["sigma_prey"] > 0.05
