@@ -1,5 +1,7 @@
 """Invasion rates on cycles and chaos, against SciPy and plain iteration, and what follows for permanence."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -108,6 +110,13 @@ def test_growth_without_bound_is_an_outcome():
         je.limit_cycle(survey.model)
     found = je.invasion(je.models.lotka_volterra())
     assert on(found, "prey").growth == approx({"prey": 0.55}) and found.permanent is None
+
+
+def test_every_draw_of_a_map_is_seen_to_grow_without_bound(draws):
+    model = je.models.nicholson_bailey()
+    with warnings.catch_warnings(action="ignore", category=je.JaxecoWarning):
+        found = outlook(model, draws(model, 20, 0.05), 0.9)
+    assert (found.permanent, found.persistent) == (None, 0)
 
 
 def power(t, n, p):

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.analysis.coexistence.community import Community, PerSpecies
 from jaxeco.analysis.coexistence.permanence import Verdict, invasion_graph, permanence
-from jaxeco.analysis.coexistence.residents import MOST_FACES, Community, PerSpecies, Residents
+from jaxeco.analysis.coexistence.residents import MOST_FACES, Residents
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.long_run.attractors import names_of
 from jaxeco.analysis.long_run.unbounded import growth_text

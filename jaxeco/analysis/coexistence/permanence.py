@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxeco.analysis.coexistence.residents import Community
+from jaxeco.analysis.coexistence.community import Community
 
 
 class Verdict(NamedTuple):

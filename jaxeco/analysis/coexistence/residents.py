@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxeco.analysis.coexistence import rest
+from jaxeco.analysis.coexistence.community import Community
 from jaxeco.analysis.coexistence.rare_growth import Trials, rare_growth
 from jaxeco.analysis.equilibria import root_search
 from jaxeco.analysis.equilibria.ensemble import pilot_draws
@@ -22,35 +23,7 @@ from jaxeco.core.model import Model
 from jaxeco.solve.outcome import Status
 
 MOST_FACES = 2**6
-PerSpecies = Float[np.ndarray, " species"]
 Starts = tuple[Int[np.ndarray, " runs"], Float[np.ndarray, "runs numbers"]]  # the draws, and their vectors
-
-
-class Community(NamedTuple):
-    """One attractor of the species of one face. Figures are NaN where they do not apply."""
-
-    face: SpeciesMask
-    kind: str
-    lowest: PerSpecies
-    highest: PerSpecies
-    period: float
-    rates: PerSpecies  # of invasion
-    errors: PerSpecies  # within which a rate's sign is not known
-    growth: PerSpecies  # of any species without bound
-
-    @property
-    def signs(self) -> PerSpecies:
-        """Of the rates: 1, -1, or NaN if that is not known. It is 0 for the species present."""
-        known = np.where(np.abs(self.rates) > self.errors, np.sign(self.rates), np.nan)
-        return np.where(self.face, 0, known)
-
-    @property
-    def resists(self) -> bool:
-        return not self.face.all() and bool((self.signs[~self.face] < 0).all())
-
-    @property
-    def bears_on_permanence(self) -> bool:
-        return not self.face.all() or self.kind == "unbounded"
 
 
 class _Runs(NamedTuple):
@@ -84,9 +57,10 @@ class Residents:
     def _scales(self) -> windows.Scales:
         return windows.scales_of(self.model)
 
-    def _can_oscillate(self, face: SpeciesMask) -> bool:
-        """One state of an ODE only rises or falls; with seasons, from year to year."""
-        return face.sum() > (0 if self.model.delays or self.model.step_length else 1)
+    def _needs_runs(self, face: SpeciesMask) -> bool:
+        """One state of an ODE without seasons only rises or falls."""
+        model = self.model
+        return face.sum() > (0 if model.delays or model.step_length or model.period else 1)
 
     def _lacking_whole(self) -> Int[np.ndarray, " draws"]:
         """The draws in which no state of rest holds every species."""
@@ -100,7 +74,7 @@ class Residents:
 
     def _first_starts(self) -> Iterator[Starts]:
         is_alone, lacking = len(self.vectors) == 1, self._lacking_whole()
-        for face in filter(self._can_oscillate, self.faces):
+        for face in filter(self._needs_runs, self.faces):
             owners = lacking if face.all() else np.arange(len(self.vectors))
             if not owners.size:
                 continue
@@ -116,13 +90,15 @@ class Residents:
                 yield self._from(others, np.sqrt(self._scales.smallest * self._scales.largest)[None])
 
     def _borrowed_starts(self, runs: _Runs) -> Iterator[Starts]:
-        """An oscillation that some draws have is looked for in the others."""
+        """An oscillation or a growth without bound that some draws have is looked for in the others."""
         fates, everyone = runs.fates, np.arange(len(self.vectors))
-        is_found = np.isin(fates.kinds, attractors.OSCILLATING) & ~self._is_annual(fates)
+        is_unbounded = fates.kinds == "unbounded"
+        is_found = is_unbounded | (np.isin(fates.kinds, attractors.OSCILLATING) & ~self._is_annual(fates))
+        states = np.where(is_unbounded[:, None], runs.vectors[:, -len(self.model.species) :], fates.last)
         for face in root_search.ordered(fates.persists[is_found]):
             rows = np.flatnonzero(is_found & (fates.persists == face).all(1))
             others = np.setdiff1d(self._lacking_whole() if face.all() else everyone, runs.owners[rows])
-            yield self._from(others, face * fates.last[rows[np.arange(others.size) % rows.size]])
+            yield self._from(others, face * states[rows[np.arange(others.size) % rows.size]])
 
     def _is_annual(self, fates: Fates) -> Bool[np.ndarray, " runs"]:
         return fates.periods < 1.5 * (self.model.period or 0)
@@ -197,8 +173,9 @@ class Residents:
             rates[row, group], errors[row, group] = rate, 3 * error
         return rates, errors
 
-    def _simulated(self, runs: _Runs) -> Iterator[tuple[int, Community]]:
-        fates, clusters = runs.fates, list[tuple[str, Int[np.ndarray, " _"]]]()
+    def _tell_more(self, runs: _Runs) -> Bool[np.ndarray, " runs"]:
+        """Which runs reached an attractor that is not known by other means."""
+        fates = runs.fates
         is_new = (fates.status == 0) & (fates.kinds != "equilibrium")
         # A run that is all but losing species by turns is on no attractor of those that it has at present.
         has_lost = (
@@ -211,9 +188,13 @@ class Residents:
                 not (held.faces[held.owners == runs.owners[row]] == fates.persists[row]).all(1).any()
             )
         is_new &= [
-            self._can_oscillate(face) or kind != "unbounded"
+            self._needs_runs(face) or kind != "unbounded"
             for face, kind in zip(fates.persists, fates.kinds, strict=True)
         ]
+        return is_new
+
+    def _simulated(self, runs: _Runs) -> Iterator[tuple[int, Community]]:
+        fates, is_new, clusters = runs.fates, self._tell_more(runs), list[tuple[str, Int[np.ndarray, " _"]]]()
         keys = root_search.groups_of(self.model, runs.owners, fates.persists * 1.0)
         for rows in (np.flatnonzero(is_new & (keys == key)) for key in np.unique(keys[is_new])):
             clusters += [
@@ -235,7 +216,7 @@ class Residents:
         """A lone species of an ODE has no bound if it still grows when it is huge."""
         model, nothing = self.model, np.full(len(self.model.species), np.nan)
         for face in self.faces[(self.faces.sum(1) == 1) & (self.faces & unsigned(model)).any(1)]:
-            if self._can_oscillate(face):
+            if self._needs_runs(face):
                 continue
             size = max(np.abs(self.rest.highest).max(initial=0), np.abs(model.initial_state).max())
             sizes = [np.where(face, far * size, 1e-100) + 0 * self.vectors[:, :1] for far in (1e9, 1e18)]
@@ -248,24 +229,18 @@ class Residents:
                 yield int(owner), Community(face, "unbounded", ends, ends, np.nan, nothing, nothing, growth)
 
     def _at_rest(self, row: np.intp) -> Community:
-        own, year, size = self.rest.take(np.array(row)), self.model.period, len(self.model.species)
-        kind = "cycle" if year and own.faces.any() else "equilibrium"
-        kind = (
-            {"cycle": "family of cycles", "equilibrium": "family of equilibria"}[kind]
-            if own.is_continuum
-            else kind
-        )
-        period, errors = year if kind == "cycle" else None, np.where(own.faces, np.nan, own.tolerance)
-        return Community(
-            own.faces,
-            kind,
+        own, growth = self.rest.take(np.array(row)), np.full(len(self.model.species), np.nan)
+        is_cycle = self.model.period is not None and own.faces.any()
+        kind, family = ("cycle", "family of cycles") if is_cycle else ("equilibrium", "family of equilibria")
+        period = self.model.period if is_cycle and not own.is_continuum else None
+        figures = (
             own.lowest,
             own.highest,
             period or np.nan,
             own.rates,
-            errors,
-            np.full(size, np.nan),
+            np.where(own.faces, np.nan, own.tolerance),
         )
+        return Community(own.faces, family if own.is_continuum else kind, *figures, growth)
 
     @cached_property
     def communities(self) -> list[list[Community]]:
