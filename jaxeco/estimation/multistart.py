@@ -154,7 +154,7 @@ class _Search:
             return
         start = np.where(self._is_process, self.starts.guess - 8, self._deterministic[0])
         (point,) = self.descend(self.rough(self.study.packed), [direct_route(start, 100, GOAL)], self.watch)
-        if abs(point.value - self.ends[0].point.value) > _SAME_OPTIMUM:
+        if abs(float(point.value - self.ends[0].point.value)) > _SAME_OPTIMUM:
             ends = [_End(kinds.DETERMINISTIC, point), *self.ends[:-1]]
             self.ends = sorted(ends, key=lambda end: end.point.value)
             self._demote_artefacts()
