@@ -30,6 +30,7 @@ def test_bifurcate(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_invasion_and_curves_of_a_saved_fit(command, tmp_path):
     model, saved = je.models.ricker().replace(r=1.6, population_0=30), tmp_path / "fit.nc"
     je.fit(model, je.simulate_counts(model, range(15), sigma=0.1)).save(saved)

@@ -39,6 +39,7 @@ def test_the_covariance_is_shrunk_by_the_amount_that_our_scale_assumes():
     assert finish(state, regularize=True)[0][0] == pytest.approx(0.005 / (5 + 5))
 
 
+@pytest.mark.slow
 def test_parallel_chains_with_a_diffrax_solver_draw_a_known_posterior():
     """With a flat prior and known noise, the rate of exponential growth is normal."""
     model = je.ODE(lambda t, n, p: [p.r * n.x], {"x": 5}, {"r": 0.2})

@@ -33,6 +33,7 @@ def test_bands_follow_a_curved_ridge():
     assert high - low == pytest.approx(2 * 1.645 * 0.02 / np.sqrt(20), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_wildebeests_bands_agree_with_the_posteriors(field_data):
     def step(t, n, p):
         return [n.abundance * (1 + p.r * (1 - n.abundance / (p.k * p.rain))) - p.catch]

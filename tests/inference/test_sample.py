@@ -20,6 +20,7 @@ REFERENCE = {
 }
 
 
+@pytest.mark.slow
 def test_the_lynx_hare_posterior_is_posteriordbs(lynx_hare):
     priors = {
         **dict.fromkeys(("alpha", "gamma"), dist.TruncatedNormal(1, 0.5, low=0)),

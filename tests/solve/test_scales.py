@@ -72,6 +72,7 @@ def test_a_stage_that_is_too_rare_to_follow_is_named():
         je.simulate(model, [0, 100])
 
 
+@pytest.mark.slow
 def test_the_default_solver_turns_implicit_for_a_stiff_run_and_its_gradient():
     assert je.simulate(TRACKING, [0, 5])["y"][-1] == pytest.approx(logistic(0.8, 5), rel=1e-5)
     slope = jax.grad(lambda r: je.simulate(TRACKING.replace(r=r), [0, 5])["x"][-1])(0.8)

@@ -77,6 +77,7 @@ def by_radau(tau, times):
     return np.array([pieces[int(t / tau)](t) for t in times])
 
 
+@pytest.mark.slow
 def test_a_stiff_delay_equation_and_its_derivative_by_the_delay():
     model, times = je.DDE(felt_crowding, {"grazer": 50, "felt": 20}, {"tau": 1.8}, ["tau"]), np.arange(11.0)
     for solver in ("explicit", diffrax.Kvaerno5()):

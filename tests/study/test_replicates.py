@@ -118,6 +118,7 @@ def test_smoothed_states_are_the_gaussian_conditional_and_forecasts_widen(noisy_
     assert 0 < prediction.risk(70).probability["population"][-1] < 1
 
 
+@pytest.mark.slow
 def test_hundreds_of_series_share_one_rate():
     truth = je.Map(geometric, {"x": 5}, {"growth": 1.1})
     counts = je.simulate_counts(truth, range(6), series=250)
