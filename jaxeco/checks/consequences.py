@@ -130,7 +130,7 @@ def outlook(model: Model, vectors: Float[np.ndarray, "draws numbers"], level: fl
 
     tails(level)
     model, vectors = checked_draws(model, vectors)
-    residents = Residents(model, vectors, whole=True)
+    residents = Residents(model, vectors)
     every, invasion = residents.communities, {}
     permanent = [permanence([one for one in own if one.bears_on_permanence]).permanent for own in every]
     persistent = [lasting or persists(own) for lasting, own in zip(permanent, every, strict=True)]

@@ -148,7 +148,7 @@ def invasion(model: Model) -> Invasion:
     follows for permanence. It takes ODEs, delay equations and maps, seasonal or not, with up to 6 species.
     """
     model = repeating(model, "attractors of its own")
-    residents = Residents(model, np.asarray(model.vector)[None], whole=True)
+    residents = Residents(model, np.asarray(model.vector)[None])
     if not residents.is_thorough:
         raise ModelError(
             f"The search for attractors is limited to {MOST_FACES} combinations of species (6 species), and "

@@ -33,17 +33,15 @@ class _Runs(NamedTuple):
 
 
 class Residents:
-    """The attractors on each face, for each draw. With `whole`, also one with every species, if any.
+    """The attractors on each face, for each draw, and one with every species, if any.
 
     Equilibria and annual cycles are solved for. Other attractors are sought by runs from beside every
     unstable one, from scattered starts for a few draws, and for the other draws from what those reached. Past
     `MOST_FACES` there are no runs, and a face with a growing oscillation counts as unsettled.
     """
 
-    def __init__(
-        self, model: Model, vectors: Float[np.ndarray, "draws numbers"], whole: bool = False
-    ) -> None:
-        self.model, self.vectors, self.whole = model.without_history(), vectors, whole
+    def __init__(self, model: Model, vectors: Float[np.ndarray, "draws numbers"]) -> None:
+        self.model, self.vectors = model.without_history(), vectors
         self.faces, self.notes = root_search.find_faces(model, model.vector), list[str]()
         if model.period is None:
             self._roots = rest.roots_of(self.model, vectors)
@@ -65,7 +63,7 @@ class Residents:
     def _lacking_whole(self) -> Int[np.ndarray, " draws"]:
         """The draws in which no state of rest holds every species."""
         held = self.rest.owners[self.rest.holds & self.rest.faces.all(1)]
-        return np.setdiff1d(np.arange(len(self.vectors) * self.whole), held)
+        return np.setdiff1d(np.arange(len(self.vectors)), held)
 
     def _from(
         self, owners: Int[np.ndarray, " runs"], states: Float[np.ndarray, "runs species"], share: float = 0

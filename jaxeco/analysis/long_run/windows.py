@@ -58,9 +58,9 @@ def long_settings(rtol: float, solver: Solver = "explicit") -> Settings:
     return Settings.checked(rtol, solver, max_steps=5_000_000, history_size=4096)
 
 
-def search_settings(solver: Solver = "explicit") -> Settings:
+def search_settings() -> Settings:
     """For runs from blind starts, of which some are hopeless and must not take long."""
-    return replace(long_settings(1e-8, solver), budget=1_000_000)
+    return replace(long_settings(1e-8), budget=1_000_000)
 
 
 def _watch(
