@@ -130,7 +130,7 @@ if __name__ == "__main__":
         "--only", choices=("with", "without"), help="fit only with, or without, process noise"
     )
     given = parser.parse_args()
-    kinds = [given.only == "with"] if given.only else [False, True]
+    kinds = [given.only == "with"] if given.only else [True, False]  # The slower come first.
     # Series of one model and one layout share their compiled code.
     groups = [
         [n for n in given.series if (n % 4, n % 5 == 4) == (model, hides)]

@@ -37,7 +37,7 @@ _CONFIRMED = 3  # starts that must reach the best optimum before the search ends
 _ROUND, _FILTERED_ROUND = 24, 16  # starts; a filter has fewer optima, and dearer steps
 _ROUNDS, _FILTERED_ROUNDS = 8, 6
 _CLEAR_GAIN = 0.5  # in a round, after which the search always goes on
-_WORTH_IMPLICIT = 2.0  # in log-likelihood, about the width of a 95% interval
+_CLEARLY_BETTER = 2.0  # in log-likelihood, about the width of a 95% interval
 _MANY_CYCLES = 2.5  # from which optima that differ in phase abound
 _PROMISING, _FINALISTS = 10.0, 6  # how far behind the best a descent may be, and how many, to go on
 _POORLY_EXPLAINED = 0.5  # of the counts' variance
@@ -84,7 +84,8 @@ class _Search:
         self.starts = Starts(
             study, 2 if self.is_wide else max(2 * count, 16), np.random.default_rng(seed), watch
         )
-        self.budget = 3000 + 50 * study.packed.rows.times.shape[1]
+        self.budget = 3000 + 50 * study.packed.rows.times.shape[1]  # of steps in one solve
+        self._thrift = 1  # by which the rough descents divide that
         rhythm = self.starts.rhythm
         self.has_many_cycles = bool(rhythm and rhythm.is_plausible and rhythm.cycles >= _MANY_CYCLES)
         self.ends: list[_End] = []
@@ -94,7 +95,19 @@ class _Search:
     def rough(self, packed: PackedStudy) -> PackedStudy:
         """Solved loosely, and given up early. A filter forgets its errors, so it can be looser still."""
         rtol = max(packed.settings.rtol, 1e-4 if packed.structure.filtered else 1e-5)
-        return packed.solving(rtol=rtol, budget=self.budget)
+        return packed.solving(rtol=rtol, budget=self.budget // self._thrift)
+
+    def _economise(self) -> None:
+        """Starts that stray into stiff corners take most of the time, so they get fewer steps if good
+        points need few: never under four times what the cheapest point near the lead takes."""
+        lowest, rough = self.ends[0].point.value, self.rough(self.study.packed)
+        good = [end.point.free for end in self.ends if end.point.value < lowest + _CLEARLY_BETTER]
+        routes = [direct_route(free, 1, 0) for free in distinct(good, _ROUND)]
+
+        def suffices(budget: int) -> bool:
+            return any(np.isfinite(point.value) for point in descend(rough.solving(budget=budget), routes))
+
+        self._thrift = next((by for by in (4, 2) if routes and suffices(self.budget // (4 * by))), 1)
 
     def _optima_of(self, packed: PackedStudy, routes: list[Route], count: int) -> list[Free]:
         """The best of an easier version of the study, in the study's own unknowns."""
@@ -163,7 +176,7 @@ class _Search:
         """The best optimum, solved properly. One that then runs into a spike gives way to the next."""
         first = best = to_optimum(self.ends[0].point.free)
         ends = self.ends
-        for _ in range(_MOST_SPIKES):
+        for dropped in range(_MOST_SPIKES):
             if not (np.isfinite(best.value) and spike(self.study.packed, best.free, bool(best.gain < GOAL))):
                 return best
             groups = self._groups()
@@ -171,6 +184,8 @@ class _Search:
                 break
             self.ends = [end for group in groups[1:] for end in group]
             self._demote_artefacts()
+            if not dropped:  # The nested fit may have been among the unfinished descents.
+                self.try_nested()
             best = to_optimum(self.ends[0].point.free)
         self.ends = ends
         return first
@@ -229,6 +244,8 @@ class _Search:
         return self._plain_starts(count, self.filtered, centres, first)
 
     def run_round(self, count: int) -> None:
+        if self.ends:
+            self._economise()
         chosen, rough = self._next_starts(count), self.rough(self.study.packed)
         self.watch.begin(f"Descending from {count} {'more ' if self.ends else ''}starts")
         points = self.descend(rough, [start.route for start in chosen], self.watch)
@@ -326,7 +343,7 @@ class _Search:
             rough.solving(budget=10 * self.budget), best.free, FIRST_ITERATIONS, GOAL, watch=self.watch
         )
         value = freed.value + spike(rough.solving(budget=10 * self.budget), freed.free)
-        if np.isfinite(best.value) and value > best.value - _WORTH_IMPLICIT:
+        if np.isfinite(best.value) and value > best.value - _CLEARLY_BETTER:
             return False
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
