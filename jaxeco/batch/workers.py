@@ -102,6 +102,14 @@ def in_background(
         pool.shutdown(wait=False)
 
 
+def compile_ahead(programs: Iterable[jax.stages.Lowered]) -> list[Future[jax.stages.Compiled]]:
+    """Trace the programs in turn, and leave each to compile in the background.
+
+    Tracing holds the interpreter, and takes half as long again when two threads do it at once.
+    """
+    return interruptibly(lambda: [in_background(program.compile) for program in programs])
+
+
 def stop_if_abandoned() -> None:
     """End a long task in a thread whose caller has failed or been interrupted."""
     if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
@@ -216,3 +224,11 @@ def map_members(
     return map_blocks(
         EachMember(function), shared, take, count, width, max(chunk, width) if on_cpu() else width, light
     )
+
+
+def lowered_member(
+    function: Callable[[Shared, Member], object], shared: Shared, members: Member
+) -> jax.stages.Lowered:
+    """The program that `map_members` runs with `chunk=1`, given a single member."""
+    shared, members = jax.tree.map(np.asarray, (shared, members))
+    return compiled(run_chunk, 2, False, False).lower(EachMember(function), 1, shared, members, 1)

@@ -8,7 +8,7 @@ import jax
 
 from jaxeco.compiling.traces import remembered
 
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for blocks, and slower for single runs
 

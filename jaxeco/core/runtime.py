@@ -119,10 +119,6 @@ def cache_traces() -> None:
     _keeps_traces = True
 
 
-def runs_one_command() -> bool:
-    return _keeps_traces
-
-
 def trace_folder() -> Path | None:
     folder = _cache_folder() if _keeps_traces else None
     return folder and folder / "traces"

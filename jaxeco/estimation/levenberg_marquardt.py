@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxeco.batch.workers import map_members
+from jaxeco.batch.workers import lowered_member, map_members
 from jaxeco.core.arrays import Curvature, Free, IntegerLike, Numbers, Scalar, ScalarLike
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import (
@@ -174,6 +174,12 @@ def walk_routes(
 
 def _walk_on(packed: PackedStudy, leg: Leg) -> Walk:
     return follow(lambda free, stage: quadratic_model(study_for(packed, leg[0], stage), free), leg)
+
+
+def lowered_descent(packed: PackedStudy) -> jax.stages.Lowered:
+    """The program of `descend`, to be compiled ahead."""
+    routes = stacked([completed(packed, direct_route(np.asarray(packed.centre), 1, 0))])
+    return lowered_member(_walk_on, packed, (routes, _setting_out(routes), np.full(1, 1)))
 
 
 def descend(

@@ -1,24 +1,26 @@
 """The search for the best optimum: rounds of unlike starts, until several kinds agree on one."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from concurrent.futures import wait
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
-from jaxtyping import Bool
+from jax.stages import Lowered
 
+from jaxeco.batch.workers import compile_ahead
 from jaxeco.checks.rhythms import explained_share
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import FitError
-from jaxeco.estimation import relaxed
 from jaxeco.estimation import starts as kinds
-from jaxeco.estimation.levenberg_marquardt import descend, evaluate, settle
+from jaxeco.estimation.levenberg_marquardt import descend, evaluate, lowered_descent, settle
 from jaxeco.estimation.optima import Peak, spike
 from jaxeco.estimation.polish import POLISHED, polish
 from jaxeco.estimation.progress import Watch
+from jaxeco.estimation.proposals import ROUND, Proposer, Standing
 from jaxeco.estimation.routes import Point, Route, direct_route
-from jaxeco.estimation.starts import FIRST_ITERATIONS, GOAL, Start, Starts, distinct, staged_route
+from jaxeco.estimation.starts import FIRST_ITERATIONS, GOAL, distinct
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import explain
 from jaxeco.study.likelihood import terms_at
@@ -34,11 +36,10 @@ Descent = Callable[[PackedStudy, list[Route], Watch], list[Point]]
 
 _SAME_OPTIMUM = 0.05  # in log-likelihood
 _CONFIRMED = 3  # starts that must reach the best optimum before the search ends early
-_ROUND, _FILTERED_ROUND = 24, 16  # starts; a filter has fewer optima, and dearer steps
+_FILTERED_ROUND = 16  # starts; a filter has fewer optima, and dearer steps
 _ROUNDS, _FILTERED_ROUNDS = 8, 6
 _CLEAR_GAIN = 0.5  # in a round, after which the search always goes on
 _CLEARLY_BETTER = 2.0  # in log-likelihood, about the width of a 95% interval
-_MANY_CYCLES = 2.5  # from which optima that differ in phase abound
 _PROMISING, _FINALISTS = 10.0, 6  # how far behind the best a descent may be, and how many, to go on
 _POORLY_EXPLAINED = 0.5  # of the counts' variance
 _MOST_OPTIMA, _MOST_SPIKES = 10, 6
@@ -70,26 +71,13 @@ def _descent(study: Study, optimizer: OptimizerChoice) -> Descent:
     return method.descend
 
 
-def _best_of(points: Sequence[Point], count: int) -> list[Free]:
-    ranked = sorted((point for point in points if np.isfinite(point.value)), key=lambda point: point.value)
-    return distinct((point.free for point in ranked), count)
-
-
 class _Search:
-    def __init__(self, study: Study, optimizer: OptimizerChoice, count: int, seed: int, watch: Watch) -> None:
-        self.study, self.watch, self.filtered = study, watch, study.structure.filtered
-        self.descend = _descent(study, optimizer)
-        self.is_wide = study.packed.rows.positions.shape[1] > 100
-        watch.begin("Matching the data's slopes for first guesses")
-        self.starts = Starts(
-            study, 2 if self.is_wide else max(2 * count, 16), np.random.default_rng(seed), watch
-        )
+    def __init__(self, study: Study, descent: Descent, count: int, seed: int, watch: Watch) -> None:
+        self.study, self.descend, self.watch = study, descent, watch
         self.budget = 3000 + 50 * study.packed.rows.times.shape[1]  # of steps in one solve
         self._thrift = 1  # by which the rough descents divide that
-        rhythm = self.starts.rhythm
-        self.has_many_cycles = bool(rhythm and rhythm.is_plausible and rhythm.cycles >= _MANY_CYCLES)
+        self.proposer = Proposer(study, count, seed, watch, self.rough)
         self.ends: list[_End] = []
-        self._deterministic: list[Free] = []
         self.quiet_rounds = 0  # since the last clear gain
 
     def rough(self, packed: PackedStudy) -> PackedStudy:
@@ -102,70 +90,17 @@ class _Search:
         points need few: never under four times what the cheapest point near the lead takes."""
         lowest, rough = self.ends[0].point.value, self.rough(self.study.packed)
         good = [end.point.free for end in self.ends if end.point.value < lowest + _CLEARLY_BETTER]
-        routes = [direct_route(free, 1, 0) for free in distinct(good, _ROUND)]
+        routes = [direct_route(free, 1, 0) for free in distinct(good, ROUND)]
 
         def suffices(budget: int) -> bool:
             return any(np.isfinite(point.value) for point in descend(rough.solving(budget=budget), routes))
 
         self._thrift = next((by for by in (4, 2) if routes and suffices(self.budget // (4 * by))), 1)
 
-    def _optima_of(self, packed: PackedStudy, routes: list[Route], count: int) -> list[Free]:
-        """The best of an easier version of the study, in the study's own unknowns."""
-        points = descend(self.rough(packed), routes, self.watch, shown=False)
-        size = len(self.study.names)
-        return _best_of([point._replace(free=point.free[:size]) for point in points], count)
-
-    @cached_property
-    def _shooting(self) -> relaxed.Shooting:
-        rhythm = self.starts.rhythm
-        pieces = min(rhythm.cycles / 1.2 if rhythm else np.inf, self.starts.censuses / 7)
-        return relaxed.Shooting(
-            self.study, 2 ** max(1, round(np.log2(pieces)))
-        )  # Few shapes are ever compiled.
-
-    def _by_shooting(self, centres: list[Free]) -> list[Free]:
-        shooting, starts = self._shooting, self.starts
-        levels = starts.slopes.levels[shooting.rows, shooting.censuses]
-        beginnings = (
-            starts.with_counts_at(centre, shooting.copied, shooting.rows, levels) for centre in centres
-        )
-        routes = [staged_route(start, starts.is_noise[shooting.copied], 0.6) for start in beginnings]
-        return self._optima_of(shooting.packed, routes, 3)
-
-    def _deterministic_optima(self, centres: list[Free], count: int) -> list[Free]:
-        """A deterministic search runs alongside a filter's, for its starts are several times as cheap."""
-        starts, known = self.starts, self._deterministic
-        hops = [starts.hop(starts.pick(known), False) for _ in range(6 if known else 0)]
-        around = [*known, *centres[:2]] if known else starts.leaders
-        routes = [
-            start.route for start in self._plain_starts(_ROUND if known else 3 * count, False, around, hops)
-        ]
-        routes += [direct_route(free, FIRST_ITERATIONS, GOAL) for free in known]
-        self._deterministic = self._optima_of(relaxed.without_process_noise(self.study), routes, 3)
-        return self._deterministic
-
-    def _from_easier_fits(self, centres: list[Free], count: int) -> list[Start]:
-        """`count` starts from multiple shooting, and as many from the model with or without process noise."""
-        study, starts, seeds = self.study, self.starts, {}
-        self.watch.begin("Fitting easier versions of the model for further starts")
-        if relaxed.Shooting.suits(study) and self.quiet_rounds % 3 == 0:  # The same centres give the same.
-            seeds[kinds.SHOOTING] = self._by_shooting(centres)
-        if self.filtered:
-            seeds[kinds.DETERMINISTIC] = self._deterministic_optima(centres, count)
-        elif self.ends and relaxed.can_add_process_noise(study):
-            routes = [starts.route(centre, True) for centre in centres[:count]]
-            seeds[kinds.STATE_SPACE] = self._optima_of(relaxed.with_process_noise(study), routes, 2)
-        return [self._seeded(kind, found, i) for i in range(count) for kind, found in seeds.items() if found]
-
-    @cached_property
-    def _is_process(self) -> Bool[np.ndarray, " unknowns"]:
-        return np.char.startswith(self.study.names, "process_") & self.starts.is_noise
-
     def try_nested(self) -> None:
         """The fit without process noise is a limit of this one, and may be better than any found."""
-        if not self._deterministic or self.watch.must_stop():
+        if (start := self.proposer.nested()) is None or self.watch.must_stop():
             return
-        start = np.where(self._is_process, self.starts.guess - 8, self._deterministic[0])
         (point,) = self.descend(self.rough(self.study.packed), [direct_route(start, 100, GOAL)], self.watch)
         if abs(float(point.value - self.ends[0].point.value)) > _SAME_OPTIMUM:
             ends = [_End(kinds.DETERMINISTIC, point), *self.ends[:-1]]
@@ -190,63 +125,12 @@ class _Search:
         self.ends = ends
         return first
 
-    def _seeded(self, kind: str, seeds: list[Free], turn: int) -> Start:
-        starts, seed = self.starts, seeds[turn % len(seeds)]
-        if self.filtered and turn == 0:  # Nearly the deterministic fit itself.
-            faint = starts.guess - (3 if self.ends else 1.5)
-            return Start(kind, starts.route(np.where(self._is_process, faint, seed), True))
-        if self.filtered or not starts.rhythm or turn == 0:
-            return starts.around(kind, seed, self.filtered, 0.5 * (turn >= len(seeds)))
-        return starts.in_phase(kind, seed)
-
-    def _plain_starts(
-        self, count: int, filtered: bool, centres: list[Free], first: list[Start]
-    ) -> list[Start]:
-        """`first`, then cycles if the counts have one, later stretches, and scatter."""
-        starts, chosen = self.starts, first[:count]
-        if starts.rhythm and not self.is_wide and (left := count - len(chosen)):
-            chosen += starts.cycles(max(1, left // 2), filtered)
-        kind = kinds.NEARBY if centres is not starts.leaders else kinds.SLOPES
-        for turn in range(count - len(chosen)):
-            centre = starts.pick(centres)
-            if turn % 4 == 0 and not filtered and starts.censuses >= 12:
-                chosen.append(starts.later_stretch(centre))
-            elif turn % 4 == 2 and not filtered and starts.rhythm and kind == kinds.NEARBY:
-                chosen.append(starts.in_phase(kind, centre))
-            elif turn % 4 == 3:
-                chosen.append(starts.around(kinds.GUESS, starts.guess, filtered))
-            else:
-                chosen.append(starts.around(kind, centre, filtered))
-        return chosen
-
-    def _jumps(self, count: int) -> list[Start]:
-        """Basin hopping (Wales and Doye 1997) from the best optima so far."""
-        optima = [group[0].point for group in self._groups()[:6]]
-        return [
-            self.starts.along_valley(optimum, self.filtered)
-            if turn % 2 == 0
-            else self.starts.hop(optimum.free, self.filtered)
-            for turn in range(count if optima else 0)
-            for optimum in [self.starts.pick(optima)]
-        ]
-
-    def _next_starts(self, count: int) -> list[Start]:
-        starts = self.starts
-        centres = _best_of([end.point for end in self.ends], 6) or starts.leaders
-        first = self._jumps(count // 4) if self.ends else starts.first(self.filtered)
-        # Each easier version must be compiled, which a short series that is soon settled does not repay.
-        is_needed = self.has_many_cycles or (self.ends and not self.is_confirmed)
-        if count >= 12 and is_needed and not self.watch.must_stop():
-            tries = self._plain_starts(8, True, centres, [])
-            first += self._from_easier_fits(
-                [*centres[:2], *(start.route.start for start in tries)], 2 if self.ends else count // 8 + 1
-            )
-        return self._plain_starts(count, self.filtered, centres, first)
-
     def run_round(self, count: int) -> None:
         if self.ends:
             self._economise()
-        chosen, rough = self._next_starts(count), self.rough(self.study.packed)
+        optima = [group[0].point for group in self._groups()]
+        standing = Standing([end.point for end in self.ends], optima, self.quiet_rounds, self.is_confirmed)
+        chosen, rough = self.proposer.next_round(standing, count), self.rough(self.study.packed)
         self.watch.begin(f"Descending from {count} {'more ' if self.ends else ''}starts")
         points = self.descend(rough, [start.route for start in chosen], self.watch)
         if self.watch.timed_out:  # Some were still on a part of the counts.
@@ -314,7 +198,6 @@ class _Search:
         """Whether enough starts of two independent kinds agree."""
         return self._reached.total() >= _CONFIRMED and len(set(self._reached) - {kinds.NEARBY}) >= 2
 
-    @property
     def is_confirmed(self) -> bool:
         """Whether to stop. Agreement is not enough where optima abound: on many cycles, or with a poor fit.
 
@@ -324,10 +207,12 @@ class _Search:
         if not self.is_agreed:
             return False
         share, best = self._reached.total() / len(self.ends), self.ends[0].point.free
-        is_long = self.starts.rhythm and self.starts.censuses >= kinds.LONG
-        if is_long and explained_share(self.study, self.starts.transform.values(best)) < _POORLY_EXPLAINED:
+        starts = self.proposer.starts
+        is_long = starts.rhythm and starts.censuses >= kinds.LONG
+        if is_long and explained_share(self.study, starts.transform.values(best)) < _POORLY_EXPLAINED:
             return self.quiet_rounds >= (2 if share >= 1 / 3 else 4)
-        return not self.has_many_cycles or share >= 1 / 3 or (share >= 0.1 and self.quiet_rounds > 0)
+        is_common = share >= 1 / 3 or (share >= 0.1 and self.quiet_rounds > 0)
+        return is_common or not self.proposer.has_many_cycles
 
     def turns_implicit(self) -> bool:
         """A best point that needs much of the budget of steps may have been kept from a better one by it.
@@ -348,25 +233,40 @@ class _Search:
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
 
-def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: int, watch: Watch) -> Found:
-    """The best optimum found. Unless `starts` is given, more rounds follow while few starts agree."""
+def search(
+    study: Study,
+    starts: int | None,
+    optimizer: OptimizerChoice,
+    seed: int,
+    watch: Watch,
+    later: Iterable[Lowered] = (),
+) -> Found:
+    """The best optimum found. Unless `starts` is given, more rounds follow while few starts agree.
+
+    The programs that the caller will run `later` are compiled meanwhile.
+    """
     if starts is not None and not 1 <= starts <= 100_000:
         raise FitError(f"starts must be from 1 to 100,000, not {starts}.")
     # Many series pin the first guesses down and make each start dear, so rounds are smaller for them.
-    most, rounds = (_FILTERED_ROUND, _FILTERED_ROUNDS) if study.structure.filtered else (_ROUND, _ROUNDS)
+    most, rounds = (_FILTERED_ROUND, _FILTERED_ROUNDS) if study.structure.filtered else (ROUND, _ROUNDS)
     count = min(starts, most) if starts else int(np.clip(480 // len(study.series), 8, most))
-    own = _Search(study, optimizer, count, seed, watch)
-    total, is_lifted = starts or (4 if own.is_wide else rounds * count), False
+    descent = _descent(study, optimizer)
+    watch.begin("Compiling the model")
+    compiling = compile_ahead(chain(map(lowered_descent, [study.packed]), later))
+    own = _Search(study, descent, count, seed, watch)
+    compiling[0].result()
+    total, is_lifted = starts or (4 if own.proposer.is_wide else rounds * count), False
     while len(own.ends) < total and not (own.ends and watch.must_stop()):
         own.run_round(min(count, total - len(own.ends)))
         # A later leader that strays into a stiff corner is cheaper to finish with the full budget of steps.
         if len(own.ends) <= count and own.turns_implicit():
+            wait(compiling)
             return search(study, starts, optimizer, seed, watch)
         if not np.isfinite(own.ends[0].point.value):
             if is_lifted:
                 break
             own.budget, is_lifted = int(study.packed.settings.budget), True
-        elif not starts and own.is_confirmed:
+        elif not starts and own.is_confirmed():
             break
     own.try_nested()
     leader, tried = own.ends[0].point, len(own.ends)
@@ -382,6 +282,7 @@ def search(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: i
             study.packed.transform.values(leader.free) if np.isfinite(leader.value) else study.unknowns.guess
         )
         raise FitError("No start gave a finite likelihood. " + why_impossible(study, suspect))
+    wait(compiling)
     return Found(best, tried, own.peaks() or [Peak(0.0, {own.ends[0].kind: 1}, {})])
 
 

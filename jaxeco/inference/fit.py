@@ -4,9 +4,7 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxeco.batch.workers import in_background
 from jaxeco.checks.identifiability import assess
-from jaxeco.core import runtime
 from jaxeco.core.errors import warn_of
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.levenberg_marquardt import settle
@@ -17,8 +15,7 @@ from jaxeco.estimation.progress import Progress, Watch
 from jaxeco.estimation.routes import Point
 from jaxeco.inference.fit_result import Fit, Optimum
 from jaxeco.models.lookup import ModelLike, as_model
-from jaxeco.study.likelihood import prepare_hessian
-from jaxeco.study.solving import prepare_opinions
+from jaxeco.study.solving import lowered_opinions
 from jaxeco.study.study import Study, StudyOptions, with_model_priors
 
 
@@ -60,8 +57,7 @@ def fit(
     with Watch(progress, time_limit) as watch:
         model = as_model(model)
         study = Study(model, data, with_model_priors(model, options))
-        compiling = in_background(_compile_ahead, study)
-        found = search(study, starts, optimizer, seed, watch)
+        found = search(study, starts, optimizer, seed, watch, lowered_opinions(study))
         watch.begin("Polishing the best optimum")
         point = polish(study.packed, found.point, watch)
         optimum = Optimum(
@@ -76,17 +72,10 @@ def fit(
             float(spike(study.packed, point.free)),
         )
         watch.begin("Checking the fit")
-        compiling.result()
         result = Fit(study, optimum, seed)
         doubts = result._search_warnings()
     warn_of(doubts)
     return result
-
-
-def _compile_ahead(study: Study) -> None:
-    prepare_opinions(study)
-    if runtime.runs_one_command():  # which always prints the standard errors
-        prepare_hessian(study.packed)
 
 
 def _gain_off_ridges(study: Study, point: Point) -> float:

@@ -14,13 +14,13 @@ from jaxeco.core.errors import listing, warn_of
 from jaxeco.core.result import Table, table
 from jaxeco.estimation import ridges
 from jaxeco.estimation.bootstrap import Bootstrap, bootstrap
+from jaxeco.estimation.curvature import hessian
 from jaxeco.estimation.optima import Peak, search_warnings
 from jaxeco.estimation.profiles import Profiles, profile
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.saving import Record
 from jaxeco.study import priors, solving
-from jaxeco.study.likelihood import hessian_at
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Fit(InferenceResult):
 
     @cached_property
     def _hessian(self) -> Float[np.ndarray, "unknowns unknowns"]:
-        return hessian_at(self._study.packed, self._optimum.free)
+        return hessian(self._study.packed, self._optimum.free, self._optimum.information)
 
     @cached_property
     def _allowance(self) -> Allowance:
@@ -118,7 +118,7 @@ class Fit(InferenceResult):
 
     @property
     def std_errors(self) -> dict[str, float]:
-        """From the exact Hessian; NaN for a parameter that the data do not determine."""
+        """From the Hessian; NaN for a parameter that the data do not determine."""
         return self._by_name(self._errors * self._study.packed.transform.expand(self._optimum.free)[1])
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:

@@ -1,27 +1,33 @@
 """`sample`: the posterior distribution, and the check of the priors before it."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import wait
 from typing import Unpack
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.batch.workers import in_background
+from jaxeco.batch.workers import compile_ahead, in_background
 from jaxeco.checks.predictive import PredictiveCheck, predictive_check
 from jaxeco.core.errors import FitError, ModelError, warn_of
 from jaxeco.counts.read import CountsLike
-from jaxeco.estimation import target
-from jaxeco.estimation.default_priors import default_priors, describe_default, draw_prior, with_default_priors
 from jaxeco.estimation.levenberg_marquardt import evaluate, settle
 from jaxeco.estimation.multistart import OptimizerChoice, search
 from jaxeco.estimation.progress import Progress, Watch
 from jaxeco.estimation.routes import Point
+from jaxeco.estimation.sampler import target
+from jaxeco.estimation.sampler.default_priors import (
+    default_priors,
+    describe_default,
+    draw_prior,
+    with_default_priors,
+)
 from jaxeco.inference.posterior import Chains, Posterior
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study import priors
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.priors import PriorLike
-from jaxeco.study.solving import prepare_opinions
+from jaxeco.study.solving import lowered_opinions
 from jaxeco.study.study import Study, StudyOptions, with_model_priors
 from jaxeco.study.unknowns import as_names
 
@@ -112,7 +118,7 @@ def sample(
             as long, thinned to `draws`.
         until_converged: double the draws, up to 64 times, until R-hat and the effective sizes are good.
     """
-    from jaxeco.estimation import mending, nuts
+    from jaxeco.estimation.sampler import mending, nuts
 
     if chains < 1 or warmup < 1 or draws < 4 or not 0 < target_accept < 1 or not 1 <= max_tree_depth <= 20:
         raise ModelError(
@@ -141,7 +147,7 @@ def sample(
             packed, target.hyper_priors(packed, groups, given), list(groups.values()), mode
         )
         beginnings = np.array([_dispersed(explored, packed, rng) for _ in range(chains)])
-        prepare_opinions(study)
+        wait(compile_ahead(lowered_opinions(study)))
         compiling.result()
         run = mending.run_chains(plan, explored, beginnings, rng, watch, mend, until_converged)
         if (run.stats.lp < -1e99).any():

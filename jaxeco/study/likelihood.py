@@ -167,9 +167,9 @@ def terms_at(packed: PackedStudy, values: Estimates) -> Terms:
     return jax.tree.map(np.asarray, interruptibly(run))
 
 
-def prepare_terms(packed: PackedStudy) -> None:
-    """Compile `terms_at` without running it."""
-    interruptibly(compiled(all_terms, light=True).lower(packed.replace(priors=()), packed.centre).compile)
+def lowered_terms(packed: PackedStudy) -> jax.stages.Lowered:
+    """The program of `terms_at`, to be compiled ahead."""
+    return compiled(all_terms, light=True).lower(packed.replace(priors=()), packed.centre)
 
 
 def weighted_square(
@@ -231,22 +231,11 @@ def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
     return -(hessian + hessian.T) / 2
 
 
-def _is_small(packed: PackedStudy) -> bool:
-    return packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < 10**6
-
-
-def prepare_hessian(packed: PackedStudy) -> None:
-    """Compile `hessian_at` without running it, unless that would take long."""
-    if _is_small(packed):
-        compiled(exact_hessian, light=True).lower(packed, packed.centre).compile()
-
-
 def hessian_at(packed: PackedStudy, free: Free) -> Float[np.ndarray, "unknowns unknowns"]:
     """NaN if second derivatives overflow on the way."""
+    is_small = packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < 10**6
     try:
-        return np.asarray(
-            interruptibly(partial(compiled(exact_hessian, light=_is_small(packed)), packed, free))
-        )
+        return np.asarray(interruptibly(partial(compiled(exact_hessian, light=is_small), packed, free)))
     except Exception as error:
         if not is_overflow_in_implicit_step(error):
             raise

@@ -1,12 +1,15 @@
 """Whether a study's solver suits it: the turn to implicit steps, and a second opinion on the likelihood."""
 
+from collections.abc import Iterator
+
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.arrays import Estimates
 from jaxeco.solve.solvers import STIFF
 from jaxeco.solve.stiffness import may_be_stiff, run_carefully
-from jaxeco.study.likelihood import prepare_terms, terms_at
+from jaxeco.study.likelihood import lowered_terms, terms_at
 from jaxeco.study.study import Study
 
 _AGREEMENT = 0.1  # in log-likelihood, which can move an estimate by about as many standard errors
@@ -26,13 +29,13 @@ def turn_implicit_if_stiff(study: Study, values: Estimates, budget: int) -> bool
     return True
 
 
-def prepare_opinions(study: Study) -> None:
-    """Compile the two solves that `second_opinion` compares."""
+def lowered_opinions(study: Study) -> Iterator[jax.stages.Lowered]:
+    """The programs of the two solves that `second_opinion` compares."""
     packed = study.packed
     if study.model.step_length is None:
         careful = packed.settings.for_second_opinion(study.model.spec.uses_time)
-        prepare_terms(packed.replace(settings=careful))
-    prepare_terms(packed)
+        yield lowered_terms(packed.replace(settings=careful))
+    yield lowered_terms(packed)
 
 
 def second_opinion(study: Study, values: Estimates, densities: Float[np.ndarray, "..."]) -> float:

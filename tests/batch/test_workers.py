@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxeco as je
 from jaxeco.batch import runs, workers
-from jaxeco.estimation import nuts
+from jaxeco.estimation.sampler import nuts
 
 
 def test_work_is_shared_over_several_devices():

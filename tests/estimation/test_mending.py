@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxeco as je
+from jaxeco.estimation.progress import Watch
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 
@@ -29,12 +30,20 @@ def test_a_curved_posterior_is_straightened_and_keeps_its_distribution():
     assert np.quantile(shares, [0.05, 0.5, 0.95]) == pytest.approx([0.05, 0.5, 0.95], abs=0.04)
 
 
-def test_chains_run_on_until_they_have_converged_or_the_time_is_up(geometric):
+def test_chains_run_on_until_they_have_converged(geometric):
     counts = je.simulate_counts(geometric, np.arange(15.0), sigma=0.2)
     post = je.sample(geometric, counts, draws=25, until_converged=True)
     assert post.converged and min(row["ess_tail"] for row in post.summary().parameters.values()) >= 400
-    cut = je.sample(geometric, counts, draws=1_000_000, time_limit=2)
-    assert cut.timed_out and 4 <= cut.draws["growth"].shape[1] < 1_000_000 and "time limit" in str(cut)
+
+
+def test_chains_stop_when_the_time_is_up(geometric, monkeypatch):
+    """The clock moves only with the sampler, so that a slow machine changes nothing."""
+    monkeypatch.setattr(Watch, "elapsed", property(lambda self: self.share * (self.stage == "Sampling")))
+    counts = je.simulate_counts(geometric, np.arange(15.0), sigma=0.2)
+    cut = je.sample(geometric, counts, warmup=1000, draws=9000, mend=False, time_limit=0.15)
+    assert cut.timed_out and 500 <= cut.draws["growth"].shape[1] <= 700 and "time limit" in str(cut)
+    with pytest.raises(je.FitError, match="before the sampler had warmed up"):
+        je.sample(geometric, counts, warmup=1000, draws=9000, time_limit=0.05)
 
 
 def sample_protists(path):

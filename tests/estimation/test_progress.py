@@ -56,7 +56,7 @@ def test_ctrl_c_ends_a_command_that_is_still_compiling(tmp_path, monkeypatch):
     with subprocess.Popen(
         [sys.executable, "-c", start, *arguments], stderr=subprocess.PIPE, text=True
     ) as child:
-        assert "Matching" in child.stderr.readline()
+        assert "Compiling" in child.stderr.readline()
         time.sleep(0.5)
         child.send_signal(signal.SIGINT)
         try:

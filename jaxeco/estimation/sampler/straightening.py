@@ -7,7 +7,7 @@ of those that are less well determined. Its Jacobian is constant, so the density
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.estimation.target import Target, products
+from jaxeco.estimation.sampler.target import Target, products
 
 Positions = Float[np.ndarray, "draws size"]
 

@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int
 from jaxeco.core.arrays import Flag, Numbers, Quantity, Scalar, ScalarLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.names import is_traced
-from jaxeco.estimation.default_priors import default_priors, with_default_priors
 from jaxeco.estimation.levenberg_marquardt import FLAT
 from jaxeco.estimation.routes import Point
+from jaxeco.estimation.sampler.default_priors import default_priors, with_default_priors
 from jaxeco.study import priors
 from jaxeco.study.likelihood import log_likelihood, log_prior
 from jaxeco.study.packed import PackedStudy

@@ -27,7 +27,7 @@ from jaxeco.batch.workers import (
 from jaxeco.compiling.jit import compiled
 from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike
 from jaxeco.estimation.progress import Watch
-from jaxeco.estimation.target import Target
+from jaxeco.estimation.sampler.target import Target
 from jaxeco.solve.stochastic import Key
 
 _STRETCH = 20  # iterations between reports of progress, and chances to stop

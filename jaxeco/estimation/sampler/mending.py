@@ -7,10 +7,10 @@ from jaxtyping import Float
 
 from jaxeco.checks.mixing import FEWEST_EFFECTIVE, has_mixed
 from jaxeco.core.errors import FitError
-from jaxeco.estimation.nuts import Plan, Positions, Sampler, Stats
 from jaxeco.estimation.progress import Watch
-from jaxeco.estimation.straightening import straightened
-from jaxeco.estimation.target import Target
+from jaxeco.estimation.sampler.nuts import Plan, Positions, Sampler, Stats
+from jaxeco.estimation.sampler.straightening import straightened
+from jaxeco.estimation.sampler.target import Target
 
 _SMALLER_STEPS = (0.95, 0.99)  # target acceptance rates to try in turn
 _TRIAL, _RETUNING = 400, 300  # draws that may show divergences early; iterations that tune a new step

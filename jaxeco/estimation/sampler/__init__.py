@@ -1,0 +1,4 @@
+"""Draws from a posterior.
+
+Start with `target.py`, which `nuts.py` explores as `mending.py` directs.
+"""
