@@ -106,6 +106,15 @@ def present_in(model: Model, states: Float[np.ndarray, "*rows species"]) -> Bool
     return (states != 0) | ~unsigned(model)
 
 
+def names_of(model: Model, mask: SpeciesMask) -> tuple[str, ...]:
+    return tuple(name for name, flag in zip(model.species, mask, strict=True) if flag)
+
+
+def is_annual(model: Model, periods: float | Float[np.ndarray, "*cycles"]) -> Bool[np.ndarray, "*cycles"]:
+    """Whether cycles repeat every year, and not every second or later one. Without seasons none does."""
+    return np.asarray(periods) < 1.5 * (model.period or 0)
+
+
 def initial_scale(model: Model) -> SpeciesSizes:
     """A first idea of each species' size."""
     sizes = np.abs(np.asarray(model.initial_state))

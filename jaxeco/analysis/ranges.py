@@ -73,10 +73,12 @@ class Axis(NamedTuple):
         return self.value(position) * np.log(self.high / self.low) if self.is_log else self.high - self.low
 
     def position(self, value: Quantity) -> Float[np.ndarray, "..."]:
-        value = np.clip(value, self.low, self.high)
+        return self.unclipped_position(np.clip(value, self.low, self.high))
+
+    def unclipped_position(self, value: Quantity) -> Float[np.ndarray, "..."]:
         if self.is_log:
-            return np.log(value / self.low) / np.log(self.high / self.low)
-        return (value - self.low) / (self.high - self.low)
+            return np.asarray(np.log(np.maximum(value, 1e-300) / self.low) / np.log(self.high / self.low))
+        return np.asarray((value - self.low) / (self.high - self.low))
 
     def vector(self, base: Float[np.ndarray, " numbers"], position: float) -> Float[np.ndarray, " numbers"]:
         vector = np.array(base)
@@ -90,6 +92,16 @@ class Axis(NamedTuple):
         vectors = np.array(np.broadcast_to(base, (len(positions), base.shape[-1])))
         vectors[:, self.slot] = self.value(np.asarray(positions))
         return vectors
+
+
+def two_axes(
+    model: Model, ranges: Mapping[str, tuple[float, float]], initial: bool = False
+) -> tuple[Axis, Axis]:
+    if not isinstance(ranges, Mapping) or len(ranges) != 2:
+        raise ModelError('Give the ranges of exactly two parameters, as in {"r": (0.5, 2), "K": (1, 10)}.')
+    first, second = (Axis.checked(model, name, span, initial=initial) for name, span in ranges.items())
+    check_period_along(model, first, second)
+    return first, second
 
 
 def check_period_along(model: Model, *axes: Axis) -> None:

@@ -101,6 +101,7 @@ class Outlook(Result):
 def _equilibria(model: Model, rest: "Rest", draws: int, level: float) -> list[dict[str, Any]]:
     """Of several with the same species, each draw's most stable one stands for them."""
     from jaxeco.analysis.equilibria.root_search import ordered
+    from jaxeco.analysis.linear import names_of
 
     (low, high), rest, rows = tails(level), rest.take(np.argsort(rest.growth, stable=True)), []
     for face in ordered(rest.faces):
@@ -109,7 +110,7 @@ def _equilibria(model: Model, rest: "Rest", draws: int, level: float) -> list[di
         bands = np.quantile(own.states, [low, 0.5, high], axis=0)
         rows.append(
             {
-                "present": [name for name, there in zip(model.species, face, strict=True) if there],
+                "present": list(names_of(model, face)),
                 "feasible": len(own.owners) / draws,
                 "stable": float((own.growth < -own.tolerance).sum() / draws),
                 "neutral": float((np.abs(own.growth) <= own.tolerance).sum() / draws),

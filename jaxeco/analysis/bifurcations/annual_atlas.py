@@ -8,7 +8,7 @@ from jaxeco.analysis.bifurcations.cycle_atlas import CycleAtlas
 from jaxeco.analysis.bifurcations.cycle_branch import CycleBranch, CyclePoint
 from jaxeco.analysis.bifurcations.equilibrium_atlas import Followed, seed_positions
 from jaxeco.analysis.periodic.cycle import extent_of
-from jaxeco.analysis.periodic.orbit import Numbers
+from jaxeco.analysis.periodic.orbit import HostVector
 from jaxeco.analysis.ranges import Axis
 from jaxeco.analysis.seasons.search import AnnualSearch
 
@@ -17,7 +17,7 @@ def _as_bifurcation(point: CyclePoint) -> Bifurcation:
     solved = point.special.solved
     crossing = point.multipliers[np.abs(np.abs(point.multipliers) - 1).argmin()]
     return Bifurcation(
-        "neimark_sacker" if point.kind == "torus" else point.kind,
+        point.yearly_kind,
         point.value,
         point.precision,
         point.converged,
@@ -41,7 +41,7 @@ def _as_branch(branch: CycleBranch) -> Branch:
 
 
 def follow_annual_cycles(
-    search: AnnualSearch, vector: Numbers, axis: Axis, seeds: int = 5
+    search: AnnualSearch, vector: HostVector, axis: Axis, seeds: int = 5
 ) -> tuple[Followed, CycleAtlas]:
     """The atlas goes on from there to the cycles of several years."""
     atlas = CycleAtlas(search.schemes, vector, axis)

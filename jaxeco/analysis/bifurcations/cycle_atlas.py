@@ -12,13 +12,12 @@ from jaxeco.analysis.bifurcations.crossings import Bifurcation
 from jaxeco.analysis.bifurcations.cycle_branch import STUCK, CycleBranch, CyclePoint, End, Junction
 from jaxeco.analysis.bifurcations.oscillations import Oscillations
 from jaxeco.analysis.equilibria.root_search import closed
-from jaxeco.analysis.linear import present_in
+from jaxeco.analysis.linear import names_of, present_in
 from jaxeco.analysis.long_run import windows
-from jaxeco.analysis.long_run.attractors import names_of
 from jaxeco.analysis.periodic import seeds
 from jaxeco.analysis.periodic.cycle import Extent, extent_of
 from jaxeco.analysis.periodic.family import Family, Schemes, Solved
-from jaxeco.analysis.periodic.orbit import Numbers, Orbit, UnsolvedError
+from jaxeco.analysis.periodic.orbit import HostVector, Orbit, UnsolvedError
 from jaxeco.analysis.periodic.special import Special, Test, relocated
 from jaxeco.analysis.periodic.tracing import Run, lost_species, trace, turned
 from jaxeco.analysis.ranges import Axis
@@ -51,7 +50,7 @@ class _Source(NamedTuple):
 class CycleAtlas:
     """The branches followed so far, and the sources that wait. Doubled cycles wait longest."""
 
-    def __init__(self, schemes: Schemes, vector: Numbers, axis: Axis) -> None:
+    def __init__(self, schemes: Schemes, vector: HostVector, axis: Axis) -> None:
         self.schemes, self.model, self.axis, self.path = (
             schemes,
             schemes.model,

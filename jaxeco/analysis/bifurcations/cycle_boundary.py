@@ -15,7 +15,7 @@ from jaxeco.analysis.bifurcations.cycle_branch import CyclePoint
 from jaxeco.analysis.bifurcations.diagram import Diagram, bifurcations
 from jaxeco.analysis.equilibria.ensemble import checked_draws
 from jaxeco.analysis.periodic.family import Family
-from jaxeco.analysis.periodic.orbit import Numbers, UnsolvedError
+from jaxeco.analysis.periodic.orbit import HostVector, UnsolvedError
 from jaxeco.analysis.periodic.special import relocated
 from jaxeco.analysis.ranges import Axis
 from jaxeco.core.arrays import NumbersLike
@@ -44,7 +44,7 @@ def _widened(model: Model, axis: Axis) -> tuple[float, float]:
     return max(low, (axis.low + lowest) / 2), min(high, (axis.high + highest) / 2)
 
 
-def _carried(point: CyclePoint, axis: Axis, centre: Numbers, vector: Numbers) -> float:
+def _carried(point: CyclePoint, axis: Axis, centre: HostVector, vector: HostVector) -> float:
     """The point's value for another version, reached in as many strides as it takes. NaN if it is lost."""
     special, done, stride = point.special, 0.0, 1.0
     solved = special.solved

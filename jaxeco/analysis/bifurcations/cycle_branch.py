@@ -64,6 +64,11 @@ class CyclePoint(Result):
             special,
         )
 
+    @property
+    def yearly_kind(self) -> str:
+        """Its kind as a bifurcation of the map from one year to the next."""
+        return "neimark_sacker" if self.kind == "torus" else self.kind
+
     def to_dict(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)[:-1]}
 

@@ -16,6 +16,7 @@ from jaxeco.analysis.bifurcations.cycle_branch import CycleBranch, CyclePoint, c
 from jaxeco.analysis.bifurcations.equilibrium_atlas import follow_equilibria
 from jaxeco.analysis.bifurcations.oscillations import Oscillations, simulate_along
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
+from jaxeco.analysis.linear import is_annual
 from jaxeco.analysis.periodic.cycle import PeriodicOrbit, described
 from jaxeco.analysis.periodic.family import Schemes, Solved
 from jaxeco.analysis.periodic.orbit import UnsolvedError
@@ -128,7 +129,7 @@ class Diagram(Result):
         return np.where(np.abs(axis.position(ends) - [0, 1]) < 1e-6, self.span, ends)
 
     def is_annual(self, period: float) -> bool:
-        return period < 1.5 * (self.model.period or 0)
+        return bool(is_annual(self.model, period))
 
     def _cycles_text(self) -> list[str]:
         points = [point for point in self.cycle_points if not self.is_annual(point.period)]
@@ -183,6 +184,7 @@ def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Dia
     else:
         (points, branches, notes, _), atlas = follow_annual_cycles(AnnualSearch(own), vector, axis)
     branches.sort(key=lambda branch: (len(branch.present), [model.species.index(s) for s in branch.present]))
-    notes += threshold_notes(model) * (model.period is None)
+    if model.period is None:
+        notes += threshold_notes(model)
     warn_of(notes)
     return Diagram(model, parameter, (axis.low, axis.high), points, branches, notes, atlas)

@@ -9,13 +9,14 @@ from jaxtyping import Float
 from jaxeco.analysis.bifurcations.continuation import LENGTH, Branch, Curve, Traced
 from jaxeco.analysis.bifurcations.crossings import Bifurcation, Crossing, Scanner
 from jaxeco.analysis.equilibria import root_search
-from jaxeco.analysis.linear import present_in, unsigned
+from jaxeco.analysis.equilibria.root_search import MOST_FOLLOWED_FACES
+from jaxeco.analysis.linear import names_of, present_in, unsigned
 from jaxeco.analysis.ranges import Axis
 from jaxeco.core.arrays import SpeciesSizes
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 
-_MOST_FACES, _MOST_BRANCHES = 2**6, 300
+_MOST_BRANCHES = 300
 _CONTINUUM = (
     "A continuum of equilibria is left out, since it is no single branch. If a total is conserved, make it "
     "a parameter and write one species as the total less the others."
@@ -46,9 +47,9 @@ class _Atlas:
                 [root_search.find_faces(model, vector) for vector in vectors[[0, len(seeds) // 2, -2]]]
             )
         )
-        if len(faces) > _MOST_FACES:
+        if len(faces) > MOST_FOLLOWED_FACES:
             raise ModelError(
-                f"A diagram is limited to {_MOST_FACES} combinations of species (6 species), and "
+                f"A diagram is limited to {MOST_FOLLOWED_FACES} combinations of species (6 species), and "
                 f"{model.name} has {len(faces)}. Follow one equilibrium with je.equilibrium under jax.vmap."
             )
         roots = root_search.search(model, vectors, faces, 256)
@@ -103,7 +104,7 @@ def _branch(curve: Curve, traced: Traced, scanner: Scanner, crossings: list[Cros
     )
     vectors, states = curve.decode(points)
     return Branch(
-        tuple(name for name, flag in zip(curve.model.species, curve.face, strict=True) if flag),
+        names_of(curve.model, curve.face),
         np.clip(vectors[:, curve.axis.slot], curve.axis.low, curve.axis.high),
         states,
         np.insert(spectrum.stability, places, verdicts),

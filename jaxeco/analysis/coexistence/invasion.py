@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxeco.analysis.coexistence.community import Community, PerSpecies
 from jaxeco.analysis.coexistence.permanence import Verdict, invasion_graph, permanence
-from jaxeco.analysis.coexistence.residents import MOST_FACES, Residents
+from jaxeco.analysis.coexistence.residents import Residents
+from jaxeco.analysis.equilibria.root_search import MOST_FOLLOWED_FACES
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
-from jaxeco.analysis.long_run.attractors import names_of
+from jaxeco.analysis.linear import names_of
 from jaxeco.analysis.long_run.unbounded import growth_text
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.core.arrays import SpeciesMask
@@ -151,8 +152,9 @@ def invasion(model: Model) -> Invasion:
     residents = Residents(model, np.asarray(model.vector)[None])
     if not residents.is_thorough:
         raise ModelError(
-            f"The search for attractors is limited to {MOST_FACES} combinations of species (6 species), and "
-            f"{model.name} has {len(residents.faces)}. je.equilibria gives invasion rates at equilibria."
+            f"The search for attractors is limited to {MOST_FOLLOWED_FACES} combinations of species (6 "
+            f"species), and {model.name} has {len(residents.faces)}. je.equilibria gives invasion rates at "
+            "equilibria."
         )
     communities = [one for one in residents.communities[0] if one.bears_on_permanence]
     communities.sort(key=lambda one: (one.face.sum(), *~one.face, *one.highest))

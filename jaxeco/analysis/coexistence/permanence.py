@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxeco.analysis.coexistence.community import Community
+from jaxeco.analysis.equilibria.spectra import find_blocks
 
 
 class Verdict(NamedTuple):
@@ -35,10 +36,8 @@ def invasion_graph(communities: Sequence[Community]) -> Bool[np.ndarray, "commun
 
 
 def _cycles_in(edges: Bool[np.ndarray, "communities communities"]) -> list[Int[np.ndarray, " _"]]:
-    reach = edges
-    for _ in range(len(edges).bit_length()):
-        reach = reach | (reach.astype(float) @ reach > 0)
-    return [np.flatnonzero(row) for row in np.unique((reach & reach.T)[reach.diagonal()], axis=0)]
+    """The groups of communities that lead back to themselves."""
+    return [block for block in find_blocks(edges[None, None].astype(float)) if block.size > 1]
 
 
 def _best_margin(rates: Float[np.ndarray, "communities species"]) -> float:

@@ -13,7 +13,8 @@ from jaxeco.analysis.coexistence.community import Community
 from jaxeco.analysis.coexistence.rare_growth import Trials, rare_growth
 from jaxeco.analysis.equilibria import root_search
 from jaxeco.analysis.equilibria.ensemble import pilot_draws
-from jaxeco.analysis.linear import linearise, present_in, unsigned
+from jaxeco.analysis.equilibria.root_search import MOST_FOLLOWED_FACES
+from jaxeco.analysis.linear import is_annual, linearise, names_of, present_in, unsigned
 from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.attractors import Fates
 from jaxeco.analysis.long_run.survey import group_fates, spread, start_region
@@ -22,7 +23,6 @@ from jaxeco.core.errors import listing
 from jaxeco.core.model import Model
 from jaxeco.solve.outcome import Status
 
-MOST_FACES = 2**6
 Starts = tuple[Int[np.ndarray, " runs"], Float[np.ndarray, "runs numbers"]]  # the draws, and their vectors
 
 
@@ -37,7 +37,7 @@ class Residents:
 
     Equilibria and annual cycles are solved for. Other attractors are sought by runs from beside every
     unstable one, from scattered starts for a few draws, and for the other draws from what those reached. Past
-    `MOST_FACES` there are no runs, and a face with a growing oscillation counts as unsettled.
+    `MOST_FOLLOWED_FACES` there are no runs, and a face with a growing oscillation counts as unsettled.
     """
 
     def __init__(self, model: Model, vectors: Float[np.ndarray, "draws numbers"]) -> None:
@@ -49,7 +49,7 @@ class Residents:
         else:
             self.rest, self.notes = rest.annual(self.model, vectors)
         self.faces = root_search.ordered(np.vstack([self.faces, self.rest.faces]))
-        self.is_thorough = len(self.faces) <= MOST_FACES
+        self.is_thorough = len(self.faces) <= MOST_FOLLOWED_FACES
 
     @cached_property
     def _scales(self) -> windows.Scales:
@@ -91,15 +91,14 @@ class Residents:
         """An oscillation or a growth without bound that some draws have is looked for in the others."""
         fates, everyone = runs.fates, np.arange(len(self.vectors))
         is_unbounded = fates.kinds == "unbounded"
-        is_found = is_unbounded | (np.isin(fates.kinds, attractors.OSCILLATING) & ~self._is_annual(fates))
+        is_found = is_unbounded | (
+            np.isin(fates.kinds, attractors.OSCILLATING) & ~is_annual(self.model, fates.periods)
+        )
         states = np.where(is_unbounded[:, None], runs.vectors[:, -len(self.model.species) :], fates.last)
         for face in root_search.ordered(fates.persists[is_found]):
             rows = np.flatnonzero(is_found & (fates.persists == face).all(1))
             others = np.setdiff1d(self._lacking_whole() if face.all() else everyone, runs.owners[rows])
             yield self._from(others, face * states[rows[np.arange(others.size) % rows.size]])
-
-    def _is_annual(self, fates: Fates) -> Bool[np.ndarray, " runs"]:
-        return fates.periods < 1.5 * (self.model.period or 0)
 
     def _run(self, starts: list[Starts]) -> _Runs:
         owners, vectors = map(np.concatenate, zip(*starts, strict=True))
@@ -132,7 +131,7 @@ class Residents:
         """A blind start may lie where a map turns negative, which matters only if no run does better."""
         started, status = runs.vectors[:, -len(self.model.species) :] != 0, runs.fates.status
         failed = [
-            "(" + listing(attractors.names_of(self.model, face)) + ")"
+            "(" + listing(names_of(self.model, face)) + ")"
             for face in root_search.ordered(started)
             if (own := status[(started == face).all(1)]).all() or (own[own != Status.NEGATIVE] != 0).any()
         ]
@@ -181,7 +180,9 @@ class Residents:
         ).any(1)
         is_new &= ~has_lost | np.isin(fates.kinds, ("cycle", "unbounded"))
         held = self.rest.take(self.rest.holds)
-        for row in np.flatnonzero(self._is_annual(fates)):  # It is new only if Newton's method missed it.
+        for row in np.flatnonzero(
+            is_annual(self.model, fates.periods)
+        ):  # It is new only if Newton's method missed it.
             is_new[row] &= (
                 not (held.faces[held.owners == runs.owners[row]] == fates.persists[row]).all(1).any()
             )

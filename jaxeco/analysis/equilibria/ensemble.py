@@ -13,6 +13,7 @@ from jaxeco.analysis.preconditions import repeating
 from jaxeco.core.arrays import NumbersLike, Vectors
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model, as_numbers
+from jaxeco.solve.checked_inputs import checked_model
 
 _PILOTS = 6
 
@@ -29,7 +30,7 @@ class EquilibriaOver(NamedTuple):
 
 
 def checked_draws(model: Model, given: NumbersLike) -> tuple[Model, Float[np.ndarray, "rows numbers"]]:
-    model, vectors = repeating(model), as_numbers("vectors", given)
+    model, vectors = checked_model(model), as_numbers("vectors", given)
     if vectors.ndim != 2 or vectors.shape[1] != len(model.names) or not len(vectors):
         raise ModelError(f"vectors must have shape (draws, {len(model.names)}), not {vectors.shape}.")
     if not np.isfinite(vectors).all():

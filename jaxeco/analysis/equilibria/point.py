@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxeco.analysis.equilibria import conditions
 from jaxeco.analysis.equilibria.spectra import Spectrum, growth_of, spectrum_of
-from jaxeco.analysis.linear import Jacobians, delays_of, jacobians_at, present_in
+from jaxeco.analysis.linear import Jacobians, delays_of, jacobians_at, names_of, present_in
 from jaxeco.core.arrays import Numbers
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
@@ -78,7 +78,7 @@ class Equilibrium(Result):
     @property
     def present(self) -> tuple[str, ...]:
         flags = present_in(self.model, np.asarray(self.values))
-        return tuple(name for name, flag in zip(self.model.species, flags, strict=True) if flag)
+        return names_of(self.model, flags)
 
     @property
     def jacobian(self) -> Float[np.ndarray, "species species"]:

@@ -13,6 +13,7 @@ from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 
 MOST_FACES = 2**10
+MOST_FOLLOWED_FACES = 2**6  # where each needs runs or continuation, and not only its roots
 _MOST_ON_A_FACE, _MOST_ROUNDS, _STARTS_AT_ONCE = 200, 4, 2**15
 
 

@@ -281,7 +281,3 @@ def settle(model: Model, vectors: Vectors, scales: Scales, settings: Settings, r
         for start in range(0, len(vectors), windows.RUNS_AT_ONCE)
     ]
     return Fates(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def names_of(model: Model, mask: SpeciesMask) -> tuple[str, ...]:
-    return tuple(name for name, flag in zip(model.species, mask, strict=True) if flag)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxeco.analysis.linear import names_of
 from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.preconditions import repeating, whole_number
-from jaxeco.analysis.ranges import Axis, check_period_along
-from jaxeco.core.errors import ModelError
+from jaxeco.analysis.ranges import two_axes
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, table
 from jaxeco.solve.outcome import failures_text
@@ -41,7 +41,7 @@ class RegimeMap(Result):
         years = np.nan_to_num(self.periods / (self.model.period or np.inf)).round().astype(int)
         words = []
         for cell in np.ndindex(self.kinds.shape):
-            kind, species = str(self.kinds[cell]), attractors.names_of(self.model, named[cell])
+            kind, species = str(self.kinds[cell]), names_of(self.model, named[cell])
             if years[cell]:
                 kind = {1: "annual cycle", 2: "2-year cycle", 3: "3-year cycle"}.get(
                     years[cell], "longer cycle"
@@ -76,10 +76,7 @@ def regime_map(
     `ranges` names two parameters or initial values; two initial values give the basins of attraction.
     """
     model = repeating(model, "regimes of its own")
-    if not isinstance(ranges, Mapping) or len(ranges) != 2:
-        raise ModelError('Give the ranges of exactly two parameters, as in {"r": (0.5, 2), "K": (1, 10)}.')
-    first, second = (Axis.checked(model, name, span, initial=True) for name, span in ranges.items())
-    check_period_along(model, first, second)
+    first, second = two_axes(model, ranges, initial=True)
     size, settings = whole_number("size", size, 2, 500), windows.long_settings(1e-8, solver)
     centres = (np.arange(size) + 0.5) / size
     vectors = second.vectors(first.vectors(model.vector, np.repeat(centres, size)), np.tile(centres, size))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.analysis.linear import unsigned
+from jaxeco.analysis.linear import names_of, unsigned
 from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.attractors import Fates
 from jaxeco.analysis.long_run.unbounded import growth_text, typical_growth
@@ -164,7 +164,7 @@ def survey(
         ends = (fates.lowest[rows].min(0), fates.highest[rows].max(0))
         lowest, highest = (dict(zip(model.species, end.tolist(), strict=True)) for end in ends)
         period = float(np.median(fates.periods[rows])) if kind == "cycle" else None
-        persists = attractors.names_of(model, fates.persists[rows].any(0))
+        persists = names_of(model, fates.persists[rows].any(0))
         found.append(Attractor(kind, persists, len(rows) / count, lowest, highest, period))
         reached[rows] = index
     return Survey(model, found, states, reached, fates.status, typical_growth(model, fates.growth))

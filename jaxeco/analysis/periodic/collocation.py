@@ -21,9 +21,9 @@ from jaxeco.analysis.periodic.floquet import Multipliers, Roots, by_size
 from jaxeco.analysis.periodic.orbit import (
     RTOL,
     Appraisal,
+    HostVector,
     Linearised,
     Nodes,
-    Numbers,
     Orbit,
     Phases,
     Scheme,
@@ -158,7 +158,7 @@ class Collocation(Scheme):
     def weights(self, mesh: Phases) -> Float[np.ndarray, " nodes"]:
         return np.outer(np.diff(mesh), _TO_LEGENDRE[0]).ravel()
 
-    def _pins(self, vector: Numbers, period: float) -> Phases:
+    def _pins(self, vector: HostVector, period: float) -> Phases:
         """The phases of a seasonal model's breaks, and of their echoes after each delay."""
         model, year = self.model.with_vector(vector), self.model.period
         if year is None or not (breaks := break_times(model)).size:
@@ -182,7 +182,9 @@ class Collocation(Scheme):
         """The nodes' phases, moved a little into their own intervals."""
         return (mesh[:-1, None] + np.diff(mesh)[:, None] * _NODES.clip(1e-7, 1 - 1e-7)).ravel()
 
-    def laid_on_mesh(self, vector: Numbers, period: float, waveform: Waveform, fine: bool = False) -> Orbit:
+    def laid_on_mesh(
+        self, vector: HostVector, period: float, waveform: Waveform, fine: bool = False
+    ) -> Orbit:
         pins, grid = self._pins(vector, period), np.linspace(0, 1, 129)
         shape = waveform.at(grid)
         arcs = (np.abs(np.diff(shape, axis=0)) / np.maximum(np.ptp(shape, axis=0), 1e-3)).max(1, initial=0)
@@ -236,7 +238,7 @@ class Collocation(Scheme):
         return _Evaluated(residual.ravel(), mesh, lookup, jacobians, kicks)
 
     def linearise(
-        self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
+        self, orbit: Orbit, direction: HostVector, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
     ) -> Linearised:
         """Delays and breaks move the points that are read, so those derivatives are differences."""
         at = self._evaluate(orbit, rare)

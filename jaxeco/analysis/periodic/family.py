@@ -20,8 +20,8 @@ from jaxeco.analysis.periodic.floquet import NEUTRAL, Multipliers
 from jaxeco.analysis.periodic.orbit import (
     RTOL,
     Appraisal,
+    HostVector,
     Linearised,
-    Numbers,
     Orbit,
     Scheme,
     UnsolvedError,
@@ -33,7 +33,7 @@ from jaxeco.core.arrays import SpeciesMask, SpeciesSizes
 from jaxeco.core.model import Model
 
 Point = Float[np.ndarray, " coordinates"]  # or a direction among such points
-Path = Callable[[float], Numbers]  # from a position, mostly between 0 and 1, to the model's vector
+Path = Callable[[float], HostVector]  # from a position, mostly between 0 and 1, to the model's vector
 
 ROUGH, EXACT = 5e-4, 2e-6  # the last correction, whose own error is about its square
 _STIFF = 1000  # the fastest decay in one period, from which explicit runs are slower than collocation
@@ -51,14 +51,14 @@ class Schemes:
         self.scale = np.where(unsigned(model), scale, np.maximum(scale, initial_scale(model)))
         self.model, self._made = model, dict[bytes, Scheme]()
 
-    def of(self, face: SpeciesMask, vector: Numbers, period: float) -> Scheme:
+    def of(self, face: SpeciesMask, vector: HostVector, period: float) -> Scheme:
         """The orbit at hand tells whether the equations are stiff."""
         if (key := face.tobytes()) not in self._made:
             kind = Collocation if self.model.delays or self._is_stiff(face, vector, period) else Shooting
             self._made[key] = kind(self.model, face, self.scale)
         return self._made[key]
 
-    def _is_stiff(self, face: SpeciesMask, vector: Numbers, period: float) -> bool:
+    def _is_stiff(self, face: SpeciesMask, vector: HostVector, period: float) -> bool:
         model = self.model
         if model.step_length or model.switches or model.spec.recurring or not face.any():
             return False
@@ -157,7 +157,7 @@ class Family:
         self.scheme, self.path, self.singular = scheme, path, singular
 
     @classmethod
-    def fixed(cls, scheme: Scheme, vector: Numbers, singular: bool = False) -> "Family":
+    def fixed(cls, scheme: Scheme, vector: HostVector, singular: bool = False) -> "Family":
         return cls(scheme, lambda _: vector, singular)
 
     def _orbit_at(self, like: Orbit, point: Point) -> Orbit:

@@ -9,12 +9,12 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxeco.analysis.equilibria.root_search import rare_groups
-from jaxeco.analysis.linear import FLOOR, unsigned
+from jaxeco.analysis.linear import FLOOR, names_of, unsigned
 from jaxeco.analysis.periodic.floquet import Multipliers
 from jaxeco.core.arrays import SpeciesMask, SpeciesSizes
 from jaxeco.core.model import Model
 
-Numbers = Float[np.ndarray, " numbers"]  # a model's vector
+HostVector = Float[np.ndarray, " numbers"]  # a model's vector, in NumPy
 Phases = Float[np.ndarray, " phases"]  # ascending shares of the period
 Nodes = Float[np.ndarray, "nodes present"]  # in a chart's coordinates
 
@@ -85,7 +85,7 @@ class Waveform(NamedTuple):
 class Orbit(NamedTuple):
     """A guess at a periodic orbit, or one that is solved."""
 
-    vector: Numbers
+    vector: HostVector
     period: float
     mesh: Phases  # from 0 to 1
     nodes: Nodes
@@ -130,7 +130,7 @@ class Scheme(ABC):
 
     @property
     def present(self) -> tuple[str, ...]:
-        return tuple(name for name, flag in zip(self.model.species, self.face, strict=True) if flag)
+        return names_of(self.model, self.face)
 
     @abstractmethod
     def phases(self, mesh: Phases) -> Phases:
@@ -141,12 +141,14 @@ class Scheme(ABC):
         """The share of the period for which each node stands."""
 
     @abstractmethod
-    def laid_on_mesh(self, vector: Numbers, period: float, waveform: Waveform, fine: bool = False) -> Orbit:
+    def laid_on_mesh(
+        self, vector: HostVector, period: float, waveform: Waveform, fine: bool = False
+    ) -> Orbit:
         """A first orbit. One that is `fine` gives its extremes and means to six digits."""
 
     @abstractmethod
     def linearise(
-        self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
+        self, orbit: Orbit, direction: HostVector, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
     ) -> Linearised:
         """Raises `UnsolvedError`. The multipliers of absent species are taken at the sizes `rare`."""
 

@@ -9,13 +9,13 @@ from jaxeco.analysis.equilibria.spectra import characteristic
 from jaxeco.analysis.linear import FLOOR, delays_of, jacobians_at, linearise
 from jaxeco.analysis.long_run import windows
 from jaxeco.analysis.periodic.family import Family, Point, Solved, along_path, point_of, solve_bordered
-from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Scheme, UnsolvedError, Waveform
+from jaxeco.analysis.periodic.orbit import HostVector, Orbit, Scheme, UnsolvedError, Waveform
 from jaxeco.solve.settings import Settings
 
 _GRID = np.linspace(0, 1, 257)
 
 
-def at_rest(scheme: Scheme, vector: Numbers, period: float, state: Float[np.ndarray, " species"]) -> Orbit:
+def at_rest(scheme: Scheme, vector: HostVector, period: float, state: Float[np.ndarray, " species"]) -> Orbit:
     """An orbit that stays at one state."""
     return scheme.laid_on_mesh(
         vector, period, Waveform(_GRID[[0, -1]], scheme.chart.encode(np.stack([state] * 2)))
@@ -23,7 +23,7 @@ def at_rest(scheme: Scheme, vector: Numbers, period: float, state: Float[np.ndar
 
 
 @np.errstate(all="ignore")
-def tracking(scheme: Scheme, vector: Numbers, year: float, state: Float[np.ndarray, " species"]) -> Orbit:
+def tracking(scheme: Scheme, vector: HostVector, year: float, state: Float[np.ndarray, " species"]) -> Orbit:
     """The equilibrium near a state if each season lasted for ever, which fast dynamics keep close to."""
     chart, face, is_map = scheme.chart, scheme.face, scheme.model.step_length is not None
     levels = np.tile(chart.encode(state), (_GRID.size, 1))
@@ -126,7 +126,9 @@ def halved(solved: Solved) -> Orbit:
     return scheme.laid_on_mesh(vector, period / 2, Waveform(_GRID, solved.found.waveform.at(_GRID / 2)))
 
 
-def from_run(scheme: Scheme, vector: Numbers, transient: float, period: float, settings: Settings) -> Orbit:
+def from_run(
+    scheme: Scheme, vector: HostVector, transient: float, period: float, settings: Settings
+) -> Orbit:
     """One period of the run from the vector's initial state, after a transient."""
     model = scheme.model
     if model.period is not None:

@@ -20,9 +20,9 @@ from jaxeco.analysis.periodic.floquet import Multipliers, product_roots
 from jaxeco.analysis.periodic.orbit import (
     RTOL,
     Appraisal,
+    HostVector,
     Linearised,
     Nodes,
-    Numbers,
     Orbit,
     Phases,
     Scheme,
@@ -44,7 +44,11 @@ Factors = Float[np.ndarray, "segments species species"]
 
 
 def _shoot(
-    model: Model, settings: Settings, direction: Numbers, rows: Float[Array, "at_once inputs"], count: Integer
+    model: Model,
+    settings: Settings,
+    direction: HostVector,
+    rows: Float[Array, "at_once inputs"],
+    count: Integer,
 ) -> Float[Array, "at_once outputs"]:
     """Each row is a segment's times, its first state, and the unit of each species there.
 
@@ -86,7 +90,9 @@ class Shooting(Scheme):
         widths = np.diff(mesh)
         return (widths + widths[np.arange(-1, widths.size - 1)]) / 2
 
-    def laid_on_mesh(self, vector: Numbers, period: float, waveform: Waveform, fine: bool = False) -> Orbit:
+    def laid_on_mesh(
+        self, vector: HostVector, period: float, waveform: Waveform, fine: bool = False
+    ) -> Orbit:
         count = 64 if fine else 8 * max(1, round(period / self.model.period)) if self.model.period else 12
         count = max(count, min(int(self._growth(vector, period, waveform) / 1.5), _MOST_SEGMENTS))
         if self.model.step_length is not None:
@@ -101,7 +107,7 @@ class Shooting(Scheme):
         return Orbit(vector, period, mesh, waveform.at(mesh[:-1]))
 
     @np.errstate(all="ignore")
-    def _growth(self, vector: Numbers, period: float, waveform: Waveform) -> float:
+    def _growth(self, vector: HostVector, period: float, waveform: Waveform) -> float:
         """How many e-foldings a disturbance would grow by in a period, if the orbit stayed at its mean."""
         state, step = self.chart.decode(waveform.values.mean(0), FLOOR), self.model.step_length
         jacobian = np.nan_to_num(
@@ -118,7 +124,7 @@ class Shooting(Scheme):
         return np.round(steps * (orbit.mesh[:-1, None] + widths * shares)) / steps
 
     def _run(
-        self, orbit: Orbit, direction: Numbers, rows: Float[np.ndarray, "segments inputs"], rtol: float
+        self, orbit: Orbit, direction: HostVector, rows: Float[np.ndarray, "segments inputs"], rtol: float
     ) -> Float[np.ndarray, "segments outputs"]:
         model, settings, parts = self._runner.with_vector(orbit.vector), Settings(rtol, max_steps=20_000), []
         for start in range(0, len(rows), _AT_ONCE):
@@ -133,7 +139,7 @@ class Shooting(Scheme):
         return found[:, :-1]
 
     def linearise(
-        self, orbit: Orbit, direction: Numbers, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
+        self, orbit: Orbit, direction: HostVector, rare: float | SpeciesSizes = FLOOR, rtol: float = RTOL
     ) -> Linearised:
         chart, face, size = self.chart, self.face, len(self.face)
         starts, phases = chart.decode(orbit.nodes, rare), self._sample_phases(orbit)

@@ -13,17 +13,18 @@ from jaxtyping import Float
 
 from jaxeco.analysis.equilibria import root_search
 from jaxeco.analysis.equilibria.ensemble import pilot_draws
-from jaxeco.analysis.linear import present_in
+from jaxeco.analysis.equilibria.root_search import MOST_FOLLOWED_FACES
+from jaxeco.analysis.linear import is_annual, names_of, present_in
 from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.long_run.survey import spread, start_region
 from jaxeco.analysis.periodic import seeds
 from jaxeco.analysis.periodic.family import Family, Schemes, Solved
-from jaxeco.analysis.periodic.orbit import Numbers, Orbit, Scheme, UnsolvedError, Waveform
+from jaxeco.analysis.periodic.orbit import HostVector, Orbit, Scheme, UnsolvedError, Waveform
 from jaxeco.core.arrays import SpeciesMask
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.model import Model
 
-_MOST_FACES, _RUNS = 2**6, 3  # runs on each face
+_RUNS = 3  # runs on each face
 
 
 class AnnualSearch:
@@ -34,15 +35,15 @@ class AnnualSearch:
         self.model, self.year, self.notes = model, model.period, dict[str, None]()
         self.faces = root_search.find_faces(model, np.where(model.vector == 0, 1e-3, model.vector))
         self.faces = root_search.ordered(np.vstack([self.faces, root_search.find_faces(model, model.vector)]))
-        if len(self.faces) > _MOST_FACES:
+        if len(self.faces) > MOST_FOLLOWED_FACES:
             raise ModelError(
-                f"The search for annual cycles is limited to {_MOST_FACES} combinations of species (6 "
-                f"species), and {model.name} has {len(self.faces)}. je.survey tells what runs reach."
+                f"The search for annual cycles is limited to {MOST_FOLLOWED_FACES} combinations of species "
+                f"(6 species), and {model.name} has {len(self.faces)}. je.survey tells what runs reach."
             )
         self.scales, self.settings = windows.scales_of(model), windows.search_settings()
         self.schemes = Schemes(model, np.sqrt(self.scales.smallest * self.scales.largest))
 
-    def _scheme(self, face: SpeciesMask, vector: Numbers) -> Scheme:
+    def _scheme(self, face: SpeciesMask, vector: HostVector) -> Scheme:
         return self.schemes.of(face, vector, self.year)
 
     def _try(self, found: list[Solved], scheme: Scheme, guess: Orbit, singular: bool = False) -> None:
@@ -59,14 +60,14 @@ class AnnualSearch:
             found.append(cycle)
 
     def _from_states(
-        self, found: list[Solved], vector: Numbers, states: Float[np.ndarray, "rows species"]
+        self, found: list[Solved], vector: HostVector, states: Float[np.ndarray, "rows species"]
     ) -> None:
         for state in states:
             scheme = self._scheme(present_in(self.model, state), vector)
             with suppress(UnsolvedError):
                 self._try(found, scheme, seeds.at_rest(scheme, vector, self.year, state))
 
-    def _from_runs(self, found: list[Solved], vector: Numbers) -> None:
+    def _from_runs(self, found: list[Solved], vector: HostVector) -> None:
         """The first year of a longer cycle, or of chaos, is a guess at the annual cycle within it."""
         model, faces = self.model, self.faces[self.faces.any(1)]
         starts = faces[:, None] * spread(*start_region(model, self.scales), _RUNS, 0)
@@ -87,7 +88,7 @@ class AnnualSearch:
                 except UnsolvedError:
                     self._try(found, scheme, guess._replace(vector=vector), singular=True)
             except UnsolvedError as error:
-                if fates.kinds[row] == "cycle" and fates.periods[row] < 1.5 * self.year:
+                if fates.kinds[row] == "cycle" and is_annual(self.model, fates.periods[row]):
                     self.notes[_unsolved(scheme, error)] = None
 
     def _between(self, found: list[Solved]) -> Iterator[tuple[Scheme, Orbit]]:
@@ -106,7 +107,7 @@ class AnnualSearch:
                 middle = Waveform(grid, (first.found.waveform.at(grid) + second.found.waveform.at(grid)) / 2)
                 yield first.scheme, first.scheme.laid_on_mesh(first.orbit.vector, self.year, middle)
 
-    def of(self, vector: Numbers, scattered: int = 6) -> list[Solved]:
+    def of(self, vector: HostVector, scattered: int = 6) -> list[Solved]:
         """All of them, with `scattered` blind starts on each face."""
         model, found = self.model, list[Solved]()
         averaged = root_search.search(model, vector[None], self.faces, 96)
@@ -151,7 +152,7 @@ class AnnualSearch:
         return every
 
 
-def _stays_absent(scheme: Scheme, vector: Numbers) -> bool:
+def _stays_absent(scheme: Scheme, vector: HostVector) -> bool:
     """Whether nothing brings in a species that the face lacks, as immigration may in one version alone."""
     return bool((root_search.closed(scheme.model, vector, scheme.face[None]) == scheme.face).all())
 
@@ -166,7 +167,7 @@ def _unparted(found: list[Solved]) -> Iterator[str]:
         ):
             yield (
                 "No unstable annual cycle was found between two stable ones with "
-                f"{listing(attractors.names_of(first.scheme.model, face))}. It may be too unstable to find."
+                f"{listing(names_of(first.scheme.model, face))}. It may be too unstable to find."
             )
 
 

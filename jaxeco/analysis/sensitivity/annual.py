@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxeco.analysis.periodic.cycle import extent_of, finely, steps_in
 from jaxeco.analysis.periodic.family import Family, Solved, along_path, solve_bordered
-from jaxeco.analysis.periodic.orbit import Numbers
+from jaxeco.analysis.periodic.orbit import HostVector
 
 _STEP = 1e-3
 
@@ -18,7 +18,7 @@ class AnnualSlopes(NamedTuple):
     growth: Float[np.ndarray, " parameters"]
 
 
-def _of_start(cycle: Solved, direction: Numbers) -> Float[np.ndarray, " species"]:
+def _of_start(cycle: Solved, direction: HostVector) -> Float[np.ndarray, " species"]:
     """By the implicit function theorem."""
     scheme, orbit = cycle.scheme, cycle.orbit
     found = scheme.linearise(orbit, direction)
@@ -33,7 +33,7 @@ def _of_start(cycle: Solved, direction: Numbers) -> Float[np.ndarray, " species"
     return slopes
 
 
-def _mean_and_growth(cycle: Solved, vector: Numbers) -> Float[np.ndarray, " species+1"]:
+def _mean_and_growth(cycle: Solved, vector: HostVector) -> Float[np.ndarray, " species+1"]:
     scheme, period = cycle.scheme, cycle.orbit.period
     guess = scheme.laid_on_mesh(vector, period, cycle.found.waveform)
     moved = finely(Family.fixed(scheme, vector).held_at(guess, 0.0, patient=True))

@@ -15,7 +15,7 @@ from jaxeco.analysis.bifurcations.continuation import nearest_on
 from jaxeco.analysis.bifurcations.cycle_branch import CyclePoint
 from jaxeco.analysis.periodic.cycle import extent_of
 from jaxeco.analysis.periodic.family import Family, Solved
-from jaxeco.analysis.periodic.orbit import Numbers, UnsolvedError
+from jaxeco.analysis.periodic.orbit import HostVector, UnsolvedError
 from jaxeco.analysis.periodic.special import Test, others_are_stable, relocated
 from jaxeco.analysis.seasons.search import AnnualSearch
 from jaxeco.analysis.two_parameters.curve import Followed, Place, Plane, PlaneCurve, PlanePoint
@@ -35,7 +35,7 @@ class _Stop(NamedTuple):
     reason: str
 
 
-def _on_line(plane: Plane, centre: Place, across: Place, position: float) -> Numbers:
+def _on_line(plane: Plane, centre: Place, across: Place, position: float) -> HostVector:
     return plane.vectors((centre + (position - 0.5) * across)[None])[0]
 
 
@@ -75,7 +75,7 @@ def _follow(plane: Plane, test: Test, start: _Step, heading: Place, across: Plac
 
 
 def _curve(plane: Plane, point: CyclePoint, start: _Step, held: int) -> tuple[PlaneCurve, list[_Stop]]:
-    test, kind = point.special.test, "neimark_sacker" if point.kind == "torus" else point.kind
+    test, kind = point.special.test, point.yearly_kind
     heading, across = np.eye(2)[[held, 1 - held]]
     ahead, ending = _follow(plane, test, start, heading, across)
     behind, beginning = ([], "") if ending == "loop" else _follow(plane, test, start, -heading, across)
@@ -115,7 +115,7 @@ def annual_curves(model: Model, plane: Plane, lines: Iterable[tuple[int, float]]
         vector, axis = plane.vectors(np.full((1, 2), position))[0], plane.second if held == 0 else plane.first
         for point in follow_annual_cycles(search, vector, axis, 1)[1].points:
             place = np.insert(np.array([point.special.position]), held, position)
-            kind = "neimark_sacker" if point.kind == "torus" else point.kind
+            kind = point.yearly_kind
             like = (
                 c
                 for c in found.curves

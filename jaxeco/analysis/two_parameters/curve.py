@@ -26,12 +26,7 @@ class Plane(NamedTuple):
 
     def places(self, vectors: Float[np.ndarray, "rows numbers"]) -> Places:
         """Also those outside the ranges."""
-        columns = []
-        for axis in self[:2]:
-            warp = np.log if axis.is_log else np.asarray
-            value = np.maximum(vectors[:, axis.slot], 1e-300) if axis.is_log else vectors[:, axis.slot]
-            columns.append((warp(value) - warp(axis.low)) / (warp(axis.high) - warp(axis.low)))
-        return np.column_stack(columns)
+        return np.column_stack([axis.unclipped_position(vectors[:, axis.slot]) for axis in self[:2]])
 
     def values(self, places: Places) -> dict[str, Float[np.ndarray, " rows"]]:
         return {axis.name: axis.value(column) for axis, column in zip(self[:2], places.T, strict=True)}

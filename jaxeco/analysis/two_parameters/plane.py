@@ -13,11 +13,11 @@ from jaxeco.analysis.bifurcations.equilibrium_atlas import seed_positions
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.long_run.regimes import RegimeMap, regime_map
 from jaxeco.analysis.preconditions import repeating
-from jaxeco.analysis.ranges import Axis, check_period_along
+from jaxeco.analysis.ranges import two_axes
 from jaxeco.analysis.two_parameters.annual import annual_curves
 from jaxeco.analysis.two_parameters.curve import Place, Places, Plane, PlaneCurve, PlanePoint
 from jaxeco.analysis.two_parameters.steady import steady_curves
-from jaxeco.core.errors import ModelError, warn_of
+from jaxeco.core.errors import warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, table
 
@@ -158,14 +158,12 @@ def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]]) 
     if not isinstance(model, Model) and (own := getattr(model, "bifurcation_curves", None)):
         return own(ranges)
     model = repeating(model)
-    if not isinstance(ranges, Mapping) or len(ranges) != 2:
-        raise ModelError('Give the ranges of exactly two parameters, as in {"r": (0.5, 2), "K": (1, 10)}.')
-    first, second = (Axis.checked(model, name, span) for name, span in ranges.items())
-    check_period_along(model, first, second)
+    first, second = two_axes(model, ranges)
     plane, positions = Plane(first, second, np.asarray(model.vector)), seed_positions(3)[[2, 1, 3, 0, 4]]
     lines = [(held, float(position)) for position in positions for held in (0, 1)]
     curves, points, notes = (steady_curves if model.period is None else annual_curves)(model, plane, lines)
-    notes += threshold_notes(model) * (model.period is None)
+    if model.period is None:
+        notes += threshold_notes(model)
     warn_of(notes)
     curves.sort(key=lambda curve: (len(curve.present), curve.present, curve.kind))
     return BifurcationCurves(model, plane, curves, sorted(points, key=lambda p: [*p.values.values()]), notes)

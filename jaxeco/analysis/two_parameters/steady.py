@@ -13,8 +13,7 @@ from jaxeco.analysis.bifurcations.crossings import Bifurcation
 from jaxeco.analysis.bifurcations.equilibrium_atlas import follow_equilibria
 from jaxeco.analysis.bifurcations.normal_forms import criticality
 from jaxeco.analysis.equilibria.spectra import growth_of, spectrum_at
-from jaxeco.analysis.linear import jacobians_at, present_in
-from jaxeco.analysis.long_run.attractors import names_of
+from jaxeco.analysis.linear import jacobians_at, names_of, present_in
 from jaxeco.analysis.ranges import Axis
 from jaxeco.analysis.two_parameters.curve import Followed, Place, Plane, PlaneCurve, PlanePoint
 from jaxeco.analysis.two_parameters.defining import Locus
