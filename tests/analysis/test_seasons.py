@@ -23,7 +23,9 @@ def test_every_annual_cycle_with_its_multipliers_in_any_unit(seasonal_predator, 
     assert found[1].invasion_rates["y"] == approx(2 * np.pi * (2 / np.sqrt(1.6**2 - 0.3**2) - 1))
 
 
-def test_the_annual_cycle_flips_or_meets_a_torus(seasonal_predator):
+@pytest.mark.parametrize("unit", [1, *(pytest.param(u, marks=pytest.mark.slow) for u in (1e-9, 1e9))])
+def test_the_annual_cycle_flips_or_meets_a_torus(seasonal_predator, in_units, unit):
+    seasonal_predator = in_units(seasonal_predator, unit)
     diagram = je.bifurcations(seasonal_predator, "b0", (0.4, 0.8))
     assert [(p.kind, p.value) for p in diagram.points] == [("flip", approx(0.491674, abs=1e-6))]
     assert [(c.period, c.stability) for c in diagram.cycles_at(0.47) if len(c.present) == 2] == [

@@ -135,13 +135,16 @@ def test_the_periodic_points_of_rickers_map():
         diagram.cycles_at([2.1, 2.2])
 
 
-def test_a_delay_cycle_and_its_multipliers():
+@pytest.mark.parametrize("unit", [1, *(pytest.param(u, marks=pytest.mark.slow) for u in (1e-9, 1e9))])
+def test_a_delay_cycle_and_its_multipliers(unit):
     model = M.delayed_scavenger()
+    per_head = {name: model.params[name] / unit for name in ("alpha", "c1", "c2", "c3", "e2", "e3")}
+    model = model.replace(**per_head, **{f"{name}_0": unit * x for name, x in model.initial.items()})
     whole, boundary = sorted(je.bifurcations(model, "tau1", (1, 2)).cycles_at(1.842), key=lambda c: c.growth)
-    assert whole.amplitude["prey"] == approx(0.09865, abs=1e-5) == boundary.amplitude["prey"]
+    assert whole.amplitude["prey"] / unit == approx(0.09865, abs=1e-5) == boundary.amplitude["prey"] / unit
     # The scavenger's equation is logistic, so it returns at the rate at which it invades.
     rate = boundary.invasion_rates["scavenger"]
-    assert rate == approx(0.1 * whole.mean["scavenger"], 1e-5)
+    assert rate == approx(0.1 * whole.mean["scavenger"] / unit, 1e-5)
     assert np.abs(whole.multipliers - np.exp(-rate * whole.period)).min() < 1e-5
 
 
