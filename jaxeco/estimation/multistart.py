@@ -1,9 +1,8 @@
 """The search for the best optimum: rounds of unlike starts, until several kinds agree on one."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
-from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
@@ -233,6 +232,12 @@ class _Search:
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
 
+def _programs(study: Study, later: Iterable[Lowered]) -> Iterator[Lowered]:
+    """The descent comes first, as the slowest to compile. Each is traced only when it is asked for."""
+    yield lowered_descent(study.packed)
+    yield from later
+
+
 def search(
     study: Study,
     starts: int | None,
@@ -252,7 +257,7 @@ def search(
     count = min(starts, most) if starts else int(np.clip(480 // len(study.series), 8, most))
     descent = _descent(study, optimizer)
     watch.begin("Compiling the model")
-    compiling = compile_ahead(chain(map(lowered_descent, [study.packed]), later))
+    compiling = compile_ahead(_programs(study, later))
     own = _Search(study, descent, count, seed, watch)
     compiling[0].result()
     total, is_lifted = starts or (4 if own.proposer.is_wide else rounds * count), False

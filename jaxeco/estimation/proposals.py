@@ -90,9 +90,8 @@ class Proposer:
         """`count` starts from multiple shooting, and as many from the model with or without process noise."""
         study, starts, seeds = self.study, self.starts, {}
         self.watch.begin("Fitting easier versions of the model for further starts")
-        if (
-            relaxed.Shooting.suits(study) and standing.quiet_rounds % 3 == 0
-        ):  # The same centres give the same.
+        # Shooting from the same centres gives the same, so it rests while the search gains nothing.
+        if relaxed.Shooting.suits(study) and standing.quiet_rounds % 3 == 0:
             seeds[kinds.SHOOTING] = self._by_shooting(centres)
         if self.filtered:
             seeds[kinds.DETERMINISTIC] = self._deterministic_optima(centres, count)

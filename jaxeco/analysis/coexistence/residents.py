@@ -180,9 +180,8 @@ class Residents:
         ).any(1)
         is_new &= ~has_lost | np.isin(fates.kinds, ("cycle", "unbounded"))
         held = self.rest.take(self.rest.holds)
-        for row in np.flatnonzero(
-            is_annual(self.model, fates.periods)
-        ):  # It is new only if Newton's method missed it.
+        # An annual cycle is new only if Newton's method missed it.
+        for row in np.flatnonzero(is_annual(self.model, fates.periods)):
             is_new[row] &= (
                 not (held.faces[held.owners == runs.owners[row]] == fates.persists[row]).all(1).any()
             )
