@@ -31,7 +31,7 @@ else:
         if name not in _homes():
             raise AttributeError(f"jaxeco has no attribute {name!r}")
         home = _homes()[name]
-        is_module = name in ("datasets", "models", "responses")
+        is_module = name in ("datasets", "models", "random", "responses")
         value = import_module(f"{home}.{name}") if is_module else getattr(import_module(home), name)
         globals()[name] = value
         return value

@@ -18,6 +18,7 @@ from jaxeco.analysis.two_parameters.plane import bifurcation_curves
 from jaxeco.batch.risk import extinction_risk
 from jaxeco.batch.runs import simulate_batch
 from jaxeco.batch.sweeps import load_sweep, sweep
+from jaxeco.core import random
 from jaxeco.core.errors import DataError, FitError, JaxecoError, JaxecoWarning, ModelError, SolveError
 from jaxeco.core.events import Event
 from jaxeco.core.kinds import DDE, ODE, Map

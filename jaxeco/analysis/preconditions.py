@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxeco.analysis.folding import folded
 from jaxeco.core.errors import ModelError
-from jaxeco.core.model import Model, as_numbers
-from jaxeco.core.names import is_traced
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers, is_traced
 from jaxeco.solve.checked_inputs import checked_model
 
 

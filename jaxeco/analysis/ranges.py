@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jaxeco.core.arrays import Quantity, Vectors
 from jaxeco.core.errors import ModelError, unknown
-from jaxeco.core.model import Model, as_numbers
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers
 from jaxeco.core.periodicity import check_period
 
 

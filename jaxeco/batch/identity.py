@@ -62,6 +62,7 @@ def describe(batch: Batch, chunk_size: int) -> dict[str, Any]:
             model.drivers,
             model.step_length,
             model.spec.stepwise,
+            *model.spec.draws,
             *([model.period, model.spec.recurring] if model.spec.recurring else []),
         ),
         "times": _digest(batch.times),

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.errors import ModelError, listing
-from jaxeco.core.model import Model, as_numbers
-from jaxeco.core.names import is_traced
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers, is_traced
 
 
 class Members:

@@ -14,12 +14,14 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxeco.batch.members import Members
 from jaxeco.batch.workers import EachMember, gpu_width, map_blocks, on_cpu
-from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers, NumbersLike, State, Times
+from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
 from jaxeco.core.program.frozen import digest_of
-from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_process_noise, checked_times
+from jaxeco.solve.chance.environment import Correlation, Environment, checked_environment
+from jaxeco.solve.chance.runs import integrate_noisy
+from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_times
 from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.doubts import lost_species
 from jaxeco.solve.integrate import integrate, integrate_block, is_smooth
@@ -28,11 +30,10 @@ from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import Rows, runs_with_fallback
-from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.solve.trajectory import Summaries, Trajectory
 
 Reduce = Callable[[Trajectory], object]  # it returns numbers: an array, or a dict or other pytree of them
-Noise = tuple[State, IntegerLike]  # each species' process noise, and the seed
+Noise = tuple[Environment | None, IntegerLike]  # any process noise, and the seed
 Common = tuple[Model, Times, Settings, Noise | None]  # what all the runs share
 Block = tuple[Float[Numbers, "*runs numbers"], Int[Numbers, "*runs"]]  # each run's vector and index
 Kept = tuple[
@@ -44,6 +45,7 @@ class RunOptions(SolverOptions, total=False):
     """How each run of a batch is made; `simulate` and `simulate_batch` describe them."""
 
     process_noise: BySpecies | None
+    correlation: Correlation | None
     precision: str
 
 
@@ -144,6 +146,7 @@ def _layout(shared: Common, count: int, chunk_size: int | None = None) -> tuple[
     numbers = len(model.species) * len(times) + len(model.names)
     if on_cpu():
         in_step = noise is None and not settings.by_diffrax and (is_smooth(model) or model.step_length)
+        in_step = in_step or (model.spec.draws and model.step_length)
         return _CPU_WIDTH if in_step else 1, chunk_size or int(np.clip(_CPU_NUMBERS // numbers, 1, 2048))
     numbers += 6 * len(model.species) * settings.history_size * bool(model.delays)
     fitting = chunk_size or min(gpu_width(count), 2**18, max(1, _GPU_NUMBERS // numbers))
@@ -196,6 +199,7 @@ class Batch:
         max_steps: int = 100_000,
         history_size: int = 1024,
         process_noise: BySpecies | None = None,
+        correlation: Correlation | None = None,
         seed: int = 0,
         precision: str = "float64",
     ) -> None:
@@ -207,12 +211,11 @@ class Batch:
                 f"float32 cannot reach rtol = {rtol:g}. Use 1e-6 or more, or precision='float64'."
             )
         self.times = checked_times(checked_model(model), times)
-        self.model = model = lasting(model, self.times)
         self.members, self.reduce = Members(model, values, grid), reduce
+        self.model = model = lasting(model, self.times).with_memory(self.members.arrays)
         self.settings = Settings.checked(rtol, solver, max_steps, history_size)
-        self.precision, self.noise = precision, None
-        if process_noise is not None:
-            self.noise = (checked_process_noise(model, process_noise), seed)
+        self.precision, environment = precision, checked_environment(model, process_noise, correlation)
+        self.noise = (environment, seed) if environment is not None or model.spec.draws else None
 
     @property
     def shared(self) -> Common:

@@ -154,6 +154,7 @@ def map_blocks(
     width: int,
     chunk: int,
     light: bool = False,
+    wide: bool = False,
 ) -> Answer:
     """Apply `function(shared, block)` to the members `take(rows)`, and gather NumPy arrays.
 
@@ -164,7 +165,7 @@ def map_blocks(
     for_each_device = math.ceil(count / len(set(worker_devices())))
     size = min(capacity, math.ceil(count / shares / width) * width, for_each_device)
     shared = jax.tree.map(np.asarray, shared)
-    run, gathered = compiled(run_chunk, 2, light, width > 1), list[Answer]()
+    run, gathered = compiled(run_chunk, 2, light, wide or width > 1), list[Answer]()
     first_call, allocating = threading.Lock(), threading.Lock()
 
     def work(start: int) -> None:
@@ -208,21 +209,30 @@ def map_members(
     *,
     chunk: int = 64,
     light: bool = False,
+    wide: bool = False,
 ) -> Answer:
     """`function(shared, member)` for each member along the leading axis of a pytree, as NumPy arrays.
 
     The function must be hashable and the same from call to call, or it is compiled again. Use
     `chunk=1` for members that take milliseconds or more, and `light` if there is little work in all.
+    A `wide` member, such as a swarm of particles, fills the vector lanes or a GPU by itself.
     """
     members = jax.tree.map(np.asarray, members)
     count = len(jax.tree.leaves(members)[0])
-    width = 1 if on_cpu() else min(gpu_width(count), 4096)
+    width = 1 if on_cpu() or wide else min(gpu_width(count), 4096)
 
     def take(rows: Int[np.ndarray, " rows"]) -> Member:
         return jax.tree.map(lambda leaf: leaf[rows], members)
 
     return map_blocks(
-        EachMember(function), shared, take, count, width, max(chunk, width) if on_cpu() else width, light
+        EachMember(function),
+        shared,
+        take,
+        count,
+        width,
+        max(chunk, width) if on_cpu() else width,
+        light,
+        wide,
     )
 
 

@@ -12,10 +12,11 @@ from jaxeco.batch.risk import Risk, risk_of
 from jaxeco.core.arrays import Draws, NumbersLike
 from jaxeco.core.drivers import CurveLike
 from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError, unknown
-from jaxeco.core.model import as_numbers
+from jaxeco.core.names import as_numbers
 from jaxeco.core.result import Result, table
 from jaxeco.solve.checked_inputs import BySpecies
 from jaxeco.study import simulation
+from jaxeco.study.particles.paths import PATHS_PER_PASS, particle_paths
 from jaxeco.study.simulation import Change
 from jaxeco.study.study import Study
 
@@ -132,6 +133,8 @@ def predict(
     change_at: float | None,
     covariates: Mapping[str, CurveLike],
 ) -> Prediction:
+    if study.structure.particles:  # Each pass of the filter gives several paths.
+        draws = draws[np.arange(len(draws)) // PATHS_PER_PASS]
     series, local = study.series[row], study.unknowns.local(draws, row)
     start, end = series.times[[0, -1]]
     times = np.atleast_1d(as_numbers("times", times))
@@ -139,11 +142,13 @@ def predict(
         raise ModelError(f"times must be in ascending order, from the start of the run ({start:g}) on.")
     change_at = end if change_at is None else change_at
     model, vectors = simulation.future_model(study, row, local, change, change_at, covariates)
-    if study.structure.filtered:
-        if change and change_at < end:
-            raise ModelError(
-                f"With process noise, a change can start only at or after the last census ({end:g})."
-            )
+    if study.structure.filtered and change and change_at < end:
+        raise ModelError(
+            f"With process noise, a change can start only at or after the last census ({end:g})."
+        )
+    if study.structure.particles:
+        states = particle_paths(study, row, model, vectors, local, times, rng)
+    elif study.structure.filtered:
         within = times <= end
         states = simulation.smoothed_paths(study, row, draws, np.append(times[within], end), rng)
         vectors = np.column_stack([vectors[:, : -states.shape[2]], states[:, -1]])

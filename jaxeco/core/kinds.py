@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,19 @@ from jaxtyping import Float
 
 from jaxeco.core import probe
 from jaxeco.core.arrays import Numbers, NumbersLike
+from jaxeco.core.chance import check_draws
 from jaxeco.core.drivers import CurveLike, Drivers, make_curve
 from jaxeco.core.errors import JaxecoWarning, ModelError, listing, unknown
 from jaxeco.core.events import Event
-from jaxeco.core.model import Model, as_numbers, checked_period, checked_step_length
-from jaxeco.core.names import DelayFunction, HistoryFunction, ModelFunction, Returned, is_traced
+from jaxeco.core.model import Model
+from jaxeco.core.names import DelayFunction, HistoryFunction, ModelFunction, Returned, as_numbers, is_traced
 from jaxeco.core.periodicity import check_period
+from jaxeco.core.program.draws import Draws, drawing
 from jaxeco.core.program.frozen import Frozen, check_signature
 from jaxeco.core.program.switches import Switches
 from jaxeco.core.spec import Origin, Spec
 from jaxeco.core.switching import switches_of
+from jaxeco.core.timing import checked_period, checked_step_length
 
 Values = Mapping[str, NumbersLike]
 Curves = Mapping[str, CurveLike]
@@ -74,19 +77,32 @@ class ODE(Model):
 
 @jax.tree_util.register_pytree_node_class
 class Map(Model):
-    """A discrete map: `step(t, n, p)` returns the state at `t + step_length`. Options are those of `ODE`."""
+    """A discrete map: `step(t, n, p)` returns the state at `t + step_length`. Options are those of `ODE`.
+
+    With `delays`, it is `step(t, n, past, p)` and takes a `history`, as a `DDE` does. Each delay is then a
+    whole number of steps.
+    """
 
     def __init__(
         self,
-        step: ModelFunction,
+        step: ModelFunction | DelayFunction,
         initial: Values,
         params: Values | None = None,
+        delays: Sequence[str] = (),
         *,
         step_length: float = 1.0,
+        history: HistoryFunction | Curves | None = None,
         **options: Unpack[ModelOptions],
     ) -> None:
-        check_signature(step, ("t", "n", "p"), "A map's step")
-        _build(self, step, initial, params, options, step_length=checked_step_length(step_length))
+        length = checked_step_length(step_length)
+        if delays:
+            check_signature(step, ("t", "n", "past", "p"), "With delays, a map's step")
+            _build_with_past(self, step, initial, params, options, delays, history, step_length=length)
+            return
+        if history is not None:
+            raise ModelError('A history is for a map with lags. Name them, as in delays=["tau"].')
+        check_signature(step, ("t", "n", "p"), "Without delays=, a map's step")
+        _build(self, step, initial, params, options, step_length=length)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -113,34 +129,40 @@ class DDE(Model):
         **options: Unpack[ModelOptions],
     ) -> None:
         check_signature(rates, ("t", "n", "past", "p"), "A delay equation's rates")
-        if isinstance(delays, Mapping):
-            raise ModelError(
-                'delays lists names, as in delays=["tau"]. Give each its value in params. '
-                "A delay is one constant, so it cannot be a function of the time or the state."
-            )
-        names = tuple(dict.fromkeys([delays] if isinstance(delays, str) else delays))
-        if not names:
-            raise ModelError('Name the parameters that are delays, as in delays=["tau"], or use je.ODE.')
-        for name in names:
-            if name not in (params or {}):
-                raise ModelError(
-                    f"A delay must be one of the params. {unknown('parameter', name, params or {})}"
-                )
-        function = None if history is None or isinstance(history, Mapping) else history
-        if function is not None:
-            check_signature(function, ("t", "p"), "A history")
-        _build(self, rates, initial, params, options, delays=names, history=function)
-        for name in names:
-            self.index(name)
-        if isinstance(history, Mapping):
-            self._fill(self.spec, self.vector, self.with_history(history).drivers)
+        _build_with_past(self, rates, initial, params, options, delays, history)
 
-    def with_history(self, history: Curves) -> Self:
-        """A copy whose history is tabulated: for each species, a number or a pair (times, values)."""
-        if set(history) != set(self.species):
-            raise ModelError(f"A history needs values for {listing(self.species)}, not {listing(history)}.")
-        curves = tuple(make_curve(f"The history of {name}", history[name]) for name in self.species)
-        return self.with_spec(history=None).with_drivers(history=curves)
+
+def _build_with_past(
+    model: Model,
+    function: Callable[..., Returned],
+    initial: Values,
+    params: Values | None,
+    options: ModelOptions,
+    delays: Sequence[str],
+    history: HistoryFunction | Curves | None,
+    **kind: Any,
+) -> None:
+    if isinstance(delays, Mapping):
+        raise ModelError(
+            'delays lists names, as in delays=["tau"]. Give each its value in params. '
+            "A delay is one constant, so it cannot be a function of the time or the state."
+        )
+    names = tuple(dict.fromkeys([delays] if isinstance(delays, str) else delays))
+    if not names:
+        raise ModelError('Name the parameters that are delays, as in delays=["tau"], or use je.ODE.')
+    for name in names:
+        if name not in (params or {}):
+            raise ModelError(f"A delay must be one of the params. {unknown('parameter', name, params or {})}")
+    past = None if history is None or isinstance(history, Mapping) else history
+    if past is not None:
+        check_signature(past, ("t", "p"), "A history")
+    _build(model, function, initial, params, options, delays=names, history=past, **kind)
+    for name in names:
+        model.index(name)
+    built = model.with_history(history) if isinstance(history, Mapping) else model
+    if built.has_lags and is_traced(built.vector):
+        raise ModelError("Build a map with lags outside jax.jit, grad and vmap, and use replace inside them.")
+    model._fill(built.with_memory().spec, built.vector, built.drivers)
 
 
 def _build(
@@ -198,6 +220,7 @@ def _build(
     frozen = _with_scales(_frozen(draft), draft, scales).with_events(options.get("events", ()))
     frozen = frozen.with_seasons(covariates)
     _warn_of_lost_switches(frozen)
+    check_draws(frozen)
     if frozen.period is not None and not is_traced(frozen):
         check_period(frozen)
     model._fill(frozen.spec, vector, frozen.drivers)
@@ -210,7 +233,10 @@ def _frozen(model: Model) -> Model:
         spec.history, spec.layout("t", "p", covariates=False), "The history", by_species=True
     )
     program = function.digest + (history.digest if history else "")
-    return model.with_spec(function=function, history=history, program=program, uses_time=function.reads_time)
+    draws = tuple(dict.fromkeys(Draws(function.program).families))
+    return model.with_spec(
+        function=function, history=history, program=program, uses_time=function.reads_time, draws=draws
+    )
 
 
 def _warn_of_lost_switches(model: Model) -> None:
@@ -222,7 +248,8 @@ def _warn_of_lost_switches(model: Model) -> None:
         )
         warnings.warn(message, JaxecoWarning, stacklevel=4)
     if (
-        isinstance(past := spec.history, Frozen)
+        model.step_length is None
+        and isinstance(past := spec.history, Frozen)
         and Switches(past.program, past.layout, (), spec.signed).jumps.any()
     ):
         message = (
@@ -234,8 +261,9 @@ def _warn_of_lost_switches(model: Model) -> None:
 
 
 def _with_scales(model: Model, unfrozen: Model, scales: Sequence[str | None]) -> Model:
-    # The function itself runs on NumPy's arrays, which needs no compiling.
-    vanishing = probe.without_seeded(model, probe.find_vanishing(unfrozen))
+    with drawing(True):  # The function itself runs on NumPy's arrays, which needs no compiling.
+        found = probe.find_vanishing(unfrozen)
+    vanishing = probe.without_seeded(model, found)
     log_scale = tuple(
         model.step_length is None and not signed and (scale == "log" or (scale is None and vanishes))
         for scale, vanishes, signed in zip(scales, vanishing, model.spec.signed, strict=True)

@@ -11,11 +11,12 @@ from jaxtyping import Float, Int
 
 from jaxeco.core.arrays import Numbers, Quantity, Scalar, ScalarLike, State, Vector
 from jaxeco.core.drivers import Curve, CurveLike, Drivers, make_curve, one_season
-from jaxeco.core.errors import ModelError, unknown, warn_of
+from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.events import Condition, Event, Events, Trigger, amounts_of, checked_events, event_table
 from jaxeco.core.names import (
     Named,
     NamedParams,
+    as_numbers,
     is_traced,
     named_state,
     species_vector,
@@ -26,22 +27,11 @@ from jaxeco.core.result import table
 from jaxeco.core.runtime import configure_dispatch
 from jaxeco.core.spec import EVENTS, Spec
 from jaxeco.core.switching import switches_of
+from jaxeco.core.timing import checked_period, checked_step_length, lag_steps
 
 configure_dispatch()
 
 LaggedStates = Float[Numbers, "delays species"] | Sequence[State]
-
-
-def as_numbers(name: str, value: object) -> Float[Numbers, "..."]:
-    """A user's value as an array of floats."""
-    if is_traced(value):
-        return jnp.asarray(value, dtype=float)
-    try:
-        if value is None or isinstance(value, str):
-            raise TypeError
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} must be a number, not {value!r}.") from None
 
 
 class Model:
@@ -105,6 +95,11 @@ class Model:
     def delays(self) -> tuple[str, ...]:
         """The names of the parameters that are delays."""
         return self.spec.delays
+
+    @property
+    def has_lags(self) -> bool:
+        """Whether this is a map that reads its past."""
+        return bool(self.delays) and self.step_length is not None
 
     @property
     def step_length(self) -> float | None:
@@ -172,7 +167,19 @@ class Model:
                 vector[where] = value.ravel()
         if not traced:
             vector.flags.writeable = False
-        return model.with_vector(vector)
+        return model.with_vector(vector).with_memory()
+
+    def with_memory(self, others: Mapping[str, Numbers] | None = None) -> Self:
+        """A copy that keeps enough past steps for its lags, and for `others` values of them by name."""
+        if not self.has_lags or is_traced(self.vector):
+            return self
+        lags = [*zip(self.delays, self.delay_values, strict=True), *(others or {}).items()]
+        known = ((name, values) for name, values in lags if name in self.delays and not is_traced(values))
+        return self.with_spec(memory=max(lag_steps(*lag, self.step_length or 1) for lag in known))
+
+    def skeleton(self) -> Self:
+        """The deterministic model in which each random draw and flow is replaced by its mean."""
+        return self.with_spec(draws=()) if self.spec.draws else self
 
     def with_seasons(self, covariates: Iterable[str]) -> Self:
         """A copy in which each of these covariates repeats if it is given for one period alone."""
@@ -280,6 +287,23 @@ class Model:
     def with_drivers(self, **changes: Any) -> Self:
         return self.tree_unflatten(self.spec, (self.vector, self.drivers._replace(**changes)))
 
+    def with_history(self, history: Mapping[str, CurveLike]) -> Self:
+        """A copy whose history is tabulated: for each species, a number or a pair (times, values)."""
+        if not self.delays:
+            raise ModelError(f"{self.name} has no delays, so it takes no history.")
+        if set(history) != set(self.species):
+            raise ModelError(f"A history needs values for {listing(self.species)}, not {listing(history)}.")
+        curves = tuple(make_curve(f"The history of {name}", history[name]) for name in self.species)
+        return self.with_spec(history=None).with_drivers(history=curves)
+
+    def history_at(self, t: ScalarLike) -> State:
+        """The state at a time before the start."""
+        if self.spec.history is not None:
+            return species_vector(self.species, self.spec.history(t, self.named_params({})), "The history")
+        if self.drivers.history is not None:
+            return jnp.stack([curve.at(t) for curve in self.drivers.history])
+        return self.initial_state
+
     def without_history(self) -> Self:
         """A copy whose past is its initial state, so that a species that starts at 0 is absent."""
         return self.with_spec(history=None).with_drivers(history=None)
@@ -320,7 +344,7 @@ class Model:
         lagged: LaggedStates | None = None,
         covariates: Mapping[str, Numbers] | None = None,
     ) -> State:
-        """The model's function on vectors: the rates, or a map's next state.
+        """The model's function on vectors: the rates, or a map's next state. Each draw gives its mean.
 
         `lagged` has a row for each delay and defaults to `state`, as at an equilibrium.
         """
@@ -339,8 +363,14 @@ class Model:
         part: Part = "outputs",
     ) -> Reading:
         """`evaluate` with some or all switches held in the given modes."""
-        inputs = self.spec.layout().inputs(self._arguments(t, state, lagged, covariates))
-        return switches_of(self.spec).read(inputs, modes, held, part)
+        return switches_of(self.spec).read(
+            self.program_inputs(t, state, lagged, covariates), modes, held, part
+        )
+
+    def program_inputs(
+        self, t: ScalarLike, state: State, lagged: LaggedStates | None, covariates: Mapping[str, Numbers]
+    ) -> list[Numbers]:
+        return self.spec.layout().inputs(self._arguments(t, state, lagged, covariates))
 
     def _arguments(
         self,
@@ -361,30 +391,8 @@ class Model:
         if self.period is not None:
             repeating = ", ".join(name.strip("()") for name in self.spec.recurring)
             title += f"; period {self.period:g}" + f", in which {repeating} repeat" * bool(repeating)
+        if self.spec.draws:
+            title += f"; random, through {', '.join(self.spec.draws)}"
         if is_traced(self.vector) or np.shape(self.vector) != (len(self.names),):
             return title
         return title + "\n" + table(["name", "value"], zip(self.names, np.asarray(self.vector), strict=True))
-
-
-def checked_step_length(value: object) -> float:
-    length = as_numbers("step_length", value)
-    if is_traced(length) or length.shape or not 0 < length < np.inf:
-        raise ModelError(
-            f"step_length must be a fixed positive number in the data's time unit, not {value!r}."
-        )
-    return float(length)
-
-
-def checked_period(value: object, step_length: float | None) -> float | None:
-    if value is None:
-        return None
-    period = as_numbers("period", value)
-    if is_traced(period) or period.shape or not 0 < period < np.inf:
-        raise ModelError(f"period must be a fixed positive number, the length of the year, not {value!r}.")
-    steps = float(period) / (step_length or float(period))
-    if abs(steps - max(round(steps), 1)) > 1e-9 * steps:
-        raise ModelError(
-            f"The period {period:.12g} must be a whole number of the map's steps, which are "
-            f"{step_length:.12g} long."
-        )
-    return float(period)

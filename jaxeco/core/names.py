@@ -6,6 +6,7 @@ from typing import Generic, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxeco.core.arrays import Numbers, NumbersLike, ScalarLike, State
 from jaxeco.core.errors import ModelError, listing, unknown
@@ -69,6 +70,18 @@ def is_traced(*values: object) -> bool:
     if _PLAIN.issuperset(map(type, values)):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_numbers(name: str, value: object) -> Float[Numbers, "..."]:
+    """A user's value as an array of floats."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a number, not {value!r}.") from None
 
 
 def species_vector(species: Sequence[str], returned: Returned, source: str) -> State:

@@ -36,7 +36,7 @@ def _rarity() -> float:
     return 1e-60 if uses_float64() else 1e-20
 
 
-def _trial(
+def trial(
     model: Model, rng: np.random.Generator
 ) -> tuple[Vector, Float[np.ndarray, "lags species"], Numbers]:
     """Scattered parameters, states and covariates.
@@ -57,8 +57,8 @@ def find_vanishing(model: Model) -> tuple[bool, ...]:
     proportional, tried = np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         for t in _TIMES:
-            vector, states, drivers = _trial(model, rng)
-            trial, covariates = (
+            vector, states, drivers = trial(model, rng)
+            scattered, covariates = (
                 model.with_vector(vector),
                 dict(zip(model.spec.covariates, drivers, strict=True)),
             )
@@ -66,7 +66,7 @@ def find_vanishing(model: Model) -> tuple[bool, ...]:
                 per_head = []
                 for size in (rare**0.5, rare):
                     state = np.where(np.arange(count) == i, size, states[0])
-                    per_head.append(abs(_value(trial, t, state, states[1:], covariates)[i]) / size)
+                    per_head.append(abs(_value(scattered, t, state, states[1:], covariates)[i]) / size)
                 if not np.isnan(per_head).any():
                     tried[i] = True
                     proportional[i] = per_head[1] <= _LOGARITHM * per_head[0]
@@ -82,9 +82,7 @@ def without_seeded(model: Model, vanishing: tuple[bool, ...]) -> tuple[bool, ...
     if not switches or not any(vanishing):
         return vanishing
     rare, trials = _rarity(), 256
-    vectors, states, covariates = map(
-        np.array, zip(*(_trial(model, rng) for _ in range(trials)), strict=True)
-    )
+    vectors, states, covariates = map(np.array, zip(*(trial(model, rng) for _ in range(trials)), strict=True))
     times = np.where(np.arange(trials) % 2, np.arange(trials) // 2 + 0.5, 10 ** rng.uniform(-2, 3.5, trials))
     modes = rng.integers(0, 2, (trials, switches.mode_count)) * 1.0
 

@@ -48,6 +48,8 @@ class Spec:
     period: float | None = None  # of a seasonal model
     recurring: tuple[str, ...] = ()  # the covariates, and EVENTS, that are given for one period and repeat
     most_periods: int = 64  # that a run with those may last
+    draws: tuple[str, ...] = ()  # the families that a run draws from; none in a skeleton
+    memory: int = 0  # the past steps that a map with lags keeps
 
     def layout(self, *arguments: str, covariates: bool = True) -> Layout:
         """What a function of these arguments takes; by default, the model's own function."""

@@ -24,7 +24,7 @@ def spare_counts(study: Study) -> float:
     unknowns, has_prior = study.unknowns, np.zeros(len(study.names), bool)
     for _, where, _ in unknowns.priors:
         has_prior[where] = True
-    is_size = unknowns.is_noise & ~np.char.startswith(study.names, "detection_")
+    is_size = unknowns.is_noise & np.array([name.startswith(("sigma_", "process_")) for name in study.names])
     spare = study.size - int((~is_size & ~has_prior).sum())
     return spare if spare >= 1 and (is_size & ~has_prior).any() else np.inf
 

@@ -7,6 +7,7 @@ from jaxeco.models.catalogue.classic_maps import (
     gompertz,
     nicholson_bailey,
     ricker,
+    stochastic_blowflies,
 )
 from jaxeco.models.catalogue.delayed_scavenger import delayed_scavenger
 from jaxeco.models.catalogue.discrete_scavenger import discrete_scavenger
@@ -52,5 +53,6 @@ __all__ = [
     "refuge_alternative_prey",
     "ricker",
     "rosenzweig_macarthur",
+    "stochastic_blowflies",
     "theta_logistic",
 ]

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxeco.core.arrays import NumbersLike, State, Times
 from jaxeco.core.errors import ModelError, unknown
-from jaxeco.core.model import Model, as_numbers
-from jaxeco.core.names import is_traced
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers, is_traced
 from jaxeco.solve.loops.maps import between_steps
 
 BySpecies = float | Mapping[str, float]  # one number for all species, or one for each by name
@@ -63,10 +63,6 @@ def _check_on_steps(model: Model, times: Times, start: float, what: str) -> None
 
 def checked_process_noise(model: Model, given: BySpecies) -> State:
     """The standard deviation of environmental noise for each species."""
-    if model.delays:
-        raise ModelError(
-            "Process noise is not supported for delay equations. Leave it out, or use an ODE or a map."
-        )
     by_name = given if isinstance(given, Mapping) else dict.fromkeys(model.species, given)
     for name in by_name:
         if name not in model.species:

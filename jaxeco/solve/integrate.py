@@ -160,6 +160,11 @@ def screen(model: Model, times: Times) -> Integer:
     orderly = _is_ascending(times)
     if model.step_length is not None:
         orderly &= ~maps.between_steps(model, times - start).any()
+        if model.delays:
+            lags = model.delay_values
+            allowed &= ~(
+                maps.between_steps(model, lags) | (lags > (model.spec.memory + 0.5) * model.step_length)
+            ).any()
         if events is not None:
             due = (events.times >= start) & (events.times < end)
             orderly &= ~(due & maps.between_steps(model, events.times - start)).any()

@@ -31,8 +31,8 @@ def flow(
     start: ScalarLike,
     end: ScalarLike,
     before: _Flowing,
+    driving: Float[Array, "species species"],
     present: Bool[Numbers, " species"],
-    sizes: Float[Array, " species"],
     settings: Settings,
 ) -> tuple[_Flowing, Integer]:
     """The mean, the covariance and any Jacobian at `end`, solved together, and a status."""
@@ -40,7 +40,7 @@ def flow(
     shifted = model.with_drivers(
         covariates=tuple(Curve(c.times - start, c.values) for c in model.curves().values())
     )
-    size, driving = present.size, sizes**2 * present
+    size = present.size
     # As separate scalars, the moments' derivatives lie side by side in the vector lanes, at twice the speed.
     is_spread = size <= _MOST_SPREAD and len(before) == 2 and not settings.by_diffrax
 
@@ -63,13 +63,13 @@ def flow(
         slope, (rate,) = jax.jacfwd(lambda x: (growth(s, x)[0], growth(s, x)), has_aux=True)(y[0])
         slope = jnp.where(present[:, None], slope, 0)
         spread = product(slope, y[1])
-        return rate, spread + spread.T + jnp.diag(driving), *(product(slope, jacobian) for jacobian in y[2:])
+        return rate, spread + spread.T + driving, *(product(slope, jacobian) for jacobian in y[2:])
 
     def as_scalars(s: Scalar, y: _Flowing) -> _Flowing:
         rate, respond = jax.linearize(partial(growth, s), *y[:size])
         columns = [respond(*(y[size + k] for k in column)) for column in place]
         spread = [[jnp.where(present[i], column[i], 0) for column in columns] for i in range(size)]
-        return *rate, *(spread[i][j] + spread[j][i] + (driving[i] if i == j else 0) for i, j in pairs)
+        return *rate, *(spread[i][j] + spread[j][i] + driving[i, j] for i, j in pairs)
 
     rtol, variance = settings.rtol, driving.max() * span + before[1].max() + 1e-8
     absolute: tuple[ScalarLike, ...] = (rtol, rtol * variance, 10 * rtol)

@@ -4,10 +4,11 @@ import enum
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxeco.core.arrays import IntegerLike, Numbers, ScalarLike, State
+from jaxeco.core.arrays import Integer, IntegerLike, Numbers, ScalarLike, State
 from jaxeco.core.errors import listing
 from jaxeco.core.model import Model
 
@@ -35,8 +36,8 @@ _ADVICE = {
         'option. If some processes are far faster than others, solver="stiff" may need fewer'
     ),
     Status.TOO_LONG: (
-        "noise over so long a run would take over 5,000 times max_steps pieces. Shorten the run, or raise "
-        "max_steps (--max-steps)"
+        "a random run so long, or with rates so fast, takes more pieces than max_steps allows. Shorten the "
+        "run, or raise max_steps (--max-steps)"
     ),
     Status.STALLED: (
         "the steps became too small to go on. The rates are infinite there, or nearly so. Look for growth "
@@ -78,6 +79,18 @@ class Solution(NamedTuple):
     last_state: Float[Numbers, "*runs species"]
 
 
+def health(model: Model, state: State) -> Integer:
+    """The status of a run that has reached this state."""
+    negative = jnp.where(((state < 0) & ~np.array(model.spec.signed)).any(), int(Status.NEGATIVE), 0)
+    return jnp.where(jnp.isfinite(state).all(), negative, int(Status.NOT_FINITE)).astype(np.int32)
+
+
+def logarithms(values: Float[Numbers, "*shape"]) -> Float[Array, "*shape"]:
+    """With a finite derivative at 0 too."""
+    others = jnp.where(values == 0, -jnp.inf, jnp.nan)
+    return jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), others)
+
+
 def explain(
     model: Model, status: IntegerLike | float, time: ScalarLike, state: State, start: ScalarLike
 ) -> str:
@@ -96,6 +109,11 @@ def explain(
 
 def _culprit(model: Model, status: Status, state: State) -> str:
     """The species that a continuous run broke down on, where the state shows it."""
+    if model.step_length is not None and model.spec.draws and status == Status.NOT_FINITE:
+        return (
+            "the model's function overflowed or gave NaN. A draw gives NaN for a negative mean, number or "
+            "sd, and for a probability outside 0 to 1 or ones that add up to more than 1"
+        )
     if model.step_length is not None or status not in (Status.STALLED, Status.NOT_FINITE):
         return ""
     starts = np.abs(np.asarray(model.initial_state))

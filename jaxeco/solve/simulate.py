@@ -13,7 +13,9 @@ from jaxeco.core.arrays import NumbersLike, ScalarLike, Times
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
-from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_process_noise, checked_times
+from jaxeco.solve.chance.environment import Correlation, Environment, checked_environment
+from jaxeco.solve.chance.runs import integrate_noisy
+from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_times
 from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.doubts import disagreement, lost_species, negative_species
 from jaxeco.solve.integrate import integrate
@@ -22,7 +24,6 @@ from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import run_carefully, run_with_fallback
-from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.solve.trajectory import Trajectory
 
 _integrate = partial(integrate, lean=False, spread=True)
@@ -64,6 +65,7 @@ def simulate(
     max_steps: int = 100_000,
     history_size: int = 1024,
     process_noise: BySpecies | None = None,
+    correlation: Correlation | None = None,
     seed: int = 0,
     check: bool = False,
 ) -> Trajectory:
@@ -80,16 +82,21 @@ def simulate(
         history_size: how many past steps a delay equation keeps; the longest delay must fit in them.
         process_noise: the standard deviation of environmental noise on the log scale, per step of a
             map or per square root of time; one number, or a dict by species.
-        seed: the seed of that noise.
+        correlation: of that noise between species: one number, a dict by pairs of species, or a matrix.
+        seed: the seed of that noise, and of the model's own draws.
         check: solve again with diffrax, more tightly and in shorter steps, and warn if the run moves.
     """
     times = checked_times(checked_model(model), times)
     settings = Settings.checked(rtol, solver, max_steps, history_size)
     model = lasting(model, times)
-    solution = _solution(model, times, settings, process_noise, seed)
+    environment = checked_environment(model, process_noise, correlation)
+    is_random = environment is not None or bool(model.spec.draws)
+    solution = _solution(model, times, settings, environment, seed)
     is_transformed = is_traced(solution.status, solution.values)
-    if check and (is_transformed or process_noise is not None):
-        raise ModelError("check=True needs a run without process noise, outside jax.jit, grad and vmap.")
+    if check and (is_transformed or is_random):
+        raise ModelError(
+            "check=True needs a run without process noise or draws, outside jax.jit, grad and vmap."
+        )
     if is_transformed:
         if status := _known_status(solution):
             warn_of(
@@ -107,14 +114,13 @@ def simulate(
 
 
 def _solution(
-    model: Model, times: Times, settings: Settings, process_noise: BySpecies | None, seed: int
+    model: Model, times: Times, settings: Settings, environment: Environment | None, seed: int
 ) -> Solution:
     """The run: in NumPy's arrays, unless it is inside a JAX transform."""
 
     def run(settings: Settings) -> Solution:
-        if process_noise is not None:
-            sizes = checked_process_noise(model, process_noise)
-            solution = _solve_noisy(model, times, settings, sizes, jax.random.PRNGKey(seed))
+        if environment is not None or model.spec.draws:
+            solution = _solve_noisy(model, times, settings, environment, jax.random.PRNGKey(seed))
         elif is_traced(model.vector, times, settings.rtol, *filter(None, model.drivers)):
             solution = _solve(model, times, settings)
         else:

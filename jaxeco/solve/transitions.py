@@ -13,13 +13,13 @@ from jaxeco.compiling.kernels import product
 from jaxeco.core.arrays import Integer, Numbers, ScalarLike, State
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
+from jaxeco.core.timing import SLACK
+from jaxeco.solve.chance.splitting import starting_from
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.linear_noise import flow
-from jaxeco.solve.loops.maps import SLACK
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.recurrence import laid_out, lasting
 from jaxeco.solve.settings import Settings
-from jaxeco.solve.stochastic import starting_from
 from jaxeco.solve.vector_field import rarest
 
 Matrix = Float[Array, "species species"]
@@ -41,7 +41,7 @@ def rough_change(
         rate = model.evaluate(middle, state, [state_at(middle - delay) for delay in model.delay_values])
         return (end - start) * rate / jnp.where(signed, 1, state)
     state = state_at(start)
-    after = model.evaluate(start, state)
+    after = model.evaluate(start, state, [state_at(start - lag) for lag in model.delay_values])
     ratio = jnp.where(signed, 1, after / jnp.where(signed, 1, state))
     # Below a thousandth the logarithm goes on as a straight line, so that a negative state is only a bad one.
     growth = jnp.log(jnp.maximum(ratio, 1e-3)) + jnp.minimum(ratio - 1e-3, 0)
@@ -81,22 +81,28 @@ def from_log(log_state: Float[Numbers, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(is_present(log_state), jnp.exp(log_state), 0)
 
 
+def _among_present(noise: Matrix, log_state: Float[Array, " species"]) -> Matrix:
+    present = is_present(log_state)
+    return noise * (present & present[:, None])
+
+
 def transition(
     model: Model,
     start: ScalarLike,
     end: ScalarLike,
     mean: Float[Array, " species"],
     covariance: Matrix,
-    sizes: Float[Array, " species"],
+    noise: Matrix,
     settings: Settings,
     with_jacobian: bool,
 ) -> tuple[Float[Array, " species"], Matrix, Matrix, Integer]:
     """Carry a log state across one interval of `noise_grid`, beginning with any event at its start.
 
+    `noise` is the covariance of the process noise.
     Returns the mean, its Jacobian by the old one (right only `with_jacobian`), the covariance and a status.
     """
     if model.step_length is None and (model.switches or model.has_moving_events):
-        return _by_runs(model, start, end, mean, covariance, sizes, settings)
+        return _by_runs(model, start, end, mean, covariance, noise, settings)
     model, jacobian = laid_out(model.with_spec(most_periods=1), start), jnp.eye(mean.size)
     if (events := model.timed_events) is not None:
         rounding = 4 * np.finfo(float).eps * jnp.abs(start) * (model.period is not None)
@@ -107,7 +113,7 @@ def transition(
     if model.step_length is None:
         before = (mean, covariance, jacobian)[: 2 + with_jacobian]
         (mean, covariance, *followed), status = flow(
-            model, start, end, before, is_present(mean), sizes, settings
+            model, start, end, before, _among_present(noise, mean), is_present(mean), settings
         )
         return mean, followed[0] if followed else jacobian, covariance, status
 
@@ -118,9 +124,9 @@ def transition(
         return after, after
 
     stepped, after = jax.jacfwd(step, has_aux=True)(mean)
-    variance = sizes**2 * is_present(after) * (end - start > model.step_length / 2)
+    added = _among_present(noise, after) * (end - start > model.step_length / 2)
     status = jnp.where(jnp.isfinite(after).all(), 0, int(Status.NOT_FINITE)).astype(np.int32)
-    covariance = product(product(stepped, covariance), stepped.T) + jnp.eye(mean.size) * variance
+    covariance = product(product(stepped, covariance), stepped.T) + added
     return after, product(stepped, jacobian), covariance, status
 
 
@@ -130,7 +136,7 @@ def _by_runs(
     end: ScalarLike,
     mean: Float[Array, " species"],
     covariance: Matrix,
-    sizes: Float[Array, " species"],
+    noise: Matrix,
     settings: Settings,
 ) -> tuple[Float[Array, " species"], Matrix, Matrix, Integer]:
     """`transition` across switches, by the Jacobians of short runs, with half the noise at each end."""
@@ -148,9 +154,7 @@ def _by_runs(
             return after, (after, jnp.asarray(solution.status))
 
         slope, (after, outcome) = jax.jacfwd(step, has_aux=True)(mean)
-        before, behind = (
-            jnp.diag(sizes**2 * is_present(x)) * (end - start) / count / 2 for x in (mean, after)
-        )
+        before, behind = (_among_present(noise, x) * (end - start) / count / 2 for x in (mean, after))
         covariance = product(product(slope, covariance + before), slope.T) + behind
         return (after, product(slope, jacobian), covariance), jnp.where(status == 0, outcome, status)
 

@@ -19,7 +19,6 @@ from jaxeco.compiling.exponential import scalar_exp
 from jaxeco.core.arrays import Flag, Numbers, Scalar, ScalarLike, State, Times
 from jaxeco.core.drivers import Curve
 from jaxeco.core.model import Model
-from jaxeco.core.names import species_vector
 from jaxeco.core.program.switches import Modes, Reading
 from jaxeco.solve.settings import Settings
 
@@ -202,13 +201,7 @@ class VectorField:
 
     def history(self, s: Scalar) -> Parts:
         """The decoded state at a time before the start."""
-        model, state = self.model, self.model.initial_state
-        if model.spec.history is not None:
-            given = model.spec.history(self.start + s, model.named_params({}))
-            state = species_vector(model.species, given, "The history")
-        elif model.drivers.history is not None:
-            state = jnp.stack([curve.at(self.start + s) for curve in model.drivers.history])
-        return self.split(jnp.asarray(state, self.dtype))
+        return self.split(jnp.asarray(self.model.history_at(self.start + s), self.dtype))
 
     def jump(self, y: Parts, base: Parts, add: State, multiply: State) -> tuple[Parts, Parts, Flag]:
         """`y` and `base` after an event, and whether it made an abundance negative."""

@@ -57,7 +57,9 @@ def run_filter(
     The beliefs' Jacobians cost as much as all the rest, and are only right if asked for by `smoothing`.
     """
     model = structure.model(local, rows.drivers)
-    sizes = jnp.stack(structure.process(local))
+    environment = structure.environment(local)
+    assert environment is not None
+    driving = jnp.asarray(environment.covariance)
 
     def census(carry: _Carry, row: _Census) -> tuple[_Carry, _Outputs]:
         (before, mean, covariance, status), (t, counts, effort, errors) = carry, row
@@ -65,7 +67,7 @@ def run_filter(
         t = jnp.maximum(t, before)
         until, own = jnp.where(status == 0, t, before), _share_of(settings, t - before, rows.times)
         mean, jacobian, covariance, outcome = transition(
-            model, before, until, mean, covariance, sizes, own, smoothing
+            model, before, until, mean, covariance, driving, own, smoothing
         )
         predicted, densities, expected = (mean, covariance), [], []
         for i, channel in enumerate(structure.channels):

@@ -22,6 +22,7 @@ from jaxeco.solve.settings import Settings
 from jaxeco.study import noise
 from jaxeco.study.filtering import run_filter
 from jaxeco.study.packed import Own, PackedStudy, Rows, Structure, local_vector
+from jaxeco.study.particles.estimate import Estimate, estimate
 
 Answer = TypeVar("Answer")
 
@@ -161,8 +162,29 @@ def all_terms(packed: PackedStudy, values: Estimates) -> Terms:
     )
 
 
+def particle_terms(packed: PackedStudy, found: Estimate) -> Terms:
+    """The terms of a detailed estimate. Each residual is a count's distance from the particles' forecast."""
+    assert found.passes.forecast is not None
+    location, variance = (np.mean(part, axis=0) for part in found.passes.forecast)
+    channels, counts = packed.structure.channels, np.asarray(packed.rows.counts)
+    is_logged = np.array([channel.noise == "lognormal" for channel in channels])
+    counts = np.maximum(
+        counts, [-np.inf if channel.limit is None else channel.limit / 2 for channel in channels]
+    )
+    with np.errstate(all="ignore"):
+        residual = np.nan_to_num((np.where(is_logged, np.log(counts), counts) - location) / np.sqrt(variance))
+        density = noise.Density(
+            found.log, residual, location, 1 / variance, np.log(variance) / 2, 0 * residual
+        )
+        expected = np.where(is_logged, np.exp(location), location)
+    status = np.where(np.min(found.passes.failed, axis=0) == 1, np.max(found.passes.status, axis=0), 0).max(1)
+    return Terms(density, expected, status)
+
+
 def terms_at(packed: PackedStudy, values: Estimates) -> Terms:
-    """`all_terms` as NumPy arrays."""
+    """`all_terms` as NumPy arrays. By particles, they are an estimate that is the same at every call."""
+    if packed.structure.particles:
+        return particle_terms(packed, estimate(packed, values, np.random.default_rng(0), detailed=True))
     run = partial(compiled(all_terms, light=True), packed.replace(priors=()), values)
     return jax.tree.map(np.asarray, interruptibly(run))
 

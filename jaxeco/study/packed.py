@@ -15,13 +15,14 @@ from jaxeco.core.drivers import Curve, Drivers
 from jaxeco.core.events import Events
 from jaxeco.core.model import Model
 from jaxeco.core.spec import Spec
+from jaxeco.solve.chance.environment import Environment, mixing_of
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.transitions import noise_grid, noise_time
 from jaxeco.study.observation import Channel
 from jaxeco.study.priors import Prior
 from jaxeco.study.series import Series, with_times
 from jaxeco.study.transform import Transform
-from jaxeco.study.unknowns import Unknowns, sigma_name
+from jaxeco.study.unknowns import CORRELATION, Unknowns, correlation_name, sigma_name
 
 Local = Float[Numbers, "*draws slots"]  # a series' model's vector, then the numbers of its noise
 Own = Float[Numbers, " own"]  # those of the estimated parameters that one series uses
@@ -59,8 +60,9 @@ class Structure:
     channels: tuple[Channel, ...]
     slot_names: tuple[str, ...]
     pooled: bool
-    filtered: bool  # with process noise
+    filtered: bool  # with process noise or draws
     from_zero: bool  # whether a state of a flow starts at 0 and is then produced
+    particles: int = 0  # in each pass of the particle filter; 0 if the likelihood needs none
 
     def model(self, local: Local, drivers: Drivers) -> Model:
         return self.kind.tree_unflatten(self.spec, (local[: len(self.spec.names)], drivers))
@@ -94,6 +96,22 @@ class Structure:
         )
         return [self._slot(local, name) if name in extras else 0 * local[..., 0] for name in names]
 
+    def environment(self, local: Local) -> Environment | None:
+        """The process noise at one local vector."""
+        extras, species = self.slot_names[len(self.spec.names) :], self.spec.species
+        if not any(f"process_{name}" in extras for name in species):
+            return None
+        sizes = jnp.stack(self.process(local))
+        if not any(name.startswith(CORRELATION) for name in extras):
+            return Environment(sizes)
+
+        def correlation(i: int, j: int) -> Quantity:
+            name = correlation_name(species[min(i, j)], species[max(i, j)])
+            return self._slot(local, name) if i != j and name in extras else float(i == j)
+
+        places = range(len(species))
+        return Environment(sizes, mixing_of(jnp.array([[correlation(i, j) for j in places] for i in places])))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -124,6 +142,9 @@ class PackedStudy:
 
     def solving(self, **changes: Any) -> Self:
         return self.replace(settings=dataclasses.replace(self.settings, **changes))
+
+    def with_particles(self, count: int) -> Self:
+        return self.replace(structure=dataclasses.replace(self.structure, particles=count))
 
     def with_counts(self, counts: Float[Numbers, "series times channels"]) -> Self:
         return self.replace(rows=self.rows._replace(counts=counts))

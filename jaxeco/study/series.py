@@ -12,7 +12,6 @@ from jaxtyping import Float, Shaped
 from jaxeco.core.drivers import make_curve
 from jaxeco.core.errors import DataError, JaxecoError, ModelError, listing, unknown
 from jaxeco.core.events import Event
-from jaxeco.core.kinds import DDE
 from jaxeco.core.model import Model
 from jaxeco.counts.table import Counts
 from jaxeco.solve.checked_inputs import checked_times
@@ -35,6 +34,7 @@ class Series:
     effort: Float[np.ndarray, "times channels"]
     errors: Float[np.ndarray, "times channels"]  # known standard errors, on the scale of the noise's sigma
     absent: tuple[str, ...]
+    has_known_start: bool = False  # its model's initial state is given by the data, and is not estimated
 
     @property
     def starts_early(self) -> bool:
@@ -240,9 +240,11 @@ def _censuses(
 
 
 def _with_history(series: Series, channels: Sequence[Channel], length: float) -> Series:
-    """The first stretch becomes the history, and the run starts at the first census after it."""
+    """The first stretch becomes the history, and the run starts at the first census after it.
+
+    A model that draws starts from that census exactly, as it does from the rest of its history.
+    """
     model = series.model
-    assert isinstance(model, DDE)
     later = series.times >= series.times[0] + length
     if later.sum() < 2:
         raise DataError(f"A history of {length:g} leaves fewer than two censuses to fit. Shorten it.")
@@ -258,4 +260,9 @@ def _with_history(series: Series, channels: Sequence[Channel], length: float) ->
         curve = make_curve(species, (series.times[known], values[known]))
         knots = np.union1d(curve.times, [series.times[0], start])
         history[species] = (knots, np.interp(knots, *curve))
-    return dataclasses.replace(series.take(later), model=model.with_history(history))
+    rest = dataclasses.replace(series.take(later), model=model.with_history(history))
+    if not model.spec.draws:
+        return rest
+    known_start = rest.model.replace(**{f"{name}_0": values[-1] for name, (_, values) in history.items()})
+    counts = np.where((rest.times > start)[:, None], rest.counts, np.nan)
+    return dataclasses.replace(rest, model=known_start, counts=counts, has_known_start=True)

@@ -9,19 +9,21 @@ from jaxtyping import Float
 
 from jaxeco.batch.runs import run_vectors
 from jaxeco.batch.workers import map_members
-from jaxeco.core.arrays import Draws, Estimates, Numbers, NumbersLike, Quantity, State, Times, Vector, Vectors
+from jaxeco.core.arrays import Draws, Estimates, Numbers, NumbersLike, Quantity, Times, Vector, Vectors
 from jaxeco.core.change import later, switched
 from jaxeco.core.drivers import CurveLike, make_curve
 from jaxeco.core.errors import ModelError, unknown
-from jaxeco.core.model import Model, as_numbers
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers
+from jaxeco.solve.chance.runs import integrate_noisy
+from jaxeco.solve.chance.streams import Key
 from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
-from jaxeco.solve.stochastic import integrate_noisy
 from jaxeco.study import noise
 from jaxeco.study.filtering import Belief, draw_states, run_filter
 from jaxeco.study.observation import Channel
-from jaxeco.study.packed import PackedStudy, Rows, local_vector, on_noise_grid, stack_rows
+from jaxeco.study.packed import Local, PackedStudy, Rows, local_vector, on_noise_grid, stack_rows
 from jaxeco.study.series import with_times
 from jaxeco.study.study import Study
 
@@ -96,18 +98,17 @@ def fresh_paths(
     model = lasting(model, checked_times(model, times))
     if not study.structure.filtered:
         return run_vectors(model, vectors, times, _settings(study))
-    sizes, keys = (
-        np.column_stack(study.structure.process(local)),
-        rng.integers(0, 2**32, (len(vectors), 2), dtype=np.uint32),
-    )
-    return np.asarray(map_members(_noisy_run, (model, times, _settings(study)), (vectors, sizes, keys)))
+    keys = rng.integers(0, 2**32, (len(vectors), 2), dtype=np.uint32)
+    shared = (study.packed.replace(rows=None, priors=(), settings=_settings(study)), model, times)
+    return np.asarray(map_members(_noisy_run, shared, (vectors, local, keys)))
 
 
 def _noisy_run(
-    shared: tuple[Model, Times, Settings], member: tuple[Vector, State, Numbers]
+    shared: tuple[PackedStudy, Model, Times], member: tuple[Vector, Local, Key]
 ) -> Float[Numbers, "times species"]:
-    model, times, settings = shared
-    return integrate_noisy(model.with_vector(member[0]), times, settings, *member[1:]).values
+    (packed, model, times), (vector, local, key) = shared, member
+    environment = packed.structure.environment(local)
+    return integrate_noisy(model.with_vector(vector), times, packed.settings, environment, key).values
 
 
 def _beliefs(shared: tuple[PackedStudy, Rows], values: Estimates) -> Belief:

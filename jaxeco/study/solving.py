@@ -15,10 +15,15 @@ from jaxeco.study.study import Study
 _AGREEMENT = 0.1  # in log-likelihood, which can move an estimate by about as many standard errors
 
 
+def _is_solved(study: Study) -> bool:
+    """Whether the likelihood rests on a solver. Maps need none, and particles make their own moves."""
+    return study.model.step_length is None and not study.structure.particles
+
+
 def turn_implicit_if_stiff(study: Study, values: Estimates, budget: int) -> bool:
     """Give the study the stiff solver if, at these values, only that solves it within `budget` steps."""
     packed = study.packed.solving(budget=budget)
-    if packed.settings.by_diffrax or study.model.step_length is not None:
+    if packed.settings.by_diffrax or not _is_solved(study):
         return False
     if not may_be_stiff(study.model, packed.settings, terms_at(packed, values).status).any():
         return False
@@ -32,7 +37,7 @@ def turn_implicit_if_stiff(study: Study, values: Estimates, budget: int) -> bool
 def lowered_opinions(study: Study) -> Iterator[jax.stages.Lowered]:
     """The programs of the two solves that `second_opinion` compares."""
     packed = study.packed
-    if study.model.step_length is None:
+    if _is_solved(study):
         careful = packed.settings.for_second_opinion(study.model.spec.uses_time)
         yield lowered_terms(packed.replace(settings=careful))
     yield lowered_terms(packed)
@@ -40,7 +45,7 @@ def lowered_opinions(study: Study) -> Iterator[jax.stages.Lowered]:
 
 def second_opinion(study: Study, values: Estimates, densities: Float[np.ndarray, "..."]) -> float:
     """How far the counts' log `densities` move when diffrax solves again; NaN if it cannot."""
-    if study.model.step_length is not None or not np.isfinite(densities).all():
+    if not _is_solved(study) or not np.isfinite(densities).all():
         return 0.0
     terms = run_carefully(
         lambda settings: terms_at(study.packed.replace(settings=settings), values),

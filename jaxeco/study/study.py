@@ -1,5 +1,6 @@
 """A model joined to data: the one description from which every fit, sample and check starts."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,9 @@ from jaxeco.study.priors import PriorLike
 from jaxeco.study.series import EventsBySeries, Starts, build_series, find_absent
 from jaxeco.study.unknowns import Fixed, Slots, Unknowns, as_names, typical_interval
 
+FIRST_PARTICLES = 1000  # from which their number is chosen
+_MOST_PARTICLES = 10_000_000
+
 
 class StudyOptions(SolverOptions, total=False):
     """The options that `fit`, `sample` and `Likelihood` share; `fit` describes them."""
@@ -33,6 +37,8 @@ class StudyOptions(SolverOptions, total=False):
     absent: Mapping[str, Sequence[str]] | None
     events: EventsBySeries | None
     process_noise: bool | Sequence[str]
+    correlation: bool
+    particles: int | bool | None
     history: float | None
     start: Starts | None
     priors: Mapping[str, PriorLike | None] | None
@@ -69,22 +75,26 @@ class Study:
         self.notes += notes
         self.model = model = model.with_spec(triggers=self.series[0].model.spec.triggers)
         noisy, pooled = _noisy_species(model, options.get("process_noise")), bool(options.get("pool_noise"))
-        slots = Slots(model, self.channels, self.series, pooled, noisy)
+        slots = Slots(model, self.channels, self.series, pooled, noisy, _is_correlated(options, noisy))
+        particles = _particles(model, noisy, options.get("particles"))
         if (history := options.get("history")) is not None:
             where = [model.index(name) for name in model.delays]
             slots.high[where] = np.minimum(slots.high[where], history)
         self.unknowns = unknowns = Unknowns(slots, self.series, self.channels, self.options)
+        if model.has_lags:
+            self._make_room_for_lags(history)
         self.structure = Structure(
             type(self.series[0].model),
             self.series[0].model.spec,
             self.channels,
             slots.names,
             pooled,
-            bool(noisy),
+            bool(noisy or particles),
             _starts_from_zero(model, unknowns),
+            particles,
         )
         self.interval = typical_interval(self.series)
-        gridded = [on_noise_grid(one) for one in self.series] if noisy else self.series
+        gridded = [on_noise_grid(one) for one in self.series] if noisy and not particles else self.series
         solving: dict[str, Any] = {"rtol": 1e-8} | {
             name: value for name, value in options.items() if name in SolverOptions.__annotations__
         }
@@ -99,6 +109,18 @@ class Study:
             np.zeros(len(self.names)),
         )
 
+    def _make_room_for_lags(self, history: float | None) -> None:
+        """`fixed` may have given a map's lags other values than the model's."""
+        lags = {name: self.unknowns.base[:, self.model.index(name)] for name in self.model.delays}
+        for name in (name for name, values in lags.items() if history is not None and values.max() > history):
+            raise ModelError(
+                f"The lag {name} is {lags[name].max():g}, so a history of {history:g} is too short. Lengthen it."
+            )
+        self.model = self.model.with_memory(lags)
+        self.series = tuple(
+            dataclasses.replace(one, model=one.model.with_memory(lags)) for one in self.series
+        )
+
     @property
     def names(self) -> tuple[str, ...]:
         return self.unknowns.names
@@ -107,6 +129,16 @@ class Study:
     def size(self) -> int:
         """The number of counts."""
         return int((~np.isnan(self.packed.rows.counts)).sum())
+
+    @property
+    def chooses_particles(self) -> bool:
+        """Whether the likelihood is by particles, whose number has not been given."""
+        given = self.options.get("particles")
+        return bool(self.structure.particles) and (given is None or given is True)
+
+    def use_particles(self, count: int) -> None:
+        self.packed, self.options["particles"] = self.packed.with_particles(count), count
+        self.structure = self.packed.structure
 
     def rescale(self, scale: Free) -> None:
         """Set the typical sizes of the parameters that may change sign."""
@@ -147,7 +179,7 @@ def _history(model: Model, given: float | None) -> float | None:
     if given is None:
         return None
     if not model.delays:
-        raise ModelError("history is for delay equations; this model has no delays.")
+        raise ModelError("history is for delay equations and maps with lags; this model has no delays.")
     if isinstance(given, str | bool) or not 0 < given < np.inf:
         raise ModelError(
             "history is the length of the first stretch of data to use, at least the longest delay."
@@ -165,11 +197,34 @@ def _noisy_species(model: Model, given: bool | Sequence[str] | None) -> list[str
         )
     names = list(model.species) if given is True else as_names(given)
     checked_process_noise(model, dict.fromkeys(names, 0.0))
-    if model.spec.triggers:
-        raise ModelError(
-            "The filter behind process noise cannot tell when an event with when= fired. "
-            "Give the event its time, or leave out the process noise."
-        )
     if any(model.spec.signed):
         raise ModelError("Process noise acts on the log scale, so it cannot be used with signed states.")
     return [name for name in model.species if name in names]
+
+
+def _is_correlated(options: StudyOptions, noisy: Sequence[str]) -> bool:
+    given = options.get("correlation", False)
+    if not isinstance(given, bool) or (given and len(noisy) < 2):
+        raise ModelError(
+            "In a fit, correlation=True estimates the correlation of the process noise, which two or more "
+            'species must have. To fix it, add fixed={"correlation_<first>_<second>": ...}.'
+        )
+    return given
+
+
+def _particles(model: Model, noisy: Sequence[str], given: int | bool | None) -> int:
+    """The Gaussian filter knows no draws, no past, and no event that waits on the state."""
+    is_needed = bool(model.spec.draws or (noisy and (model.delays or model.spec.triggers)))
+    if given is None or (given is False and not is_needed):
+        return FIRST_PARTICLES * is_needed
+    if not (model.spec.draws or noisy):
+        raise ModelError(
+            f"Nothing in {model.name} is random, so every particle would be the same. Add process_noise=True, "
+            "or leave particles out."
+        )
+    if given is not True and not (isinstance(given, int | np.integer) and 10 <= given <= _MOST_PARTICLES):
+        raise ModelError(
+            f"particles must be a whole number from 10 to {_MOST_PARTICLES:,}, or True to have it chosen, not "
+            f"{given!r}." + " To leave out the model's draws, give model.skeleton()." * bool(model.spec.draws)
+        )
+    return FIRST_PARTICLES if given is True else int(given)

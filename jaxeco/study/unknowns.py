@@ -5,6 +5,7 @@ parameters are one vector for the whole fit, in which a shared parameter appears
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.errors import ModelError, listing, unknown
-from jaxeco.core.model import Model, as_numbers
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers
 from jaxeco.solve.transitions import noise_time
 from jaxeco.study import priors
 from jaxeco.study.observation import Channel
@@ -24,6 +26,7 @@ Names = str | Iterable[str] | None
 Fixed = Sequence[str] | Mapping[str, NumbersLike | None]  # None holds the model's own value
 
 MOST_UNKNOWNS = 3000
+CORRELATION = "correlation_"
 
 
 def as_names(given: Names) -> list[str]:
@@ -32,6 +35,10 @@ def as_names(given: Names) -> list[str]:
 
 def sigma_name(channel: Channel, pooled: bool) -> str:
     return "sigma_pooled" if pooled else f"sigma_{channel.name}"
+
+
+def correlation_name(first: str, second: str) -> str:
+    return f"{CORRELATION}{first}_{second}"
 
 
 def typical_interval(series: Sequence[Series]) -> float:
@@ -48,10 +55,13 @@ class Slots:
         channels: Sequence[Channel],
         series: Sequence[Series],
         pooled: bool,
-        noisy: Iterable[str],
+        noisy: Sequence[str],
+        correlated: bool,
     ) -> None:
         self.model = model
         extras = _noise_slots(model, channels, series, pooled, noisy)
+        if correlated:
+            extras |= {correlation_name(*pair): (0.0, -1.0, 1.0) for pair in combinations(noisy, 2)}
         if clash := [name for name in extras if name in model.spec.slots]:
             raise ModelError(
                 f"{listing(clash)} is the name of a noise parameter. Rename the model's parameter."
@@ -207,6 +217,13 @@ class Unknowns:
         # A species that starts at 0 in the model, and has no count to say otherwise, stays so.
         free = ~(slots.is_initial & (self.base == 0) & (slots.low == 0) & np.isnan(seen))
         free &= slots.low < slots.high
+        if model.has_lags:  # A lag is a whole number of steps, so only a profile moves it.
+            free[:, list(map(model.index, model.delays))] = False
+        for row in (row for row, one in enumerate(series) if one.has_known_start):
+            self.base[row, slots.is_initial], free[row, slots.is_initial] = (
+                series[row].model.initial_state,
+                False,
+            )
         values = fixed if isinstance(fixed, Mapping) else dict.fromkeys(as_names(fixed))
         for name, value in sorted(values.items(), key=lambda item: len(item[0])):
             rows, where = self._locate("fixed", name)
@@ -224,6 +241,7 @@ class Unknowns:
                 elif not (
                     0 < value[0] <= min(slots.high[where[0]], 1e300)
                     or (value[0] == 0 and name.startswith("process_"))
+                    or (abs(value[0]) <= 1 and name.startswith(CORRELATION))
                 ):
                     raise ModelError(
                         f"{name} cannot be fixed at {value[0]:g}. Give a positive value within its range."

@@ -12,7 +12,8 @@ from jaxeco.analysis.linear import present_in
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.core.arrays import NumbersLike, Vectors
 from jaxeco.core.errors import ModelError
-from jaxeco.core.model import Model, as_numbers
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers
 from jaxeco.solve.checked_inputs import checked_model
 
 _PILOTS = 6

@@ -15,8 +15,8 @@ from jaxeco.analysis.linear import FLOOR, TRACE, unsigned
 from jaxeco.analysis.preconditions import unforced
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Numbers, NumbersLike, Scalar, ScalarLike, State
 from jaxeco.core.errors import ModelError, SolveError, listing, unknown
-from jaxeco.core.model import Model, as_numbers
-from jaxeco.core.names import is_traced
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers, is_traced
 
 StateLike = Equilibrium | Mapping[str, ScalarLike] | NumbersLike
 

@@ -20,8 +20,8 @@ from jaxeco.analysis.preconditions import concrete, unforced, whole_number
 from jaxeco.analysis.ranges import region_of
 from jaxeco.core.arrays import Scalar, SpeciesSizes, State, States
 from jaxeco.core.errors import JaxecoError, ModelError, SolveError, listing
-from jaxeco.core.model import Model, as_numbers
-from jaxeco.core.names import StateFunction, named_state
+from jaxeco.core.model import Model
+from jaxeco.core.names import StateFunction, as_numbers, named_state
 from jaxeco.core.program.frozen import check_signature
 from jaxeco.core.result import Result, cell
 

@@ -31,6 +31,7 @@ from jaxeco.core.names import (
     species_vector,
 )
 from jaxeco.core.program.cancellation import Cancellations
+from jaxeco.core.program.draws import drawing
 from jaxeco.core.program.listing import Listing
 from jaxeco.core.runtime import uses_float64
 
@@ -136,7 +137,7 @@ class Frozen:
         return jnp.asarray(returned)
 
     def _trace(self, precision: Precision) -> ClosedJaxpr:
-        with in_users_words(self.name):
+        with in_users_words(self.name), drawing(self.by_species and "n" in self.layout.arguments):
             program = trace(self._value, self.layout, precision)
         if is_traced(program.consts):
             raise ModelError(

@@ -15,6 +15,7 @@ Values = dict[int, Array]
 # Library functions that are kept whole, and ones with their own derivative rule that are opened up.
 _WHOLE = ("searchsorted",)
 _OPENED = ("relu", "relu6")
+DRAW = "jaxeco_draw_"  # begins the name of a call that stands for a random draw, which is kept whole too
 
 
 class Step(NamedTuple):
@@ -39,10 +40,14 @@ def inner_programs(equation: JaxprEqn) -> Iterator[tuple[str, Jaxpr]]:
                 yield role, inner
 
 
+def _is_whole(name: object) -> bool:
+    return name in _WHOLE or str(name).startswith(DRAW)
+
+
 def _called(equation: JaxprEqn) -> ClosedJaxpr | None:
     """The program that an equation merely calls."""
     name, params = equation.primitive.name, equation.params
-    if name in ("jit", "pjit") and params["name"] not in _WHOLE:
+    if name in ("jit", "pjit") and not _is_whole(params["name"]):
         return params["jaxpr"]
     if name == "custom_jvp_call" and any(e.params.get("name") in _OPENED for e in params["call_jaxpr"].eqns):
         return params["call_jaxpr"]
@@ -90,7 +95,7 @@ class Listing:
             for output, *cases in zip(outputs, *branches, strict=True):
                 self.steps.append(Step("select_n", None, (inputs[0], *cases), (output,)))
         else:
-            name = equation.params.get("name") if equation.params.get("name") in _WHOLE else None
+            name = equation.params.get("name") if _is_whole(equation.params.get("name")) else None
             self.steps.append(Step(name or equation.primitive.name, equation, inputs, outputs))
         return outputs
 

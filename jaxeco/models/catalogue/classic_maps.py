@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
+from jaxeco.core import random
 from jaxeco.core.arrays import Quantity, ScalarLike
 from jaxeco.core.kinds import Map
-from jaxeco.core.names import NamedParams, NamedState
+from jaxeco.core.names import NamedParams, NamedPast, NamedState
 from jaxeco.models.catalogue.entries import Scenario, build, entry
 
 
@@ -133,3 +134,44 @@ def flour_beetle_lpa(scenario: str | None = None) -> Map:
     """
     bounds = {"mul": (0, 1), "mua": (0, 1)}
     return build(flour_beetle_lpa, Map, _flour_beetle, scenario, step_length=2, bounds=bounds)
+
+
+def _blowflies(t: ScalarLike, n: NamedState, past: NamedPast, p: NamedParams) -> list[Quantity]:
+    parents = past.tau.adults
+    fertility, hardship = random.gamma(mean=1, sd=p.sd_births), random.gamma(mean=1, sd=p.sd_deaths)
+    recruits = random.poisson(p.P * parents * jnp.exp(-parents / p.N0) * fertility)
+    return [recruits + random.binomial(n.adults, jnp.exp(-p.delta * hardship))]
+
+
+def _first_fortnight(t: ScalarLike, p: NamedParams) -> list[Quantity]:
+    return [jnp.interp(t, 2.0 * jnp.arange(8), jnp.array([948.0, 942, 911, 858, 801, 676, 504, 397]))]
+
+
+@entry(
+    ("adults",),
+    {
+        "P": "recruits from one adult in a day, without crowding",
+        "N0": "number of adults at which recruitment peaks",
+        "delta": "daily death rate of adults",
+        "tau": "days from egg to adult",
+        "sd_births": "standard deviation of e1, each day's factor on recruitment",
+        "sd_deaths": "standard deviation of e2, each day's factor on the death rate",
+    },
+    {
+        "cycle": Scenario(
+            (3.2838, 679.94, 0.16073, 14, 1.3512, 0.74677), (397,), "ragged cycles of about 40 days"
+        )
+    },
+)
+def stochastic_blowflies(scenario: str | None = None) -> Map:
+    """Adult blowflies N, with chance in each day's births and deaths.
+
+        N+ = Poisson(P N(t-tau) exp(-N(t-tau)/N0) e1) + Binomial(N, exp(-delta e2))
+
+    e1 and e2 are gamma with mean 1. The values are the estimates of blowflies1 in the R package pomp, for
+    Nicholson's (1957) first population. His counts of days 0 to 14 are the history, and the initial value is
+    that of day 14.
+
+    Source: Wood (2010), Nature 466: 1102-1104.
+    """
+    return build(stochastic_blowflies, Map, _blowflies, scenario, delays=("tau",), history=_first_fortnight)

@@ -1,19 +1,30 @@
 """Iterating a discrete map."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.arrays import Integer, Numbers, State, Times
+from jaxeco.compiling.kernels import row
+from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike, State, Times
 from jaxeco.core.model import Model
-from jaxeco.solve.outcome import Solution, Status
+from jaxeco.core.timing import SLACK
+from jaxeco.solve.outcome import Solution, health, logarithms
 from jaxeco.solve.triggers import Above, after_triggers, conditions
 
-# How far from a whole step a time may lie, in steps. It allows for 1/12 typed as 0.0833.
-SLACK = 1e-3
+Rule = Callable[[Scalar, State, Float[Array, "delays species"], dict[str, Scalar]], State]  # as `evaluate` is
 
-_Orbit = tuple[State, Integer, Integer, Above]  # the state, status, steps taken, and events' conditions
+
+class Orbit(NamedTuple):
+    state: State
+    past: Float[Array, "memory species"]  # the states from which the last steps were made, the latest first
+    above: Above
+    status: Integer
+    steps: Integer
 
 
 def between_steps(model: Model, elapsed: Times) -> Bool[Numbers, " times"]:
@@ -23,39 +34,49 @@ def between_steps(model: Model, elapsed: Times) -> Bool[Numbers, " times"]:
     return (remainder > SLACK) | (remainder < -SLACK)
 
 
+def begin(model: Model, start: ScalarLike, state: State, status: IntegerLike) -> Orbit:
+    earlier = start - (model.step_length or 1) * np.arange(1, model.spec.memory + 1)
+    past = jax.vmap(model.history_at)(earlier) if model.delays else jnp.zeros((0, state.size))
+    above = conditions(model, start, state)
+    return Orbit(
+        state, past.astype(state.dtype), above, jnp.asarray(status, np.int32), jnp.zeros((), np.int32)
+    )
+
+
+def step(model: Model, start: ScalarLike, index: Integer, orbit: Orbit, rule: Rule) -> Orbit:
+    """Any events, then one step. An orbit stops at the first state that is not finite, or is negative."""
+    length, events = model.step_length or 1.0, model.timed_events
+    state, t, past = orbit.state, start + index * length, orbit.past
+    if events is not None:
+        add, multiply = events.combined(jnp.round((events.times - start) / length) == index)
+        state = (state * multiply + add).astype(state.dtype)
+    state, lagged = after_triggers(model, t, state, orbit.above), past
+    if model.delays:
+        recent = jnp.concatenate([state[None], past])
+        lags = jnp.round(model.delay_values / length).astype(np.int32)
+        lagged, past = jnp.stack([row(recent, lag) for lag in lags]), recent[:-1]
+    new = rule(t, state, lagged, model.covariates_at(t, t + SLACK * length))
+    if events is not None or model.spec.triggers:
+        new = jnp.where(health(model, state) == 0, new, state)
+    running = orbit.status == 0
+    return Orbit(
+        jnp.where(running, new, orbit.state),
+        past,
+        conditions(model, t, state),
+        jnp.where(running, health(model, new), orbit.status),
+        orbit.steps + running,
+    )
+
+
 def iterate(model: Model, times: Times, status: Integer) -> Solution:
-    """The orbit at each time. It stops at the first state that is not finite, or is negative."""
-    start, length, events = times[0], model.step_length or 1.0, model.timed_events
-    unsigned = ~np.array(model.spec.signed)
+    """The orbit at each time."""
+    start, length = times[0], model.step_length or 1.0
 
-    def health(state: State) -> Integer:
-        negative = jnp.where(((state < 0) & unsigned).any(), int(Status.NEGATIVE), 0)
-        return jnp.where(jnp.isfinite(state).all(), negative, int(Status.NOT_FINITE)).astype(np.int32)
-
-    def step(index: Integer, carry: _Orbit) -> _Orbit:
-        old, status, reached, above = carry
-        state, t = old, start + index * length
-        if events is not None:
-            add, multiply = events.combined(jnp.round((events.times - start) / length) == index)
-            state = (state * multiply + add).astype(old.dtype)
-        state = after_triggers(model, t, state, above)
-        new = model.evaluate(t, state, covariates=model.covariates_at(t, t + SLACK * length))
-        if events is not None or model.spec.triggers:
-            new = jnp.where(health(state) == 0, new, state)
-        running = status == 0
-        status = jnp.where(running, health(new), status)
-        return jnp.where(running, new, old), status, reached + running, conditions(model, t, state)
-
-    def output(carry: _Orbit, span: tuple[Integer, Integer]) -> tuple[_Orbit, State]:
-        carry = lax.fori_loop(span[0], span[1], step, carry)
-        return carry, jnp.where(carry[1] == 0, carry[0], jnp.nan)
+    def output(orbit: Orbit, span: tuple[Integer, Integer]) -> tuple[Orbit, State]:
+        orbit = lax.fori_loop(*span, lambda i, orbit: step(model, start, i, orbit, model.evaluate), orbit)
+        return orbit, jnp.where(orbit.status == 0, orbit.state, jnp.nan)
 
     counts = jnp.round(jnp.nan_to_num((times - start) / length, posinf=0)).astype(np.int32)
     spans = (jnp.concatenate([counts[:1], counts[:-1]]), counts)
-    above = conditions(model, start, model.initial_state)
-    first = (model.initial_state, jnp.asarray(status, np.int32), jnp.zeros((), np.int32), above)
-    (state, status, reached, _), values = lax.scan(output, first, spans)
-    logs = jnp.where(
-        values > 0, jnp.log(jnp.where(values > 0, values, 1)), jnp.where(values == 0, -jnp.inf, jnp.nan)
-    )
-    return Solution(values, logs, status, start + reached * length, state)
+    last, values = lax.scan(output, begin(model, start, model.initial_state, status), spans)
+    return Solution(values, logarithms(values), last.status, start + last.steps * length, last.state)

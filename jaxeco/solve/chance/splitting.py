@@ -1,4 +1,4 @@
-"""Runs with environmental noise on the log scale.
+"""Environmental noise around the ordinary solvers, for a model with no draws and no delays.
 
 A map's next state is multiplied by exp(sd * z). For an ODE, d log N gains sd dW; that is solved by
 Strang splitting, in pieces short against the time scale of the dynamics.
@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Int, UInt32
+from jaxtyping import Int
 
 from jaxeco.core.arrays import Numbers, Scalar, State, Times
 from jaxeco.core.model import Model
+from jaxeco.solve.chance.environment import Environment
+from jaxeco.solve.chance.streams import Key
 from jaxeco.solve.integrate import integrate, screen
 from jaxeco.solve.outcome import Solution, Status
 from jaxeco.solve.settings import Settings
@@ -23,7 +25,6 @@ _RESOLUTION = 0.1  # a piece's length times the fastest rate of change
 _MOST_PIECES, _SMALL_VARIANCE = 10_000, 1e-3
 _PIECES_PER_STEP = 5000.0  # over the whole run, for each of `max_steps`
 
-Key = UInt32[Numbers, " 2"]
 # The time, the state, the status, the next key, and the conditions of events before the last kick.
 _Carry = tuple[Scalar, State, Int[Numbers, ""], Key, Above]
 
@@ -40,21 +41,22 @@ def _piece_length(model: Model, t: Scalar, shortest: Scalar) -> Scalar:
     return lax.stop_gradient(jnp.maximum(jnp.nan_to_num(_RESOLUTION / speed), shortest))
 
 
-def integrate_noisy(model: Model, times: Times, settings: Settings, sizes: State, key: Key) -> Solution:
-    """One random run. `sizes` is each species' standard deviation per step, or per square root of time."""
+def integrate_split(
+    model: Model, times: Times, settings: Settings, environment: Environment, key: Key
+) -> Solution:
     model, times = jax.tree.map(jnp.asarray, (model, times))
     length, most = model.step_length, _PIECES_PER_STEP * settings.max_steps
 
     def output(carry: _Carry, until: Scalar) -> tuple[_Carry, State]:
         interval = until - carry[0]
         shortest = jnp.minimum(
-            interval / _MOST_PIECES, _SMALL_VARIANCE / (lax.stop_gradient(sizes**2).max() + 1e-30)
+            interval / _MOST_PIECES, _SMALL_VARIANCE / (lax.stop_gradient(environment.sizes**2).max() + 1e-30)
         )
 
         def piece(carry: _Carry) -> _Carry:
             t, state, _, key, above = carry
             key, draw = jax.random.split(key)
-            kicks = sizes * jax.random.normal(draw, (2, state.size))
+            kicks = environment.kicks(jax.random.normal(draw, (2, state.size)))
             natural = length or _piece_length(starting_from(model, state), t, shortest)
             is_endless = until - t > natural * most * interval / (times[-1] - times[0])
             if length is None:

@@ -1,0 +1,109 @@
+"""The draws of a whole model, and in continuous time its flows of individuals."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxeco.core.arrays import Numbers, ScalarLike, SpeciesMask, State
+from jaxeco.core.errors import ModelError, listing
+from jaxeco.core.model import LaggedStates, Model
+from jaxeco.core.names import Returned, is_traced, species_vector
+from jaxeco.core.probe import trial
+from jaxeco.core.program.draws import FLOW, Draws
+from jaxeco.core.program.frozen import Layout, trace
+from jaxeco.core.spec import Spec
+
+
+class Flows(NamedTuple):
+    """A continuous model's function, as `changes @ rates + rest`."""
+
+    rates: Float[Array, " flows"]
+    changes: Float[Array, "species flows"]  # that one event of each flow makes (the stoichiometry)
+    rest: Float[Array, " species"]
+
+
+def draws_of(spec: Spec) -> Draws:
+    return _find(spec.function, spec.layout())
+
+
+@lru_cache(maxsize=256)
+def _find(function: Callable[..., Returned], layout: Layout) -> Draws:
+    def whole(*arguments: Any) -> Array:
+        return jnp.asarray(species_vector(layout.species, function(*arguments), "The function"), float)
+
+    with jax.enable_x64(True):
+        return Draws(trace(whole, layout, (np.dtype(float),) * len(layout.shapes)))
+
+
+def counted(spec: Spec) -> SpeciesMask:
+    """The species that are whole individuals: those with a flow in their equation, unless signed."""
+    if FLOW not in spec.draws:
+        return np.zeros(len(spec.species), bool)
+    return draws_of(spec).reach & ~np.array(spec.signed)
+
+
+def flows_at(
+    model: Model, t: ScalarLike, state: State, lagged: LaggedStates | None, covariates: Mapping[str, Numbers]
+) -> Flows:
+    draws, inputs = draws_of(model.spec), model.program_inputs(t, state, lagged, covariates)
+    rates, unravel = ravel_pytree(draws.means(inputs))
+
+    def function(flows: Float[Array, " flows"]) -> tuple[Array, Array]:
+        result = draws.run(inputs, lambda number, *_: unravel(flows)[number])
+        return result, result
+
+    return Flows(rates, *jax.jacfwd(function, has_aux=True)(jnp.zeros_like(rates)))
+
+
+def check_draws(model: Model) -> None:
+    """Refuse draws that do not suit the kind of model."""
+    families = set(model.spec.draws)
+    if model.step_length is not None and FLOW in families:
+        raise ModelError(
+            f"A flow is a rate in continuous time, and {model.name} is a map. Draw the individuals of one "
+            "step with poisson or binomial instead."
+        )
+    if model.step_length is not None or not families:
+        return
+    if others := sorted(families - {FLOW}):
+        raise ModelError(
+            f"{model.name} draws from {listing(others)}, but continuous time has no steps in which to draw. "
+            "Mark the rates at which individuals are born, die or move with flow(rate); give environmental "
+            "noise as process_noise; or write a map."
+        )
+    _check_whole_start(model)
+    _check_linear(model)
+
+
+def _check_whole_start(model: Model) -> None:
+    if is_traced(model.vector):
+        return
+    for i in np.flatnonzero(counted(model.spec) & (model.initial_state % 1 != 0)):
+        raise ModelError(
+            f"{model.species[i]} has a flow, so it counts individuals, but it starts at "
+            f"{model.initial_state[i]:g}. Give a whole number. If it is a density, write its equation "
+            "without flows, or multiply it by the area."
+        )
+
+
+def _check_linear(model: Model) -> None:
+    @jax.jit
+    def excess(vector: Numbers, states: Numbers, drivers: Numbers) -> Float[Array, " species"]:
+        own, named = model.with_vector(vector), dict(zip(model.spec.covariates, drivers, strict=True))
+        rates, changes, rest = flows_at(own, 0.37, states[0], states[1:], named)
+        miss = own.evaluate(0.37, states[0], states[1:], named) - changes @ rates - rest
+        return jnp.abs(miss) - 1e-9 * (jnp.abs(changes) @ jnp.abs(rates) + jnp.abs(rest))
+
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        is_bent = np.asarray(excess(*trial(model, np.random.default_rng(0)))) > 0
+    if is_bent.any():
+        raise ModelError(
+            f"The equation of {listing(np.array(model.species)[is_bent])} does more with a flow than add it, "
+            "subtract it or multiply it by the individuals in one event. Put the whole rate inside flow(...)."
+        )

@@ -1,0 +1,85 @@
+"""Environmental noise: random kicks to the log abundances, which may be correlated between species."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxeco.core.arrays import Numbers, NumbersLike, State
+from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.model import Model
+from jaxeco.core.names import as_numbers, is_traced
+from jaxeco.solve.checked_inputs import BySpecies, checked_process_noise
+
+Square = Float[Numbers, "species species"]
+Correlation = Mapping[tuple[str, str], float] | NumbersLike  # by pair, for every pair, or a matrix
+
+_SINGULAR = 1e-10  # an eigenvalue that counts as 0, as a correlation of 1 has
+
+
+class Environment(NamedTuple):
+    sizes: State  # standard deviations, per step of a map or per square root of time
+    mixing: Square | None = None  # a square root of the correlation matrix
+
+    def kicks(self, normals: Float[Array, "*kicks species"]) -> Float[Array, "*kicks species"]:
+        """Changes of the log abundances over one unit, from independent standard normal numbers."""
+        return self.sizes * (
+            normals if self.mixing is None else (normals[..., None, :] * self.mixing).sum(-1)
+        )
+
+    @property
+    def covariance(self) -> Square:
+        if self.mixing is None:
+            return jnp.diag(self.sizes**2)
+        root = self.sizes[:, None] * self.mixing
+        return (root[:, None] * root).sum(-1)
+
+
+def mixing_of(correlations: Square) -> Square:
+    """Cholesky's factor, which holds NaN if the correlations contradict each other."""
+    xp = jnp if is_traced(correlations) else np
+    return xp.linalg.cholesky(correlations + 2 * _SINGULAR * np.eye(len(correlations)))
+
+
+def checked_environment(
+    model: Model, process_noise: BySpecies | None, correlation: Correlation | None
+) -> Environment | None:
+    if process_noise is None:
+        if correlation is not None:
+            raise ModelError("correlation is that of the process noise. Give process_noise too.")
+        return None
+    sizes = checked_process_noise(model, process_noise)
+    return Environment(sizes, None if correlation is None else mixing_of(_matrix(model, correlation)))
+
+
+def _matrix(model: Model, given: Correlation) -> Square:
+    count = len(model.species)
+    if isinstance(given, Mapping):
+        matrix: Numbers = np.eye(count)
+        for pair, value in given.items():
+            if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+                raise ModelError('Give correlations by pairs of species, as in {("hare", "lynx"): 0.5}.')
+            for name in (name for name in pair if name not in model.species):
+                raise ModelError(f"In correlation: {unknown('species', name, model.species)}")
+            first, second = np.eye(count)[list(map(model.species.index, pair))]
+            places = np.outer(first, second) + np.outer(second, first)
+            matrix = matrix * (1 - places) + places * as_numbers("correlation", value)
+    else:
+        matrix = as_numbers("correlation", given)
+        matrix = matrix if matrix.shape else matrix + (1 - matrix) * np.eye(count)
+    is_square = matrix.shape == (count, count)
+    if is_square and is_traced(matrix):
+        return matrix
+    if not (is_square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
+        raise ModelError(
+            f"correlation must be one number, a dict by pairs of species, or a symmetric {count} by {count} "
+            "matrix with ones on its diagonal."
+        )
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] < -_SINGULAR:
+        raise ModelError(
+            "No noise has these correlations. Each must lie from -1 to 1, and they must agree: three species "
+            "cannot all be strongly opposed, for example. Bring them nearer to 0."
+        )
+    return matrix

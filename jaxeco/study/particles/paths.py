@@ -1,0 +1,76 @@
+"""States given all the counts: the ancestors of particles that outlast the last census."""
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxeco.batch.workers import map_members
+from jaxeco.core.arrays import Numbers, Times, Vector
+from jaxeco.core.model import Model
+from jaxeco.solve.chance.runs import Position
+from jaxeco.solve.chance.streams import Stream, branch, spread, uniform
+from jaxeco.solve.checked_inputs import checked_times
+from jaxeco.solve.recurrence import lasting
+from jaxeco.study.packed import Local, PackedStudy, Rows, stack_rows
+from jaxeco.study.particles.passes import streams_from
+from jaxeco.study.particles.swarm import Census, Swarm, censuses_of, children, weights_of
+from jaxeco.study.series import with_times
+from jaxeco.study.study import Study
+
+Generation = tuple[
+    Float[Array, "particles species"], Int[Array, " particles"]
+]  # the states, and each one's parent
+
+PATHS_PER_PASS = 8
+_MOST_KEPT = 2**25  # states, over all the times of a pass
+
+
+def _paths(
+    shared: tuple[PackedStudy, Rows, Model], member: tuple[Vector, Local, Stream]
+) -> Float[Array, "paths times species"]:
+    (packed, rows, model), (vector, local, stream) = shared, member
+    swarm = Swarm(
+        packed.structure, rows, packed.settings, branch(stream, 0), lambda _: model.with_vector(vector)
+    )
+
+    def forward(positions: Position, census: Census) -> tuple[Position, Generation]:
+        positions, states = swarm.advance(local, positions, census)
+        parents = swarm.parents(weights_of(swarm.weigh(local, states, census).log.sum(0))[0], census)
+        return children(positions, parents), (states, parents)
+
+    def back(chosen: Int[Array, " paths"], generation: Generation) -> tuple[Int[Array, " paths"], Array]:
+        states, parents = generation
+        return parents[chosen], states[parents[chosen]]
+
+    generations = lax.scan(forward, swarm.begin(local), censuses_of(rows))[1]
+    last = (swarm.count * uniform(spread(branch(stream, 1), (PATHS_PER_PASS,)))).astype(np.int32)
+    return lax.scan(back, last, generations, reverse=True)[1].swapaxes(0, 1)
+
+
+def particle_paths(
+    study: Study,
+    row: int,
+    model: Model,
+    vectors: Float[Numbers, "draws numbers"],
+    local: Local,
+    times: Times,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "draws times species"]:
+    """Smoothed states, and beyond the counts a forecast. Each `PATHS_PER_PASS` draws in turn must be alike."""
+    series, slack = study.series[row], 1e-3 * (model.step_length or 0)
+    is_new = np.abs(times[:, None] - series.times).min(1) > slack
+    series = with_times(series, np.unique(times[is_new]))
+    model = lasting(model, checked_times(model, series.times))
+    rows = jax.tree.map(lambda leaf: leaf[0], stack_rows([series], study.unknowns, [row], study.interval))
+    room = max(_MOST_KEPT // (series.times.size * len(model.species)), 100)
+    packed = study.packed.replace(rows=None, priors=()).with_particles(min(study.structure.particles, room))
+    members = (
+        vectors[::PATHS_PER_PASS],
+        local[::PATHS_PER_PASS],
+        streams_from(rng, len(local[::PATHS_PER_PASS])),
+    )
+    paths = np.concatenate(
+        np.asarray(map_members(_paths, (packed, rows, model), members, chunk=1, wide=True))
+    )
+    return paths[: len(local), np.searchsorted(series.times, times + slack, side="right") - 1]

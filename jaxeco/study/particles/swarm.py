@@ -1,0 +1,134 @@
+"""The bootstrap filter's steps (Gordon, Salmond and Smith 1993): move the particles, weigh them, resample."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxeco.compiling.logarithm import vector_log
+from jaxeco.core.arrays import Scalar, ScalarLike, State
+from jaxeco.core.model import Model
+from jaxeco.solve.chance.runs import Position, Walk, walk_of
+from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal, uniform
+from jaxeco.solve.integrate import screen
+from jaxeco.solve.settings import Settings
+from jaxeco.study import noise
+from jaxeco.study.packed import Local, Rows, Structure
+
+Tree = TypeVar("Tree")
+Channels = Float[Array, " channels"]
+ByChannel = Float[Array, "channels particles"]
+
+_STEPS_PER_MOVE = 20  # of `max_steps`, between two censuses. All the particles wait for the slowest.
+
+
+class Census(NamedTuple):
+    number: Int[Array, ""]
+    since: Scalar
+    time: Scalar
+    counts: Channels
+    effort: Channels
+    errors: Channels
+
+
+class Sighting(NamedTuple):
+    """For each channel and particle: the count's log density (0 if there is none), its mean, and its sigma."""
+
+    log: ByChannel
+    mean: ByChannel
+    sigma: ByChannel
+
+
+def censuses_of(rows: Rows) -> Census:
+    times = jnp.asarray(rows.times)
+    arrays = map(jnp.asarray, (rows.counts, rows.effort, rows.errors))
+    return Census(jnp.arange(times.size), jnp.append(times[0], times[:-1]), times, *arrays)
+
+
+class Swarm:
+    """The particles of one series. A `local` vector is shared by all of them, or has a row for each.
+
+    `model_of` makes the model from a local vector, if that is not the study's own.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        rows: Rows,
+        settings: Settings,
+        stream: Stream,
+        model_of: Callable[[Local], Model] | None = None,
+    ) -> None:
+        self.structure, self.rows, self.settings, self.stream = structure, rows, settings, stream
+        self.model_of = model_of or (lambda local: structure.model(local, rows.drivers))
+        self.count = structure.particles
+
+    def _walk(self, local: Local) -> Walk:
+        most = jnp.minimum(self.settings.max_steps // _STEPS_PER_MOVE, self.settings.budget)
+        model, environment = self.model_of(local), self.structure.environment(local)
+        return walk_of(model, environment, jnp.asarray(self.rows.times), self.settings, most)
+
+    def _each(self, function: Callable[..., Tree], local: Local, *own: object) -> Tree:
+        return jax.vmap(function, (0 if local.ndim > 1 else None, *[0] * len(own)))(local, *own)
+
+    def begin(self, local: Local) -> Position:
+        def one(local: Local, stream: Stream) -> Position:
+            model, sizes = self.model_of(local), jnp.sqrt(self.structure.start_variance(local, self.rows))
+            state = model.initial_state * jnp.exp(
+                sizes * standard_normal(spread(branch(stream, 0), sizes.shape))
+            )
+            return self._walk(local).begin(state, screen(model, self.rows.times), branch(stream, 1))
+
+        return self._each(one, local, spread(branch(self.stream, 0), (self.count,)))
+
+    def advance(
+        self, local: Local, positions: Position, census: Census
+    ) -> tuple[Position, Float[Array, "particles species"]]:
+        """The particles at the census, and their states, with NaN for any whose run has failed."""
+
+        def one(local: Local, position: Position, stream: Stream) -> tuple[Position, State]:
+            walk = self._walk(local)
+            position = walk.advance(position, census.since, census.time, stream)
+            return position, jnp.where(position.status == 0, walk.state_of(position), jnp.nan)
+
+        return self._each(
+            one, local, positions, spread(branch(branch(self.stream, 1), census.number), (self.count,))
+        )
+
+    def weigh(self, local: Local, states: Float[Array, "particles species"], census: Census) -> Sighting:
+        structure = self.structure
+
+        def one(local: Local, state: State) -> Sighting:
+            model, parts = self.model_of(local), []
+            for i, channel in enumerate(structure.channels):
+                mean = channel.quantity(model, state) * structure.detection(channel, local) * census.effort[i]
+                sigma, count = structure.sigma(channel, local, census.errors[i]), census.counts[i]
+                log = noise.density(channel.noise, count, mean, vector_log(mean), sigma, channel.limit).log
+                parts.append(
+                    (jnp.where(jnp.isnan(count), 0, jnp.where(jnp.isnan(log), -np.inf, log)), mean, sigma)
+                )
+            return Sighting(*(jnp.array(part) for part in zip(*parts, strict=True)))
+
+        return jax.tree.map(jnp.transpose, self._each(one, local, states))
+
+    def parents(self, weights: Float[Array, " particles"], census: Census) -> Int[Array, " particles"]:
+        """Systematic resampling (Kitagawa 1996). Equal weights keep every particle in its place."""
+        offset = uniform(branch(branch(self.stream, 2), census.number))
+        cumulative = jnp.cumsum(weights)
+        ends = jnp.floor(cumulative * (self.count / cumulative[-1]) + offset).astype(np.int32)
+        marks = jnp.zeros(self.count + 1, np.int32).at[ends[:-1]].add(1, mode="clip")
+        return jnp.cumsum(marks[:-1])
+
+
+def weights_of(logs: Float[Array, " particles"]) -> tuple[Float[Array, " particles"], ScalarLike]:
+    """Weights of at most 1, and the log of their true mean. If every one is 0, they are left equal."""
+    highest = logs.max()
+    weights = jnp.where(highest > -np.inf, jnp.exp(logs - highest), 1)
+    return weights, highest + jnp.log(weights.mean())
+
+
+def children(tree: Tree, parents: Int[Array, " particles"]) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.at[parents].get(mode="promise_in_bounds"), tree)
