@@ -154,7 +154,7 @@ def map_blocks(
     width: int,
     chunk: int,
     light: bool = False,
-    wide: bool = False,
+    swarm: bool = False,
 ) -> Answer:
     """Apply `function(shared, block)` to the members `take(rows)`, and gather NumPy arrays.
 
@@ -165,7 +165,7 @@ def map_blocks(
     for_each_device = math.ceil(count / len(set(worker_devices())))
     size = min(capacity, math.ceil(count / shares / width) * width, for_each_device)
     shared = jax.tree.map(np.asarray, shared)
-    run, gathered = compiled(run_chunk, 2, light, wide or width > 1), list[Answer]()
+    run, gathered = compiled(run_chunk, 2, light, width > 1, swarm), list[Answer]()
     first_call, allocating = threading.Lock(), threading.Lock()
 
     def work(start: int) -> None:
@@ -209,17 +209,17 @@ def map_members(
     *,
     chunk: int = 64,
     light: bool = False,
-    wide: bool = False,
+    swarm: bool = False,
 ) -> Answer:
     """`function(shared, member)` for each member along the leading axis of a pytree, as NumPy arrays.
 
     The function must be hashable and the same from call to call, or it is compiled again. Use
     `chunk=1` for members that take milliseconds or more, and `light` if there is little work in all.
-    A `wide` member, such as a swarm of particles, fills the vector lanes or a GPU by itself.
+    A member that is a `swarm` of particles fills the vector lanes or a GPU by itself.
     """
     members = jax.tree.map(np.asarray, members)
     count = len(jax.tree.leaves(members)[0])
-    width = 1 if on_cpu() or wide else min(gpu_width(count), 4096)
+    width = 1 if on_cpu() or swarm else min(gpu_width(count), 4096)
 
     def take(rows: Int[np.ndarray, " rows"]) -> Member:
         return jax.tree.map(lambda leaf: leaf[rows], members)
@@ -232,13 +232,13 @@ def map_members(
         width,
         max(chunk, width) if on_cpu() else width,
         light,
-        wide,
+        swarm,
     )
 
 
 def lowered_member(
-    function: Callable[[Shared, Member], object], shared: Shared, members: Member
+    function: Callable[[Shared, Member], object], shared: Shared, members: Member, swarm: bool = False
 ) -> jax.stages.Lowered:
     """The program that `map_members` runs with `chunk=1`, given a single member."""
     shared, members = jax.tree.map(np.asarray, (shared, members))
-    return compiled(run_chunk, 2, False, False).lower(EachMember(function), 1, shared, members, 1)
+    return compiled(run_chunk, 2, False, False, swarm).lower(EachMember(function), 1, shared, members, 1)

@@ -50,6 +50,7 @@ class Prediction(Result):
     series: str
     time_name: str
     labels: dict[str, str]  # each observed quantity's column and unit
+    alike: int = 1  # draws in a row that share their parameters
 
     def __getitem__(self, name: str) -> Float[np.ndarray, "draws times"]:
         return self._draws(name, counts=False)
@@ -70,12 +71,12 @@ class Prediction(Result):
         draws = self._draws(name, counts or observed)
         return quantile_band(self.expected[name] if observed and not counts else draws, level)
 
-    def risk(self, threshold: BySpecies) -> Risk:
+    def risk(self, threshold: BySpecies = 1) -> Risk:
         """The probability of having been under a threshold by each of the times after the data."""
         if not (ahead := self.times > self.data_end).any():
             raise ModelError(f"A risk needs times after the last census, at {self.data_end:g}.")
         values = np.stack(list(self.states.values()), axis=-1)
-        return risk_of(self.times[ahead], values[:, ahead], list(self.states), threshold)
+        return risk_of(self.times[ahead], values[:, ahead], list(self.states), threshold, self.alike)
 
     def to_frame(self, level: float = 0.9) -> "pd.DataFrame":
         """A pandas table of the bands."""
@@ -204,6 +205,7 @@ def predict(
         series.name,
         _with_unit(study, study.data.time_name),
         {c.name: _with_unit(study, c.column) + f" per {c.effort}" * bool(c.effort) for c in study.channels},
+        PATHS_PER_PASS if study.structure.particles else 1,
     )
 
 

@@ -35,7 +35,6 @@ class Residuals(Result):
     logged: tuple[bool, ...]  # whether a species' variation is measured on the log scale
     free_spread: tuple[bool, ...]  # whether its noise has a fitted size
     filtered: bool
-    has_delays: bool
     effort: Float[Numbers, "series censuses species"]
     mechanism_size: int  # the estimated parameters, besides initial values and noise
 
@@ -127,10 +126,7 @@ class Residuals(Result):
             if value > 2 / np.sqrt(sizes[name]) and factors[name] > _TOO_NARROW
         ]:
             cure = "Add process noise (process_noise=True, --process-noise), or change the model."
-            if self.filtered or self.has_delays:
-                cure = "The model lacks something" + (
-                    "." if self.filtered else ", such as process noise, which delay equations do not support."
-                )
+            cure = "The model lacks something." if self.filtered else cure
             messages.append(
                 f"Residuals are autocorrelated ({listing(f'{name} {lag_one[name]:.2f}' for name in slow)}), "
                 "so the intervals are too narrow, by a factor of about "
@@ -216,7 +212,6 @@ def residuals_of(
             for channel in channels
         ),
         study.structure.filtered,
-        bool(study.model.delays),
         rows.effort,
         int((~study.unknowns.is_noise & ~study.unknowns.is_initial).sum()),
     )

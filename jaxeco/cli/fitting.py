@@ -123,7 +123,7 @@ def sample(
     out: Out = None,
     force: Force = False,
 ) -> None:
-    """Draw from the posterior distribution with NUTS."""
+    """Draw from the posterior distribution."""
     from jaxeco.inference.sample import sample
 
     claim(out, force, *_FILES)

@@ -83,6 +83,7 @@ def run_options(
 ProcessNoise = Annotated[
     Texts, repeated("--process-noise", "[SPECIES=]SD", "Environmental noise on the log scale.")
 ]
+Correlation = Annotated[float | None, typer.Option(help="The correlation of that noise between species.")]
 
 
 @with_groups(run=run_options, solving=solver_options)
@@ -90,6 +91,7 @@ def simulate(
     run: tuple["Model", "Times"],
     solving: "SolverOptions",
     process_noise: ProcessNoise = None,
+    correlation: Correlation = None,
     threshold: Annotated[
         Texts, repeated("--threshold", "[SPECIES=]VALUE", "Give the risk of falling under this.")
     ] = None,
@@ -121,10 +123,17 @@ def simulate(
         raise ModelError("--check is for one plain run. Leave out --threshold, --noise and --sigma.")
     result: Any
     if levels is not None:
-        if sizes is None or noise or sigma:
-            raise ModelError("--threshold needs --process-noise, and takes no --noise or --sigma.")
+        if noise or sigma:
+            raise ModelError("--threshold takes no --noise or --sigma.")
         result = je.extinction_risk(
-            model, times, levels, runs=runs, process_noise=sizes, seed=seed, **solving
+            model,
+            times,
+            levels,
+            runs=runs,
+            process_noise=sizes,
+            correlation=correlation,
+            seed=seed,
+            **solving,
         )
         columns, look = result.probability, {}
     elif noise or sigma:
@@ -139,11 +148,14 @@ def simulate(
             noise=for_all_or_by_name("--noise", noise, str) or "lognormal",
             sigma=0.1 if size is None else size,
             process_noise=sizes,
+            correlation=correlation,
             seed=seed,
         )
         columns, look = result.columns, {"log": log}
     else:
-        result = je.simulate(model, times, process_noise=sizes, seed=seed, check=check, **solving)
+        result = je.simulate(
+            model, times, process_noise=sizes, correlation=correlation, seed=seed, check=check, **solving
+        )
         columns, look = {name: result[name] for name in result.species}, {"log": log}
     if (noise or sigma) and not as_json:
         from jaxeco.core.result import table

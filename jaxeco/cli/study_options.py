@@ -113,6 +113,12 @@ def parameter_options(
     noisy: Annotated[
         Texts, repeated("--process-noise-on", "SPECIES", "Estimate it for this species only.")
     ] = None,
+    correlation: Annotated[
+        bool, typer.Option("--correlation", help="Estimate its correlation between species.")
+    ] = False,
+    particles: Annotated[
+        str | None, typer.Option(metavar="N|auto", help="Use a particle filter, with so many particles.")
+    ] = None,
     history: Annotated[
         float | None, typer.Option(help="Length of the first stretch of data to use as history.")
     ] = None,
@@ -131,6 +137,9 @@ def parameter_options(
         "shared": shared,
         "absent": lacking or None,
         "process_noise": noisy or process_noise,
+        "correlation": correlation,
+        "particles": particles
+        and (particles == "auto" or (int(particles) if particles.isdecimal() else particles)),
         "history": history,
         "start": numbers_by_species("--start", start),
     }

@@ -19,7 +19,7 @@ from jaxeco.cli.options import (
     with_groups,
 )
 from jaxeco.cli.output import progress, show
-from jaxeco.cli.simulating import ProcessNoise, run_options
+from jaxeco.cli.simulating import Correlation, ProcessNoise, run_options
 from jaxeco.core.errors import ModelError, SolveError, unknown
 from jaxeco.core.result import table
 
@@ -119,6 +119,7 @@ def sweep(
         list[str] | None, repeated("--summary", "KIND", "What to keep: final (default), mean, min, max.")
     ] = None,
     process_noise: ProcessNoise = None,
+    correlation: Correlation = None,
     precision: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
     chunk_size: Annotated[int, typer.Option(help="Runs in each file.")] = 20_000,
     scheduler: Annotated[
@@ -139,6 +140,7 @@ def sweep(
     values = _values(model, vary, scatter, runs, seed)
     options: BatchOptions = {
         "process_noise": numbers_by_species("--process-noise", process_noise),
+        "correlation": correlation,
         "seed": seed,
         "precision": precision,
         "grid": scatter is None,

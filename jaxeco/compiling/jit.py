@@ -24,13 +24,19 @@ def _is_offered(option: str, value: Any) -> bool:
 
 @cache
 def compiled(
-    function: Callable[..., object], static: int = 0, light: bool = False, wide: bool = False
+    function: Callable[..., object],
+    static: int = 0,
+    light: bool = False,
+    wide: bool = False,
+    swarm: bool = False,
 ) -> jax.stages.Wrapped:
     """`jax.jit` with the first `static` arguments static, for a function never called under a transform.
 
     `light` is for work that takes less time to do slowly than to optimise, and `wide` for blocks of runs.
+    A `swarm` of particles is wide too, and is worth the newer generator, whose code is half as fast again.
     """
-    wanted = _OLDER_GENERATOR | (_UNOPTIMISED if light else {}) | (_WIDE_VECTORS if wide else {})
+    wanted = _WIDE_VECTORS if swarm else _OLDER_GENERATOR | (_WIDE_VECTORS if wide else {})
+    wanted = wanted | (_UNOPTIMISED if light else {})
     on_cpu = jax.default_backend() == "cpu"
     options = {option: value for option, value in wanted.items() if on_cpu and _is_offered(option, value)}
     return jax.jit(

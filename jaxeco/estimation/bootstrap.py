@@ -11,7 +11,7 @@ from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Free
 from jaxeco.core.errors import FitError, JaxecoWarning, ModelError
 from jaxeco.core.result import Result, Table, table
-from jaxeco.estimation.levenberg_marquardt import refit
+from jaxeco.estimation.refits import refit
 from jaxeco.study.simulation import replicate_counts
 from jaxeco.study.study import Study
 

@@ -238,6 +238,11 @@ def _programs(study: Study, later: Iterable[Lowered]) -> Iterator[Lowered]:
     yield from later
 
 
+def check_starts(starts: int | None) -> None:
+    if starts is not None and not 1 <= starts <= 100_000:
+        raise FitError(f"starts must be from 1 to 100,000, not {starts}.")
+
+
 def search(
     study: Study,
     starts: int | None,
@@ -250,8 +255,7 @@ def search(
 
     The programs that the caller will run `later` are compiled meanwhile.
     """
-    if starts is not None and not 1 <= starts <= 100_000:
-        raise FitError(f"starts must be from 1 to 100,000, not {starts}.")
+    check_starts(starts)
     # Many series pin the first guesses down and make each start dear, so rounds are smaller for them.
     most, rounds = (_FILTERED_ROUND, _FILTERED_ROUNDS) if study.structure.filtered else (ROUND, _ROUNDS)
     count = min(starts, most) if starts else int(np.clip(480 // len(study.series), 8, most))

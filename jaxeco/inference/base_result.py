@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +21,9 @@ from jaxeco.core.result import Result, Table
 from jaxeco.counts.table import Counts
 from jaxeco.inference.saving import Record, observed_data, study_record, write_file
 from jaxeco.study import records, simulation, solving
-from jaxeco.study.likelihood import terms_at
+from jaxeco.study.likelihood import particle_terms, terms_at
+from jaxeco.study.particles.estimate import Estimate, doubts, estimate
+from jaxeco.study.particles.gaussian_check import GaussianCheck, check_gaussian, is_gaussian
 from jaxeco.study.simulation import Change
 from jaxeco.study.study import Study
 
@@ -31,12 +33,21 @@ if TYPE_CHECKING:
     from jaxeco.analysis.two_parameters.plane import BifurcationCurves
 
 _MOST_DRAWS = 10_000_000
+_PASSES, _ROUGH = 16, 1.0  # of the particle filter at the estimates, and too large an error of their mean
+
+
+class ParticleRecord(NamedTuple):
+    """What the particle filter showed at the estimates."""
+
+    error: float
+    doubts: list[str]
 
 
 class InferenceResult(Result):
     """The base of `Fit` and `Posterior`."""
 
     identifiability: Identifiability
+    _kind: str  # as a saved file names it
     _fingerprint: Mapping[str, NumbersLike | None] | None = (
         None  # of a loaded result, whose functions may be missing
     )
@@ -107,10 +118,45 @@ class InferenceResult(Result):
             self._values, int(np.argmin([len(series.absent) for series in self._study.series]))
         )
 
+    @property
+    def particles(self) -> int:
+        """How many were in each pass of the particle filter; 0 if the likelihood needed none."""
+        return self._study.structure.particles
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        rng = np.random.default_rng([self.seed, 2])
+        return estimate(self._study.packed, self._values, rng, _PASSES, detailed=True)
+
+    @cached_property
+    def _particle_record(self) -> ParticleRecord:
+        if not self.particles:
+            return ParticleRecord(0.0, [])
+        return ParticleRecord(self._estimate.total.error, doubts(self._study, self._estimate))
+
+    @cached_property
+    def _gaussian_check(self) -> GaussianCheck | None:
+        return check_gaussian(self._study, self._values, self.seed) if is_gaussian(self._study) else None
+
+    def _filter_lines(self) -> list[str]:
+        if self.particles:
+            return [f"The likelihood is by a particle filter, with {self.particles:,} particles in each pass"]
+        return [] if self._gaussian_check is None else [str(self._gaussian_check)]
+
+    def _filter_warnings(self) -> list[str]:
+        error, messages = self._particle_record
+        rough = (
+            f"The log-likelihood has a Monte Carlo error of {error:.2g}, too much to find its optimum or to "
+            "compare models by. Raise particles; if sigma is very small, fix it at a larger value."
+        )
+        checked = [] if self._gaussian_check is None else self._gaussian_check.warnings
+        return [*messages, *[rough] * (error > _ROUGH), *checked]
+
     @cached_property
     def _fitted(self) -> Float[np.ndarray, "3 series censuses channels"]:
         """At the estimates: each count's log density, residual and expected value."""
-        terms = terms_at(self._study.packed, self._values)
+        packed = self._study.packed
+        terms = particle_terms(packed, self._estimate) if self.particles else terms_at(packed, self._values)
         return np.stack([terms.density.log, terms.density.residual, terms.expected])
 
     @cached_property
@@ -120,7 +166,7 @@ class InferenceResult(Result):
 
     @cached_property
     def _missed_period(self) -> float | None:
-        return missed_period(self._study, self._values)
+        return None if self.particles else missed_period(self._study, self._values)
 
     def _misfit_warnings(self) -> list[str]:
         messages = self.residuals().warnings
@@ -128,7 +174,7 @@ class InferenceResult(Result):
             return messages
         cure = (
             "Change the model"
-            if self._study.structure.filtered or self._study.model.delays
+            if self._study.structure.filtered
             else "If the phase drifts, add process noise; or change the model"
         )
         return [
@@ -257,7 +303,7 @@ class InferenceResult(Result):
         """Write a netCDF file that `je.load`, xarray and ArviZ open."""
         if not overwrite and Path(path).exists():
             raise DataError(f"{path} already exists. Choose another name.")
-        write_file(path, type(self).__name__.lower(), self.seed, self._groups(), self._record())
+        write_file(path, self._kind, self.seed, self._groups(), self._record())
 
     def _groups(self) -> dict[str, "xr.Dataset"]:
         """The result under ArviZ's names. Subclasses add their own groups."""
@@ -269,7 +315,8 @@ class InferenceResult(Result):
         fingerprint = self._fingerprint or records.fingerprint(self._study, self._values)
         return Record(
             description
-            | {"fingerprint": fingerprint, "seed": self.seed, "missed_period": self._missed_period},
+            | {"fingerprint": fingerprint, "seed": self.seed, "missed_period": self._missed_period}
+            | {"particle_record": self._particle_record, "gaussian_check": self._gaussian_check},
             arrays | {"fitted": self._fitted, "second_opinion": np.array([self._second_opinion])},
         )
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxeco.core.arrays import Numbers
 from jaxeco.core.errors import FitError, ModelError, listing, unknown, warn_of
 from jaxeco.core.result import Result, table
-from jaxeco.estimation.levenberg_marquardt import refit
+from jaxeco.estimation.refits import refit
 from jaxeco.estimation.routes import Point
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.fit_result import Fit
@@ -115,6 +115,17 @@ def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[str]]:
     ranked = sorted(fits.items(), key=lambda item: item[1].aicc)
     differences = np.array([fit.aicc - ranked[0][1].aicc for _, fit in ranked])
     weights = np.exp(-differences / 2) / np.exp(-differences / 2).sum()
+    (best, leader), *others = ranked
+    errors = {
+        name: 2 * float(np.hypot(fit.log_likelihood_error, leader.log_likelihood_error))
+        for name, fit in others
+    }
+    messages = [
+        f"The difference between {best} and {name} is within twice its Monte Carlo error, so their order may "
+        "be chance. Fit with more particles."
+        for name, fit in others
+        if fit.aicc - leader.aicc < 2 * errors[name]
+    ]
     return {
         name: {
             "parameters": len(fit.estimates),
@@ -123,10 +134,11 @@ def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[str]]:
             "difference": difference,
             "weight": weight,
         }
+        | ({"monte_carlo_error": errors.get(name, 0.0)} if any(errors.values()) else {})
         for (name, fit), difference, weight in zip(
             ranked, differences.tolist(), weights.tolist(), strict=True
         )
-    }, []
+    }, messages
 
 
 def _without_ties(posterior: Posterior) -> "xr.DataTree":
@@ -270,6 +282,11 @@ def compare(*results: Results, method: str | None = None, horizon: int = 1, orig
         f"{name} did not converge, so its score may be wrong."
         for name, result in named.items()
         if not result.converged
+    ]
+    messages += [
+        f"The Gaussian filter is a poor approximation for {name}, so its score may be wrong. Fit it with particles=True."
+        for name, result in named.items()
+        if result._gaussian_check and result._gaussian_check.is_poor
     ]
     warn_of(messages)
     return Comparison(method, scores, messages)

@@ -10,10 +10,12 @@ from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.levenberg_marquardt import settle
 from jaxeco.estimation.multistart import OptimizerChoice, search
 from jaxeco.estimation.optima import spike
+from jaxeco.estimation.particle.search import particle_search
 from jaxeco.estimation.polish import polish
 from jaxeco.estimation.progress import Progress, Watch
 from jaxeco.estimation.routes import Point
 from jaxeco.inference.fit_result import Fit, Optimum
+from jaxeco.inference.particle_fit import ParticleFit
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.solving import lowered_opinions
 from jaxeco.study.study import Study, StudyOptions, with_model_priors
@@ -45,7 +47,10 @@ def fit(
         absent: for each series, the species that it lacks. By default, those whose counts are all 0.
         events: additions and removals, as one list or by series, in place of the model's.
         process_noise: True, or a list of species, for environmental noise `process_<species>`.
-        history: for a delay equation, the length of the first stretch of data to use as its history.
+        correlation: True to estimate `correlation_<first>_<second>` of that noise, for each pair.
+        particles: their number, or True to have it chosen. The likelihood is then by a particle filter, as
+            it always is for a model with draws, and for process noise with delays or events with `when`.
+        history: for a model with delays, the length of the first stretch of data to use as its history.
         start: the time at which the run starts, for all series or by name; by default, the first count's.
         starts: how many starts to descend from. By default up to 24, and more while few agree.
         optimizer: an optax optimiser, such as `optax.adam(0.05)`, for the descent from each start. It
@@ -57,25 +62,42 @@ def fit(
     with Watch(progress, time_limit) as watch:
         model = as_model(model)
         study = Study(model, data, with_model_priors(model, options))
-        found = search(study, starts, optimizer, seed, watch, lowered_opinions(study))
-        watch.begin("Polishing the best optimum")
-        point = polish(study.packed, found.point, watch)
-        optimum = Optimum(
-            point.free,
-            point.information,
-            float(point.gain),
-            found.starts,
-            found.reached,
-            found.peaks,
-            watch.timed_out,
-            _gain_off_ridges(study, point),
-            float(spike(study.packed, point.free)),
+        result = (_by_particles if study.structure.particles else _by_descent)(
+            study, starts, optimizer, seed, watch
         )
         watch.begin("Checking the fit")
-        result = Fit(study, optimum, seed)
         doubts = result._search_warnings()
     warn_of(doubts)
     return result
+
+
+def _by_particles(
+    study: Study, starts: int | None, optimizer: OptimizerChoice, seed: int, watch: Watch
+) -> Fit:
+    found = particle_search(study, starts, optimizer, seed, watch)
+    free, _, _, information, gain = found.point
+    optimum = Optimum(
+        free, information, float(gain), found.starts, found.reached, found.peaks, watch.timed_out
+    )
+    return ParticleFit(study, optimum, seed)
+
+
+def _by_descent(study: Study, starts: int | None, optimizer: OptimizerChoice, seed: int, watch: Watch) -> Fit:
+    found = search(study, starts, optimizer, seed, watch, lowered_opinions(study))
+    watch.begin("Polishing the best optimum")
+    point = polish(study.packed, found.point, watch)
+    optimum = Optimum(
+        point.free,
+        point.information,
+        float(point.gain),
+        found.starts,
+        found.reached,
+        found.peaks,
+        watch.timed_out,
+        _gain_off_ridges(study, point),
+        float(spike(study.packed, point.free)),
+    )
+    return Fit(study, optimum, seed)
 
 
 def _gain_off_ridges(study: Study, point: Point) -> float:

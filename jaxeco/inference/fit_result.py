@@ -16,7 +16,8 @@ from jaxeco.estimation import ridges
 from jaxeco.estimation.bootstrap import Bootstrap, bootstrap
 from jaxeco.estimation.curvature import hessian
 from jaxeco.estimation.optima import Peak, search_warnings
-from jaxeco.estimation.profiles import Profiles, profile
+from jaxeco.estimation.profiles.profile import profile
+from jaxeco.estimation.profiles.result import Profiles
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.saving import Record
@@ -54,6 +55,8 @@ class Fit(InferenceResult):
         identifiability: which parameters the data determine.
     """
 
+    _kind = "fit"
+
     def __init__(self, study: Study, optimum: Optimum, seed: int) -> None:
         super().__init__(study, study.packed.transform.values(optimum.free), seed)
         self._optimum = optimum
@@ -74,6 +77,11 @@ class Fit(InferenceResult):
     def log_likelihood(self) -> float:
         """The log density of the counts at the estimates, without any priors."""
         return float(self._fitted[0].sum())
+
+    @property
+    def log_likelihood_error(self) -> float:
+        """Its Monte Carlo error, which is 0 unless it is by particles."""
+        return 0.0
 
     @property
     def aicc(self) -> float:
@@ -129,7 +137,9 @@ class Fit(InferenceResult):
 
     def profile(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
         """Profile likelihoods and their intervals; by default, of all but initial values and noise."""
-        return profile(self._study, self._optimum.free, parameters, level)
+        return profile(
+            self._study, self._optimum.free, self._optimum.information, parameters, level, self.seed
+        )
 
     def bootstrap(self, replicates: int = 200, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """A parametric bootstrap: refit data sets simulated from the estimates."""
@@ -204,7 +214,7 @@ class Fit(InferenceResult):
                 "give priors."
             )
         messages += self._allowance.warnings(self._study.names)
-        messages += solving.opinion_warnings(self._second_opinion)
+        messages += solving.opinion_warnings(self._second_opinion) + self._filter_warnings()
         return [*messages, *self.identifiability.warnings, *self._misfit_warnings()]
 
     @property
@@ -225,7 +235,7 @@ class Fit(InferenceResult):
         estimates = xr.Dataset(
             {name: ("parameter", list(values.values())) for name, values in columns.items()},
             {"parameter": list(self._study.names)},
-            {"log_likelihood": self.log_likelihood},
+            {"log_likelihood": float(self.log_likelihood), "log_likelihood_error": self.log_likelihood_error},
         )
         return super()._groups() | {"estimates": estimates}
 
@@ -250,11 +260,14 @@ class Fit(InferenceResult):
             "converged" if self.converged else "NOT CONVERGED"
         ) + "; STOPPED AT THE TIME LIMIT" * self.timed_out
         aicc = "" if self.priors else f", AICc {self.aicc:.2f}"
+        value, error = self.log_likelihood, self.log_likelihood_error
+        likelihood = f"{value:.2f} ± {error:.2g}" if error else f"{value:.3f}"
         return [
             self._heading("Posterior-mode fit" if self.priors else "Maximum-likelihood fit"),
-            f"Log-likelihood {self.log_likelihood:.3f}{aicc}; {state}; {self.starts_at_best} of "
+            f"Log-likelihood {likelihood}{aicc}; {state}; {self.starts_at_best} of "
             f"{self.starts} starts reached this optimum",
             *self._agreement(),
+            *self._filter_lines(),
         ]
 
     def _agreement(self) -> list[str]:
@@ -273,6 +286,8 @@ class Fit(InferenceResult):
             "estimates",
             "std_errors",
             "log_likelihood",
+            "log_likelihood_error",
+            "particles",
             "aicc",
             "converged",
             "starts",

@@ -13,13 +13,15 @@ from jaxeco.core.files import FilePath
 from jaxeco.counts.table import Counts
 from jaxeco.estimation.optima import Peak
 from jaxeco.estimation.small_samples import Allowance
-from jaxeco.inference.base_result import InferenceResult
+from jaxeco.inference.base_result import InferenceResult, ParticleRecord
 from jaxeco.inference.fit_result import Fit, Optimum
+from jaxeco.inference.particle_fit import ParticleFit
 from jaxeco.inference.posterior import Chains, Posterior
 from jaxeco.inference.saving import read_file
 from jaxeco.models.lookup import ModelLike
 from jaxeco.study import records
 from jaxeco.study.observation import Observe
+from jaxeco.study.particles.gaussian_check import GaussianCheck
 from jaxeco.study.priors import PriorLike
 from jaxeco.study.study import Study
 
@@ -93,10 +95,12 @@ def _restore(
         stored = {"values": arrays["draws"], "information": arrays["information"], "stats": stats}
         chains = Chains(**saved["chains"] | stored)
         result = Posterior(study, chains._replace(peaks=list(starmap(Peak, chains.peaks))), saved["seed"])
-        result._pointwise = tree["log_likelihood"]["count"].to_numpy()
+        if not result.particles:
+            result._pointwise = tree["log_likelihood"]["count"].to_numpy()
     else:
         optimum = Optimum(arrays["free"] - shift, arrays["information"], *saved["optimum"])
-        result = Fit(study, optimum._replace(peaks=list(starmap(Peak, optimum.peaks))), saved["seed"])
+        kind = ParticleFit if study.structure.particles else Fit
+        result = kind(study, optimum._replace(peaks=list(starmap(Peak, optimum.peaks))), saved["seed"])
         result._hessian = arrays["hessian"]
         result._allowance = (
             Allowance(*arrays["allowance"]) if "allowance" in arrays else Allowance.pooled(study)
@@ -104,6 +108,8 @@ def _restore(
     result._fitted = arrays["fitted"]
     result._second_opinion = float(arrays.get("second_opinion", [0.0])[0])  # Format 1 had none.
     result._missed_period = saved.get("missed_period")
+    result._particle_record = ParticleRecord(*saved.get("particle_record", (0.0, [])))
+    result._gaussian_check = GaussianCheck(*check) if (check := saved.get("gaussian_check")) else None
     result._fingerprint = saved["fingerprint"]
     records.check_fingerprint(study, result._values, saved["fingerprint"])
     return result

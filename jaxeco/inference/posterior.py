@@ -83,6 +83,8 @@ class Posterior(InferenceResult):
             were cut short because the model could not be solved.
     """
 
+    _kind = "posterior"
+
     def __init__(self, study: Study, chains: Chains, seed: int) -> None:
         self._chains, self._pool = (
             chains,
@@ -172,7 +174,7 @@ class Posterior(InferenceResult):
                 "Raise time_limit."
             )
         messages += search_warnings(chains.starts, chains.reached, chains.peaks)
-        return messages + opinion_warnings(self._second_opinion)
+        return messages + opinion_warnings(self._second_opinion) + self._filter_warnings()
 
     @property
     def warnings(self) -> list[str]:
@@ -213,13 +215,14 @@ class Posterior(InferenceResult):
         groups, axes = super()._groups(), ("chain", "draw")
         coords = dict(zip(axes, map(np.arange, self._chains.values.shape), strict=False))
         named = zip(variable_names(self.draws), self.draws.values(), strict=True)
-        pointwise = xr.Dataset({"count": ((*axes, "observation"), self._pointwise)}, coords)
+        if not self.particles:  # Each draw would cost a pass, and no count can be left out under a filter.
+            pointwise = xr.Dataset({"count": ((*axes, "observation"), self._pointwise)}, coords)
+            groups["log_likelihood"] = pointwise.assign_coords(groups["observed_data"].coords)
         return groups | {
             "posterior": xr.Dataset({name: (axes, values) for name, values in named}, coords),
             "sample_stats": xr.Dataset(
                 {name: (axes, values) for name, values in self._chains.stats.items()}, coords
             ),
-            "log_likelihood": pointwise.assign_coords(groups["observed_data"].coords),
         }
 
     def _record(self) -> Record:
@@ -250,6 +253,7 @@ class Posterior(InferenceResult):
             self._heading("Bayesian fit"),
             f"{chains} chains of {draws} draws; {state}; {self.divergences} divergences; "
             f"{self.failed_solves} failed solves",
+            *self._filter_lines(),
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -257,6 +261,7 @@ class Posterior(InferenceResult):
             "estimates",
             "converged",
             "timed_out",
+            "particles",
             "divergences",
             "failed_solves",
             "priors",

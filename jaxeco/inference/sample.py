@@ -1,20 +1,16 @@
 """`sample`: the posterior distribution, and the check of the priors before it."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import wait
 from typing import Unpack
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxeco.batch.workers import compile_ahead, in_background
 from jaxeco.checks.predictive import PredictiveCheck, predictive_check
 from jaxeco.core.errors import FitError, ModelError, warn_of
 from jaxeco.counts.read import CountsLike
-from jaxeco.estimation.levenberg_marquardt import evaluate, settle
-from jaxeco.estimation.multistart import OptimizerChoice, search
+from jaxeco.estimation.multistart import OptimizerChoice
 from jaxeco.estimation.progress import Progress, Watch
-from jaxeco.estimation.routes import Point
 from jaxeco.estimation.sampler import target
 from jaxeco.estimation.sampler.default_priors import (
     default_priors,
@@ -25,13 +21,10 @@ from jaxeco.estimation.sampler.default_priors import (
 from jaxeco.inference.posterior import Chains, Posterior
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study import priors
-from jaxeco.study.packed import PackedStudy
 from jaxeco.study.priors import PriorLike
-from jaxeco.study.solving import lowered_opinions
 from jaxeco.study.study import Study, StudyOptions, with_model_priors
 from jaxeco.study.unknowns import as_names
 
-_DISPERSION = 2.0  # of the chains' starts, in posterior standard deviations
 _MOST_CHAINS, _MOST_NUMBERS = 10_000, 2**29
 
 
@@ -49,32 +42,6 @@ def _study(
     if hierarchical:
         options["separate"] = [*as_names(options.get("separate")), *hierarchical]
     return Study(model, data, options), hyper
-
-
-def _dispersed(
-    explored: target.Target, packed: PackedStudy, rng: np.random.Generator
-) -> Float[np.ndarray, " size"]:
-    position = _DISPERSION * rng.standard_normal(explored.origin.size)
-    peak = evaluate(packed, explored.unpack(0 * position, np)[0]).value
-    for _ in range(12):  # Far from normal, the same distance can be a cliff, or another mode's slope.
-        if (
-            evaluate(packed, explored.unpack(position, np)[0]).value - peak
-            < 10 + 2 * _DISPERSION**2 * position.size
-        ):
-            break
-        position /= 2
-    return position
-
-
-def _posterior_mode(study: Study, best: Point) -> tuple[PackedStudy, Point]:
-    """The study with its default priors, and their mode."""
-    centre, sd = default_priors(study, best)
-    packed = with_default_priors(study, centre, sd)
-    # A parameter that the fit drove to a limit starts again from within its prior.
-    tamed = np.where(packed.precision > 0, np.clip(best.free, centre - 2 * sd, centre + 2 * sd), best.free)
-    return packed, min(
-        (settle(packed, start, goal=1e-3) for start in (best.free, tamed)), key=lambda point: point.value
-    )
 
 
 def _check_size(chains: int, warmup: int, draws: int, unknowns: int) -> None:
@@ -107,7 +74,8 @@ def sample(
     """Draw from the posterior with NUTS, in parallel chains that start scattered around the best fit.
 
     It takes the options of `fit`, with `rtol` 1e-6 (1e-4 with process noise). A parameter without a prior
-    gets a weak one, which the summary prints.
+    gets a weak one, which the summary prints. Where the likelihood is by particles, the sampler is particle
+    marginal Metropolis-Hastings, whose target is the exact posterior.
 
     Args:
         hierarchical: parameters that differ between series but come from a common distribution, normal
@@ -115,10 +83,10 @@ def sample(
             `r_sd`; priors by those names apply to them.
         target_accept: the first to try; nearer to 1, the steps are smaller.
         mend: begin again with smaller steps after divergences, and run slowly mixing chains up to 4 times
-            as long, thinned to `draws`.
+            as long (8, by particles), thinned to `draws`.
         until_converged: double the draws, up to 64 times, until R-hat and the effective sizes are good.
     """
-    from jaxeco.estimation.sampler import mending, nuts
+    from jaxeco.estimation.sampler import mending, nuts, outset
 
     if chains < 1 or warmup < 1 or draws < 4 or not 0 < target_accept < 1 or not 1 <= max_tree_depth <= 20:
         raise ModelError(
@@ -136,19 +104,9 @@ def sample(
     _check_size(chains, warmup, draws, len(study.names))
     plan = nuts.Plan(warmup, draws, target_accept, max_tree_depth)
     with Watch(progress, time_limit) as watch:
-        compiling = in_background(nuts.prepare, plan, target.outline(study, groups, given), chains)
-        limit, watch.limit = watch.limit, watch.limit / 2  # The search must leave time to sample.
-        found = search(study, starts, optimizer, seed, watch)
-        was_cut_short, watch.timed_out, watch.limit = watch.timed_out, False, limit
-        watch.best = -np.inf
-        watch.begin("Compiling the sampler")
-        packed, mode = _posterior_mode(study, found.point)
-        explored = target.build_target(
-            packed, target.hyper_priors(packed, groups, given), list(groups.values()), mode
-        )
-        beginnings = np.array([_dispersed(explored, packed, rng) for _ in range(chains)])
-        wait(compile_ahead(lowered_opinions(study)))
-        compiling.result()
+        searching = outset.Searching(starts, optimizer, seed, watch)
+        begin = outset.by_particles if study.structure.particles else outset.by_gradients
+        found, explored, beginnings, information = begin(study, groups, given, chains, plan, searching, rng)
         run = mending.run_chains(plan, explored, beginnings, rng, watch, mend, until_converged)
         if (run.stats.lp < -1e99).any():
             raise FitError(
@@ -165,9 +123,9 @@ def sample(
             run.plan._asdict(),
             found.starts,
             found.reached,
-            evaluate(packed.replace(prior_weight=0.0), mode.free).information,
+            information,
             found.peaks,
-            was_cut_short or watch.timed_out,
+            searching.was_cut_short or watch.timed_out,
         )
         result = Posterior(study, record, seed)
         doubts = result._sampler_warnings()

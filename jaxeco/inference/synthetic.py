@@ -14,6 +14,7 @@ from jaxeco.counts.table import SINGLE_SERIES, Counts
 from jaxeco.estimation.levenberg_marquardt import evaluate
 from jaxeco.estimation.multistart import why_impossible
 from jaxeco.models.lookup import ModelLike, as_model
+from jaxeco.solve.chance.environment import Correlation
 from jaxeco.solve.checked_inputs import BySpecies, checked_times
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.simulate import simulate
@@ -72,6 +73,7 @@ def simulate_counts(
     observe: Sequence[str] | None = None,
     series: int = 1,
     process_noise: BySpecies | None = None,
+    correlation: Correlation | None = None,
     seed: int = 0,
 ) -> Counts:
     """Noisy counts of the `observe`d species (by default all), in one or more replicate series."""
@@ -81,12 +83,15 @@ def simulate_counts(
         checked_times(model, times),
         np.random.default_rng(seed),
     )
-    if process_noise is None:
+    if process_noise is None and correlation is None and not model.spec.draws:
         states = np.tile(_states(model, times), (series, 1, 1))
     else:
         seeds = rng.integers(2**31, size=series)
         states = np.stack(
-            [simulate(model, times, process_noise=process_noise, seed=one).values for one in seeds]
+            [
+                simulate(model, times, process_noise=process_noise, correlation=correlation, seed=one).values
+                for one in seeds
+            ]
         )
     columns = {
         name: families.draw(family, states[..., model.species.index(name)], size, rng)
@@ -111,6 +116,11 @@ def identifiability(
 ) -> Identifiability:
     """What counts at these times could determine, and how precisely, if the model's values were true."""
     model = as_model(model)
+    if model.spec.draws:
+        raise ModelError(
+            f"The draws of {model.name} add an uncertainty that this cannot foresee. Give model.skeleton() for "
+            "the best case, or fit counts from je.simulate_counts."
+        )
     design, times = _design(model, observe, noise, sigma, series), checked_times(model, times)
     states = _states(model, times)
     means = {name: np.tile(states[:, model.species.index(name)], series) for name in design}

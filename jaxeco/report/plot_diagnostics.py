@@ -9,7 +9,7 @@ from jaxeco.checks.predictive import PredictiveCheck
 from jaxeco.checks.residuals import Residuals
 from jaxeco.core.result import cell
 from jaxeco.estimation.bootstrap import Bootstrap
-from jaxeco.estimation.profiles import Profiles
+from jaxeco.estimation.profiles.result import Profiles
 from jaxeco.inference.compare import Comparison
 from jaxeco.inference.posterior import Posterior, Summary
 from jaxeco.report.canvas import colour, log_axis, paint, panels
@@ -103,14 +103,16 @@ def _profiles(profiles: Profiles) -> Figure:
     for axes, name in zip(all_axes, names, strict=True):
         one = profiles[name]
         axes.plot(one.values, one.deviance, ".-", color=colour(0))
+        if np.any(one.error):
+            axes.errorbar(one.values, one.deviance, one.error, fmt="none", color=colour(0), linewidth=1)
         axes.axhline(profiles.cutoff, color=colour(1), linestyle="--", linewidth=1)
-        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=one.is_lag and not np.any(one.values % 1)))
         if one.values.min() > 0 and one.values.max() > 30 * one.values.min():
             log_axis(axes, "x")
         axes.set(
             xlabel=cell(name)[:36],
             ylabel="deviance",
-            ylim=(min(-0.1, one.deviance.min()), 1.5 * profiles.cutoff),
+            ylim=(min(-0.1, (one.deviance - one.error).min()), None if one.is_lag else 1.5 * profiles.cutoff),
         )
     return _remark(figure, len(names), len(profiles.profiles), "parameters")
 

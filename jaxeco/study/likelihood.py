@@ -146,7 +146,7 @@ def log_prior(packed: PackedStudy, free: Free) -> Scalar:
 
 
 @jax.jit  # The descent and the Hessian then share one trace.
-def _prior_terms(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Free]:
+def prior_terms(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Free]:
     """The log prior, its gradient, and its Hessian's row sums: the diagonal, unless a prior is joint."""
     prior = jax.value_and_grad(partial(log_prior, packed))
     (log, gradient), (_, curvature) = jax.jvp(prior, (free,), (jnp.ones_like(free),))
@@ -216,7 +216,7 @@ def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curv
 
     totals, gradients, matrices = over_series(one, packed.rows, values)
     gradient, information = gather(packed.rows, free.size, gradients, matrices)
-    log, prior_gradient, curvature = _prior_terms(packed, free)
+    log, prior_gradient, curvature = prior_terms(packed, free)
     information = information * slopes * slopes[:, None] + jnp.diag(jnp.maximum(-curvature, 0))
     return -totals.sum() - log, -gradient * slopes - prior_gradient, information
 
@@ -249,7 +249,7 @@ def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
     if any(prior.event_shape for _, prior in packed.priors):
         hessian += jax.hessian(partial(log_prior, packed))(free)
     else:
-        hessian += jnp.diag(_prior_terms(packed, free)[2])
+        hessian += jnp.diag(prior_terms(packed, free)[2])
     return -(hessian + hessian.T) / 2
 
 

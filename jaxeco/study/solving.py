@@ -10,6 +10,7 @@ from jaxeco.core.arrays import Estimates
 from jaxeco.solve.solvers import STIFF
 from jaxeco.solve.stiffness import may_be_stiff, run_carefully
 from jaxeco.study.likelihood import lowered_terms, terms_at
+from jaxeco.study.particles.gaussian_check import lowered_check
 from jaxeco.study.study import Study
 
 _AGREEMENT = 0.1  # in log-likelihood, which can move an estimate by about as many standard errors
@@ -35,12 +36,13 @@ def turn_implicit_if_stiff(study: Study, values: Estimates, budget: int) -> bool
 
 
 def lowered_opinions(study: Study) -> Iterator[jax.stages.Lowered]:
-    """The programs of the two solves that `second_opinion` compares."""
+    """The programs of the two solves that `second_opinion` compares, and of the Gaussian filter's check."""
     packed = study.packed
     if _is_solved(study):
         careful = packed.settings.for_second_opinion(study.model.spec.uses_time)
         yield lowered_terms(packed.replace(settings=careful))
     yield lowered_terms(packed)
+    yield from lowered_check(study)
 
 
 def second_opinion(study: Study, values: Estimates, densities: Float[np.ndarray, "..."]) -> float:

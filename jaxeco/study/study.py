@@ -116,6 +116,11 @@ class Study:
             raise ModelError(
                 f"The lag {name} is {lags[name].max():g}, so a history of {history:g} is too short. Lengthen it."
             )
+        if held := self.held_lags:
+            self.notes.append(
+                f"A map's lag is a whole number of steps, so it is held. The profile of {listing(held)} "
+                "(fit.profile, --profile) refits at other values."
+            )
         self.model = self.model.with_memory(lags)
         self.series = tuple(
             dataclasses.replace(one, model=one.model.with_memory(lags)) for one in self.series
@@ -129,6 +134,17 @@ class Study:
     def size(self) -> int:
         """The number of counts."""
         return int((~np.isnan(self.packed.rows.counts)).sum())
+
+    @property
+    def held_lags(self) -> list[str]:
+        """The lags of a map that neither `fixed` nor equal bounds have pinned down."""
+        model, (low, high) = self.model, self.model.spec.limits
+        lags = (
+            name
+            for name in model.delays
+            if model.has_lags and name not in as_names(self.options.get("fixed"))
+        )
+        return [name for name in lags if low[model.index(name)] < high[model.index(name)]]
 
     @property
     def chooses_particles(self) -> bool:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxeco.checks.mixing import FEWEST_EFFECTIVE, has_mixed
 from jaxeco.core.errors import FitError
+from jaxeco.estimation.particle.chains import ParticleSampler
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.sampler.nuts import Plan, Positions, Sampler, Stats
 from jaxeco.estimation.sampler.straightening import straightened
@@ -14,7 +15,7 @@ from jaxeco.estimation.sampler.target import Target
 
 _SMALLER_STEPS = (0.95, 0.99)  # target acceptance rates to try in turn
 _TRIAL, _RETUNING = 400, 300  # draws that may show divergences early; iterations that tune a new step
-_LONGEST_THINNED, _LONGEST = 4, 64  # times the draws that were asked for
+_LONGEST_THINNED, _LONGEST_BY_PARTICLES, _LONGEST = 4, 8, 64  # times the draws that were asked for
 
 
 class Run(NamedTuple):
@@ -34,7 +35,7 @@ def _retuned(sampler: Sampler, first: Target, accept: float, rng: np.random.Gene
 
 
 def _thinned(
-    sampler: Sampler, draws: int, every: int
+    sampler: Sampler | ParticleSampler, draws: int, every: int
 ) -> tuple[Float[np.ndarray, "chains draws parameters"], Stats]:
     """Every so many draws, each marked with any mishap since the last."""
     positions, stats = sampler.drawn(draws * every)
@@ -74,13 +75,16 @@ def run_chains(
     until_converged: bool,
 ) -> Run:
     watch.begin("Sampling")
-    sampler, draws, notes = (
-        Sampler(plan, target, positions, rng.integers(2**31, size=len(positions))),
-        plan.draws,
-        [],
-    )
-    if mend:
-        sampler = _without_divergences(sampler, rng, watch)
+    sampler: Sampler | ParticleSampler
+    draws, notes = plan.draws, []
+    if target.packed.structure.particles:
+        sampler, thinnest = ParticleSampler(plan, target, positions, rng), _LONGEST_BY_PARTICLES
+    else:
+        sampler, thinnest = (
+            Sampler(plan, target, positions, rng.integers(2**31, size=len(positions))),
+            _LONGEST_THINNED,
+        )
+        sampler = _without_divergences(sampler, rng, watch) if mend else sampler
     sampler.run_to(draws, watch, draws)
     if sampler.draws < 4:
         raise FitError(
@@ -94,7 +98,7 @@ def run_chains(
     values, stats = _thinned(sampler, draws, 1)
     # Thinning keeps the number of draws that was asked for, and can only help if that is enough.
     can_thin = mend and len(positions) * draws >= 5 * FEWEST_EFFECTIVE
-    times, longest = 1, _LONGEST if until_converged else _LONGEST_THINNED if can_thin else 1
+    times, longest = 1, _LONGEST if until_converged else thinnest if can_thin else 1
     while times < longest and not has_mixed(values) and not watch.must_stop():
         watch.begin("Sampling on, since the chains have not mixed")
         sampler.run_to(2 * times * draws, watch, 2 * times * draws)

@@ -28,7 +28,7 @@ from jaxeco.compiling.jit import compiled
 from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.sampler.target import Target
-from jaxeco.solve.stochastic import Key
+from jaxeco.solve.chance.streams import Key
 
 _STRETCH = 20  # iterations between reports of progress, and chances to stop
 _MOST_DENSE = 120  # parameters; beyond it a warm-up cannot estimate a dense matrix, and whitening must do

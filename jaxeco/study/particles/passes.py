@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxeco.batch.workers import map_members
+from jaxeco.batch.workers import lowered_member, map_members
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.arrays import Draws, Estimates, Numbers, Scalar
 from jaxeco.solve.chance.runs import Position
@@ -98,5 +98,11 @@ def run_passes(packed: PackedStudy, draws: Draws, rng: np.random.Generator, deta
     """An independent pass at each draw of the parameters, on every core."""
     members = (draws, streams_from(rng, len(draws)))
     return map_members(
-        _detailed_pass if detailed else one_pass, packed.replace(priors=()), members, chunk=1, wide=True
+        _detailed_pass if detailed else one_pass, packed.replace(priors=()), members, chunk=1, swarm=True
     )
+
+
+def lowered_pass(packed: PackedStudy) -> jax.stages.Lowered:
+    """The program of `run_passes`, to be compiled ahead."""
+    members = (np.asarray(packed.centre)[None], np.zeros(1, np.uint64))
+    return lowered_member(one_pass, packed.replace(priors=()), members, swarm=True)

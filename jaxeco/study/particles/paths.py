@@ -71,6 +71,6 @@ def particle_paths(
         streams_from(rng, len(local[::PATHS_PER_PASS])),
     )
     paths = np.concatenate(
-        np.asarray(map_members(_paths, (packed, rows, model), members, chunk=1, wide=True))
+        np.asarray(map_members(_paths, (packed, rows, model), members, chunk=1, swarm=True))
     )
     return paths[: len(local), np.searchsorted(series.times, times + slack, side="right") - 1]

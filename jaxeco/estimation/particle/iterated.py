@@ -1,0 +1,85 @@
+"""Iterated filtering (IF2; Ionides et al. 2015): each particle has its own parameters, which wander a little
+at every census and are resampled with it. The wandering shrinks from pass to pass.
+
+A series resamples only the parameters that it uses, so that it does not thin out those of the others.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeco.batch.workers import map_members
+from jaxeco.core.arrays import Free, Numbers
+from jaxeco.estimation.progress import Watch
+from jaxeco.solve.chance.runs import Position
+from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal
+from jaxeco.study.packed import Local, PackedStudy, Rows, local_vector
+from jaxeco.study.particles.passes import streams_from
+from jaxeco.study.particles.swarm import Census, Swarm, censuses_of, children, weights_of
+from jaxeco.study.study import Study
+
+Cloud = Float[Numbers, "particles unknowns"]  # in free coordinates
+Owned = Float[Array, "particles own"]
+
+PASSES = 50
+_WIDEST, _NARROWEST = 0.6, 0.08  # how far a free coordinate wanders in the first and in the last pass
+_AVERAGED = 5  # last passes
+
+
+def _pass(packed: PackedStudy, member: tuple[Cloud, Free, Free, Stream]) -> Cloud:
+    """Each coordinate wanders by `at_start` before a series, and by `at_census` before each of its counts."""
+    cloud, at_start, at_census, stream = member
+
+    def through_series(cloud: Array, series: tuple[Rows, Stream]) -> tuple[Array, None]:
+        rows, stream = series
+        swarm, transform = (
+            Swarm(packed.structure, rows, packed.settings, branch(stream, 0)),
+            packed.transform.take(rows.positions),
+        )
+
+        def wandered(own: Owned, steps: Free, stream: Stream) -> tuple[Owned, Local]:
+            own = own + steps[rows.positions] * standard_normal(spread(stream, own.shape))
+            return own, jax.vmap(local_vector, (None, 0))(rows, transform.values(own))
+
+        def at_count(carry: tuple[Position, Owned], census: Census) -> tuple[tuple[Position, Owned], None]:
+            steps = at_census * ~jnp.isnan(census.counts).all()
+            own, local = wandered(carry[1], steps, branch(branch(stream, 1), census.number))
+            positions, states = swarm.advance(local, carry[0], census)
+            weights = weights_of(swarm.weigh(local, states, census).log.sum(0))[0]
+            return children((positions, own), swarm.parents(weights, census)), None
+
+        own, local = wandered(cloud[:, rows.positions], at_start, branch(stream, 2))
+        (_, own), _ = lax.scan(at_count, (swarm.begin(local), own), censuses_of(rows))
+        is_used = (rows.source == rows.base.size + np.arange(rows.positions.size)[:, None]).any(1)
+        return cloud.at[:, jnp.where(is_used, rows.positions, cloud.shape[1])].set(own, mode="drop"), None
+
+    streams = branch(stream, jnp.arange(len(packed.rows.times)))
+    return lax.scan(through_series, jnp.asarray(cloud), (packed.rows, streams))[0]
+
+
+def _unit_steps(study: Study) -> tuple[Free, Free]:
+    """The steps, before a series and before a census, with which each coordinate wanders by 1 in a pass."""
+    unknowns, censuses = study.unknowns, (~np.isnan(study.packed.rows.counts)).any(-1).sum(1)
+    uses = (unknowns.place[..., None] == np.arange(len(study.names))).any(1)
+    is_initial = unknowns.is_initial
+    return is_initial / np.sqrt(uses.sum(0)), ~is_initial / np.sqrt(np.maximum(censuses @ uses, 1))
+
+
+def iterate_filters(
+    study: Study, starts: Float[np.ndarray, "starts unknowns"], rng: np.random.Generator, watch: Watch
+) -> Float[np.ndarray, "starts unknowns"]:
+    """Where each start's cloud settles. Priors play no part."""
+    packed, centres = study.packed.replace(priors=()), [starts]
+    clouds = np.repeat(starts[:, None], packed.structure.particles, axis=1)
+    for done, size in enumerate(np.geomspace(_WIDEST, _NARROWEST, PASSES)):
+        if watch.must_stop():
+            break
+        steps = (np.tile(size * unit, (len(starts), 1)) for unit in _unit_steps(study))
+        clouds = np.asarray(
+            map_members(_pass, packed, (clouds, *steps, streams_from(rng, len(starts))), chunk=1, swarm=True)
+        )
+        centres.append(clouds.mean(1))
+        watch.advance((done + 1) / PASSES)
+    return np.mean(centres[-_AVERAGED:], axis=0)

@@ -1,0 +1,52 @@
+"""Profiles of a likelihood by particles, in steps long enough to stand out from its Monte Carlo error."""
+
+import numpy as np
+
+from jaxeco.core.arrays import Curvature, Free
+from jaxeco.estimation.profiles.result import Side
+from jaxeco.estimation.profiles.smooth import farthest
+from jaxeco.estimation.refits import highest_near
+from jaxeco.study.particles.estimate import MonteCarlo
+from jaxeco.study.study import Study
+
+_MOST_POINTS = 16
+
+
+def deviance_of(top: MonteCarlo, found: MonteCarlo) -> tuple[float, float]:
+    """Twice the drop, and its error."""
+    return 2 * (top - found), 2 * float(np.hypot(top.error, found.error))
+
+
+def noisy_side(
+    study: Study,
+    free: Free,
+    information: Curvature,
+    top: MonteCarlo,
+    i: int,
+    sign: int,
+    target: float,
+    rng: np.random.Generator,
+) -> Side:
+    """Follow one side until its deviance passes `target` by its own error."""
+    is_moving, root, far = np.arange(free.size) != i, np.sqrt(target), farthest(study, free, i, sign)
+    column = np.linalg.solve(information + 0.25 * np.eye(free.size), ~is_moving * 1.0)
+    ridge, step = column / column[i], min(0.6 * root * np.sqrt(column[i]), 1.0)
+    inside, reached, points = free, 0.0, []
+    for _ in range(_MOST_POINTS):
+        start = inside + sign * step * np.where(is_moving, np.clip(ridge, -1 / step, 1 / step), 1)
+        point, found = highest_near(study.packed, start, information, rng, is_moving)
+        deviance, error = deviance_of(top, found)
+        rise = np.sqrt(max(deviance - error, 0)) if np.isfinite(deviance + error) else np.inf
+        if rise > root and rise - reached > root:  # too long a step to interpolate in
+            step /= 2
+            continue
+        points.append((point[i], deviance, error))
+        if rise > root:
+            return Side(points, inside[i] + sign * step * (root - reached) / (rise - reached))
+        if sign * point[i] > far:
+            return Side(points, sign * np.inf)
+        if step > np.sqrt(column[i]):  # The last step shows the ridge's course better than the curvature.
+            ridge = (point - inside) / (sign * step)
+        step *= 2 if len(points) > 1 and rise < root / 2 else 1
+        inside, reached = point, rise
+    return Side(points, np.nan)

@@ -1,0 +1,119 @@
+"""A profile likelihood and its interval."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxeco.checks.prediction import tails
+from jaxeco.core.errors import ModelError, listing, unknown
+from jaxeco.core.result import Result, Table, table
+from jaxeco.study.transform import Transform
+
+
+class Side(NamedTuple):
+    points: list[tuple[float, float, float]]  # going outwards: the free coordinate, the deviance, its error
+    end: float  # of the interval
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`deviance` is twice the drop in log-likelihood at each of `values`.
+
+    An end of `interval` is the parameter's own limit where the profile stays under the cutoff (`open`
+    says which), and NaN where it could not be followed. By particles, `error` is each deviance's Monte Carlo
+    error, and the interval reaches to where the deviance passes the cutoff by that much.
+    """
+
+    estimate: float
+    values: Float[np.ndarray, " points"]
+    deviance: Float[np.ndarray, " points"]
+    interval: tuple[float, float]
+    open: tuple[bool, bool]
+    error: float | Float[np.ndarray, " points"] = 0.0
+    is_lag: bool = False  # of a map, and so in whole steps
+
+    @property
+    def has_better(self) -> bool:
+        """Whether it found a value that is clearly better than the estimate."""
+        return bool((self.deviance + 3 * self.error).min() < -0.1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profiles(Result):
+    """Profile likelihoods by name."""
+
+    profiles: dict[str, Profile]
+    level: float
+    cutoff: float
+
+    def __getitem__(self, name: str) -> Profile:
+        if name not in self.profiles:
+            raise ModelError(unknown("profile", name, self.profiles))
+        return self.profiles[name]
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        return {name: one.interval for name, one in self.profiles.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        messages = []
+        if better := [name for name, one in self.profiles.items() if one.has_better and not one.is_lag]:
+            messages.append(
+                f"The profile of {listing(better)} found a better optimum than the fit. Fit again with "
+                "more starts."
+            )
+        for name, one in self.profiles.items():
+            if one.has_better and one.is_lag:
+                best = one.values[one.deviance.argmin()]
+                messages.append(
+                    f"The lag {name} fits better at {best:g} than at {one.estimate:g}, by "
+                    f"{-one.deviance.min() / 2:.1f} in log-likelihood. Fit again with that value."
+                )
+        if lost := [name for name, one in self.profiles.items() if np.isnan(one.interval).any()]:
+            messages.append(
+                f"The profile of {listing(lost)} could not be followed to its end, since solves or refits "
+                "failed."
+            )
+        return messages
+
+    def to_dict(self) -> dict[str, Any]:
+        profiles = {name: vars(one) for name, one in self.profiles.items()}
+        return {"level": self.level, "cutoff": self.cutoff, "profiles": profiles, "warnings": self.warnings}
+
+    def summary_rows(self) -> Table:
+        words = {(True, True): "open at both ends", (True, False): "open below", (False, True): "open above"}
+        rows = [
+            [name, one.estimate, *one.interval, words.get(one.open, "")]
+            for name, one in self.profiles.items()
+        ]
+        return ["parameter", "estimate", *(f"{100 * tail:g}%" for tail in tails(self.level)), ""], rows
+
+    def __str__(self) -> str:
+        lines = ["Profile likelihood intervals", table(*self.summary_rows(), digits=5)]
+        for name, one in self.profiles.items():
+            if one.is_lag:
+                columns = [one.values, one.deviance, *[one.error] * bool(np.any(one.error))]
+                header = [name, "deviance", "Monte Carlo error"][: len(columns)]
+                lines += ["", table(header, np.column_stack(columns).round(2).tolist())]
+        if any(np.any(one.error) for one in self.profiles.values()):
+            lines.append("The intervals are widened by the Monte Carlo error of the likelihood.")
+        return "\n".join([*lines, *self.warnings])
+
+
+def profile_from_sides(own: Transform, estimate: float, below: Side, above: Side) -> Profile:
+    """A profile from its two sides, all in the parameter's free coordinate."""
+    ends = np.array([below.end, above.end])
+    centre = (estimate, 0.0, 0.0)
+    positions, deviance, error = np.array([*below.points[::-1], centre, *above.points]).T
+    interval = np.where(np.isinf(ends), [own.low, own.high], own.values(np.where(np.isinf(ends), 0, ends)))
+    return Profile(
+        float(own.values(estimate)),
+        np.asarray(own.values(positions)),
+        deviance,
+        tuple(interval.tolist()),
+        tuple(np.isinf(ends).tolist()),
+        error if error.any() else 0.0,
+    )

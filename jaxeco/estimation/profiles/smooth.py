@@ -1,0 +1,73 @@
+"""Profiles of a likelihood with a gradient, in steps that its curvature sizes."""
+
+from collections.abc import Generator, Sequence
+
+import numpy as np
+
+from jaxeco.core.arrays import Free
+from jaxeco.estimation.levenberg_marquardt import FLAT, descend, evaluate
+from jaxeco.estimation.profiles.result import Side
+from jaxeco.estimation.routes import Point, Route, direct_route
+from jaxeco.study.study import Study
+
+_REACH = np.log(1e4)  # how far past the estimate and the guess a profile goes before it is called open
+_MOST_POINTS = 80
+
+_Walk = Generator[Route, Point, Side]  # It hands out each refit that it needs, and is sent the result.
+
+
+def farthest(study: Study, free: Free, i: int, sign: int) -> float:
+    """How far one side of a profile goes, as `sign` times the free coordinate."""
+    transform = study.packed.transform
+    guess = transform.free(study.unknowns.guess)[i]
+    return float(max(sign * free[i], sign * guess) + (1e3 if transform.is_real[i] else _REACH))
+
+
+def _walk(study: Study, best: Point, i: int, sign: int, target: float) -> _Walk:
+    """Follow one side of a profile until its deviance reaches `target`."""
+    moving, root, far = np.arange(best.free.size) != i, np.sqrt(target), farthest(study, best.free, i, sign)
+    inside, height, points, limit = best, 0.0, [], np.inf
+    for _ in range(_MOST_POINTS):
+        column = np.linalg.solve(inside.information + FLAT * np.eye(moving.size), ~moving * 1.0)
+        longest = 0.5 + abs(inside.free[i] - best.free[i]) / 2
+        step = float(min(np.sqrt(column[i]) * min(0.3 * root, 1.05 * (root - height) + 0.02), longest, limit))
+        start = inside.free + sign * step * np.clip(column / column[i], -2 / step, 2 / step)
+        start[i] = inside.free[i] + sign * step
+        point = yield direct_route(start, 100, 1e-5, moving)
+        deviance = 2 * float(point.value - best.value)
+        reached = np.sqrt(max(deviance, 0))
+        # A crossing counts only when it is made in a small step, by a refit that converged.
+        if not np.isfinite(deviance) or (
+            reached > root and (reached - height > 0.35 * root or point.gain > 0.02)
+        ):
+            if step > 1e-6:
+                limit = step / 3
+                continue
+            if not np.isfinite(deviance) or point.gain > 0.02:
+                break
+        points.append((start[i], deviance, 0.0))
+        if reached > root:
+            return Side(points, inside.free[i] + sign * step * (root - height) / (reached - height))
+        if sign * start[i] > far:
+            return Side(points, sign * np.inf)
+        inside, height, limit = point, reached, 2 * limit
+    return Side(points, np.nan)
+
+
+def _side_by_side(study: Study, walks: Sequence[_Walk]) -> list[Side]:
+    """Take the next step of every walk in one batch, until all have ended."""
+    routes, sides = {i: next(walk) for i, walk in enumerate(walks)}, {}
+    while routes:
+        for i, point in zip(list(routes), descend(study.packed, list(routes.values())), strict=True):
+            try:
+                routes[i] = walks[i].send(point)
+            except StopIteration as ended:
+                sides[i] = ended.value
+                del routes[i]
+    return [sides[i] for i in range(len(walks))]
+
+
+def smooth_sides(study: Study, free: Free, chosen: Sequence[int], target: float) -> list[Side]:
+    """The lower and then the upper side of each chosen unknown."""
+    best = evaluate(study.packed, free)
+    return _side_by_side(study, [_walk(study, best, i, sign, target) for i in chosen for sign in (-1, 1)])
