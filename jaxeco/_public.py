@@ -1,7 +1,7 @@
 """Every public name and its home. `jaxeco` imports each on first use, which keeps start-up short."""
 
 # ruff: noqa: F401
-from jaxeco import models
+from jaxeco import models, random
 from jaxeco.analysis.bifurcations.diagram import bifurcations
 from jaxeco.analysis.coexistence.invasion import invasion
 from jaxeco.analysis.equilibria.feasible import equilibria
@@ -18,7 +18,6 @@ from jaxeco.analysis.two_parameters.plane import bifurcation_curves
 from jaxeco.batch.risk import extinction_risk
 from jaxeco.batch.runs import simulate_batch
 from jaxeco.batch.sweeps import load_sweep, sweep
-from jaxeco.core import random
 from jaxeco.core.errors import DataError, FitError, JaxecoError, JaxecoWarning, ModelError, SolveError
 from jaxeco.core.events import Event
 from jaxeco.core.kinds import DDE, ODE, Map

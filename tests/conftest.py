@@ -9,12 +9,14 @@ from scipy import stats
 
 import jaxeco
 from jaxeco.cli.app import main
+from jaxeco.compiling import jit
 from jaxeco.core import runtime
 
 # Compiling is most of the suite's time, and JAX 0.10 can be told to do it quickly rather than well.
 _QUICK = " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 if metadata.version("jaxlib").startswith("0.10.") and _QUICK not in os.environ.get("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
+    jit.FOR_SWARMS |= {"xla_backend_optimization_level": 2}  # Particles take longer to run than to compile.
 os.environ.setdefault("JAXECO_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
 runtime.cache_compiled_code()
 

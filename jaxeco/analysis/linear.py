@@ -122,7 +122,20 @@ def initial_scale(model: Model) -> SpeciesSizes:
 
 
 def delays_of(model: Model, vectors: Vectors) -> Float[np.ndarray, "*rows delays"]:
-    return np.asarray(vectors)[..., [model.index(name) for name in model.delays]]
+    """In time, or for a map in steps."""
+    delays = np.asarray(vectors)[..., [model.index(name) for name in model.delays]]
+    return delays if model.step_length is None else np.round(delays / model.step_length)
+
+
+def companions(jacobians: Jacobians, lags: Delays) -> Float[np.ndarray, "rows size size"]:
+    """The Jacobians of a map whose whole state is the present and each step back to its longest lag."""
+    count, size, depth = len(jacobians), jacobians.shape[-1], int(np.max(lags, initial=0)) + 1
+    is_read = np.pad(np.broadcast_to(lags, (count, lags.shape[-1])), ((0, 0), (1, 0)))[
+        ..., None
+    ] == np.arange(depth)
+    matrices = np.tile(np.eye(depth * size, k=-size), (count, 1, 1))
+    matrices[:, :size] = np.einsum("plk,plij->pikj", is_read, jacobians).reshape(count, size, -1)
+    return matrices
 
 
 def jacobians_at(

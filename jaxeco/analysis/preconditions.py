@@ -8,6 +8,8 @@ from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers, is_traced
 from jaxeco.solve.checked_inputs import checked_model
 
+UNFOLD = "Make each lagged abundance a species of its own, which takes the next younger one at each step."
+
 
 def undriven(model: Model, lacks: str) -> Model:
     """The model, refused if events or changing covariates act on it."""
@@ -46,6 +48,8 @@ def repeating(model: Model, lacks: str = "equilibria") -> Model:
     """The model with its numbers in NumPy, refused unless it is seasonal or nothing depends on the time."""
     if checked_model(model).period is None:
         return concrete(unforced(model, lacks))
+    if model.has_lags:
+        raise ModelError(f"The annual cycles of a map with lags are not solved for. {UNFOLD}")
     return folded(concrete(model))
 
 

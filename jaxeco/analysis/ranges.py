@@ -57,6 +57,11 @@ class Axis(NamedTuple):
             raise ModelError(
                 f"{name} is an initial value, on which no equilibrium depends. Vary a parameter."
             )
+        if model.has_lags and name in model.delays:
+            raise ModelError(
+                f"The lag {name} is a whole number of steps, so it cannot vary smoothly. Analyse "
+                f"model.replace({name}=...) for each value."
+            )
         ends = interval(name, span)
         model.check_limits(np.array([slot, slot]), np.array(ends))
         return cls(name, slot, *ends)

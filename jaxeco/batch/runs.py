@@ -146,7 +146,7 @@ def _layout(shared: Common, count: int, chunk_size: int | None = None) -> tuple[
     numbers = len(model.species) * len(times) + len(model.names)
     if on_cpu():
         in_step = noise is None and not settings.by_diffrax and (is_smooth(model) or model.step_length)
-        in_step = in_step or (model.spec.draws and model.step_length)
+        in_step = in_step or bool(model.spec.draws and model.step_length)
         return _CPU_WIDTH if in_step else 1, chunk_size or int(np.clip(_CPU_NUMBERS // numbers, 1, 2048))
     numbers += 6 * len(model.species) * settings.history_size * bool(model.delays)
     fitting = chunk_size or min(gpu_width(count), 2**18, max(1, _GPU_NUMBERS // numbers))

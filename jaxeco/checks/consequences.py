@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.checks.prediction import tails
 from jaxeco.core.errors import warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, Table, table
+from jaxeco.core.result import Table, table
 
 if TYPE_CHECKING:
     from jaxeco.analysis.coexistence.rest import Rest
@@ -19,7 +20,7 @@ _TOO_MANY = "With over 6 species, only equilibria are examined. All may also per
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Outlook(Result):
+class Outlook(Finding):
     """Coexistence over draws of the parameters. In a `seasonal` model, read annual cycle for equilibrium.
 
     Attributes:
@@ -89,10 +90,10 @@ class Outlook(Result):
         ]
         return header, rows
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         return dict(vars(self))
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         when = " at the start of the year" * self.seasonal
         title = f"Probabilities, and medians{when} with {self.level:.0%} intervals, from {self.draws} draws:"
         return "\n".join([*self.findings, title, table(*self.summary_rows(), digits=3), *self.notes])
@@ -124,6 +125,7 @@ def _share(verdicts: Sequence[bool | None]) -> float:
     return sum(map(bool, verdicts)) / len(verdicts)
 
 
+@on_skeleton
 def outlook(model: Model, vectors: Float[np.ndarray, "draws numbers"], level: float) -> Outlook:
     from jaxeco.analysis.coexistence.permanence import can_invade, permanence, persists
     from jaxeco.analysis.coexistence.residents import Residents

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.checks.prediction import tails
-from jaxeco.core.errors import warn_of
+from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, table
+from jaxeco.core.result import table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TippingPoint(Result):
+class TippingPoint(Finding):
     """For each draw, the nearest value of a parameter at which coexistence gains or loses stability.
 
     `values` is NaN where there is none within `span`, and `distances` is `values` minus the draw's own.
@@ -36,7 +37,7 @@ class TippingPoint(Result):
         low, high = tails(self.level)
         return np.nanquantile(draws, [low, 0.5, high]).tolist() if self.found else [np.nan] * 3
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         kinds, counts = np.unique(self.kinds[self.kinds != ""], return_counts=True)
         shares = dict(zip(kinds.tolist(), (counts / len(self.kinds)).tolist(), strict=True))
         bands = {"value": self._band(self.values), "distance": self._band(self.distances)}
@@ -49,7 +50,7 @@ class TippingPoint(Result):
             "notes": self.notes,
         }
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         summary = self.to_dict()
         kinds = ", ".join(f"{kind} {share:.0%}" for kind, share in summary["kinds"].items())
         title = (
@@ -65,6 +66,7 @@ class TippingPoint(Result):
         return "\n".join([title + listed, *self.notes])
 
 
+@on_skeleton
 def tipping_point(
     model: Model,
     vectors: Float[np.ndarray, "draws numbers"],
@@ -74,6 +76,8 @@ def tipping_point(
     cycles: bool,
 ) -> TippingPoint:
     notes: list[str] = []
+    if cycles and model.has_lags:
+        raise ModelError("The cycles of a map with lags are not followed. Leave out cycles=True.")
     if cycles or model.period is not None:
         from jaxeco.analysis.bifurcations.cycle_boundary import cycle_boundary
 

@@ -11,6 +11,7 @@ from jaxeco.compiling.traces import remembered
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for blocks, and slower for single runs
+FOR_SWARMS: dict[str, int] = {**_WIDE_VECTORS}
 
 
 @cache
@@ -35,7 +36,7 @@ def compiled(
     `light` is for work that takes less time to do slowly than to optimise, and `wide` for blocks of runs.
     A `swarm` of particles is wide too, and is worth the newer generator, whose code is half as fast again.
     """
-    wanted = _WIDE_VECTORS if swarm else _OLDER_GENERATOR | (_WIDE_VECTORS if wide else {})
+    wanted = FOR_SWARMS if swarm else _OLDER_GENERATOR | (_WIDE_VECTORS if wide else {})
     wanted = wanted | (_UNOPTIMISED if light else {})
     on_cpu = jax.default_backend() == "cpu"
     options = {option: value for option, value in wanted.items() if on_cpu and _is_offered(option, value)}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.analysis.skeleton import marked
 from jaxeco.checks import consequences, prediction, predictive, tipping
 from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.residuals import Residuals, residuals_of
@@ -297,7 +298,8 @@ class InferenceResult(Result):
 
         model, vectors = self._ensemble(series, change, draws, seed)
         centre = np.median(vectors, axis=0) if change else model.vector
-        return bifurcation_curves(model.with_vector(centre), ranges).with_draws(vectors)
+        curves = bifurcation_curves(model.with_vector(centre), ranges).with_draws(vectors)
+        return marked(curves) if model.spec.draws else curves
 
     def save(self, path: FilePath, *, overwrite: bool = True) -> None:
         """Write a netCDF file that `je.load`, xarray and ArviZ open."""

@@ -284,7 +284,8 @@ def compare(*results: Results, method: str | None = None, horizon: int = 1, orig
         if not result.converged
     ]
     messages += [
-        f"The Gaussian filter is a poor approximation for {name}, so its score may be wrong. Fit it with particles=True."
+        f"The Gaussian filter is a poor approximation for {name}, so its score may be wrong. "
+        "Fit it with particles=True."
         for name, result in named.items()
         if result._gaussian_check and result._gaussian_check.is_poor
     ]

@@ -118,8 +118,8 @@ def identifiability(
     model = as_model(model)
     if model.spec.draws:
         raise ModelError(
-            f"The draws of {model.name} add an uncertainty that this cannot foresee. Give model.skeleton() for "
-            "the best case, or fit counts from je.simulate_counts."
+            f"The draws of {model.name} add an uncertainty that this cannot foresee. Give model.skeleton() "
+            "for the best case, or fit counts from je.simulate_counts."
         )
     design, times = _design(model, observe, noise, sigma, series), checked_times(model, times)
     states = _states(model, times)

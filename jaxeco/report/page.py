@@ -157,6 +157,7 @@ def _stability(result: InferenceResult) -> str:
         lead = " ".join([f"Series {series}:" * bool(varying), *outlook.findings]).strip()
         parts.append(_paragraphs([lead]) + _table(*outlook.summary_rows(), digits=3))
     remark = "Probabilities, and medians with 90% intervals, over 200 draws of the parameters."
+    remark += " They are of the deterministic skeleton." * bool(result.model.spec.draws)
     return "".join(parts) + _paragraphs(
         [remark + " Only the first 4 series are shown." * (bool(varying) and len(result.models) > 4)], "small"
     )

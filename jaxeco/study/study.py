@@ -114,7 +114,8 @@ class Study:
         lags = {name: self.unknowns.base[:, self.model.index(name)] for name in self.model.delays}
         for name in (name for name, values in lags.items() if history is not None and values.max() > history):
             raise ModelError(
-                f"The lag {name} is {lags[name].max():g}, so a history of {history:g} is too short. Lengthen it."
+                f"The lag {name} is {lags[name].max():g}, so a history of {history:g} is too short. "
+                "Lengthen it."
             )
         if held := self.held_lags:
             self.notes.append(
@@ -235,12 +236,14 @@ def _particles(model: Model, noisy: Sequence[str], given: int | bool | None) -> 
         return FIRST_PARTICLES * is_needed
     if not (model.spec.draws or noisy):
         raise ModelError(
-            f"Nothing in {model.name} is random, so every particle would be the same. Add process_noise=True, "
-            "or leave particles out."
+            f"Nothing in {model.name} is random, so every particle would be the same. Add "
+            "process_noise=True, or leave particles out."
         )
     if given is not True and not (isinstance(given, int | np.integer) and 10 <= given <= _MOST_PARTICLES):
         raise ModelError(
-            f"particles must be a whole number from 10 to {_MOST_PARTICLES:,}, or True to have it chosen, not "
-            f"{given!r}." + " To leave out the model's draws, give model.skeleton()." * bool(model.spec.draws)
+            f"particles must be a whole number from 10 to {_MOST_PARTICLES:,}, or True to have it chosen, "
+            f"not {given!r}."
+            + " To leave out the model's draws, give model.skeleton()."
+            * bool(model.spec.draws)
         )
     return FIRST_PARTICLES if given is True else int(given)

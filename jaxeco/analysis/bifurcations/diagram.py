@@ -23,13 +23,14 @@ from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.analysis.ranges import Axis, check_period_along
 from jaxeco.analysis.seasons.search import AnnualSearch
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, table
+from jaxeco.core.result import table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagram(Result):
+class Diagram(Finding):
     """A bifurcation diagram: `points` in order of the parameter, and the `branches` that they lie on.
 
     Those are of equilibria, or of a seasonal model's annual cycles at the start of the year. Cycles are
@@ -52,6 +53,10 @@ class Diagram(Result):
     @cached_property
     def _finished(self) -> tuple[CycleAtlas, list[str]]:
         atlas, model = self._begun, self.model
+        if model.has_lags:
+            return atlas, [
+                "The cycles of a map with lags are not followed. Those that runs reach are in .cycles."
+            ]
         atlas.follow_waiting()
         if len(model.species) > 1 or model.delays or model.step_length:
             atlas.follow_simulated(self._runs)
@@ -110,7 +115,7 @@ class Diagram(Result):
                 f"A cycle at {self.parameter} = {value:g} cannot be solved for: {error}."
             ) from None
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         return {
             "model": self.model.name,
             "species": self.model.species,
@@ -151,7 +156,7 @@ class Diagram(Result):
         )
         return lines + (["", cycle_points_table(self.parameter, points)] if points else [])
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         title = f"{self.model.name} for {self.parameter} from {self.span[0]:g} to {self.span[1]:g}"
         title += ": annual cycles, at the start of the year" * bool(self.model.period)
         points = points_table(self.parameter, self.points) if self.points else "No special point."
@@ -166,6 +171,7 @@ class Diagram(Result):
         return "\n".join([title, points, "", branches, *self._cycles_text(), *self.notes, *self.cycle_notes])
 
 
+@on_skeleton
 def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Diagram:
     """Follow every feasible branch of equilibria and of cycles as `parameter`, or a delay, goes over `span`.
 

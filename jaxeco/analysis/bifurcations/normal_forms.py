@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxeco.analysis.equilibria.newton import sizes_of
-from jaxeco.analysis.equilibria.spectra import characteristic
 from jaxeco.analysis.linear import FLOOR, delays_of, linearise, present_in
 from jaxeco.core.arrays import SpeciesSizes
 from jaxeco.core.model import Model
@@ -38,13 +37,18 @@ class _Expansion:
         found = linearise(self.model, self.model.vector, points).jacobians
         return found[:, :, self.present][..., self.present] * self.sizes / self.sizes[:, None]
 
+    def echoes(self, root: complex) -> Inexact[np.ndarray, " lags"]:
+        """How large a mode with this root was at each delay, against now."""
+        lags = np.append(0, self.delays)
+        return np.exp(-root * lags) if self.model.step_length is None else np.asarray(root) ** -lags
+
     def matrix(self, root: complex) -> Inexact[np.ndarray, "present present"]:
-        return characteristic(self.centre, self.delays[None], np.array([[root]]))[0, 0]
+        return root * np.eye(self.sizes.size) - np.tensordot(self.echoes(root), self.centre[0], 1)
 
     def with_past(
         self, vector: Inexact[np.ndarray, " present"], root: complex
     ) -> Inexact[np.ndarray, "lags present"]:
-        return np.exp(-root * np.append(0, self.delays))[:, None] * vector
+        return self.echoes(root)[:, None] * vector
 
     def change(
         self, direction: Float[np.ndarray, "lags present"], weights: Float[np.ndarray, " points"]
@@ -70,7 +74,8 @@ def criticality(
         right = (right / right[np.abs(right).argmax()]).real
         right = right / np.linalg.norm(right)
     mode = around.with_past(right, root)
-    left = left / (left @ (right + _times(around.centre[0], np.append(0, around.delays)[:, None] * mode)))
+    delayed = _times(around.centre[0], np.append(0, around.delays)[:, None] * mode)
+    left = left / (left @ (right + delayed / (root if is_map else 1)))
     a, b = mode.real, mode.imag
     once = around.change(a, _FIRST) + 1j * around.change(b, _FIRST)
     mixed = (around.change(a + b, _SECOND) - around.change(a - b, _SECOND)) / 4

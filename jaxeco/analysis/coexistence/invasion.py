@@ -13,6 +13,7 @@ from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.linear import names_of
 from jaxeco.analysis.long_run.unbounded import growth_text
 from jaxeco.analysis.preconditions import repeating
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.arrays import SpeciesMask
 from jaxeco.core.errors import ModelError, listing, warn_of
 from jaxeco.core.model import Model
@@ -91,7 +92,7 @@ class Resident(Result):
         return f"{self.label} ({self.kind}): {self._rates_text}"
 
 
-class Invasion(Result, list[Resident]):
+class Invasion(Finding, list[Resident]):
     """A list of the attractors that lack a species, those with fewest species first.
 
     Attributes:
@@ -118,11 +119,11 @@ class Invasion(Result, list[Resident]):
             return _CAUSES[found.cause].format("; ".join(growth_text(*one) for one in growth.items()))
         return _CAUSES[found.cause].format(" and ".join(f"{i} ({self[i].label})" for i in found.culprits))
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         told = {name: getattr(self, name) for name in ("graph", "permanent", "verdict", "notes")}
         return {"model": self.model.name, "attractors": [one.to_dict() for one in self], **told}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         def targets(start: int) -> str:
             return ", ".join("all" if b is None else str(b) for a, b in self.graph if a == start)
 
@@ -144,6 +145,7 @@ def _exceptions(model: Model, repellers: list[Community]) -> list[str]:
     ]
 
 
+@on_skeleton
 def invasion(model: Model) -> Invasion:
     """Every attractor that lacks a species, the rate at which each absent one grows there when rare, and what
     follows for permanence. It takes ODEs, delay equations and maps, seasonal or not, with up to 6 species.

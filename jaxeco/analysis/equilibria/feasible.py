@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.analysis.equilibria import newton, root_search
-from jaxeco.analysis.equilibria.point import Equilibrium, roots_text
+from jaxeco.analysis.equilibria.point import Equilibrium, roots_text, roots_title
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.linear import initial_scale, present_in
 from jaxeco.analysis.preconditions import concrete, repeating, unforced
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.errors import JaxecoWarning, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell, table
 
 if TYPE_CHECKING:
     from jaxeco.analysis.periodic.cycle import PeriodicOrbit
@@ -26,17 +27,17 @@ Steady = TypeVar("Steady", bound="Equilibrium | PeriodicOrbit")
 _CROWD = 12
 
 
-class Equilibria(Result, list[Equilibrium]):
+class Equilibria(Finding, list[Equilibrium]):
     """A list of equilibria, those with fewest species first."""
 
     def __init__(self, model: Model, found: list[Equilibrium]) -> None:
         list.__init__(self, found)
         self.model = model
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         return {"model": self.model.name, "equilibria": [point.to_dict() for point in self]}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         model = self.model
         if not self:
             return f"No feasible equilibrium of {model.name} was found."
@@ -45,7 +46,7 @@ class Equilibria(Result, list[Equilibrium]):
             *model.species,
             "stability",
             "kind",
-            "rightmost roots" if model.delays else "eigenvalues",
+            roots_title(model),
         ]
         rows = [
             [
@@ -75,6 +76,7 @@ def _dimension(model: Model, state: Float[np.ndarray, " species"], freedom: int)
     return int(freedom) if newton.freedom(model, model.vector, moved, scale).any() else 0
 
 
+@on_skeleton
 def equilibria(model: Model) -> "Equilibria | AnnualCycles":
     """All equilibria at which no abundance is negative, for up to 10 species that can each be absent.
 

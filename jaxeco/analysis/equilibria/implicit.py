@@ -13,6 +13,7 @@ from jaxeco.analysis.equilibria.point import Equilibrium
 from jaxeco.analysis.equilibria.spectra import spectrum_of
 from jaxeco.analysis.linear import FLOOR, TRACE, unsigned
 from jaxeco.analysis.preconditions import unforced
+from jaxeco.analysis.skeleton import on_skeleton
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Numbers, NumbersLike, Scalar, ScalarLike, State
 from jaxeco.core.errors import ModelError, SolveError, listing, unknown
 from jaxeco.core.model import Model
@@ -76,11 +77,13 @@ def _root(model: Model, guess: State) -> tuple[State, Flag]:
 
 
 def _delay_root(
-    jacobians: Float[Numbers, "*rows lags species species"], delays: Float[Numbers, "*rows delays"]
+    is_map: bool,
+    jacobians: Float[Numbers, "*rows lags species species"],
+    delays: Float[Numbers, "*rows delays"],
 ) -> Complex[np.ndarray, "*rows"]:
     jacobians, delays = np.asarray(jacobians), np.asarray(delays)
     flat = np.nan_to_num(jacobians.reshape(-1, *jacobians.shape[-3:]), posinf=0, neginf=0)
-    roots = spectrum_of(flat, np.nan_to_num(delays).reshape(len(flat), -1), False).roots
+    roots = spectrum_of(flat, np.nan_to_num(delays).reshape(len(flat), -1), is_map).roots
     return roots[:, 0].reshape(delays.shape[:-1])
 
 
@@ -90,7 +93,9 @@ def _leading(
 ) -> Complex[Array, ""]:
     if delays.size:  # How finely the past must be resolved depends on the numbers, so NumPy does it.
         shape = jax.ShapeDtypeStruct((), np.complex128)
-        return jax.pure_callback(_delay_root, shape, jacobians, delays, vmap_method="broadcast_all")
+        return jax.pure_callback(
+            partial(_delay_root, is_map), shape, jacobians, delays, vmap_method="broadcast_all"
+        )
     roots = jnp.linalg.eigvals(jacobians[0])
     root = roots[jnp.argmax(jnp.abs(roots) if is_map else roots.real)]
     return lax.complex(root.real, jnp.abs(root.imag))
@@ -109,7 +114,8 @@ def _leading_jvp(
         jacobians: Float[Array, "lags species species"],
         delays: Float[Numbers, " delays"],
     ) -> Complex[Array, "species species"]:
-        weights = jnp.exp(-root * jnp.append(0.0, delays))
+        rate = jnp.log(root) if is_map and delays.size else root
+        weights = jnp.exp(-rate * jnp.append(0.0, delays))
         return root * np.eye(count) - (weights[:, None, None] * jacobians).sum(0)
 
     # Bordering makes the singular matrix regular, and its inverse then holds both null vectors.
@@ -131,7 +137,10 @@ def find(model: Model, guess: State) -> tuple[State, Complex[Array, ""], Flag]:
     points = jnp.tile(jnp.where(unsigned(model) & (state == 0), FLOOR, state), (1 + len(model.delays), 1))
     jacobians = jax.jacfwd(lambda z: model.evaluate(0.0, z[0], z[1:]))(points).swapaxes(0, 1)
     jacobians = jnp.where((jnp.abs(jacobians) < TRACE) & (state == 0)[:, None], 0, jacobians)
-    leading = _leading(model.step_length is not None, jacobians * sizes / sizes[:, None], model.delay_values)
+    delays = (
+        model.delay_values if model.step_length is None else jnp.round(model.delay_values / model.step_length)
+    )
+    leading = _leading(model.step_length is not None, jacobians * sizes / sizes[:, None], delays)
     return jnp.where(ok, state, jnp.nan), jnp.where(ok, leading, jnp.nan), ok
 
 
@@ -154,6 +163,7 @@ def state_vector(model: Model, given: StateLike) -> State:
     return state
 
 
+@on_skeleton
 def equilibrium(model: Model, guess: StateLike | None = None) -> Equilibrium:
     """The equilibrium that Newton's method reaches from `guess` (by default the initial state).
 

@@ -12,18 +12,19 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxeco.analysis.equilibria import conditions
 from jaxeco.analysis.equilibria.spectra import Spectrum, growth_of, spectrum_of
 from jaxeco.analysis.linear import Jacobians, delays_of, jacobians_at, names_of, present_in
+from jaxeco.analysis.skeleton import Finding
 from jaxeco.core.arrays import Numbers
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell, table
 
 _ROOTS_KEPT, _SPECIES_SHOWN = 6, 8
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Equilibrium(Result):
+class Equilibrium(Finding):
     """An equilibrium, or a map's fixed point.
 
     `state`, `values`, `leading_eigenvalue`, `growth` and `ok` also work inside JAX transforms.
@@ -96,7 +97,9 @@ class Equilibrium(Result):
         roots = self._spectrum.roots[0]
         roots = roots[~np.isnan(roots)]
         if self.model.delays:
-            roots = roots[: max(len(self.model.species), _ROOTS_KEPT, (roots.real > 0).sum() + 2)]
+            roots = roots[
+                : max(len(self.model.species), _ROOTS_KEPT, (growth_of(roots, self._is_map) > 0).sum() + 2)
+            ]
             roots = np.append(roots, roots[-1].conj()) if roots[-1].imag > 0 else roots
         if self._is_map:
             return roots
@@ -150,13 +153,13 @@ class Equilibrium(Result):
         rough = "The rates have no derivative here; the eigenvalues are those that one rare species meets."
         return [family] * bool(self.continuum) + [rough] * (not self._linear[1][0])
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         names = ("state", "stability", "description", "continuum", "eigenvalues", "growth", "invasion_rates")
         more = ("jacobian", "lagged_jacobians", "polynomial", "notes")
         listed = [condition._asdict() for condition in self.conditions]
         return {**{name: getattr(self, name) for name in (*names, *more)}, "conditions": listed}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         species = self.model.species
         if is_traced(self) or np.ndim(self.values) != 1 or not self.ok:
             return f"Equilibrium from a JAX transform, with ok = {self.ok} and values\n{self.values}"
@@ -165,7 +168,7 @@ class Equilibrium(Result):
         lines = [
             f"Equilibrium of {self.model.name}: {self.description}",
             table(["species", "abundance", "invasion rate"], rows),
-            f"{'Rightmost roots' if self.model.delays else 'Eigenvalues'}: {roots_text(self.eigenvalues)}",
+            f"{roots_title(self.model).capitalize()}: {roots_text(self.eigenvalues)}",
         ]
         if len(species) <= _SPECIES_SHOWN:
             lagged = {f"lagged by {name}": matrix for name, matrix in self.lagged_jacobians.items()}
@@ -180,6 +183,10 @@ class Equilibrium(Result):
                 title = "Jury condition" if self._is_map else "Routh-Hurwitz condition"
                 lines.append(table([title, "value", "holds"], self.conditions))
         return "\n".join([*lines, *self.notes])
+
+
+def roots_title(model: Model) -> str:
+    return "largest eigenvalues" if model.has_lags else "rightmost roots" if model.delays else "eigenvalues"
 
 
 def roots_text(roots: Complex[np.ndarray, " roots"], most: int = 6) -> str:

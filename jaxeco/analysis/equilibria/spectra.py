@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int, Shaped
 
-from jaxeco.analysis.linear import Delays, Jacobians, delays_of, jacobians_at, present_in
+from jaxeco.analysis.linear import Delays, Jacobians, companions, delays_of, jacobians_at, present_in
 from jaxeco.core.arrays import States, Vectors
 from jaxeco.core.errors import JaxecoWarning, SolveError
 from jaxeco.core.model import Model
@@ -156,6 +156,8 @@ def block_roots(
         )
     if not own[:, 1:].any() or not delays.any():
         return sort_roots(np.linalg.eigvals(own.sum(1)).astype(complex), is_map)
+    if is_map:
+        return sort_roots(np.linalg.eigvals(companions(own, delays)).astype(complex), is_map)
     return sort_roots(_delay_roots(own, delays, wanted), is_map)
 
 

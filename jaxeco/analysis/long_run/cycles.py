@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxeco.analysis.linear import linearise
+from jaxeco.analysis.linear import companions, delays_of, linearise
 from jaxeco.analysis.long_run import attractors, tangents, windows
 from jaxeco.analysis.long_run.attractors import Fates
 from jaxeco.analysis.long_run.unbounded import growth_text, typical_growth
@@ -15,6 +15,7 @@ from jaxeco.analysis.periodic.cycle import ENOUGH, Cycle, PeriodicOrbit, describ
 from jaxeco.analysis.periodic.family import Family, Schemes
 from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.preconditions import repeating
+from jaxeco.analysis.skeleton import on_skeleton
 from jaxeco.core.arrays import SpeciesMask
 from jaxeco.core.errors import JaxecoWarning, SolveError, warn_of
 from jaxeco.core.model import Model
@@ -113,7 +114,9 @@ def _multipliers(
     settings: Settings,
 ) -> Complex[np.ndarray, " species"] | None:
     if model.step_length is not None:
-        steps = linearise(model, model.vector, tangents.lifted(model, values[:-1])).jacobians[:, 0]
+        states, lags = tangents.lifted(model, values[:-1]), delays_of(model, model.vector)
+        with_past = np.stack([np.roll(states, int(lag), axis=0) for lag in (0, *lags)], axis=1)
+        steps = companions(linearise(model, model.vector, with_past).jacobians, lags)
         found = np.linalg.eigvals(tangents.product(steps))
         return found[np.argsort(-np.abs(found))].astype(complex)
     found, is_neutral = tangents.floquet(model, values, spacing, alive, settings)
@@ -148,6 +151,7 @@ def _delay_multipliers(
         return None
 
 
+@on_skeleton
 def limit_cycle(model: Model, *, solver: Solver = "explicit") -> Cycle:
     """The cycle that a run from the initial state settles on, for an ODE, a delay equation or a map.
 
@@ -185,7 +189,7 @@ def limit_cycle(model: Model, *, solver: Solver = "explicit") -> Cycle:
             np.stack([values.min(0), values.max(0)]),
             (np.abs(values[-1] - values[0]) / sizes).max(),
         )
-    if model.delays:
+    if model.delays and not model.has_lags:
         multipliers = _delay_multipliers(model, fate, period, settings)
     else:
         multipliers = _multipliers(model, values, spacing, sampler.alive, settings)

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.analysis.linear import FLOOR, Jacobians, linearise
+from jaxeco.analysis.linear import FLOOR, Jacobians, companions, delays_of, linearise
 from jaxeco.analysis.long_run import tangents, windows
 from jaxeco.analysis.preconditions import concrete, length_of_time, undriven, whole_number
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.arrays import Numbers, States
 from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, table
+from jaxeco.core.result import table
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import explain
 from jaxeco.solve.settings import Settings
@@ -28,7 +29,7 @@ _run = jax.jit(integrate)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Exponents(Result):
+class Exponents(Finding):
     """Lyapunov exponents, largest first, in a unit of time or a map's step.
 
     `errors` are standard errors from the scatter between parts of the run. `running` (times, exponents)
@@ -51,7 +52,7 @@ class Exponents(Result):
         """Whether the largest exponent is above 0 by more than chance or a short run could explain."""
         return bool(self.exponents[0] > 3 * self.errors[0] + 10 / self.times[-1])
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         return {
             "exponents": self.exponents,
             "errors": self.errors,
@@ -59,7 +60,7 @@ class Exponents(Result):
             "chaotic": self.chaotic,
         }
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         verdict = "Nearby runs part exponentially." if self.chaotic else "No exponent is clearly positive."
         rows = table(["exponent", "standard error"], zip(self.exponents, self.errors, strict=True), 4)
         title = f"Lyapunov exponents of {self.name}, for each {self.unit}, averaged over {self.times[-1]:.6g}"
@@ -156,6 +157,7 @@ def _spacing(model: Model, transient: float, period: float, settings: Settings) 
     return float(min((0.08 if model.delays else 0.25) / max(pace, 1e-300), period / 64))
 
 
+@on_skeleton
 def lyapunov_exponents(
     model: Model,
     *,
@@ -173,17 +175,17 @@ def lyapunov_exponents(
     """
     model = concrete(undriven(model, "long-run behaviour of its own"))
     size, is_map = len(model.species), model.step_length is not None
-    count = whole_number(
-        "count", (3 if model.delays else size) if count is None else count, 1, 12 if model.delays else size
-    )
+    is_delayed, whole = bool(model.delays) and not is_map, size * (1 + model.spec.memory)
+    usual = 3 if is_delayed else min(whole, max(size, 3))
+    count = whole_number("count", usual if count is None else count, 1, 12 if is_delayed else whole)
     settings, period = windows.long_settings(1e-8, solver), windows.scales_of(model).time
     transient = length_of_time("transient", transient, (2000 if is_map else 200) * period)
     spacing = period if is_map else _spacing(model, transient, period, settings)
-    if model.delays and model.delay_values.max() > 0:
+    if is_delayed and model.delay_values.max() > 0:
         spacing = min(spacing, max(float(model.delay_values.max()) / 16, spacing / 4))
     block = (_PARTS + 1) * 4 * _STRIDE
     default = block * (32 if is_map else 128 if model.delays else 256)
-    numbers = size**2 * (1 + 4 * len(model.delays))
+    numbers = whole**2 * (1 + 4 * len(model.delays))
     wanted = length_of_time(
         "duration", duration, min(default, _MOST_NUMBERS // numbers // 2) * spacing * _PARTS / (_PARTS + 1)
     )
@@ -194,14 +196,16 @@ def lyapunov_exponents(
         )
     lead = int(np.ceil(model.delay_values.max(initial=0) / spacing / 256) * 256)
     times = (round(transient / spacing) + np.arange(lead + steps + 1)) * spacing
-    if model.delays:
+    if is_delayed:
         _warn_of_switches(model)
         jacobians = _along(model, times, lead, settings)
         # Further exponents belong to the history, and mean nothing unless it spans several samples.
         count = count if model.delay_values.max() > 4 * spacing else min(count, size)
         growth = _delayed_stretches(jacobians, model.delay_values, spacing, count)
     elif is_map:
-        growth = _stretches(_along(model, times, lead, settings)[:-1, 0], count)
+        growth = _stretches(
+            companions(_along(model, times, lead, settings)[:-1], delays_of(model, model.vector)), count
+        )
     elif model.switches:
         ends = times[:: 2 * _STRIDE]
         states = _states(model, ends, settings)

@@ -18,18 +18,19 @@ from jaxeco.analysis.long_run.survey import spread
 from jaxeco.analysis.long_run.windows import scales_of
 from jaxeco.analysis.preconditions import concrete, unforced, whole_number
 from jaxeco.analysis.ranges import region_of
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.arrays import Scalar, SpeciesSizes, State, States
 from jaxeco.core.errors import JaxecoError, ModelError, SolveError, listing
 from jaxeco.core.model import Model
 from jaxeco.core.names import StateFunction, as_numbers, named_state
 from jaxeco.core.program.frozen import check_signature
-from jaxeco.core.result import Result, cell
+from jaxeco.core.result import cell
 
 _ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LyapunovCheck(Result):
+class LyapunovCheck(Finding):
     """`counterexample` is the worst state found, or None; `reason` says what goes wrong there.
 
     `changes` is the rate of change of the function (its change in a step, for a map) at each of `states`,
@@ -49,12 +50,12 @@ class LyapunovCheck(Result):
     def passed(self) -> bool:
         return self.counterexample is None
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         names = ("passed", "equilibrium", "counterexample", "reason", "weights")
         counts = {"samples": len(self.states), "violations": self.violations.sum()}
         return {**{name: getattr(self, name) for name in names}, **counts}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         def text(state: Mapping[str, float]) -> str:
             return ", ".join(f"{name} = {cell(value)}" for name, value in state.items())
 
@@ -182,6 +183,7 @@ def _sample(
     return states
 
 
+@on_skeleton
 def check_lyapunov(
     model: Model,
     function: StateFunction | None = None,

@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 from jaxeco.analysis.long_run import windows
 from jaxeco.analysis.preconditions import concrete, length_of_time, repeating, undriven, whole_number
 from jaxeco.analysis.ranges import Axis
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, table
+from jaxeco.core.result import table
 from jaxeco.solve.checked_inputs import checked_model
 from jaxeco.solve.outcome import failures_text
 from jaxeco.solve.solvers import Solver
@@ -19,7 +20,7 @@ _KEPT = 128
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class OrbitDiagram(Result):
+class OrbitDiagram(Finding):
     """`points[species]` is (values, 128), padded with NaN: a map's states, or the peaks of a continuous run.
 
     A run without peaks gives its last state, and a failed run nothing.
@@ -35,10 +36,10 @@ class OrbitDiagram(Result):
     def marks(self) -> str:
         return "States" if self.model.step_length or self.model.period else "Peaks"
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("parameter", "values", "points", "status")}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         name, points = next(iter(self.points.items()))
         rows = []
         for i in np.unique(np.linspace(0, len(self.values) - 1, 21).astype(int)):
@@ -58,6 +59,7 @@ def _marks(series: Float[np.ndarray, " times"], is_map: bool) -> Float[np.ndarra
     return np.pad(marks, (0, _KEPT - marks.size), constant_values=np.nan)
 
 
+@on_skeleton
 def orbit_diagram(
     model: Model,
     parameter: str,

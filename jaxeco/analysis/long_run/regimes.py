@@ -11,14 +11,15 @@ from jaxeco.analysis.linear import names_of
 from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.preconditions import repeating, whole_number
 from jaxeco.analysis.ranges import two_axes
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, table
+from jaxeco.core.result import table
 from jaxeco.solve.outcome import failures_text
 from jaxeco.solve.solvers import Solver
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RegimeMap(Result):
+class RegimeMap(Finding):
     """Element [i, j] of an array is the run at value i of the first parameter and value j of the second.
 
     `kinds` holds "equilibrium", "cycle", "irregular" (chaos or quasi-periodic motion), "unbounded",
@@ -51,11 +52,11 @@ class RegimeMap(Result):
             )
         return np.reshape(words, self.kinds.shape)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         names = ("values", "kinds", "persists", "periods", "status", "growth")
         return {"species": self.model.species, **{name: getattr(self, name) for name in names}}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         labels = self.labels
         rows: list[list[Any]] = []
         grids = np.meshgrid(*self.values.values(), indexing="ij")
@@ -68,6 +69,7 @@ class RegimeMap(Result):
         return "\n".join(filter(None, [title, listed, failures_text(self.status)]))
 
 
+@on_skeleton
 def regime_map(
     model: Model, ranges: Mapping[str, tuple[float, float]], *, size: int = 24, solver: Solver = "explicit"
 ) -> RegimeMap:

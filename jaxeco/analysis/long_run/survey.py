@@ -13,9 +13,10 @@ from jaxeco.analysis.long_run.attractors import Fates
 from jaxeco.analysis.long_run.unbounded import growth_text, typical_growth
 from jaxeco.analysis.preconditions import repeating, whole_number
 from jaxeco.analysis.ranges import region_of
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.arrays import SpeciesSizes, States
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell, table
 from jaxeco.solve.outcome import failures_text
 from jaxeco.solve.solvers import Solver
 
@@ -34,7 +35,7 @@ class Attractor(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Survey(Result):
+class Survey(Finding):
     """The `attractors`, commonest first. `reached` is each start's place in that list, or -1 if it failed.
 
     `growth` is the rate of each species that grows without bound in some of the runs.
@@ -58,13 +59,13 @@ class Survey(Result):
         total = sum(found.share for found in settled) or np.nan
         return {s: sum(a.share for a in settled if s in a.persists) / total for s in self.model.species}
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         rest = {
             name: getattr(self, name) for name in ("persistence", "growth", "failed", "starts", "reached")
         }
         return {"attractors": [found._asdict() for found in self.attractors], **rest}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         def bounds(low: float, high: float) -> str:
             if np.isinf(high):
                 return "no bound"
@@ -136,6 +137,7 @@ def group_fates(fates: Fates, scale: SpeciesSizes) -> list[tuple[str, Int[np.nda
     return sorted(groups, key=lambda group: -len(group[1]))
 
 
+@on_skeleton
 def survey(
     model: Model,
     region: Mapping[str, tuple[float, float]] | None = None,

@@ -10,15 +10,16 @@ from jaxeco.analysis.equilibria.point import roots_text
 from jaxeco.analysis.periodic.family import Family, Solved
 from jaxeco.analysis.periodic.floquet import Multipliers
 from jaxeco.analysis.periodic.orbit import Scheme, Waveform
+from jaxeco.analysis.skeleton import Finding
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell, table
 from jaxeco.solve.trajectory import Trajectory
 
 ENOUGH = 1e-4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Cycle(Result):
+class Cycle(Finding):
     """A periodic orbit. `orbit` is one period of it, and `precision` the relative error of the figures.
 
     `multipliers` are the Floquet multipliers; a limit cycle's first is the trivial 1, whose distance from 1
@@ -43,11 +44,11 @@ class Cycle(Result):
         """Half of each species' range."""
         return {name: (self.maximum[name] - low) / 2 for name, low in self.minimum.items()}
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         names = ("period", "minimum", "maximum", "mean", "amplitude", "multipliers", "precision", "converged")
         return {name: getattr(self, name) for name in names}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         columns = (self.minimum, self.mean, self.maximum, self.amplitude)
         rows = [[name, *(column[name] for column in columns)] for name in self.model.species]
         doubt = "" if self.converged else ", NOT CONVERGED"

@@ -53,6 +53,8 @@ class Schemes:
 
     def of(self, face: SpeciesMask, vector: HostVector, period: float) -> Scheme:
         """The orbit at hand tells whether the equations are stiff."""
+        if self.model.has_lags:
+            raise UnsolvedError("the cycles of a map with lags are only simulated")
         if (key := face.tobytes()) not in self._made:
             kind = Collocation if self.model.delays or self._is_stiff(face, vector, period) else Shooting
             self._made[key] = kind(self.model, face, self.scale)

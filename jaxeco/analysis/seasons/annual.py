@@ -8,19 +8,20 @@ from jaxeco.analysis.equilibria.point import roots_text
 from jaxeco.analysis.periodic.cycle import PeriodicOrbit, described
 from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.seasons.search import AnnualSearch
+from jaxeco.analysis.skeleton import Finding
 from jaxeco.core.errors import SolveError
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell, table
 
 
-class AnnualCycles(Result, list[PeriodicOrbit]):
+class AnnualCycles(Finding, list[PeriodicOrbit]):
     """A list of the orbits that repeat every period, stable or not, those with fewest species first."""
 
     def __init__(self, model: Model, found: list[PeriodicOrbit], notes: list[str]) -> None:
         list.__init__(self, found)
         self.model, self.notes = model, notes
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         cycles = [cycle.to_dict() for cycle in self]
         return {
             "model": self.model.name,
@@ -29,7 +30,7 @@ class AnnualCycles(Result, list[PeriodicOrbit]):
             "notes": self.notes,
         }
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         def over_year(cycle: PeriodicOrbit, name: str) -> str:
             ends = f" ({cell(cycle.minimum[name], 4)} to {cell(cycle.maximum[name], 4)})"
             return cell(cycle.mean[name]) + ends * (name in cycle.present)

@@ -17,10 +17,11 @@ from jaxeco.analysis.periodic.cycle import PeriodicOrbit
 from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.preconditions import concrete
 from jaxeco.analysis.sensitivity.annual import annual_slopes
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.arrays import Flag, Numbers, NumbersLike, Scalar, State, Times, Vector
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell, table
 from jaxeco.solve.checked_inputs import checked_model, checked_times
 from jaxeco.solve.doubts import lost_species
 from jaxeco.solve.integrate import integrate
@@ -34,7 +35,7 @@ _MOST_NUMBERS = 2**26
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Result):
+class Sensitivity(Finding):
     """`derivatives[name]` and `elasticities[name]` have the shape of `values`: (time, species) for a run,
     and (species,) for an equilibrium, whose `times` is None.
 
@@ -54,11 +55,11 @@ class Sensitivity(Result):
     growth: dict[str, float] | None = None
     mean_derivatives: dict[str, Float[np.ndarray, " species"]] | None = None
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         names = ("times", "values", "derivatives", "elasticities", "growth", "mean_derivatives")
         return {"species": self.model.species, **{name: getattr(self, name) for name in names}}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         species, last = self.model.species, () if self.times is None else -1
         state = ", ".join(f"{name} = {cell(x)}" for name, x in zip(species, self.values[last], strict=True))
         steady = "the annual cycle at the start of the year" if self.model.period else "the equilibrium"
@@ -104,7 +105,9 @@ def _equilibrium_slopes(
 def _by_name(
     model: Model, slopes: Float[np.ndarray, "*times species numbers"], count: int
 ) -> dict[str, Float[np.ndarray, "*times species"]]:
-    return dict(zip(model.names[:count], np.moveaxis(slopes, -1, 0), strict=False))
+    """A map's lag moves in whole steps, so it has no derivative, and is left out."""
+    pairs = zip(model.names[:count], np.moveaxis(slopes, -1, 0), strict=False)
+    return {name: own for name, own in pairs if not (model.has_lags and name in model.delays)}
 
 
 @np.errstate(all="ignore")
@@ -118,7 +121,9 @@ def _of_equilibrium(point: Equilibrium) -> Sensitivity:
             "derivative. Give times, for the sensitivity of a run."
         )
     elasticities = np.where(values[:, None] != 0, slopes * model.vector / values[:, None], np.nan)
-    by_growth = dict(zip(model.names[:count], (growth * (np.abs(growth) > TRACE)).tolist(), strict=False))
+    by_growth = {
+        name: float(own) for name, own in _by_name(model, growth * (np.abs(growth) > TRACE), count).items()
+    }
     return Sensitivity(
         model, None, values, _by_name(model, slopes, count), _by_name(model, elasticities, count), by_growth
     )
@@ -173,6 +178,7 @@ def _of_run(model: Model, times: Times, settings: Settings) -> Sensitivity:
     )
 
 
+@on_skeleton
 def sensitivity(
     model: Model | Equilibrium | PeriodicOrbit,
     times: NumbersLike | None = None,

@@ -10,11 +10,12 @@ from jaxtyping import Float
 
 from jaxeco.analysis.preconditions import concrete, whole_number
 from jaxeco.analysis.ranges import interval
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.batch.runs import Reduce, RunOptions, simulate_batch
 from jaxeco.core.arrays import NumbersLike, ScalarLike
 from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, cell, table
+from jaxeco.core.result import cell, table
 from jaxeco.solve.checked_inputs import checked_model
 from jaxeco.solve.outcome import failures_text
 from jaxeco.solve.trajectory import Trajectory
@@ -46,7 +47,7 @@ class Index(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SobolIndices(Result):
+class SobolIndices(Finding):
     """`indices[summary][parameter]` is an `Index`. A summary that is a single number is named "summary"."""
 
     indices: dict[str, dict[str, Index]]
@@ -54,13 +55,13 @@ class SobolIndices(Result):
     failed: int
     notes: list[str]
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         indices = {
             key: {name: one._asdict() for name, one in part.items()} for key, part in self.indices.items()
         }
         return {"indices": indices, "runs": self.runs, "failed": self.failed, "notes": self.notes}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         def text(value: float, ends: tuple[float, float]) -> list[str]:
             return ["-", "-"] if np.isnan(value) else [f"{value:6.3f}", f"{ends[0]:6.3f} to {ends[1]:.3f}"]
 
@@ -114,6 +115,7 @@ def _indices(
     }
 
 
+@on_skeleton
 def sobol(
     model: Model,
     times: NumbersLike,

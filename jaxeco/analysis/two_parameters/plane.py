@@ -12,14 +12,15 @@ from jaxeco.analysis.bifurcations.continuation import nearest_on
 from jaxeco.analysis.bifurcations.equilibrium_atlas import seed_positions
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.long_run.regimes import RegimeMap, regime_map
-from jaxeco.analysis.preconditions import repeating
+from jaxeco.analysis.preconditions import UNFOLD, repeating
 from jaxeco.analysis.ranges import two_axes
+from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.analysis.two_parameters.annual import annual_curves
 from jaxeco.analysis.two_parameters.curve import Place, Places, Plane, PlaneCurve, PlanePoint
 from jaxeco.analysis.two_parameters.steady import steady_curves
-from jaxeco.core.errors import warn_of
+from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.result import Result, table
+from jaxeco.core.result import table
 
 
 class Nearness(NamedTuple):
@@ -46,7 +47,7 @@ def _share_beyond(curve: PlaneCurve, here: Place, places: Places) -> float:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class BifurcationCurves(Result):
+class BifurcationCurves(Finding):
     """The `curves`, and the `points` at which they meet or change. `cloud` holds a fit's draws."""
 
     model: Model
@@ -90,7 +91,7 @@ class BifurcationCurves(Result):
                 found.append(Nearness(curve.kind, i, self.plane.at(foot), distance, beyond))
         return sorted(found, key=lambda one: one.distance)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, Any]:
         told = {name: getattr(self, name) for name in ("ranges", "points", "cloud", "notes")}
         lists = {
             "curves": [one.to_dict() for one in self.curves],
@@ -98,7 +99,7 @@ class BifurcationCurves(Result):
         }
         return {"model": self.model.name, **told, **lists}
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         def place(curve: PlaneCurve, i: int) -> str:
             return "(" + ", ".join(f"{column[i]:.5g}" for column in curve.values.values()) + ")"
 
@@ -148,6 +149,7 @@ class BifurcationCurves(Result):
         return "\n".join([*lines, *self.notes])
 
 
+@on_skeleton
 def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]]) -> BifurcationCurves:
     """Follow the fold, transcritical, Hopf, flip and Neimark-Sacker points of the equilibria, or of a
     seasonal model's annual cycles, through the ranges of two parameters, either of which may be a delay.
@@ -158,6 +160,8 @@ def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]]) 
     if not isinstance(model, Model) and (own := getattr(model, "bifurcation_curves", None)):
         return own(ranges)
     model = repeating(model)
+    if model.has_lags:
+        raise ModelError(f"Curves in two parameters are not followed for a map with lags. {UNFOLD}")
     first, second = two_axes(model, ranges)
     plane, positions = Plane(first, second, np.asarray(model.vector)), seed_positions(3)[[2, 1, 3, 0, 4]]
     lines = [(held, float(position)) for position in positions for held in (0, 1)]

@@ -96,7 +96,7 @@ class ParticleSampler:
         )
 
     def _adapt(self) -> None:
-        """To the later half of the warm-up so far. The first idea of the posterior weighs as a few draws do."""
+        """To the later half of the warm-up so far. The first idea of the posterior weighs as a few draws."""
         half = len(self._links) // 2
         links, was_fresh = _joined(self._links[half:]), np.concatenate(self._was_fresh[half:], axis=1)
         positions = np.reshape(links.position, (-1, self._proposal.centre.size))

@@ -73,12 +73,19 @@ def iterate_filters(
     """Where each start's cloud settles. Priors play no part."""
     packed, centres = study.packed.replace(priors=()), [starts]
     clouds = np.repeat(starts[:, None], packed.structure.particles, axis=1)
+    units = _unit_steps(study)
     for done, size in enumerate(np.geomspace(_WIDEST, _NARROWEST, PASSES)):
         if watch.must_stop():
             break
-        steps = (np.tile(size * unit, (len(starts), 1)) for unit in _unit_steps(study))
+        at_start, at_census = (np.tile(size * unit, (len(starts), 1)) for unit in units)
         clouds = np.asarray(
-            map_members(_pass, packed, (clouds, *steps, streams_from(rng, len(starts))), chunk=1, swarm=True)
+            map_members(
+                _pass,
+                packed,
+                (clouds, at_start, at_census, streams_from(rng, len(starts))),
+                chunk=1,
+                swarm=True,
+            )
         )
         centres.append(clouds.mean(1))
         watch.advance((done + 1) / PASSES)

@@ -1,4 +1,4 @@
-"""The search by particles: starts from easier fits, iterated filtering from each, and a climb from the best."""
+"""The search by particles: starts from easier fits, iterated filtering from each, and a last climb."""
 
 import copy
 import dataclasses
@@ -24,7 +24,7 @@ from jaxeco.study.study import Study
 _ROUND, _ROUNDS = 6, 3  # starts, and rounds of them while fewer than three agree
 _EASIER_STARTS = 12
 _SAME_OPTIMUM = 3.0  # in log-likelihood; iterated filtering ends about that near
-SPREAD = 0.7  # the standard deviation of a pass's log-likelihood, by which the particles are chosen
+_ROUGH_SPREAD, _SPREAD = 1.4, 0.7  # of a pass's log-likelihood, by which the particles are chosen
 
 
 class _End(NamedTuple):
@@ -117,21 +117,17 @@ def particle_search(
         messages = doubts(study, estimate(study.packed, values(ends[0].free), rng))
         raise FitError(" ".join(["No start gave a finite likelihood.", *messages]))
 
-    def choose_particles(free: Free) -> bool:
-        """Whether more are needed than before."""
-        before = study.structure.particles
-        if is_choosing:
+    def choose_particles(free: Free, spread: float) -> None:
+        if is_choosing and not watch.must_stop():
             watch.begin("Choosing the number of particles")
-            study.use_particles(
-                before if watch.must_stop() else particles_for(study.packed, values(free), SPREAD, rng)
-            )
-        return study.structure.particles > before
+            study.use_particles(particles_for(study.packed, values(free), spread, rng))
 
-    choose_particles(ends[0].free)
+    choose_particles(ends[0].free, _ROUGH_SPREAD)
     watch.begin("Climbing to the optimum")
-    summit = climb(study.packed, ends[0].free, rng, watch=watch)
-    if choose_particles(summit.free):
-        watch.begin("Climbing on, with more particles")
+    summit, before = climb(study.packed, ends[0].free, rng, watch=watch), study.structure.particles
+    choose_particles(summit.free, _SPREAD)
+    if study.structure.particles > before:
+        watch.begin(f"Climbing on, with {study.structure.particles:,} particles")
         summit = climb(study.packed, summit.free, rng, summit.information, rounds=(2, 10), watch=watch)
     peaks = [
         Peak(

@@ -40,7 +40,7 @@ def noisy_side(
         if rise > root and rise - reached > root:  # too long a step to interpolate in
             step /= 2
             continue
-        points.append((point[i], deviance, error))
+        points.append((float(point[i]), deviance, error))
         if rise > root:
             return Side(points, inside[i] + sign * step * (root - reached) / (rise - reached))
         if sign * point[i] > far:

@@ -110,7 +110,7 @@ def profile_from_sides(own: Transform, estimate: float, below: Side, above: Side
     positions, deviance, error = np.array([*below.points[::-1], centre, *above.points]).T
     interval = np.where(np.isinf(ends), [own.low, own.high], own.values(np.where(np.isinf(ends), 0, ends)))
     return Profile(
-        float(own.values(estimate)),
+        float(own.values(np.array(estimate))),
         np.asarray(own.values(positions)),
         deviance,
         tuple(interval.tolist()),

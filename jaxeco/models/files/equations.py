@@ -10,8 +10,9 @@ from jaxeco.core.arrays import Quantity, ScalarLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.names import Named, NamedParams, NamedState
 from jaxeco.models.files.expressions import Expression, Key, evaluate
-from jaxeco.models.files.schema import within
-from jaxeco.models.files.syntax import parse
+from jaxeco.models.files.functions import MULTINOMIAL
+from jaxeco.models.files.schema import helper_names, within
+from jaxeco.models.files.syntax import Node, parse
 
 MOST_TERMS = 10_000
 MOST_DELAYS = 20
@@ -68,11 +69,11 @@ class History:
 def read_equations(file: Mapping[str, Any]) -> Equations:
     """The equations and helpers of a checked file."""
     species, parameters = file["species"], file["parameters"]
-    names = _names(file, file["helpers"])
-    lagged = () if file["kind"] == "map" else species
-    helpers = dict(_parse_all("helper", file["helpers"], names, lagged, parameters))
+    names = _names(file, [name for key in file["helpers"] for name in helper_names(key)])
+    helpers = dict(_parse_all("helper", file["helpers"], names, species, parameters))
     ordered = {name: file["equations"][name] for name in species}
-    equations = tuple(_parse_all("equation for", ordered, names, lagged, parameters))
+    equations = tuple(_parse_all("equation for", ordered, names, species, parameters))
+    helpers |= _multinomial_parts(helpers, equations)
     nodes = [node for _, formula in (*helpers.items(), *equations) for node in formula.tree.walk()]
     _check_size(len(nodes))
     written = dict.fromkeys(node.value[1] for node in nodes if node.kind == "lag")
@@ -83,12 +84,30 @@ def read_equations(file: Mapping[str, Any]) -> Equations:
     return Equations(tuple(species), equations, _in_order(helpers), delays)
 
 
+def _multinomial_parts(helpers: Mapping[str, Expression], equations: Formulas) -> dict[str, Expression]:
+    """A helper with several names holds one multinomial draw, and each name stands for one of its counts."""
+    parts = {}
+    for key, formula in (*helpers.items(), *equations):
+        names, tree = helper_names(key) if key in helpers else [key], formula.tree
+        draws = [node for node in tree.walk() if node[:2] == ("call", MULTINOMIAL)]
+        if not draws and len(names) == 1:
+            continue
+        if draws != [tree] or len(names) != len(tree.parts) - 1:
+            raise ModelError(
+                f"{key}: A multinomial draw stands alone in a helper that has a name for each probability, "
+                'as in "stay, grow" = "multinomial(young, p_stay, p_grow)".'
+            )
+        for i, name in enumerate(names):
+            parts[name] = Expression.of(name, Node("part", i, (Node("name", key),)))
+    return parts
+
+
 def read_condition(file: Mapping[str, Any], equations: Equations, text: str) -> EventCondition:
     """An event's condition, which may use the helpers that have no delay in them."""
     helpers: dict[str, Expression] = {}
     for name, helper in equations.helpers:
         has_lag = any(node.kind == "lag" for node in helper.tree.walk())
-        if not has_lag and all(used in helpers for used in helper.names if used in file["helpers"]):
+        if not has_lag and all(used in helpers for used in helper.names if used in dict(equations.helpers)):
             helpers[name] = helper
     formula = tuple(_parse_all("events:", {"when": text}, _names(file, helpers)))
     return EventCondition(Equations(equations.species, formula, tuple(helpers.items()), ()))

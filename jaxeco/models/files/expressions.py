@@ -59,7 +59,10 @@ def evaluate(node: Node, lookup: Lookup) -> Quantity:
     values = [evaluate(part, lookup) for part in node.parts]
     match node.kind:
         case "call":
-            return FUNCTIONS[node.value].apply(*values)
+            apply, named = FUNCTIONS[node.value].apply, FUNCTIONS[node.value].named
+            return apply(**dict(zip(named, values, strict=True))) if named else apply(*values)
+        case "part":
+            return jnp.asarray(values[0])[node.value]
         case "negative":
             return -values[0]
         case "power":

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 import jaxeco.models.responses as responses
+from jaxeco.core import random
 from jaxeco.core.arrays import Quantity
 from jaxeco.models.powers import power
 
@@ -19,11 +20,13 @@ class Function(NamedTuple):
     arguments: str = "x"
     fewest: int = 1
     most: int = 1
+    named: tuple[str, ...] = ()  # the arguments, if each must be given with its name
 
 
 _SIMPLE = ("exp", "expm1", "log", "log1p", "log2", "log10", "abs", "floor", "ceil")
 _TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
 CONDITIONALS = ("if", "ifelse", "where")
+MULTINOMIAL = "multinomial"  # the one function with several results
 
 FUNCTIONS = {
     **{name: Function(getattr(jnp, name)) for name in (*_SIMPLE, *_TRIGONOMETRIC)},
@@ -40,6 +43,16 @@ FUNCTIONS = {
         responses.beddington_deangelis, "prey, predator, attack, handling, interference", 5, 5
     ),
     "ratio_dependent": Function(responses.ratio_dependent, "prey, predator, attack, handling", 4, 4),
+    "poisson": Function(random.poisson, "mean"),
+    "binomial": Function(random.binomial, "n, p", 2, 2),
+    MULTINOMIAL: Function(lambda n, *p: random.multinomial(n, jnp.array(p)), "n, p1, p2, ...", 3, 100),
+    "negative_binomial": Function(
+        random.negative_binomial, "mean = ..., sigma = ...", 2, 2, ("mean", "sigma")
+    ),
+    "normal": Function(random.normal, "mean, sd", 2, 2),
+    "lognormal": Function(random.lognormal, "log_mean, log_sd", 2, 2),
+    "gamma": Function(random.gamma, "mean = ..., sd = ...", 2, 2, ("mean", "sd")),
+    "flow": Function(random.flow, "rate"),
 }
 
 ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}

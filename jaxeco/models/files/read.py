@@ -42,17 +42,18 @@ def parse_model(text: str, name: str) -> Model:
 def _build(file: Mapping[str, Any], equations: Equations, name: str) -> Model:
     initial, params = _column(file["species"], "value"), _column(file["parameters"], "value")
     options = _options(file, equations, name)
-    if equations.delays:
-        params |= {held: delay for delay, held in equations.delays if isinstance(delay, float)}
-        delays = [held for _, held in equations.delays]
-        return DDE(equations, initial, params, delays, history=read_history(file), **options)
-    if file["history"] or file["kind"] == "dde":
+    params |= {held: delay for delay, held in equations.delays if isinstance(delay, float)}
+    delays, history = [held for _, held in equations.delays], read_history(file)
+    if not delays and (history or file["kind"] == "dde"):
         raise ModelError(
-            'kind = "dde" and [history] are for delay equations, but no equation has a delay such as '
+            'kind = "dde" and [history] are for models with delays, but no equation has a delay such as '
             "x(t - tau). Add one, or remove them."
         )
     if file["kind"] == "map":
-        return Map(equations, initial, params, step_length=file.get("step_length", 1), **options)
+        length = file.get("step_length", 1)
+        return Map(equations, initial, params, delays, step_length=length, history=history, **options)
+    if delays:
+        return DDE(equations, initial, params, delays, history=history, **options)
     return ODE(equations, initial, params, **options)
 
 

@@ -180,10 +180,16 @@ def _check_version(version: object) -> None:
         )
 
 
+def helper_names(key: str) -> list[str]:
+    """Commas part the names of a multinomial draw's counts."""
+    return [name.strip() for name in key.split(",")] if "," in key else [key]
+
+
 def _check_names(file: dict[str, Any]) -> None:
     roles = {"t": "time"} | {f"{name}_0": f"the initial value of {name}" for name in file["species"]}
     for section in ("species", "parameters", "covariates", "helpers"):
-        for name in file[section]:
+        split = helper_names if section == "helpers" else lambda key: [key]
+        for name in (name for key in file[section] for name in split(key)):
             if not (name.isprintable() and 0 < len(name) <= 100 and name == name.strip()) or "`" in name:
                 raise ModelError(f"{section}: {name[:60]!r} cannot be a name. Use letters, digits and _.")
             if name in roles:

@@ -51,8 +51,8 @@ _HINTS = {
 class Node(NamedTuple):
     """One step of a calculation.
 
-    `value` is a number, a name, a function's name, the operators between the parts, or for a "lag"
-    the pair of a species and its delay (a parameter's name or a number).
+    `value` is a number, a name, a function's name, the operators between the parts, for a "lag"
+    the pair of a species and its delay (a parameter's name or a number), or for a "part" its position.
     """
 
     kind: str
@@ -199,16 +199,32 @@ class _Parser:
         self.close()
         return parts
 
+    def is_at_name(self) -> bool:
+        """Whether an argument's name and its = come next."""
+        return len(self.tokens) > 1 and self.tokens[-2].text == "="
+
+    def named_arguments(self, name: str, at: _Token) -> list[Node]:
+        function, given = FUNCTIONS[name], dict[str, Node]()
+        while (not given or self.accept(",")) and self.is_at_name() and self.next.text not in given:
+            key, _ = self.tokens.pop().text, self.tokens.pop()
+            given[key] = self.chain()
+        if set(given) != set(function.named):
+            self.fail(f"The arguments of {name} are named. Write {name}({function.arguments}).", at)
+        self.close()
+        return [given[key] for key in function.named]
+
     def call(self, name: str, at: _Token) -> Node:
-        if name in self.names and name not in FUNCTIONS:
+        is_function = name in FUNCTIONS and (not FUNCTIONS[name].named or self.is_at_name())
+        if name in self.names and not is_function:
             self.fail(
                 f"{name} is not a function. To multiply, write {name} * (...). Only a species can be "
-                "delayed, and only in a differential equation.",
+                "delayed, and only in an equation or a helper.",
                 at,
             )
         if name not in FUNCTIONS:
             self.fail(unknown("function", name[:60], [*self.lagged, *FUNCTIONS]), at)
-        function, parts = FUNCTIONS[name], self.arguments()
+        function = FUNCTIONS[name]
+        parts = self.named_arguments(name, at) if function.named else self.arguments()
         if not function.fewest <= len(parts) <= function.most:
             self.fail(f"Wrong number of arguments ({len(parts)}). Write {name}({function.arguments}).", at)
         return self.node("call", name, parts, at)

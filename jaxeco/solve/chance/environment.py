@@ -23,7 +23,7 @@ class Environment(NamedTuple):
     sizes: State  # standard deviations, per step of a map or per square root of time
     mixing: Square | None = None  # a square root of the correlation matrix
 
-    def kicks(self, normals: Float[Array, "*kicks species"]) -> Float[Array, "*kicks species"]:
+    def kicks(self, normals: Float[Array, "*kicks species"]) -> Float[Numbers, "*kicks species"]:
         """Changes of the log abundances over one unit, from independent standard normal numbers."""
         return self.sizes * (
             normals if self.mixing is None else (normals[..., None, :] * self.mixing).sum(-1)

@@ -47,7 +47,7 @@ class TimedWalk:
         self.start, self.span = times[0], times[-1] - times[0]
         spacing = lax.stop_gradient(self.span / max(times.size - 1, 1))
         self.mover = (Leaps if model.spec.draws else Drift)(model, 1e-3 * spacing)
-        limits = [jnp.inf]
+        limits: list[ScalarLike] = [jnp.inf]
         if model.spec.uses_time:
             limits += [spacing / 4, self.span / 100 if model.period is None else model.period / 64]
         if model.delays:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxeco.compiling.kernels import row
 from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike, State, Times
@@ -16,12 +16,14 @@ from jaxeco.core.timing import SLACK
 from jaxeco.solve.outcome import Solution, health, logarithms
 from jaxeco.solve.triggers import Above, after_triggers, conditions
 
-Rule = Callable[[Scalar, State, Float[Array, "delays species"], dict[str, Scalar]], State]  # as `evaluate` is
+Rule = Callable[
+    [Scalar, State, Float[Numbers, "delays species"], dict[str, Scalar]], State
+]  # as `evaluate` is
 
 
 class Orbit(NamedTuple):
     state: State
-    past: Float[Array, "memory species"]  # the states from which the last steps were made, the latest first
+    past: Float[Numbers, "memory species"]  # the states from which the last steps were made, the latest first
     above: Above
     status: Integer
     steps: Integer

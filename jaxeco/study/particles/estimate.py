@@ -119,7 +119,8 @@ def doubts(study: Study, found: Estimate) -> list[str]:
         messages.append(
             f"The particle filter collapsed at {census(row, place)} ({counts})"
             + f" and at {others} other census{'es' * (others > 1)}" * bool(others)
-            + f": next to none of its {study.structure.particles:,} particles came near, so the log-likelihood "
-            "is unreliable, and likely too low. Check that count, allow more noise, or raise particles."
+            + f": next to none of its {study.structure.particles:,} particles came near, so the "
+            "log-likelihood is unreliable, and likely too low. Check that count, allow more noise, or raise "
+            "particles."
         )
     return messages

@@ -1,4 +1,4 @@
-"""Whether the Gaussian filter is a good approximation at a fit's estimates, by the particle filter's value."""
+"""Whether the Gaussian filter is a good approximation at a fit's estimates, by the particles' value."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -40,9 +40,10 @@ class GaussianCheck(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
+        way = ("higher" if self.excess > 0 else "lower") + ", with more noise in both" * self.is_widened
         return [
-            f"The Gaussian filter is a poor approximation here: particles give a log-likelihood {abs(self.excess):.1f} "
-            f"{'higher' if self.excess > 0 else 'lower'}{', once both have more observation noise' * self.is_widened}. "
+            "The Gaussian filter is a poor approximation here: particles give a log-likelihood "
+            f"{abs(self.excess):.1f} {way}. "
             "The estimates and AICc may be off. Fit with particles=True (--particles auto)."
         ] * self.is_poor
 

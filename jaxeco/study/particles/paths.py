@@ -1,6 +1,7 @@
 """States given all the counts: the ancestors of particles that outlast the last census."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -14,13 +15,11 @@ from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.recurrence import lasting
 from jaxeco.study.packed import Local, PackedStudy, Rows, stack_rows
 from jaxeco.study.particles.passes import streams_from
-from jaxeco.study.particles.swarm import Census, Swarm, censuses_of, children, weights_of
+from jaxeco.study.particles.swarm import Census, States, Swarm, censuses_of, children, weights_of
 from jaxeco.study.series import with_times
 from jaxeco.study.study import Study
 
-Generation = tuple[
-    Float[Array, "particles species"], Int[Array, " particles"]
-]  # the states, and each one's parent
+Generation = tuple[States, Int[Array, " particles"]]  # the states, and each one's parent
 
 PATHS_PER_PASS = 8
 _MOST_KEPT = 2**25  # states, over all the times of a pass
@@ -41,7 +40,7 @@ def _paths(
 
     def back(chosen: Int[Array, " paths"], generation: Generation) -> tuple[Int[Array, " paths"], Array]:
         states, parents = generation
-        return parents[chosen], states[parents[chosen]]
+        return parents[chosen], jnp.asarray(states)[parents[chosen]]
 
     generations = lax.scan(forward, swarm.begin(local), censuses_of(rows))[1]
     last = (swarm.count * uniform(spread(branch(stream, 1), (PATHS_PER_PASS,)))).astype(np.int32)
@@ -57,7 +56,7 @@ def particle_paths(
     times: Times,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "draws times species"]:
-    """Smoothed states, and beyond the counts a forecast. Each `PATHS_PER_PASS` draws in turn must be alike."""
+    """Smoothed states, and then a forecast. Each `PATHS_PER_PASS` draws in turn must be alike."""
     series, slack = study.series[row], 1e-3 * (model.step_length or 0)
     is_new = np.abs(times[:, None] - series.times).min(1) > slack
     series = with_times(series, np.unique(times[is_new]))

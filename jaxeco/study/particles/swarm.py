@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxeco.compiling.logarithm import vector_log
-from jaxeco.core.arrays import Scalar, ScalarLike, State
+from jaxeco.core.arrays import Numbers, Scalar, ScalarLike, State
 from jaxeco.core.model import Model
 from jaxeco.solve.chance.runs import Position, Walk, walk_of
 from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal, uniform
@@ -20,6 +20,7 @@ from jaxeco.study.packed import Local, Rows, Structure
 
 Tree = TypeVar("Tree")
 Channels = Float[Array, " channels"]
+States = Float[Numbers, "particles species"]
 ByChannel = Float[Array, "channels particles"]
 
 _STEPS_PER_MOVE = 20  # of `max_steps`, between two censuses. All the particles wait for the slowest.
@@ -35,7 +36,7 @@ class Census(NamedTuple):
 
 
 class Sighting(NamedTuple):
-    """For each channel and particle: the count's log density (0 if there is none), its mean, and its sigma."""
+    """For each channel and particle: the count's log density (0 if there is none), mean and sigma."""
 
     log: ByChannel
     mean: ByChannel
@@ -84,9 +85,7 @@ class Swarm:
 
         return self._each(one, local, spread(branch(self.stream, 0), (self.count,)))
 
-    def advance(
-        self, local: Local, positions: Position, census: Census
-    ) -> tuple[Position, Float[Array, "particles species"]]:
+    def advance(self, local: Local, positions: Position, census: Census) -> tuple[Position, States]:
         """The particles at the census, and their states, with NaN for any whose run has failed."""
 
         def one(local: Local, position: Position, stream: Stream) -> tuple[Position, State]:
@@ -98,7 +97,7 @@ class Swarm:
             one, local, positions, spread(branch(branch(self.stream, 1), census.number), (self.count,))
         )
 
-    def weigh(self, local: Local, states: Float[Array, "particles species"], census: Census) -> Sighting:
+    def weigh(self, local: Local, states: States, census: Census) -> Sighting:
         structure = self.structure
 
         def one(local: Local, state: State) -> Sighting:
@@ -106,7 +105,9 @@ class Swarm:
             for i, channel in enumerate(structure.channels):
                 mean = channel.quantity(model, state) * structure.detection(channel, local) * census.effort[i]
                 sigma, count = structure.sigma(channel, local, census.errors[i]), census.counts[i]
-                log = noise.density(channel.noise, count, mean, vector_log(mean), sigma, channel.limit).log
+                log = noise.density(
+                    channel.noise, count, mean, vector_log(jnp.asarray(mean)), sigma, channel.limit
+                ).log
                 parts.append(
                     (jnp.where(jnp.isnan(count), 0, jnp.where(jnp.isnan(log), -np.inf, log)), mean, sigma)
                 )

@@ -1,0 +1,52 @@
+"""A model with draws is analysed as its deterministic skeleton, and the result says so."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar, cast
+
+from jaxeco.core.model import Model
+from jaxeco.core.result import Result
+
+Options = ParamSpec("Options")
+Found = TypeVar("Found")
+
+_REMARK = "This is of the deterministic skeleton, in which each random draw and flow is replaced by its mean."
+
+
+class Finding(Result):
+    """The result of an analysis. Subclasses define `_text` and `_fields`."""
+
+    of_skeleton = False
+
+    def _text(self) -> str:
+        raise NotImplementedError
+
+    def _fields(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self._text() + f"\n{_REMARK}" * self.of_skeleton
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._fields() | ({"of_skeleton": True} if self.of_skeleton else {})
+
+
+def marked(result: Found) -> Found:
+    for finding in (result, *(result if isinstance(result, list) else ())):
+        if isinstance(finding, Finding):
+            object.__setattr__(finding, "of_skeleton", True)
+    return result
+
+
+def on_skeleton(analysis: Callable[Options, Found]) -> Callable[Options, Found]:
+    """For an analysis whose first argument is `model`."""
+
+    @wraps(analysis)
+    def analyse(*arguments: Options.args, **options: Options.kwargs) -> Found:
+        model = arguments[0] if arguments else options.get("model")
+        if not (isinstance(model, Model) and model.spec.draws):
+            return analysis(*arguments, **options)
+        options.pop("model", None)
+        return marked(cast(Callable[..., Found], analysis)(model.skeleton(), *arguments[1:], **options))
+
+    return analyse
