@@ -14,6 +14,7 @@ if __name__ == "__main__":
         "fitting",
         "libraries",
         "continuation",
+        "particles",
         "analysis_times",
     ]
     failed = [

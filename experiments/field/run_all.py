@@ -9,6 +9,7 @@ if __name__ == "__main__":
         "flour_beetles",
         "wildebeest",
         "blowflies",
+        "stochastic_blowflies",
         "isle_royale",
         "chemostats",
     ):

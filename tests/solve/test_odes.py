@@ -144,7 +144,6 @@ def test_a_pulse_in_time_is_not_stepped_over_or_ignored():
         (lambda: je.simulate(LOGISTIC, [0, 1], solver="stif"), "Did you mean 'stiff'"),
         (lambda: je.simulate(je.models.logistic, [0, 1]), "Call it first"),
         (lambda: je.simulate(DRIVEN, [0, 7]), "rain is known from 0 to 6"),
-        (lambda: je.simulate(je.models.hutchinson(), [0, 1], process_noise=0.1), "not supported for delay"),
     ],
 )
 def test_a_bad_request_is_named(call, words):

@@ -92,11 +92,6 @@ def test_a_bad_request_names_the_cause_and_the_cure(counts, options, words):
         je.fit(STAGES, pd.DataFrame({"time": [0, 1], "young": counts}), **options)
 
 
-def test_process_noise_is_refused_for_delay_equations():
-    with pytest.raises(je.ModelError, match="not supported for delay equations"):
-        je.fit("hutchinson", "lynx", observe={"population": "lynx"}, process_noise=True)
-
-
 def kalman(times, counts, step, start, first_variance, sigma):
     """A scalar Kalman filter on log counts; `step(dt)` gives the intercept, slope and variance of a move."""
     mean, variance, total, before = np.log(start), first_variance, 0.0, times[0]

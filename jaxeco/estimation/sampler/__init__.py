@@ -1,4 +1,4 @@
 """Draws from a posterior.
 
-Start with `target.py`, which `nuts.py` explores as `mending.py` directs.
+Start with `target.py`, which `nuts.py` explores as `mending.py` directs. `outset.py` places the chains.
 """

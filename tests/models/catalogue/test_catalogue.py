@@ -90,6 +90,9 @@ REFERENCE = {
         (1 - mul) * L,
         P * exp(-cpa * A) + (1 - mua) * A,
     ),
+    "stochastic_blowflies": lambda x, P, N0, delta, tau, **_: (  # its skeleton
+        P * tau[0] * exp(-tau[0] / N0) + exp(-delta) * x,
+    ),
 }
 GOING_NEGATIVE = {"predator_only": 1, "prey_scavenger": 2, "predator_scavenger": 3}  # at this step
 # Compiling a solver takes seconds, so these ODEs are run side by side as one system.
@@ -110,8 +113,9 @@ def reference_run(model, times):
     function, start, params = REFERENCE[model.name], np.array(model.initial_state), model.params
     if model.step_length:
         states = [start]
-        for _ in times[1:]:
-            states.append(function(*states[-1], **params))
+        for t in times[:-1]:  # Every lag reaches back to the history.
+            past = {name: model.history_at(t - params[name]) for name in model.delays}
+            states.append(function(*states[-1], **params | past))
         return np.array(states)
     stretch, pieces = min(model.delay_values, default=times[-1]), []
 
@@ -128,7 +132,7 @@ def reference_run(model, times):
 
 
 def run_alone(model, times):
-    return je.simulate(model, times, rtol=1e-9).values
+    return je.simulate(model.skeleton(), times, rtol=1e-9).values
 
 
 @functools.cache

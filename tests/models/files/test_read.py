@@ -165,9 +165,9 @@ def test_mistakes_are_named(read, old, new, message):
     assert "mine.toml" in str(error.value)
 
 
-def test_a_map_cannot_have_a_delay(read):
-    with pytest.raises(je.ModelError, match="only in a differential equation"):
-        read(SMALL.replace("ode", "map").replace("r * x", "x(t - 1)"))
+def test_a_maps_lag_is_a_whole_number_of_steps(read):
+    with pytest.raises(je.ModelError, match="whole number of steps"):
+        read(SMALL.replace("ode", "map").replace("r * x", "x(t - 1.5)"))
 
 
 def test_what_is_no_model_file_is_refused(read, tmp_path):
