@@ -35,6 +35,7 @@ class Residuals(Result):
     logged: tuple[bool, ...]  # whether a species' variation is measured on the log scale
     free_spread: tuple[bool, ...]  # whether its noise has a fitted size
     filtered: bool
+    has_delays: bool
     effort: Float[Numbers, "series censuses species"]
     mechanism_size: int  # the estimated parameters, besides initial values and noise
 
@@ -126,6 +127,7 @@ class Residuals(Result):
             if value > 2 / np.sqrt(sizes[name]) and factors[name] > _TOO_NARROW
         ]:
             cure = "Add process noise (process_noise=True, --process-noise), or change the model."
+            cure += " With delays, that is fitted by particles, which takes minutes." * self.has_delays
             cure = "The model lacks something." if self.filtered else cure
             messages.append(
                 f"Residuals are autocorrelated ({listing(f'{name} {lag_one[name]:.2f}' for name in slow)}), "
@@ -212,6 +214,7 @@ def residuals_of(
             for channel in channels
         ),
         study.structure.filtered,
+        bool(study.model.delays),
         rows.effort,
         int((~study.unknowns.is_noise & ~study.unknowns.is_initial).sum()),
     )

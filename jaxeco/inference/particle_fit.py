@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from jaxeco.core.arrays import Free
 from jaxeco.estimation.small_samples import Allowance
+from jaxeco.inference.base_result import ParticleRecord
 from jaxeco.inference.fit_result import Fit
-from jaxeco.study.particles.estimate import MonteCarlo
+from jaxeco.study.particles.estimate import MonteCarlo, limit_doubts
 
 
 class ParticleFit(Fit):
@@ -21,6 +22,17 @@ class ParticleFit(Fit):
     @property
     def log_likelihood_error(self) -> float:
         return self._particle_record.error
+
+    @cached_property
+    def _particle_record(self) -> ParticleRecord:
+        (error, doubts), packed, free = super()._particle_record, self._study.packed, self._optimum.free
+        if self._study.model.step_length is None:
+            rng = np.random.default_rng([self.seed, 3])
+            scatter = np.minimum(2 * np.nan_to_num(self._errors, nan=1), 0.5) * rng.standard_normal(
+                (16, free.size)
+            )
+            doubts = doubts + limit_doubts(packed, packed.transform.values(free + scatter), rng)
+        return ParticleRecord(error, doubts)
 
     @cached_property
     def _hessian(self) -> Float[np.ndarray, "unknowns unknowns"]:

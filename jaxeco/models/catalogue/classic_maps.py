@@ -167,10 +167,11 @@ def stochastic_blowflies(scenario: str | None = None) -> Map:
     """Adult blowflies N, with chance in each day's births and deaths.
 
         N+ = Poisson(P N(t-tau) exp(-N(t-tau)/N0) e1) + Binomial(N, exp(-delta e2))
+        e1 = Gamma(mean 1, sd sd_births)
+        e2 = Gamma(mean 1, sd sd_deaths)
 
-    e1 and e2 are gamma with mean 1. The values are the estimates of blowflies1 in the R package pomp, for
-    Nicholson's (1957) first population. His counts of days 0 to 14 are the history, and the initial value is
-    that of day 14.
+    The values are the estimates of blowflies1 in the R package pomp, for Nicholson's (1957) first population.
+    His counts of days 0 to 14 are the history, and the initial value is that of day 14.
 
     Source: Wood (2010), Nature 466: 1102-1104.
     """

@@ -22,6 +22,7 @@ _TOLERANCE = 2e-3  # of a step's second difference, relative to the state
 class Move(NamedTuple):
     length: Scalar  # at most what was asked for
     middle: State
+    rates: State  # at the middle, or 0 for a path that goes by jumps
     end: State
     foreseen: State  # where the move was heading, before anything was drawn
     error: Scalar  # above 1, the move is too long
@@ -44,8 +45,9 @@ class Drift:
 
     def __init__(self, model: Model, moment: Scalar) -> None:
         self.model, self.moment = model, moment
-        # A step's length times the fastest rate. Straight lines between knots need shorter steps.
-        self.resolution = 0.04 if model.delays else 0.25
+        # A step's length times the fastest rate. An event's jump is blurred in the past over half a step.
+        has_jumps = model.timed_events is not None or model.spec.triggers
+        self.resolution = 0.04 if model.delays and has_jumps else 0.25
 
     def whole(self, state: State) -> State:
         return state
@@ -75,4 +77,4 @@ class Drift:
             / self._sizes(state, jnp.abs(first) + jnp.abs(fourth))
         )
         middle = (state + end) / 2 + h * (first - fourth) / 8
-        return Move(h, middle, end, end, lax.stop_gradient(bend.max()) / _TOLERANCE)
+        return Move(h, middle, (second + third) / 2, end, end, lax.stop_gradient(bend.max()) / _TOLERANCE)

@@ -121,7 +121,7 @@ class Leaps:
         chosen = _one_of(hazards[0] + share * (hazards[1] - hazards[0]), uniform(branch(stream, 4)))
         single = chosen * (wait < h) * jnp.sign(rates + share * (later - rates))
         end = self._after(middle, changes, late + single, branch(stream, 5))
-        return Move(length, middle, end, foreseen, error.max() / _TOLERANCE)
+        return Move(length, middle, jnp.zeros_like(state), end, foreseen, error.max() / _TOLERANCE)
 
 
 def _waiting_time(first: Scalar, last: Scalar, h: Scalar, share: Scalar) -> Scalar:

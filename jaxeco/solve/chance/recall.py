@@ -1,4 +1,7 @@
-"""The past of a random run in continuous time: knots on its path, joined by straight lines."""
+"""The past of a random run in continuous time: knots on its path, joined by parabolas.
+
+A parabola's bend comes from the rates at its two knots, so the noise between them does not disturb it.
+"""
 
 from typing import NamedTuple
 
@@ -14,10 +17,13 @@ class Knots(NamedTuple):
 
     times: Float[Array, " knots"]
     states: Float[Array, "knots species"]
+    bends: Float[Array, "knots species"]  # four times the height above the chord, on the way to each knot
+    rates: State  # at the last knot
 
     @classmethod
     def starting(cls, t: ScalarLike, state: State, count: int) -> "Knots":
-        return cls(jnp.full(count, t, state.dtype), jnp.broadcast_to(state, (count, state.size)))
+        states = jnp.broadcast_to(state, (count, state.size))
+        return cls(jnp.full(count, t, state.dtype), states, jnp.zeros_like(states), jnp.zeros_like(state))
 
     def at(self, sought: Scalar, t: Scalar, state: State) -> State:
         """The state at an earlier time. The present, `t` and `state`, serves as one more knot."""
@@ -27,13 +33,26 @@ class Knots(NamedTuple):
         begin, first = row(self.times, before), row(self.states, before)
         end = jnp.where(before < last, row(self.times, after), t)
         second = jnp.where(before < last, row(self.states, after), state)
+        bend = jnp.where(before < last, row(self.bends, after), 0)
         share = jnp.where(end > begin, (sought - begin) / jnp.where(end > begin, end - begin, 1), 1)
-        return first + (second - first) * jnp.clip(share, 0, 1)
+        share = jnp.clip(share, 0, 1)
+        return first + share * (second - first + (1 - share) * bend)
 
     def spacing(self, longest_delay: Scalar) -> Scalar:
         """The least time between knots at which they reach back over the delay."""
         return longest_delay / (self.times.size - 2)
 
-    def with_knot(self, t: Scalar, state: State, wanted: Flag) -> "Knots":
-        times, states = jnp.append(self.times[1:], t), jnp.concatenate([self.states[1:], state[None]])
-        return Knots(jnp.where(wanted, times, self.times), jnp.where(wanted, states, self.states))
+    def with_knot(self, t: Scalar, state: State, rates: State, wanted: Flag) -> "Knots":
+        most = jnp.abs(state) + jnp.abs(self.states[-1])  # so that the parabola keeps the knots' sign
+        has_rates = self.times[-1] > self.times[0]
+        bend = jnp.clip((t - self.times[-1]) * (self.rates - rates) / 2, -most, most) * has_rates
+
+        def shifted(old: Array, new: Array) -> Array:
+            return jnp.where(wanted, jnp.concatenate([old[1:], new[None]]), old)
+
+        return Knots(
+            shifted(self.times, t),
+            shifted(self.states, state),
+            shifted(self.bends, bend),
+            jnp.where(wanted, rates, self.rates),
+        )

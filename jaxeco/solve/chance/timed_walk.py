@@ -51,7 +51,7 @@ class TimedWalk:
         if model.spec.uses_time:
             limits += [spacing / 4, self.span / 100 if model.period is None else model.period / 64]
         if model.delays:
-            limits += [jnp.maximum(model.delay_values.max() / 16, self.span / 2000)]
+            limits += [jnp.maximum(model.delay_values.max() / 12, self.span / 2000)]
         if environment is not None:
             limits += [spacing / 4, _KICK_VARIANCE / ((environment.sizes**2).max() + 1e-300)]
         self.longest = lax.stop_gradient(jnp.array(limits).min())
@@ -176,11 +176,11 @@ class TimedWalk:
             status=jnp.where(is_sound, health(self.model, move.end), int(Status.NOT_FINITE)),
             cap=2 * walker.cap,
         )
-        moved = self._remembered(moved, t + move.length / 2, move.middle, present)
+        moved = self._remembered(moved, t + move.length / 2, move, present)
         moved = select(is_too_long, walker._replace(cap=lax.stop_gradient(h / 2)), moved)
         return select(walker.status == 0, moved, walker)._replace(moves=walker.moves + 1)
 
-    def _remembered(self, walker: Walker, t: Scalar, state: State, present: Arguments) -> Walker:
+    def _remembered(self, walker: Walker, t: Scalar, move: Move, present: Arguments) -> Walker:
         """With one more knot, if it is time. A species that is read late must change little between two."""
         if (knots := walker.knots) is None:
             return walker
@@ -189,6 +189,6 @@ class TimedWalk:
         pace = jnp.diagonal(jacobians[0]) * jacobians[1:].any((0, 1))
         is_coarse = (walker.status == 0) & (pace.max() * spacing > 1)
         return walker._replace(
-            knots=knots.with_knot(t, state, t - knots.times[-1] >= spacing),
+            knots=knots.with_knot(t, move.middle, move.rates, t - knots.times[-1] >= spacing),
             status=jnp.where(is_coarse, int(Status.HISTORY_FULL), walker.status),
         )

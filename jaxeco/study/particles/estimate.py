@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.core.arrays import Estimates, Numbers
+from jaxeco.core.arrays import Draws, Estimates, Numbers
 from jaxeco.solve.outcome import Status
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.particles.passes import Pass, run_passes
@@ -17,6 +17,7 @@ MOST_CHOSEN = 32 * FIRST_PARTICLES
 _BLOCK = 10  # censuses, over which a filter mostly forgets its errors
 _COLLAPSED = 2.0  # effective particles
 _MANY_FAILED = 0.01  # of the particles at one census
+_LIMITS = {Status.TOO_LONG: "max_steps", Status.HISTORY_FULL: "history_size"}
 
 
 class MonteCarlo(float):
@@ -107,7 +108,7 @@ def doubts(study: Study, found: Estimate) -> list[str]:
         messages.append(
             f"By {census(row, place)}, the runs of {failed[row, place]:.0%} of the particles had failed "
             f"({status.name}), and they count as impossible. Simulate the model at these values to see why"
-            + (", or raise max_steps." if status == Status.TOO_LONG else ".")
+            + (f", or raise {_LIMITS[status]}." if status in _LIMITS else ".")
         )
     if is_collapsed(passes):
         effective = np.median(passes.effective, axis=0)
@@ -124,3 +125,14 @@ def doubts(study: Study, found: Estimate) -> list[str]:
             "particles."
         )
     return messages
+
+
+def limit_doubts(packed: PackedStudy, nearby: Draws, rng: np.random.Generator) -> list[str]:
+    """Whether a limit of the solver, and not the counts, may be what rules out these values."""
+    passes = run_passes(packed.with_particles(min(packed.structure.particles, FIRST_PARTICLES)), nearby, rng)
+    return [
+        f"Close to the estimates, most particles need more than {option} allows, which may have held the "
+        f"estimates back and narrowed their errors. Raise {option}."
+        for status, option in _LIMITS.items()
+        if ((passes.status == status) & (passes.failed > 0.5)).any()
+    ]

@@ -1,5 +1,6 @@
 """The bootstrap filter's steps (Gordon, Salmond and Smith 1993): move the particles, weigh them, resample."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +25,7 @@ States = Float[Numbers, "particles species"]
 ByChannel = Float[Array, "channels particles"]
 
 _STEPS_PER_MOVE = 20  # of `max_steps`, between two censuses. All the particles wait for the slowest.
+_HISTORY_SHARE = 4  # Each particle carries its own past, so it keeps this many times less than a run does.
 
 
 class Census(NamedTuple):
@@ -70,7 +72,10 @@ class Swarm:
     def _walk(self, local: Local) -> Walk:
         most = jnp.minimum(self.settings.max_steps // _STEPS_PER_MOVE, self.settings.budget)
         model, environment = self.model_of(local), self.structure.environment(local)
-        return walk_of(model, environment, jnp.asarray(self.rows.times), self.settings, most)
+        settings = dataclasses.replace(
+            self.settings, history_size=self.settings.history_size // _HISTORY_SHARE
+        )
+        return walk_of(model, environment, jnp.asarray(self.rows.times), settings, most)
 
     def _each(self, function: Callable[..., Tree], local: Local, *own: object) -> Tree:
         return jax.vmap(function, (0 if local.ndim > 1 else None, *[0] * len(own)))(local, *own)

@@ -166,7 +166,7 @@ def test_mistakes_are_named(read, old, new, message):
 
 
 def test_a_maps_lag_is_a_whole_number_of_steps(read):
-    with pytest.raises(je.ModelError, match="whole number of steps"):
+    with pytest.raises(je.ModelError, match="whole number of its steps"):
         read(SMALL.replace("ode", "map").replace("r * x", "x(t - 1.5)"))
 
 

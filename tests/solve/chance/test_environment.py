@@ -22,6 +22,14 @@ def test_without_noise_a_delay_equation_follows_its_solver():
     )
 
 
+@pytest.mark.parametrize("name", ["hutchinson", "nicholson_blowflies"])
+def test_the_few_knots_of_a_particle_follow_the_solver_too(name):
+    model = getattr(je.models, name)()
+    times = np.arange(15) * model.params["tau"]
+    run = je.simulate(model, times, process_noise=0, history_size=256)
+    np.testing.assert_allclose(run.values, je.simulate(model, times).values, rtol=1e-3)
+
+
 def test_a_delayed_gompertz_has_its_stationary_variance():
     """For dx = -b x(t - 1) dt + dW it is (1 + sin b) / (2 b cos b) (Küchler and Mensch 1992)."""
     model = je.DDE(lambda t, n, past, p: [-n.x * jnp.log(past.tau.x)], {"x": 1}, {"tau": 1}, ["tau"])

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxeco.random import flow
 from scipy import linalg, stats
 
 import jaxeco as je
+from jaxeco.random import flow
 
 RUNS = 4000
 
