@@ -92,7 +92,8 @@ def in_individuals(model: je.Model, per_head: PerHead | None, area: float) -> je
 
 def main() -> None:
     print(
-        "| system, scenario, time | deterministic | rarest at the start | deterministic low | risk | first to go | median time |"
+        "| system, scenario, time | deterministic | rarest at the start | deterministic low | risk "
+        "| first to go | median time |"
     )
     print("|---" * 7 + "|")
     for name, scenario, per_head, end in CASES:

@@ -146,7 +146,8 @@ def main() -> None:
     ratio = peer["seconds"] / seconds
     detail = (
         f"{seconds:.2f} against {peer['seconds']:.2f} s a pass ({peer['way']}), so {ratio:.1f} at equal "
-        f"particles; {values.mean():.2f}, sd {sds[0]:.2f}, against {np.mean(peer['values']):.2f}, sd {sds[1]:.2f}"
+        f"particles; {values.mean():.2f}, sd {sds[0]:.2f}, against {np.mean(peer['values']):.2f}, "
+        f"sd {sds[1]:.2f}"
     )
     figure = f"{ratio * (sds[1] / sds[0]) ** 2:.1f} times as fast"
     row("blowfly likelihood against pypomp, at equal variance", figure, detail)

@@ -25,6 +25,7 @@ _ROUND, _ROUNDS = 6, 3  # starts, and rounds of them while fewer than three agre
 _EASIER_STARTS = 12
 _SAME_OPTIMUM = 3.0  # in log-likelihood; iterated filtering ends about that near
 _ROUGH_SPREAD, _SPREAD = 1.4, 0.7  # of a pass's log-likelihood, by which the particles are chosen
+_MOST_REFINED = 4  # times the particles for the second climb, whose surfaces average many passes
 
 
 class _End(NamedTuple):
@@ -127,8 +128,9 @@ def particle_search(
     summit, before = climb(study.packed, ends[0].free, rng, watch=watch), study.structure.particles
     choose_particles(summit.free, _SPREAD)
     if study.structure.particles > before:
-        watch.begin(f"Climbing on, with {study.structure.particles:,} particles")
-        summit = climb(study.packed, summit.free, rng, summit.information, rounds=(2, 10), watch=watch)
+        finer = study.packed.with_particles(min(study.structure.particles, _MOST_REFINED * before))
+        watch.begin(f"Climbing on, with {finer.structure.particles:,} particles")
+        summit = climb(finer, summit.free, rng, summit.information, rounds=(2, 10), watch=watch)
     peaks = [
         Peak(
             ends[0].height - group[0].height,

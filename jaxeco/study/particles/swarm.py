@@ -7,8 +7,10 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxeco.batch.workers import on_cpu
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.arrays import Numbers, Scalar, ScalarLike, State
 from jaxeco.core.model import Model
@@ -26,6 +28,7 @@ ByChannel = Float[Array, "channels particles"]
 
 _STEPS_PER_MOVE = 20  # of `max_steps`, between two censuses. All the particles wait for the slowest.
 _HISTORY_SHARE = 4  # Each particle carries its own past, so it keeps this many times less than a run does.
+_BLOCKS = range(512, 31, -1)  # particles that are moved at once, the best first
 
 
 class Census(NamedTuple):
@@ -98,9 +101,23 @@ class Swarm:
             position = walk.advance(position, census.since, census.time, stream)
             return position, jnp.where(position.status == 0, walk.state_of(position), jnp.nan)
 
-        return self._each(
-            one, local, positions, spread(branch(branch(self.stream, 1), census.number), (self.count,))
+        def block(parts: tuple[Local | None, Position, Stream]) -> tuple[Position, States]:
+            return self._each(one, local if parts[0] is None else parts[0], *parts[1:])
+
+        streams = spread(branch(branch(self.stream, 1), census.number), (self.count,))
+        parts, size = (local if local.ndim > 1 else None, positions, streams), self._block_size()
+        if size == self.count:
+            return block(parts)
+        moved = lax.map(
+            block, jax.tree.map(lambda leaf: leaf.reshape(self.count // size, size, *leaf.shape[1:]), parts)
         )
+        return jax.tree.map(lambda leaf: leaf.reshape(self.count, *leaf.shape[2:]), moved)
+
+    def _block_size(self) -> int:
+        """In continuous time, a CPU moves few enough at once to stay in its cache, and to wait for few."""
+        if self.structure.spec.step_length is not None or not on_cpu():
+            return self.count
+        return next((size for size in _BLOCKS if self.count % size == 0), self.count)
 
     def weigh(self, local: Local, states: States, census: Census) -> Sighting:
         structure = self.structure
