@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from timing import fastest, once, row
 
-PARTICLES, PASSES = 10_000, 64
+PARTICLES, PASSES = 10_000, 200
 VALUES = {"P": 3.2838, "N0": 679.94, "delta": 0.16073, "births": 1.3512, "deaths": 0.74677, "sigma": 0.026649}
 LAG = 14
 
@@ -43,7 +43,7 @@ def pypomp_model(is_vectorised: bool) -> object:
     def rproc(X_, theta_, key, covars, t, dt):  # noqa: ANN001, ANN202
         keys, adults, parents = jax.random.split(key, 4), X_[names[0]], X_[names[-1]]
         fertility, hardship = (
-            pp.random.fast_gamma(own, jnp.full(adults.shape, sd**-2)) * sd**2
+            pp.random.fast_gamma(own, jnp.full(jnp.shape(adults), sd**-2)) * sd**2
             for own, sd in zip(keys, (theta_["births"], theta_["deaths"]), strict=False)
         )
         recruits = pp.random.fast_poisson(

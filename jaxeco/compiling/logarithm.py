@@ -1,6 +1,7 @@
 """log for vectorised loops. XLA's own calls the C library for each float64, which takes ten times as long."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +12,12 @@ _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 _ATANH = [2 / (2 * k + 1) for k in range(10)]
 
 
-def horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def horner(
+    coefficients: Sequence[float | Float[Array, "..."]], x: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
     """A polynomial, from its constant term up."""
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
+    total = jnp.asarray(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
 

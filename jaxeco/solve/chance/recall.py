@@ -47,7 +47,7 @@ class Knots(NamedTuple):
         has_rates = self.times[-1] > self.times[0]
         bend = jnp.clip((t - self.times[-1]) * (self.rates - rates) / 2, -most, most) * has_rates
 
-        def shifted(old: Array, new: Array) -> Array:
+        def shifted(old: Array, new: State) -> Array:
             return jnp.where(wanted, jnp.concatenate([old[1:], new[None]]), old)
 
         return Knots(

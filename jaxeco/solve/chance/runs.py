@@ -10,6 +10,7 @@ from jax import lax
 from jaxeco.core.arrays import Integer, IntegerLike, Scalar, ScalarLike, State, Times
 from jaxeco.core.model import Model
 from jaxeco.solve.chance.environment import Environment
+from jaxeco.solve.chance.lattice import Lane
 from jaxeco.solve.chance.map_walk import MapWalk
 from jaxeco.solve.chance.splitting import integrate_split
 from jaxeco.solve.chance.streams import Key, Stream, branch, stream_of
@@ -46,12 +47,20 @@ class Walk(Protocol[Own]):
 
 
 def walk_of(
-    model: Model, environment: Environment | None, times: Times, settings: Settings, most: IntegerLike
+    model: Model,
+    environment: Environment | None,
+    times: Times,
+    settings: Settings,
+    most: IntegerLike,
+    lane: Lane | None = None,
 ) -> Walk:
-    """The walk over `times`, which gives up after `most` moves in continuous time between two of them."""
+    """The walk over `times`, which gives up after `most` moves in continuous time between two of them.
+
+    The particles of a map share one stream, and differ by their `lane`.
+    """
     model = laid_out(model, times[0])
     if model.step_length is not None:
-        return MapWalk(model, environment, times)
+        return MapWalk(model, environment, times, lane)
     return TimedWalk(model, environment, times, most, max(settings.history_size // _STEPS_PER_KNOT, 8))
 
 

@@ -1,30 +1,31 @@
 """The distributions of `je.random`, in forms that run side by side in vector lanes.
 
-JAX's Poisson, binomial and gamma samplers repeat a costly trial until every lane has passed it. Here a whole
-number is a quantile: summed term by term for a small mean, and for a large one from the asymptotic expansion
-of Giles (2016; for the binomial, Giles and Beentjes 2024). Impossible arguments give NaN.
+JAX's Poisson, binomial and gamma samplers repeat a costly trial until every lane has passed it. Here each
+number is a quantile. A small whole one is summed term by term, and a large one comes from the asymptotic
+expansion of Giles (2016; for the binomial, Giles and Beentjes 2024). Impossible arguments give NaN.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
 
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.errors import ModelError
-from jaxeco.solve.chance.streams import Stream, branch, normal_quantile, spread, standard_normal, uniform
+from jaxeco.solve.chance.gamma import Each, gamma_quantile
+from jaxeco.solve.chance.streams import Stream, branch, normal_quantile, standard_normal, uniform
 
-Each = Float[Array, "*shape"]
-
-_LARGE, _TERMS = 12.0, 38  # the mean from which the expansion is used; under it, the terms miss 1e-9
+_TERMS = 16  # the count from which the expansion is used
 _ROUNDING = 1e-9  # by which a probability may lie outside 0 to 1
 
 
 def _by_summing(share: Each, first: Each, ratio: Callable[[int], Each]) -> Each:
-    """A quantile, from the probability of 0 and the ratio of each probability to the one before."""
+    """A quantile, from the probability of 0 and the ratio of each probability to the one before.
+
+    It is at most `_TERMS`.
+    """
     count, term, left = jnp.zeros_like(share), first, share
     for k in range(1, _TERMS + 1):
         left = left - term
@@ -39,12 +40,12 @@ def _by_expansion(share: Each, mean: Each, p: Each | float) -> Each:
     skew = (2 + 2 * p + (1 - 2 * p) * square) / 6
     third = z * (14 * both - 2 - (1 + 2 * both) * square) / 72
     fourth = (2 * p - 1) * (2 + both) * (16 - square * (7 + 3 * square)) / 1620
-    return jnp.maximum(jnp.floor(mean + sd * z + skew + (third + fourth / sd) / sd), 0)
+    return jnp.maximum(jnp.floor(mean + sd * z + skew + (third + fourth / sd) / sd), _TERMS)
 
 
 def poisson_quantile(share: Each, mean: Each) -> Each:
     small = _by_summing(share, jnp.exp(-mean), lambda k: mean * (1 / k))
-    return jnp.where(mean < _LARGE, jnp.where(mean >= 0, small, jnp.nan), _by_expansion(share, mean, 0.0))
+    return jnp.where(mean >= 0, jnp.where(small < _TERMS, small, _by_expansion(share, mean, 0.0)), jnp.nan)
 
 
 def binomial_quantile(share: Each, n: Each, p: Each) -> Each:
@@ -52,7 +53,7 @@ def binomial_quantile(share: Each, n: Each, p: Each) -> Each:
     mean, odds, miss = n * p, p / (1 - p), 1 - p
     log_miss = vector_log(miss) - (p - (1 - miss)) / miss  # with what rounding took from 1 - p
     small = _by_summing(share, jnp.exp(n * log_miss), lambda k: odds * ((n + 1) * (1 / k) - 1))
-    return jnp.minimum(jnp.where(mean < _LARGE, small, _by_expansion(share, mean, p)), n)
+    return jnp.minimum(jnp.where(small < _TERMS, small, _by_expansion(share, mean, p)), n)
 
 
 @jax.custom_jvp
@@ -81,31 +82,19 @@ binomial.defjvp(refuse_derivative)
 
 @jax.custom_jvp
 def _unit_gamma(stream: Stream, shape: Each) -> Each:
-    """Marsaglia and Tsang (2000), whose trial passes 19 times in 20 or more."""
-    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-    c = lax.rsqrt(9 * d)
-
-    def trial(carry: tuple[Stream, Each]) -> tuple[Stream, Each]:
-        own, found = carry
-        z = standard_normal(branch(own, 0))
-        cube = (1 + c * z) ** 3
-        fails = vector_log(uniform(branch(own, 1))) >= z * z / 2 + d * (1 - cube + vector_log(cube))
-        return branch(own, 2), jnp.where(found < 0, jnp.where(fails, -1, d * cube), found)
-
-    _, value = lax.while_loop(lambda carry: (carry[1] < 0).any(), trial, (stream, jnp.full_like(shape, -1)))
-    return value * jnp.where(shape < 1, jnp.exp(vector_log(uniform(stream)) / shape), 1)
+    return gamma_quantile(uniform(stream), shape)
 
 
 @_unit_gamma.defjvp
 def _unit_gamma_jvp(primals: tuple[Stream, Each], tangents: tuple[object, Each]) -> tuple[Each, Each]:
-    value = _unit_gamma(*primals)
-    return value, lax.random_gamma_grad(primals[1], value) * tangents[1]
+    value, shape = _unit_gamma(*primals), primals[1]
+    return value, (lax.random_gamma_grad(shape, value * shape) - value) / shape * tangents[1]
 
 
 def gamma(stream: Stream, mean: Each, sd: Each) -> Each:
-    varies = (mean > 0) & (sd > 1e-7 * mean)  # Under that, rounding would decide the trial.
+    varies = (mean > 0) & (sd > 1e-16 * mean)
     shape = jnp.where(varies, mean / jnp.where(varies, sd, 1), 1) ** 2
-    value = jnp.where(varies, mean * _unit_gamma(stream, shape) / shape, mean)
+    value = jnp.where(varies, mean * _unit_gamma(stream, shape), mean)
     return jnp.where((mean >= 0) & (sd >= 0), value, jnp.nan)
 
 
@@ -117,15 +106,10 @@ def lognormal(stream: Stream, log_mean: Each, log_sd: Each) -> Each:
     return jnp.exp(normal(stream, log_mean, log_sd))
 
 
-_FAMILIES: dict[str, Callable[..., Each]] = {
+FAMILIES: dict[str, Callable[..., Each]] = {
     "poisson": poisson,
     "binomial": binomial,
     "gamma": gamma,
     "normal": normal,
     "lognormal": lognormal,
 }
-
-
-def sample(stream: Stream, number: int, family: str, arguments: Sequence[Each]) -> Each:
-    """The draw of that number in a step."""
-    return _FAMILIES[family](spread(branch(stream, number), arguments[0].shape), *arguments)

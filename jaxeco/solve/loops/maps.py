@@ -57,7 +57,7 @@ def step(model: Model, start: ScalarLike, index: Integer, orbit: Orbit, rule: Ru
         recent = jnp.concatenate([state[None], past])
         lags = jnp.round(model.delay_values / length).astype(np.int32)
         lagged, past = jnp.stack([row(recent, lag) for lag in lags]), recent[:-1]
-    new = rule(t, state, lagged, model.covariates_at(t, t + SLACK * length))
+    new = rule(jnp.asarray(t), state, lagged, model.covariates_at(t, t + SLACK * length))
     if events is not None or model.spec.triggers:
         new = jnp.where(health(model, state) == 0, new, state)
     running = orbit.status == 0

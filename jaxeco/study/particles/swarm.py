@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxeco.batch.workers import on_cpu
 from jaxeco.compiling.logarithm import vector_log
-from jaxeco.core.arrays import Numbers, Scalar, ScalarLike, State
+from jaxeco.core.arrays import Integer, Numbers, Scalar, ScalarLike, State
 from jaxeco.core.model import Model
+from jaxeco.solve.chance.lattice import Lane
 from jaxeco.solve.chance.runs import Position, Walk, walk_of
 from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal, uniform
 from jaxeco.solve.integrate import screen
@@ -70,15 +71,15 @@ class Swarm:
     ) -> None:
         self.structure, self.rows, self.settings, self.stream = structure, rows, settings, stream
         self.model_of = model_of or (lambda local: structure.model(local, rows.drivers))
-        self.count = structure.particles
+        self.count, self.is_map = structure.particles, structure.spec.step_length is not None
 
-    def _walk(self, local: Local) -> Walk:
+    def _walk(self, local: Local, lane: Lane | None = None) -> Walk:
         most = jnp.minimum(self.settings.max_steps // _STEPS_PER_MOVE, self.settings.budget)
         model, environment = self.model_of(local), self.structure.environment(local)
         settings = dataclasses.replace(
             self.settings, history_size=self.settings.history_size // _HISTORY_SHARE
         )
-        return walk_of(model, environment, jnp.asarray(self.rows.times), settings, most)
+        return walk_of(model, environment, jnp.asarray(self.rows.times), settings, most, lane)
 
     def _each(self, function: Callable[..., Tree], local: Local, *own: object) -> Tree:
         return jax.vmap(function, (0 if local.ndim > 1 else None, *[0] * len(own)))(local, *own)
@@ -96,16 +97,21 @@ class Swarm:
     def advance(self, local: Local, positions: Position, census: Census) -> tuple[Position, States]:
         """The particles at the census, and their states, with NaN for any whose run has failed."""
 
-        def one(local: Local, position: Position, stream: Stream) -> tuple[Position, State]:
-            walk = self._walk(local)
-            position = walk.advance(position, census.since, census.time, stream)
+        stream = branch(branch(self.stream, 1), census.number)
+
+        def one(local: Local, position: Position, number: Integer) -> tuple[Position, State]:
+            walk = self._walk(local, Lane(number, self.count))
+            own = stream if self.is_map else branch(stream, number)
+            position = walk.advance(position, census.since, census.time, own)
             return position, jnp.where(position.status == 0, walk.state_of(position), jnp.nan)
 
-        def block(parts: tuple[Local | None, Position, Stream]) -> tuple[Position, States]:
+        def block(parts: tuple[Local | None, Position, Array]) -> tuple[Position, States]:
             return self._each(one, local if parts[0] is None else parts[0], *parts[1:])
 
-        streams = spread(branch(branch(self.stream, 1), census.number), (self.count,))
-        parts, size = (local if local.ndim > 1 else None, positions, streams), self._block_size()
+        parts, size = (
+            (local if local.ndim > 1 else None, positions, jnp.arange(self.count)),
+            self._block_size(),
+        )
         if size == self.count:
             return block(parts)
         moved = lax.map(
@@ -115,7 +121,7 @@ class Swarm:
 
     def _block_size(self) -> int:
         """In continuous time, a CPU moves few enough at once to stay in its cache, and to wait for few."""
-        if self.structure.spec.step_length is not None or not on_cpu():
+        if self.is_map or not on_cpu():
             return self.count
         return next((size for size in _BLOCKS if self.count % size == 0), self.count)
 

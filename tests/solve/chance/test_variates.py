@@ -8,6 +8,8 @@ from scipy import special, stats
 
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.solve.chance import streams, variates
+from jaxeco.solve.chance.gamma import gamma_quantile
+from jaxeco.solve.chance.lattice import Lane
 
 SHARES = (np.arange(200_000) + 0.5) / 200_000
 MANY = np.asarray(streams.spread(np.uint64(0), (100_000,)))
@@ -20,14 +22,15 @@ def largest_gap(quantiles, distribution):
     return np.abs(counts.cumsum() / counts.sum() - distribution.cdf(values)).max()
 
 
-@pytest.mark.parametrize("mean", [0.0, 1e-3, 0.7, 5.0, 11.99, 12.0, 13.5, 40.0, 1e3, 1e9])
+@pytest.mark.parametrize("mean", [0.0, 1e-3, 0.7, 5.0, 8.0, 10.0, 12.0, 15.5, 20.0, 40.0, 1e3, 1e9])
 def test_poisson_probabilities(mean):
     assert largest_gap(poisson_quantile(SHARES, mean), stats.poisson(mean)) < 1e-4
 
 
 def test_binomial_probabilities():
     rng = np.random.default_rng(0)
-    cases = [(0, 0.3), (1, 0.5), (23, 0.5), (24, 0.5), (7, 0.0), (1e14, 1e-14)]
+    cases = [(0, 0.3), (1, 0.5), (7, 0.0), (1e14, 1e-14)]
+    cases += [(n, p) for n in range(15, 45, 2) for p in (0.3, 0.5)]
     scattered = zip(np.round(10 ** rng.uniform(0, 5, 25)), 0.5 * 10 ** rng.uniform(-3, 0, 25), strict=True)
     for n, p in [*cases, *scattered]:
         assert largest_gap(binomial_quantile(SHARES, float(n), float(p)), stats.binom(n, p)) < 1e-4, (n, p)
@@ -45,6 +48,19 @@ def test_a_likely_success_and_a_fraction_of_a_trial():
 def test_gamma(sd):
     drawn = jax.jit(variates.gamma)(MANY, np.full(MANY.size, 3.0), np.full(MANY.size, 3 * sd))
     assert stats.kstest(drawn, stats.gamma(sd**-2, scale=3 * sd**2).cdf).pvalue > 0.001
+
+
+def test_gamma_quantiles_far_into_both_tails():
+    """For larger shapes, SciPy's own series stops short beyond 4.5 standard deviations."""
+    shapes = np.concatenate([np.geomspace(1e-6, 1e6, 49), [3.999, 4.0]])[:, None]
+    shares = special.ndtr(np.linspace(-5, 5, 101))
+    quantiles = np.asarray(jax.jit(gamma_quantile)(shares, shapes))
+    reached, is_positive = special.gammainc(shapes, quantiles * shapes), quantiles > 0
+    assert (special.gammaincinv(shapes, shares)[~is_positive] < 1e-290).all()
+    misses = np.where(is_positive, np.abs(reached - shares), 0)
+    assert misses.max() < 2e-5
+    assert (misses < 0.15 * np.minimum(shares, 1 - shares)).all()
+    assert np.isfinite(gamma_quantile(np.array([2.0**-53, 1 - 2.0**-53]), shapes)).all()
 
 
 def test_gamma_has_the_derivative_of_its_distribution():
@@ -78,3 +94,17 @@ def test_streams_are_splitmix64_and_their_branches_are_unrelated():
     shares = np.array([streams.uniform(one) for one in (MANY, np.roll(MANY, 1), first, second)])
     cells = np.histogramdd(shares.T, bins=6, range=[(0, 1)] * 4)[0]
     assert stats.chisquare(cells.ravel()).pvalue > 0.001
+
+
+@pytest.mark.parametrize("particles", [2, 100, 1000, 4000])
+def test_a_lattice_is_random_for_each_particle_and_even_among_them(particles):
+    draws = np.arange(3, 7)
+    shifts = MANY[: 200 * draws.size].reshape(200, 1, -1)
+    shares = np.asarray(
+        streams.uniform(Lane(jnp.arange(particles)[:, None], particles).streams(shifts, draws))
+    )
+    assert stats.kstest(shares[:, -1].ravel(), "uniform").pvalue > 0.001
+    means = (2 * shares).prod(-1).mean(1)
+    by_chance = ((4 / 3) ** draws.size - 1) / particles
+    assert abs(means.mean() - 1) < 4 * means.std() / np.sqrt(means.size)
+    assert particles < 100 or means.var() < by_chance / 2
