@@ -14,6 +14,7 @@ from jaxeco.study.particles.estimate import MonteCarlo
 from jaxeco.study.study import FIRST_PARTICLES
 
 _ROUNDS = (1, 10)
+_ROUGH = 1.0  # too large a Monte Carlo error for a point of a profile
 
 
 def _thrifty(packed: PackedStudy) -> PackedStudy:
@@ -47,4 +48,7 @@ def highest_near(
         point = levenberg_marquardt.settle(packed, start, goal=1e-5, moving=is_moving)
         return point.free, MonteCarlo(-float(point.value))
     free = climb(_thrifty(packed), start, rng, information, is_moving, _ROUNDS).free
-    return free, height(packed, free, rng)
+    found = height(packed, free, rng)
+    if _ROUGH < found.error < np.inf:  # Values that suit the counts less need more particles.
+        found = height(packed.with_particles(4 * packed.structure.particles), free, rng)
+    return free, found

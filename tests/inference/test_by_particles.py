@@ -147,6 +147,14 @@ def test_replicates_with_their_own_starts_reach_the_gaussian_filters_optimum():
 
 
 @pytest.mark.slow
+def test_large_poisson_counts_are_checked_with_more_noise():
+    """A Gompertz map is linear on the log scale, so the Gaussian filter is right."""
+    model = je.Map(lambda t, n, p: [n.x * (p.K / n.x) ** 0.4], {"x": 1e7}, {"K": 1e7})
+    data = je.simulate_counts(model, range(40), noise="poisson", process_noise=0.3)
+    check = je.fit(model, data, noise="poisson", process_noise=True, starts=2)._gaussian_check
+    assert check.is_widened and abs(check.excess) < 4 * check.error < 2
+
+
 def test_a_poor_gaussian_filter_is_warned_of():
     model = je.Map(lambda t, n, p: [n.x * jnp.exp(p.r - n.x)], {"x": 2}, {"r": 3.0})
     data = je.simulate_counts(model, np.arange(0, 120, 3), sigma=0.3, process_noise=0.4, seed=0)

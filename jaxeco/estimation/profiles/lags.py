@@ -51,7 +51,7 @@ def lag_profile(
 
     def is_inside(steps: int) -> bool:
         deviance, error = deviance_of(max(found.values()), found[steps] if steps != own else top)
-        return deviance - min(error, target) <= target
+        return deviance - error <= target
 
     for sign in (-1, 1):
         start, outside = free, 0

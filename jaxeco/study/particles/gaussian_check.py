@@ -1,6 +1,7 @@
 """Whether the Gaussian filter is a good approximation at a fit's estimates, by the particles' value."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -64,7 +65,10 @@ def lowered_check(study: Study) -> Iterator[jax.stages.Lowered]:
 
 
 def _widened(study: Study, values: Estimates, terms: Terms, share: float) -> PackedStudy:
-    """The study with every number held, and with no sigma under a share of its counts' one-step spread."""
+    """The study with every number held, and with no sigma under a share of its counts' one-step spread.
+
+    Poisson counts have no sigma, so they become negative binomial, with a known one.
+    """
     rows, structure = study.packed.rows, study.structure
     base = np.stack([study.unknowns.local(values, row) for row in range(len(study.series))])
     errors = np.array(rows.errors)
@@ -72,12 +76,21 @@ def _widened(study: Study, values: Estimates, terms: Terms, share: float) -> Pac
         unit = terms.expected[..., i] if channel.noise == "normal" else 1
         spreads = (np.exp(terms.density.log_spread[..., i]) * unit)[~np.isnan(rows.counts[..., i])]
         least = share * np.median(spreads) if spreads.size else 0
-        errors[..., i] = np.maximum(errors[..., i], least)
+        errors[..., i] = least if channel.noise == "poisson" else np.maximum(errors[..., i], least)
         if channel.has_sigma:
             slot = structure.slot_names.index(sigma_name(channel, structure.pooled))
             base[:, slot] = np.maximum(base[:, slot], least)
     source = np.broadcast_to(np.arange(base.shape[1]), base.shape)
-    return study.packed.replace(rows=rows._replace(base=base, source=source, errors=errors))
+    channels = tuple(
+        replace(channel, noise="negative_binomial", se="widened")
+        if share and channel.noise == "poisson"
+        else channel
+        for channel in study.channels
+    )
+    return study.packed.replace(
+        structure=replace(structure, channels=channels),
+        rows=rows._replace(base=base, source=source, errors=errors),
+    )
 
 
 def check_gaussian(study: Study, values: Estimates, seed: int) -> GaussianCheck:
