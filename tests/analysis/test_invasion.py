@@ -136,3 +136,9 @@ def test_mutualists_that_grow_ever_stiffer_are_not_called_permanent(strength, ra
     model = je.ODE(lambda t, n, p: n[:] * (1 - n[:] + p.a * n[:][::-1]), {"x": 1, "y": 2}, {"a": strength})
     assert je.survey(model, starts=4).growth == approx({"x": rate, "y": rate}, 1e-3)
     assert je.invasion(model).permanent is None
+
+
+def test_a_species_that_immigrates_cannot_be_lost():
+    model = je.ODE(lambda t, n, p: [1 - n.x], {"x": 2}, scale="natural")
+    assert "No species can be absent" in str(je.invasion(model))
+    assert outlook(model, np.tile(model.vector, (3, 1)), 0.9).permanent == 1

@@ -147,6 +147,7 @@ def test_replicates_with_their_own_starts_reach_the_gaussian_filters_optimum():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model explains little")
 def test_large_poisson_counts_are_checked_with_more_noise():
     """A Gompertz map is linear on the log scale, so the Gaussian filter is right."""
     model = je.Map(lambda t, n, p: [n.x * (p.K / n.x) ** 0.4], {"x": 1e7}, {"K": 1e7})

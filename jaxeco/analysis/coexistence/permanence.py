@@ -37,6 +37,8 @@ def invasion_graph(communities: Sequence[Community]) -> Bool[np.ndarray, "commun
 
 def _cycles_in(edges: Bool[np.ndarray, "communities communities"]) -> list[Int[np.ndarray, " _"]]:
     """The groups of communities that lead back to themselves."""
+    if not edges.any():
+        return []
     return [block for block in find_blocks(edges[None, None].astype(float)) if block.size > 1]
 
 
