@@ -1,16 +1,15 @@
 """The lynx-hare posterior, 4 chains of 1,000 + 1,000, against Stan: the least bulk ESS a second.
 
 Both have a tolerance of 1e-6. Stan uses Cash-Karp on the natural scale, which of its two explicit solvers on
-either scale is the most accurate. It starts at the mode, with the diagonal metric that PyStan offers; jaxeco
-has to find the mode itself.
+either scale is the most accurate. It runs through stanli, from the mode, with the better of its diagonal and
+dense metrics; jaxeco has to find the mode itself.
 """
 
-import os
-import subprocess
-import sys
 from functools import partial
 
 import numpy as np
+import stanli
+from arviz_stats.base import array_stats
 from timing import once, row
 
 import jaxeco as je
@@ -51,10 +50,7 @@ def ours(seed: int) -> float:
     return min(values["ess_bulk"] for values in post.summary().parameters.values())
 
 
-def stan_rate() -> tuple[float, float]:
-    import stan
-    from arviz_stats.base import array_stats
-
+def stan_rate(metric: str) -> tuple[float, float]:
     counts = je.datasets.load("lynx_hare")
     data = {"times": np.arange(1.0, 21), "logs": np.log(np.column_stack([counts["hare"], counts["lynx"]]))}
     mode = {
@@ -65,38 +61,27 @@ def stan_rate() -> tuple[float, float]:
         "start": [34.6, 5.8],
         "sigma": [0.22, 0.22],
     }
-    model = stan.build(STAN, data=data)  # Without a seed, PyStan cannot answer from its cache of fits.
-    seconds, fit = once(
-        partial(model.sample, num_chains=4, num_warmup=1000, num_samples=1000, init=[mode] * 4)
-    )
-    draws = np.concatenate([fit[name] for name in mode]).reshape(8, 1000, 4).swapaxes(1, 2)
-    return array_stats.ess(draws).min() / seconds, seconds
+    model = stanli.Model(stan_code=STAN, data=data, fast_math=True)
+    seconds, fit = once(partial(model.sample, inits=model.unconstrain(mode), metric=metric, refresh=0))
+    return min(array_stats.ess(fit.draws(name)) for name in fit.names) / seconds, seconds
 
 
 def main() -> None:
-    import arviz_stats.base  # noqa: F401  (Imports are not timed, for either side.)
-    import numpyro  # noqa: F401
+    import numpyro  # noqa: F401  (Imports are not timed, for either side.)
 
     assert callable(je.sample)
     cold = once(partial(ours, 0))
     warm = once(partial(ours, 1))
-    stan = subprocess.run(
-        [os.environ.get("STAN_PYTHON", sys.executable), __file__, "stan"], capture_output=True, text=True
-    )
-    if stan.returncode:
-        sys.exit(f"{stan.stderr[-500:]}\nStan failed. Set STAN_PYTHON to a Python in which it works.")
-    theirs, their_seconds = map(float, stan.stdout.split()[-2:])
+    rates = {metric: stan_rate(metric) for metric in ("diag_e", "dense_e")}
+    theirs = max(rate for rate, _ in rates.values())
     for name, (seconds, ess) in (("our compile counted", cold), ("once compiled", warm)):
-        detail = (
-            f"{ess / seconds:.0f} ESS/s in {seconds:.1f} s, against {theirs:.0f} in {their_seconds:.1f} s"
-        )
+        detail = f"{ess / seconds:.0f} ESS/s in {seconds:.1f} s"
         row(
             f"lynx-hare posterior against Stan, {name}", f"{ess / seconds / theirs:.1f} times as fast", detail
         )
+    for metric, (rate, seconds) in rates.items():
+        row(f"... Stan with the metric {metric}", f"{rate:.0f} ESS/s", f"in {seconds:.1f} s")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["stan"]:
-        print(*stan_rate())
-    else:
-        main()
+    main()
