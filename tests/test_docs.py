@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pytest
 
+import jaxeco as je
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=\"([^\"]+)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -28,3 +30,7 @@ def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch, command):
             for line in re.findall(r"^\$ jaxeco (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 done = command(*shlex.split(line, comments=True))
                 assert done.code == 0, done.err
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {je.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
