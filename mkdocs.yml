@@ -44,7 +44,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Getting started: [tutorial.md, coming-from.md]
+  - Getting started: [tutorial.md, gallery.md, coming-from.md]
   - Models: [simulating.md, chance.md, model-files.md, catalogue.md]
   - Analysis:
       - analysis.md

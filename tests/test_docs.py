@@ -1,5 +1,8 @@
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -12,7 +15,10 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
 BLOCK = re.compile(r"^```(\w+)(?: title=\"([^\"]+)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "gallery")) for page in PAGES],
+)
 def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch, command):
     """Python blocks run, titled blocks become files, and `$ jaxeco` lines run."""
     text = page.read_text(encoding="utf-8")
@@ -34,3 +40,20 @@ def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch, command):
 
 def test_the_citation_names_this_version():
     assert f"\nversion: {je.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_r_example_runs(tmp_path, monkeypatch):
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(reticulate)"]).returncode:
+        pytest.skip("needs R with reticulate")
+    text = (ROOT / "docs" / "coming-from.md").read_text(encoding="utf-8")
+    code = next(code for language, _, code in BLOCK.findall(text) if language == "r")
+    beside_r = """
+        own <- nls(log(pairs) ~ log(K / (1 + (K / n0 - 1) * exp(-r * (year - 2001)))), counts,
+                   list(r = 0.4, K = 150, n0 = 10))
+        stopifnot(abs(unlist(fit$estimates)[1:3] / coef(own) - 1) < 1e-3)
+    """
+    (tmp_path / "example.R").write_text(code + beside_r, encoding="utf-8")
+    monkeypatch.setenv("RETICULATE_PYTHON", sys.executable)
+    done = subprocess.run(["Rscript", "example.R"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
