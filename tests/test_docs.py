@@ -51,7 +51,7 @@ def test_the_r_example_runs(tmp_path, monkeypatch):
     beside_r = """
         own <- nls(log(pairs) ~ log(K / (1 + (K / n0 - 1) * exp(-r * (year - 2001)))), counts,
                    list(r = 0.4, K = 150, n0 = 10))
-        stopifnot(abs(unlist(fit$estimates)[1:3] / coef(own) - 1) < 1e-3)
+        stopifnot(abs(unlist(fit$estimates)[1:3] / coef(own) - 1) < 1e-3, nrow(table) == 41)
     """
     (tmp_path / "example.R").write_text(code + beside_r, encoding="utf-8")
     monkeypatch.setenv("RETICULATE_PYTHON", sys.executable)
