@@ -10,11 +10,10 @@ from jaxeco.estimation import levenberg_marquardt
 from jaxeco.estimation.particle.surface import climb, height
 from jaxeco.estimation.routes import Point
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.particles.estimate import MonteCarlo
+from jaxeco.study.particles.estimate import ROUGH_ERROR, MonteCarlo
 from jaxeco.study.study import FIRST_PARTICLES
 
 _ROUNDS = (1, 10)
-_ROUGH = 1.0  # too large a Monte Carlo error for a point of a profile
 
 
 def _thrifty(packed: PackedStudy) -> PackedStudy:
@@ -49,6 +48,6 @@ def highest_near(
         return point.free, MonteCarlo(-float(point.value))
     free = climb(_thrifty(packed), start, rng, information, is_moving, _ROUNDS).free
     found = height(packed, free, rng)
-    if _ROUGH < found.error < np.inf:  # Values that suit the counts less need more particles.
+    if ROUGH_ERROR < found.error < np.inf:  # Values that suit the counts less need more particles.
         found = height(packed.with_particles(4 * packed.structure.particles), free, rng)
     return free, found

@@ -23,7 +23,7 @@ from jaxeco.counts.table import Counts
 from jaxeco.inference.saving import Record, observed_data, study_record, write_file
 from jaxeco.study import records, simulation, solving
 from jaxeco.study.likelihood import particle_terms, terms_at
-from jaxeco.study.particles.estimate import Estimate, doubts, estimate
+from jaxeco.study.particles.estimate import ROUGH_ERROR, Estimate, doubts, estimate
 from jaxeco.study.particles.gaussian_check import GaussianCheck, check_gaussian, is_gaussian
 from jaxeco.study.simulation import Change
 from jaxeco.study.study import Study
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from jaxeco.analysis.two_parameters.plane import BifurcationCurves
 
 _MOST_DRAWS = 10_000_000
-_PASSES, _ROUGH = 16, 1.0  # of the particle filter at the estimates, and too large an error of their mean
+_PASSES = 16  # of the particle filter at the estimates
 
 
 class ParticleRecord(NamedTuple):
@@ -151,7 +151,7 @@ class InferenceResult(Result):
             "compare models by. Raise particles; if sigma is very small, fix it at a larger value."
         )
         checked = [] if self._gaussian_check is None else self._gaussian_check.warnings
-        return [*messages, *[rough] * (error > _ROUGH), *checked]
+        return [*messages, *[rough] * (error > ROUGH_ERROR), *checked]
 
     @cached_property
     def _fitted(self) -> Float[np.ndarray, "3 series censuses channels"]:

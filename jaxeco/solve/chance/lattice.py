@@ -18,7 +18,7 @@ from jaxeco.core.arrays import Integer
 from jaxeco.solve.chance.streams import Stream
 
 _PERIOD = 4093  # draws after which the strides repeat; a prime
-_JUDGED, _WEIGHT = 24, 1.0  # successive draws whose evenness chooses a, and the weight of each
+_JUDGED = 24  # successive draws whose evenness chooses a
 _EFFORT = 500_000  # candidates times points, in that choice
 
 
@@ -31,11 +31,11 @@ def _powers(base: int, count: int, prime: int) -> list[int]:
 
 
 def _unevenness(base: int, prime: int) -> float:
-    """The lattice's weighted P2 (Sloan and Joe 1994), by Bernoulli's second polynomial."""
+    """The lattice's P2 (Sloan and Joe 1994), with weight 1 on Bernoulli's second polynomial."""
     points, product = np.arange(prime // 2 + 1), np.ones(prime // 2 + 1)
     for power in _powers(base, _JUDGED, prime):
         share = points * power % prime / prime
-        product *= 1 + _WEIGHT * (share * (share - 1) + 1 / 6)
+        product *= 1 + (share * (share - 1) + 1 / 6)
     return float(product.mean())
 
 

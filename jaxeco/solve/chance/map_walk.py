@@ -49,14 +49,14 @@ class MapWalk:
         lagged: Numbers,
         covariates: dict[str, Scalar],
     ) -> State:
-        model, shapes = self.model, [state.shape] * (self.environment is not None)
+        model, kicks = self.model, [] if self.environment is None else [state.shape]
         if model.spec.draws:
             draws, inputs = draws_of(model.spec), model.program_inputs(t, state, lagged, covariates)
-            shapes = [mean.shape for mean in jax.eval_shape(draws.means, inputs)] + shapes
-            streams = self._streams(stream, index, shapes)
+            shapes = [mean.shape for mean in jax.eval_shape(draws.means, inputs)]
+            streams = self._streams(stream, index, shapes + kicks)
             new = draws.run(inputs, lambda i, family, arguments: FAMILIES[family](streams[i], *arguments))
         else:
-            streams = self._streams(stream, index, shapes)
+            streams = self._streams(stream, index, kicks)
             new = jnp.asarray(model.evaluate(t, state, lagged, covariates))
         if self.environment is None:
             return new

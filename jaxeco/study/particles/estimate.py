@@ -13,6 +13,7 @@ from jaxeco.study.study import FIRST_PARTICLES, Study
 
 PASSES = 4
 MOST_CHOSEN = 32 * FIRST_PARTICLES
+ROUGH_ERROR = 1.0  # a Monte Carlo error that is too large to rely on
 
 _BLOCK = 10  # censuses, over which a filter mostly forgets its errors
 _COLLAPSED = 2.0  # effective particles

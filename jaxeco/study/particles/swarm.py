@@ -96,7 +96,6 @@ class Swarm:
 
     def advance(self, local: Local, positions: Position, census: Census) -> tuple[Position, States]:
         """The particles at the census, and their states, with NaN for any whose run has failed."""
-
         stream = branch(branch(self.stream, 1), census.number)
 
         def one(local: Local, position: Position, number: Integer) -> tuple[Position, State]:
@@ -108,10 +107,8 @@ class Swarm:
         def block(parts: tuple[Local | None, Position, Array]) -> tuple[Position, States]:
             return self._each(one, local if parts[0] is None else parts[0], *parts[1:])
 
-        parts, size = (
-            (local if local.ndim > 1 else None, positions, jnp.arange(self.count)),
-            self._block_size(),
-        )
+        parts = (local if local.ndim > 1 else None, positions, jnp.arange(self.count))
+        size = self._block_size()
         if size == self.count:
             return block(parts)
         moved = lax.map(

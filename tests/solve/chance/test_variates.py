@@ -22,14 +22,16 @@ def largest_gap(quantiles, distribution):
     return np.abs(counts.cumsum() / counts.sum() - distribution.cdf(values)).max()
 
 
-@pytest.mark.parametrize("mean", [0.0, 1e-3, 0.7, 5.0, 8.0, 10.0, 12.0, 15.5, 20.0, 40.0, 1e3, 1e9])
+@pytest.mark.parametrize(
+    "mean", [0.0, 1e-3, 0.7, 5.0, 8.0, 10.0, 11.99, 12.0, 13.5, 15.5, 20.0, 40.0, 1e3, 1e9]
+)
 def test_poisson_probabilities(mean):
     assert largest_gap(poisson_quantile(SHARES, mean), stats.poisson(mean)) < 1e-4
 
 
 def test_binomial_probabilities():
     rng = np.random.default_rng(0)
-    cases = [(0, 0.3), (1, 0.5), (7, 0.0), (1e14, 1e-14)]
+    cases = [(0, 0.3), (1, 0.5), (24, 0.5), (7, 0.0), (1e14, 1e-14)]
     cases += [(n, p) for n in range(15, 45, 2) for p in (0.3, 0.5)]
     scattered = zip(np.round(10 ** rng.uniform(0, 5, 25)), 0.5 * 10 ** rng.uniform(-3, 0, 25), strict=True)
     for n, p in [*cases, *scattered]:
