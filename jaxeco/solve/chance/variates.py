@@ -92,7 +92,7 @@ def _unit_gamma_jvp(primals: tuple[Stream, Each], tangents: tuple[object, Each])
 
 
 def gamma(stream: Stream, mean: Each, sd: Each) -> Each:
-    varies = (mean > 0) & (sd > 1e-16 * mean)
+    varies = (mean > 0) & (sd > 1e-7 * mean)  # Under that, the derivative would take too long.
     shape = jnp.where(varies, mean / jnp.where(varies, sd, 1), 1) ** 2
     value = jnp.where(varies, mean * _unit_gamma(stream, shape), mean)
     return jnp.where((mean >= 0) & (sd >= 0), value, jnp.nan)
