@@ -1,7 +1,8 @@
 """Quantiles of the gamma distribution with mean 1, in closed forms that need no iteration."""
 
-from functools import cache
+from functools import cache, partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -85,3 +86,12 @@ def gamma_quantile(share: Each, shape: Each) -> Each:
     if jnp.ndim(shape):
         return jnp.where(shape < _LARGE, _by_correcting(share, shape), _by_expansion(share, shape))
     return lax.cond(shape < _LARGE, _by_correcting, _by_expansion, share, shape)
+
+
+def gamma_slope(share: Each, shape: Each) -> Each:
+    """The derivative by the shape. The implicit one (Figurnov et al. 2018) fails where that is large."""
+    small, large = jnp.minimum(shape, _LARGE), jnp.maximum(shape, _LARGE)
+    value = _by_correcting(share, small)
+    implicit = (lax.random_gamma_grad(small + 0 * value, value * small) - value) / small
+    _, expanded = jax.jvp(partial(_by_expansion, share), (large,), (jnp.ones_like(large),))
+    return jnp.where(shape < _LARGE, implicit, expanded)

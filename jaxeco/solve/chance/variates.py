@@ -10,11 +10,10 @@ from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.errors import ModelError
-from jaxeco.solve.chance.gamma import Each, gamma_quantile
+from jaxeco.solve.chance.gamma import Each, gamma_quantile, gamma_slope
 from jaxeco.solve.chance.streams import Stream, branch, normal_quantile, standard_normal, uniform
 
 _TERMS = 16  # the count from which the expansion is used
@@ -87,12 +86,12 @@ def _unit_gamma(stream: Stream, shape: Each) -> Each:
 
 @_unit_gamma.defjvp
 def _unit_gamma_jvp(primals: tuple[Stream, Each], tangents: tuple[object, Each]) -> tuple[Each, Each]:
-    value, shape = _unit_gamma(*primals), primals[1]
-    return value, (lax.random_gamma_grad(shape, value * shape) - value) / shape * tangents[1]
+    stream, shape = primals
+    return _unit_gamma(stream, shape), gamma_slope(uniform(stream), shape) * tangents[1]
 
 
 def gamma(stream: Stream, mean: Each, sd: Each) -> Each:
-    varies = (mean > 0) & (sd > 1e-7 * mean)  # Under that, the derivative would take too long.
+    varies = (mean > 0) & (sd > 1e-16 * mean)
     shape = jnp.where(varies, mean / jnp.where(varies, sd, 1), 1) ** 2
     value = jnp.where(varies, mean * _unit_gamma(stream, shape), mean)
     return jnp.where((mean >= 0) & (sd >= 0), value, jnp.nan)

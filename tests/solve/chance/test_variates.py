@@ -110,3 +110,15 @@ def test_a_lattice_is_random_for_each_particle_and_even_among_them(particles):
     by_chance = ((4 / 3) ** draws.size - 1) / particles
     assert abs(means.mean() - 1) < 4 * means.std() / np.sqrt(means.size)
     assert particles < 100 or means.var() < by_chance / 2
+
+
+@pytest.mark.parametrize("sd", [2.0, 0.6, 0.4, 1e-3, 1e-5, 2e-7])
+def test_each_gamma_draw_has_the_derivative_of_its_quantile(sd):
+    few = MANY[:20]
+
+    def exact(sd):
+        return stats.gamma.ppf(streams.uniform(few), sd**-2, scale=sd**2)
+
+    expected = (exact(1.001 * sd) - exact(0.999 * sd)) / (0.002 * sd)
+    found = jax.jit(jax.jacfwd(lambda sd: variates.gamma(few, jnp.ones(20), jnp.full(20, sd))))(sd)
+    np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-3)
