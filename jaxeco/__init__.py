@@ -10,7 +10,15 @@ from jaxeco.core import runtime as _runtime
 from jaxeco.core.version import __version__ as __version__
 
 _runtime.configure()
-_result.set_painter(lambda result, **options: import_module("jaxeco.report.plots").draw(result, **options))
+
+
+def _draw(result: _result.Result, **options: object) -> "Figure":
+    with _runtime.uncollected():
+        plots = import_module("jaxeco.report.plots")
+    return plots.draw(result, **options)
+
+
+_result.set_painter(_draw)
 
 
 @cache
@@ -22,6 +30,8 @@ def _homes() -> dict[str, str]:
 
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxeco._public import *  # noqa: F403
 else:
 
@@ -32,7 +42,8 @@ else:
             raise AttributeError(f"jaxeco has no attribute {name!r}")
         home = _homes()[name]
         is_module = name in ("datasets", "models", "random", "responses")
-        value = import_module(f"{home}.{name}") if is_module else getattr(import_module(home), name)
+        with _runtime.uncollected():
+            value = import_module(f"{home}.{name}") if is_module else getattr(import_module(home), name)
         globals()[name] = value
         return value
 

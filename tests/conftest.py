@@ -3,6 +3,7 @@ from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,7 +11,6 @@ from scipy import stats
 import jaxeco
 from jaxeco.cli.app import main
 from jaxeco.compiling import jit
-from jaxeco.core import runtime
 
 # Compiling is most of the suite's time, and JAX 0.10 can be told to do it quickly rather than well.
 _QUICK = " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
@@ -18,7 +18,9 @@ if metadata.version("jaxlib").startswith("0.10.") and _QUICK not in os.environ.g
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
     jit.FOR_SWARMS |= {"xla_backend_optimization_level": 2}  # Particles take longer to run than to compile.
 os.environ.setdefault("JAXECO_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
-runtime.cache_compiled_code()
+# JAX's own cache lets the workers share the tests' small programs too.
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXECO_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(scope="session")
@@ -45,8 +47,6 @@ def command(capsys):
 @pytest.fixture
 def compilations():
     """A list that grows by one each time JAX lowers a function for compiling."""
-    import jax.monitoring
-
     seen = []
 
     def listen(event, duration, **_):

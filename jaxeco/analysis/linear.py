@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import SpeciesMask, SpeciesSizes, State, States, Vector, Vectors
 from jaxeco.core.model import Model
 
@@ -46,9 +47,9 @@ def year_times(model: Model, count: int) -> Float[np.ndarray, " times"]:
     return np.unique(np.floor(times / model.step_length)) * model.step_length if model.step_length else times
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(Program, static=1)
 def _differentiate(
-    model: Model, rows: Float[Array, "rows inputs"], averaged_over: float | None
+    averaged_over: float | None, model: Model, rows: Float[Array, "rows inputs"]
 ) -> Float[Array, "rows outputs"]:
     """Each row is a model's vector, the place of the parameter in it, the time, then the states."""
     size, count = len(model.names), len(model.species)
@@ -90,7 +91,7 @@ def linearise(
     rows[:points, size + 2 :] = np.tile(states, lags) if states.ndim == 2 else states.reshape(points, -1)
     # All blocks are sent before any is read, since waiting for one costs more than computing it.
     blocks = [
-        _differentiate(model, rows[start : start + width], averaged_over) for start in range(0, points, width)
+        _differentiate(averaged_over, model, rows[start : start + width]) for start in range(0, points, width)
     ]
     packed = np.concatenate([np.empty((0, count * (2 + lags * count))), *blocks])
     jacobians = packed[:points, 2 * count :].reshape(points, count, lags, count).transpose(0, 2, 1, 3)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxeco.batch.members import Members
 from jaxeco.batch.workers import EachMember, gpu_width, map_blocks, on_cpu
+from jaxeco.compiling.room import with_room
 from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
@@ -180,7 +181,8 @@ def run_vectors(
     model: Model, vectors: Float[np.ndarray, "runs numbers"], times: Times, settings: Settings
 ) -> Float[np.ndarray, "runs times species"]:
     """The states (run, time, species) for each row of `vectors`, with NaN after a failure."""
-    return run_members(BlockRun(), (model, times, settings, None), vectors, np.arange(len(vectors)))[0][0]
+    shared = (*with_room(model, times), settings, None)
+    return run_members(BlockRun(), shared, vectors, np.arange(len(vectors)))[0][0][:, : len(times)]
 
 
 class Batch:

@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int
 
+from jaxeco.compiling.executables import Executable
 from jaxeco.compiling.jit import compiled
 from jaxeco.core.arrays import IntegerLike
 from jaxeco.core.runtime import cpu_cores, uses_float64
@@ -102,7 +103,7 @@ def in_background(
         pool.shutdown(wait=False)
 
 
-def compile_ahead(programs: Iterable[jax.stages.Lowered]) -> list[Future[jax.stages.Compiled]]:
+def compile_ahead(programs: Iterable[Executable]) -> list[Future[None]]:
     """Trace the programs in turn, and leave each to compile in the background.
 
     Tracing holds the interpreter, and takes half as long again when two threads do it at once.
@@ -166,14 +167,11 @@ def map_blocks(
     size = min(capacity, math.ceil(count / shares / width) * width, for_each_device)
     shared = jax.tree.map(np.asarray, shared)
     run, gathered = compiled(run_chunk, 2, light, width > 1, swarm), list[Answer]()
-    first_call, allocating = threading.Lock(), threading.Lock()
+    allocating = threading.Lock()
 
     def work(start: int) -> None:
         stop = min(start + size, count)
         members = take(np.minimum(np.arange(start, start + capacity), stop - 1))
-        with first_call:  # Only one thread traces and compiles; the others then find the result.
-            if not gathered:
-                run.lower(function, width, shared, members, stop - start).compile()
         results = jax.tree.map(np.asarray, run(function, width, shared, members, stop - start))
         with allocating:
             if not gathered:
@@ -238,7 +236,7 @@ def map_members(
 
 def lowered_member(
     function: Callable[[Shared, Member], object], shared: Shared, members: Member, swarm: bool = False
-) -> jax.stages.Lowered:
+) -> Executable:
     """The program that `map_members` runs with `chunk=1`, given a single member."""
     shared, members = jax.tree.map(np.asarray, (shared, members))
     return compiled(run_chunk, 2, False, False, swarm).lower(EachMember(function), 1, shared, members, 1)

@@ -10,12 +10,10 @@ from typing import Annotated
 
 import typer
 
-from jaxeco.core import runtime
 from jaxeco.core.errors import JaxecoError
 from jaxeco.core.version import __version__
 
 app = typer.Typer(
-    help="Simulate, analyse and fit population models.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -49,7 +47,7 @@ def _start(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    runtime.cache_compiled_code()
+    """Simulate, analyse and fit population models."""
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
@@ -64,7 +62,6 @@ def main(arguments: list[str] | None = None) -> None:
         # Importing and tracing make millions of lasting objects, which need no scanning.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
-        runtime.cache_traces()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -1,17 +1,29 @@
 """How the package's own top-level functions are compiled. On a CPU, compiling is most of a fit's time."""
 
+import threading
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, Generic, TypeVar
 
 import jax
+from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
-from jaxeco.compiling.traces import remembered
+from jaxeco.compiling.executables import Executable
+
+Answer = TypeVar("Answer")
+Kind = tuple[tuple[int, ...], Any, bool]  # of an array: its shape, its type, and whether that is weak
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for blocks, and slower for single runs
 FOR_SWARMS: dict[str, int] = {**_WIDE_VECTORS}
+
+
+with jax.ensure_compile_time_eval():
+    _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
+_config: Any = jax.config
+_making = threading.Lock()
 
 
 @cache
@@ -23,15 +35,78 @@ def _is_offered(option: str, value: Any) -> bool:
     return True
 
 
+def _kind(leaf: Any) -> Kind:
+    if hasattr(leaf, "dtype"):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return (), type(leaf), not isinstance(leaf, bool)
+
+
+@lru_cache(maxsize=512)
+def _executable(
+    program: "Program[object]",
+    fixed: tuple[object, ...],
+    structure: PyTreeDef,
+    kinds: tuple[Kind, ...],
+    _settings: object,
+) -> Executable:
+    shapes = [
+        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True), weak_type=is_weak)
+        for shape, dtype, is_weak in kinds
+    ]
+    return Executable(program.function, fixed, structure, shapes, program.options)
+
+
+class Program(Generic[Answer]):
+    """Like `jax.jit` with the first `static` arguments static, but its code is kept between runs."""
+
+    def __init__(
+        self, function: Callable[..., Answer], static: int = 0, options: dict[str, Any] | None = None
+    ) -> None:
+        self.function, self.static, self.options = function, static, options or {}
+        self._by_jax = jax.jit(function, static_argnums=tuple(range(static)))
+
+    def __call__(self, *arguments: object) -> Answer:
+        leaves, structure = jax.tree.flatten(arguments[self.static :])
+        if _needs_jax(leaves):
+            return self._by_jax(*arguments)
+        return self._for(arguments, structure, leaves)(leaves)
+
+    def lower(self, *arguments: object) -> Executable:
+        """Trace the program for these arguments, so that it can be compiled before it is needed."""
+        leaves, structure = jax.tree.flatten(arguments[self.static :])
+        executable = self._for(arguments, structure, leaves)
+        executable.lower()
+        return executable
+
+    def _for(self, arguments: tuple[object, ...], structure: PyTreeDef, leaves: list[object]) -> Executable:
+        settings = (jax.enable_x64.value, jax.default_device.value, jax.default_matmul_precision.value)
+        with _making:
+            return _executable(self, arguments[: self.static], structure, tuple(map(_kind, leaves)), settings)
+
+
+def _needs_jax(leaves: list[object]) -> bool:
+    """Whether a call is under a transform, is being debugged, or has arrays that are tied to a device."""
+    if get_opaque_trace_state() != _OUTSIDE_TRANSFORMS:
+        return True
+    if _config.jax_disable_jit or jax.debug_nans.value:
+        return True
+    return _has_many_devices() and any(getattr(leaf, "committed", False) for leaf in leaves)
+
+
+@cache
+def _has_many_devices() -> bool:
+    return jax.local_device_count() > 1 or jax.default_backend() != "cpu"
+
+
 @cache
 def compiled(
-    function: Callable[..., object],
+    function: Callable[..., Any],
     static: int = 0,
     light: bool = False,
     wide: bool = False,
     swarm: bool = False,
-) -> jax.stages.Wrapped:
-    """`jax.jit` with the first `static` arguments static, for a function never called under a transform.
+) -> Program[Any]:
+    """The program of a long computation, with the compiler set for it.
 
     `light` is for work that takes less time to do slowly than to optimise, and `wide` for blocks of runs.
     A `swarm` of particles is wide too, and is worth the newer generator, whose code is half as fast again.
@@ -40,6 +115,4 @@ def compiled(
     wanted = wanted | (_UNOPTIMISED if light else {})
     on_cpu = jax.default_backend() == "cpu"
     options = {option: value for option, value in wanted.items() if on_cpu and _is_offered(option, value)}
-    return jax.jit(
-        remembered(function, static), static_argnums=tuple(range(static)), compiler_options=options or None
-    )
+    return Program(function, static, options)

@@ -6,12 +6,14 @@ wins.
 """
 
 import dis
+import gc
 import inspect
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
-from pathlib import Path
 
 from jaxeco.core.errors import JaxecoWarning
 
@@ -22,8 +24,6 @@ _TOO_LATE = (
     "JAX was already running when jaxeco was imported, so solves and gradients will be several times slower. "
     "Import jaxeco before you compute anything with JAX; in a notebook, restart first."
 )
-
-_keeps_traces = False
 
 
 def _is_on(variable: str, default: str) -> bool:
@@ -93,37 +93,6 @@ def configure_dispatch() -> None:
         jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
-def _cache_folder() -> Path | None:
-    """JAXECO_CACHE or the user's cache folder. Without one the command still works; it only starts slowly."""
-    if not _wanted():
-        return None
-    try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(os.environ.get("JAXECO_CACHE") or home / "jaxeco")
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return None
-    return folder
-
-
-def cache_compiled_code() -> None:
-    """Keep compiled code on disk between runs."""
-    if folder := _cache_folder():
-        _set("jax_compilation_cache_dir", str(folder))
-        _set("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def cache_traces() -> None:
-    """Keep traced functions on disk too. This is for a process that runs one command, and no other code."""
-    global _keeps_traces
-    _keeps_traces = True
-
-
-def trace_folder() -> Path | None:
-    folder = _cache_folder() if _keeps_traces else None
-    return folder and folder / "traces"
-
-
 def uses_float64() -> bool:
     """Whether JAX computes in float64 in this thread."""
     import jax
@@ -136,3 +105,15 @@ def cpu_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Pause the garbage collector: importing and tracing make millions of objects, all of which last."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

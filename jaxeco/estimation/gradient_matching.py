@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.checks.rhythms import sinusoids
+from jaxeco.compiling.room import lengthened
 from jaxeco.core.arrays import Curvature, Draws, Free, Numbers, Scalar, ScalarLike, State
 from jaxeco.core.drivers import Curve, make_curve
 from jaxeco.estimation.levenberg_marquardt import Leg, Walk, follow, walk_routes
@@ -126,13 +127,15 @@ def _walk_on(shared: tuple[PackedStudy, Bool[Numbers, "series species"]], leg: L
 
 def match(study: Study, starts: Draws, curves: Sequence[Slopes], watch: Watch) -> list[Point]:
     """From each start, the free coordinates whose rates best follow its own curves."""
+    packed = study.packed.replace(priors=()).roomy()
+    length = packed.rows.times.shape[1]
     routes = [
         direct_route(start, 80, 1e-4, ~study.unknowns.is_noise, pull=0.01)._replace(
-            counts=own.levels, guide=own.weights
+            counts=lengthened(own.levels, length, 1), guide=lengthened(own.weights, length - 1, 1, 0)
         )
         for start, own in zip(starts, curves, strict=True)
     ]
-    shared, light = (study.packed.replace(priors=()), curves[0].is_hidden), curves[0].weights.size < 5000
+    shared, light = (packed, curves[0].is_hidden), length * curves[0].is_hidden.size < 5000
     return walk_routes(_walk_on, shared, routes, study.packed.work / 5, lambda _: watch.must_stop(), light)
 
 

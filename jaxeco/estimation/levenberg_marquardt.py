@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxeco.batch.workers import lowered_member, map_members
+from jaxeco.compiling.executables import Executable
 from jaxeco.core.arrays import Curvature, Free, IntegerLike, Numbers, Scalar, ScalarLike
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import (
@@ -176,8 +177,9 @@ def _walk_on(packed: PackedStudy, leg: Leg) -> Walk:
     return follow(lambda free, stage: quadratic_model(study_for(packed, leg[0], stage), free), leg)
 
 
-def lowered_descent(packed: PackedStudy) -> jax.stages.Lowered:
+def lowered_descent(packed: PackedStudy) -> Executable:
     """The program of `descend`, to be compiled ahead."""
+    packed = packed.roomy()
     routes = stacked([completed(packed, direct_route(np.asarray(packed.centre), 1, 0))])
     return lowered_member(_walk_on, packed, (routes, _setting_out(routes), np.full(1, 1)))
 
@@ -196,7 +198,8 @@ def descend(
         watch.advance(np.mean(stage == STAGES), -lowest)
         return bool((stage < STAGES).any()) and watch.must_stop()
 
-    return walk_routes(_walk_on, packed, [completed(packed, route) for route in routes], packed.work, report)
+    roomy = packed.roomy()
+    return walk_routes(_walk_on, roomy, [completed(roomy, route) for route in routes], packed.work, report)
 
 
 def refit(

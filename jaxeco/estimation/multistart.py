@@ -6,10 +6,10 @@ from concurrent.futures import wait
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
-from jax.stages import Lowered
 
 from jaxeco.batch.workers import compile_ahead
 from jaxeco.checks.rhythms import explained_share
+from jaxeco.compiling.executables import Executable
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import FitError
 from jaxeco.estimation import starts as kinds
@@ -232,7 +232,7 @@ class _Search:
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
 
-def _programs(study: Study, later: Iterable[Lowered]) -> Iterator[Lowered]:
+def _programs(study: Study, later: Iterable[Executable]) -> Iterator[Executable]:
     """The descent comes first, as the slowest to compile. Each is traced only when it is asked for."""
     yield lowered_descent(study.packed)
     yield from later
@@ -249,7 +249,7 @@ def search(
     optimizer: OptimizerChoice,
     seed: int,
     watch: Watch,
-    later: Iterable[Lowered] = (),
+    later: Iterable[Executable] = (),
 ) -> Found:
     """The best optimum found. Unless `starts` is given, more rounds follow while few starts agree.
 

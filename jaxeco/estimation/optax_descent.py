@@ -70,9 +70,10 @@ class OptaxDescent:
     def descend(self, packed: PackedStudy, routes: list[Route], watch: Watch) -> list[Point]:
         """Where each route ends, with the gradient and the information there; fewer if the watch stops."""
         together, points = 2 * len(worker_devices()) if on_cpu() else len(routes), list[Point]()
+        roomy = packed.roomy()
         while len(points) < len(routes) and not (points and watch.must_stop()):
-            some = [completed(packed, route) for route in routes[len(points) :][:together]]
-            ends = map_members(self, packed, stacked(some), chunk=1)
+            some = [completed(roomy, route) for route in routes[len(points) :][:together]]
+            ends = map_members(self, roomy, stacked(some), chunk=1)
             points += descend(packed, [direct_route(free, 1, 0) for free in ends])
             watch.advance(len(points) / len(routes), -float(min(point.value for point in points)))
         return points

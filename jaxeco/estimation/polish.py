@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Curvature, Free
 from jaxeco.estimation.levenberg_marquardt import FLAT, evaluate
 from jaxeco.estimation.progress import Watch
@@ -64,7 +65,7 @@ def polish(
     return point
 
 
-@jax.jit
+@Program
 def _lbfgs_direction(
     gradient: Free, state: "optax.OptState", position: Free
 ) -> tuple[Free, "optax.OptState"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxeco.compiling.room import lengthened
 from jaxeco.core.arrays import Curvature, Free, Numbers, ScalarLike
 from jaxeco.study.packed import PackedStudy, after, up_to
 
@@ -56,9 +57,12 @@ def direct_route(
 
 
 def completed(packed: PackedStudy, route: Route) -> Route:
-    """The route with all its arrays, so that every kind shares the compiled descent."""
+    """The route with all its arrays, as long as the study's, so that every kind shares the descent."""
     counts = packed.rows.counts if route.counts is None else route.counts
-    return route._replace(counts=counts, guide=counts if route.guide is None else route.guide)
+    guide, length = counts if route.guide is None else route.guide, packed.rows.times.shape[1]
+    return route._replace(
+        counts=lengthened(counts, length, 1, np.nan), guide=lengthened(guide, length, 1, np.nan)
+    )
 
 
 def study_for(packed: PackedStudy, route: Route, stage: Stage) -> PackedStudy:

@@ -199,7 +199,7 @@ class Posterior(InferenceResult):
     @cached_property
     def _pointwise(self) -> Float[np.ndarray, "chains draws counts"]:
         """Each count's log density, (chain, draw, count)."""
-        packed = self._study.packed.replace(priors=())
+        packed = self._study.packed.replace(priors=()).roomy()
         densities = map_members(_log_densities, packed, self._pool)[:, ~np.isnan(packed.rows.counts)]
         return np.asarray(densities).reshape(*self._chains.values.shape[:2], -1)
 

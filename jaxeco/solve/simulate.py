@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxeco.compiling.jit import Program
 from jaxeco.compiling.kernels import in_one_kernel
 from jaxeco.core.arrays import NumbersLike, ScalarLike, Times
 from jaxeco.core.errors import ModelError, SolveError, warn_of
@@ -27,8 +28,18 @@ from jaxeco.solve.stiffness import run_carefully, run_with_fallback
 from jaxeco.solve.trajectory import Trajectory
 
 _integrate = partial(integrate, lean=False, spread=True)
-_solve = jax.jit(by_forward_jacobian(_integrate, partial(integrate, watched=True)))
-_solve_noisy = jax.jit(by_forward_jacobian(integrate_noisy))
+
+
+@Program
+def _solve(model: Model, times: Times, settings: Settings) -> Solution:
+    return by_forward_jacobian(_integrate, partial(integrate, watched=True))(model, times, settings)
+
+
+@Program
+def _solve_noisy(
+    model: Model, times: Times, settings: Settings, environment: Environment | None, key: jax.Array
+) -> Solution:
+    return by_forward_jacobian(integrate_noisy)(model, times, settings, environment, key)
 
 
 def _packed(solution: Solution) -> Float[Array, " packed"]:
@@ -45,9 +56,9 @@ def _unpacked(packed: Float[np.ndarray, " packed"], species: int) -> Solution:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@partial(Program, static=3)
 def _solve_packed(
-    model: Model, times: Times, rtol: ScalarLike, solver: Solver, max_steps: int, history_size: int
+    solver: Solver, max_steps: int, history_size: int, model: Model, times: Times, rtol: ScalarLike
 ) -> Float[Array, " packed"]:
     def solve(model: Model, times: Times, rtol: ScalarLike) -> Float[Array, " packed"]:
         settings = Settings(rtol, solver=solver, max_steps=max_steps, history_size=history_size)
@@ -124,8 +135,8 @@ def _solution(
         elif is_traced(model.vector, times, settings.rtol, *filter(None, model.drivers)):
             solution = _solve(model, times, settings)
         else:
-            rtol, limits = settings.rtol, (settings.max_steps, settings.history_size)
-            packed = _solve_packed(model, times, rtol, settings.solver, *limits)
+            fixed = (settings.solver, settings.max_steps, settings.history_size)
+            packed = _solve_packed(*fixed, model, times, settings.rtol)
             if not isinstance(packed, jax.core.Tracer):  # as even a constant is inside jax.jit
                 return _unpacked(np.asarray(packed), len(model.species))
             solution = _solve(model, times, settings)

@@ -106,7 +106,7 @@ def run_filter(
 
 def _share_of(settings: Settings, span: Scalar, times: Times) -> Settings:
     """The settings of one interval, which may take twice its share of the series' budget of steps."""
-    share = jnp.maximum(span / (times[-1] - times[0] + 1e-300), 1 / times.size)
+    share = jnp.maximum(span / (times[-1] - times[0] + 1e-300), 1 / (1 + (jnp.diff(times) > 0).sum()))
     return dataclasses.replace(settings, budget=(settings.budget * jnp.minimum(2 * share, 1)).astype(int))
 
 

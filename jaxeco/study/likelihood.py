@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxeco.batch.workers import interruptibly
+from jaxeco.compiling.executables import Executable
 from jaxeco.compiling.jit import compiled
 from jaxeco.core.arrays import Curvature, Estimates, Flag, Free, Numbers, Scalar, Times
 from jaxeco.core.model import Model
@@ -185,13 +186,15 @@ def terms_at(packed: PackedStudy, values: Estimates) -> Terms:
     """`all_terms` as NumPy arrays. By particles, they are an estimate that is the same at every call."""
     if packed.structure.particles:
         return particle_terms(packed, estimate(packed, values, np.random.default_rng(0), detailed=True))
-    run = partial(compiled(all_terms, light=True), packed.replace(priors=()), values)
-    return jax.tree.map(np.asarray, interruptibly(run))
+    run = partial(compiled(all_terms, light=True), packed.replace(priors=()).roomy(), values)
+    density, expected, status = jax.tree.map(np.asarray, interruptibly(run))
+    censuses = packed.rows.times.shape[1]
+    return Terms(noise.Density(*(part[:, :censuses] for part in density)), expected[:, :censuses], status)
 
 
-def lowered_terms(packed: PackedStudy) -> jax.stages.Lowered:
+def lowered_terms(packed: PackedStudy) -> Executable:
     """The program of `terms_at`, to be compiled ahead."""
-    return compiled(all_terms, light=True).lower(packed.replace(priors=()), packed.centre)
+    return compiled(all_terms, light=True).lower(packed.replace(priors=()).roomy(), packed.centre)
 
 
 def weighted_square(
@@ -255,6 +258,7 @@ def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
 
 def hessian_at(packed: PackedStudy, free: Free) -> Float[np.ndarray, "unknowns unknowns"]:
     """NaN if second derivatives overflow on the way."""
+    packed = packed.roomy()
     is_small = packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < 10**6
     try:
         return np.asarray(interruptibly(partial(compiled(exact_hessian, light=is_small), packed, free)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxeco.compiling.room import lengthened, room_for, roomy_drivers
 from jaxeco.core.arrays import Free, Numbers, Quantity, ScalarLike
 from jaxeco.core.drivers import Curve, Drivers
 from jaxeco.core.events import Events
@@ -146,6 +147,17 @@ class PackedStudy:
     def with_particles(self, count: int) -> Self:
         return self.replace(structure=dataclasses.replace(self.structure, particles=count))
 
+    def roomy(self) -> Self:
+        """The same study with empty censuses at its end, as compiled code takes it."""
+        rows, length = self.rows, room_for(*self.rows.times.shape[::-1])
+        repeating = ("times", "effort", "errors", "progress")
+        rows = rows._replace(
+            **{name: lengthened(getattr(rows, name), length, 1) for name in repeating},
+            counts=lengthened(rows.counts, length, 1, np.nan),
+            drivers=roomy_drivers(rows.drivers),
+        )
+        return self.replace(rows=rows)
+
     def with_counts(self, counts: Float[Numbers, "series times channels"]) -> Self:
         return self.replace(rows=self.rows._replace(counts=counts))
 
@@ -208,12 +220,7 @@ def _progress(series: Series) -> Float[np.ndarray, " times"]:
 def _padded(arrays: Sequence[Numbers], fill: float | None = None) -> Float[np.ndarray, "series longest ..."]:
     """Arrays of unequal length as one, filled out with a value or with each one's last row."""
     length = max(map(len, arrays))
-    stacked = np.stack(
-        [np.asarray(array, dtype=float)[np.minimum(np.arange(length), len(array) - 1)] for array in arrays]
-    )
-    if fill is not None:
-        stacked[np.arange(length) >= np.array([len(array) for array in arrays])[:, None]] = fill
-    return stacked
+    return np.stack([lengthened(np.asarray(array), length, 0, fill) for array in arrays])
 
 
 def _stack_drivers(drivers: Sequence[Drivers], species: int) -> Drivers:

@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 from jaxeco.batch.runs import run_vectors
 from jaxeco.batch.workers import map_members
+from jaxeco.compiling.jit import Program
+from jaxeco.compiling.room import with_room
 from jaxeco.core.arrays import Draws, Estimates, Numbers, NumbersLike, Quantity, Times, Vector, Vectors
 from jaxeco.core.change import later, switched
 from jaxeco.core.drivers import CurveLike, make_curve
@@ -99,8 +101,8 @@ def fresh_paths(
     if not study.structure.filtered:
         return run_vectors(model, vectors, times, _settings(study))
     keys = rng.integers(0, 2**32, (len(vectors), 2), dtype=np.uint32)
-    shared = (study.packed.replace(rows=None, priors=(), settings=_settings(study)), model, times)
-    return np.asarray(map_members(_noisy_run, shared, (vectors, local, keys)))
+    shared = (study.packed.replace(rows=None, priors=(), settings=_settings(study)), *with_room(model, times))
+    return np.asarray(map_members(_noisy_run, shared, (vectors, local, keys)))[:, : len(times)]
 
 
 def _noisy_run(
@@ -127,9 +129,11 @@ def smoothed_paths(
     slack = 1e-3 * (study.model.step_length or 0)
     nearest = np.abs(times[:, None] - series.times).min(1)
     series = on_noise_grid(with_times(series, np.unique(times[nearest > slack])))
-    rows = jax.tree.map(lambda leaf: leaf[0], stack_rows([series], study.unknowns, [row], study.interval))
+    stacked = study.packed.replace(rows=stack_rows([series], study.unknowns, [row], study.interval))
+    rows = jax.tree.map(lambda leaf: leaf[0], stacked.roomy().rows)
     packed = study.packed.replace(rows=None, priors=(), settings=_settings(study))
-    paths = draw_states(map_members(_beliefs, (packed, rows), draws), rng)
+    beliefs = map_members(_beliefs, (packed, rows), draws)
+    paths = draw_states(Belief(*(part[:, : len(series.times)] for part in beliefs)), rng)
     states = np.exp(paths[:, np.searchsorted(series.times, times + slack, side="right") - 1])
     return np.where(states < 1e-99, 0, states)
 
@@ -146,7 +150,7 @@ def expected_counts(study: Study, local: Locals, states: Runs) -> Seen:
     return np.stack(columns, axis=-1)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, static=1)
 def _quantities(
     channel: Channel, model: Model, vectors: Vectors, states: Float[Numbers, "draws times species"]
 ) -> Quantity:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
 
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Estimates, NumbersLike, Scalar
 from jaxeco.core.errors import ModelError, listing, warn_of
 from jaxeco.core.names import is_traced
@@ -22,7 +23,7 @@ from jaxeco.study.particles.passes import one_pass, streams_from
 from jaxeco.study.solving import turn_implicit_if_stiff
 from jaxeco.study.study import Study, StudyOptions
 
-_evaluate = jax.jit(log_likelihood)
+_evaluate = Program(log_likelihood)
 _PARTICLES = 10_000
 
 

@@ -14,6 +14,7 @@ from jaxeco.analysis.equilibria.spectra import spectrum_of
 from jaxeco.analysis.linear import FLOOR, TRACE, unsigned
 from jaxeco.analysis.preconditions import unforced
 from jaxeco.analysis.skeleton import on_skeleton
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Numbers, NumbersLike, Scalar, ScalarLike, State
 from jaxeco.core.errors import ModelError, SolveError, listing, unknown
 from jaxeco.core.model import Model
@@ -129,7 +130,7 @@ def _leading_jvp(
     return root, -(left @ by_model @ right) / (left @ by_root @ right)
 
 
-@jax.jit
+@Program
 def find(model: Model, guess: State) -> tuple[State, Complex[Array, ""], Flag]:
     """The state, its leading eigenvalue and whether they were found; NaN if not."""
     state, ok = _root(model, guess)

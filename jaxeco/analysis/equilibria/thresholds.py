@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.analysis.linear import initial_scale, unsigned
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Flag, Integer
 from jaxeco.core.model import Model
 from jaxeco.core.program.switches import Reading
@@ -33,7 +34,7 @@ def _jumps_between(model: Model, pair: Pair) -> Flag:
     return (jnp.abs(here - beyond) > 1e-6 * (jnp.abs(here) + jnp.abs(beyond))).any()
 
 
-_jumps_anywhere = jax.jit(lambda model, pairs: jax.vmap(_jumps_between, (None, 0))(model, pairs).any())
+_jumps_anywhere = Program(lambda model, pairs: jax.vmap(_jumps_between, (None, 0))(model, pairs).any())
 
 
 def threshold_notes(model: Model) -> list[str]:

@@ -6,7 +6,6 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,6 +13,7 @@ from jaxeco.analysis.linear import FLOOR, Jacobians, companions, delays_of, line
 from jaxeco.analysis.long_run import tangents, windows
 from jaxeco.analysis.preconditions import concrete, length_of_time, undriven, whole_number
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Numbers, States
 from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError
 from jaxeco.core.model import Model
@@ -25,7 +25,7 @@ from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import run_with_fallback
 
 _STRIDE, _PARTS, _MOST_NUMBERS = 8, 16, 2**26
-_run = jax.jit(integrate)
+_run = Program(integrate)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,13 +7,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.analysis.linear import initial_scale
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Integer, Scalar, State
 from jaxeco.core.model import Model
 
 _GRID, _MOST_SWITCHES, _HALVINGS = 4096, 64, 42
 
 
-@jax.jit
+@Program
 def _switch_times(model: Model, state: State) -> tuple[Float[Array, " places"], Bool[Array, " places"]]:
     """Where the modes of the switches change while the state stands still, and which places are in use."""
     assert model.switches is not None and model.period is not None

@@ -18,6 +18,7 @@ from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.preconditions import concrete
 from jaxeco.analysis.sensitivity.annual import annual_slopes
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Flag, Numbers, NumbersLike, Scalar, State, Times, Vector
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
@@ -78,7 +79,7 @@ class Sensitivity(Finding):
         return f"Sensitivity of {where} of {self.model.name} ({state})\n{table(header, rows, 5)}"
 
 
-@jax.jit
+@Program
 def _run_slopes(
     model: Model, times: Times, settings: Settings
 ) -> tuple[tuple[Float[Array, "times species numbers"], Float[Array, "times species numbers"]], Solution]:
@@ -91,7 +92,7 @@ def _run_slopes(
     return jax.jacfwd(run, has_aux=True)(model.vector)
 
 
-@jax.jit
+@Program
 def _equilibrium_slopes(
     model: Model, guess: State
 ) -> tuple[tuple[Float[Array, "species numbers"], Float[Array, " numbers"]], Flag]:

@@ -117,6 +117,16 @@ def digest_of(program: ClosedJaxpr) -> str:
     return digest.hexdigest()
 
 
+def _with_derivatives(program: ClosedJaxpr) -> ClosedJaxpr:
+    """A program and its first three derivatives, which is as far as an analysis goes."""
+
+    def along(function: Callable[..., object]) -> Callable[..., object]:
+        return lambda *inputs: jax.jvp(function, inputs, inputs)
+
+    inputs = (jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in program.in_avals)
+    return jax.make_jaxpr(along(along(along(jaxpr_as_fun(program)))))(*inputs)
+
+
 class Frozen:
     """Takes the function's own arguments, and returns a vector if `by_species` and else one number."""
 
@@ -187,6 +197,15 @@ class Frozen:
             return self._run(*inputs)
         value = self._compiled(*inputs)
         return value if is_traced(value) else np.array(value)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells this function from any other, even one that differs only in a rule for its derivative."""
+        text = str(self.program)
+        if "custom_" in text:
+            with jax.enable_x64(True):
+                text += digest_of(_with_derivatives(self.program))
+        return hashlib.sha256((self.digest + text).encode()).hexdigest()
 
     @property
     def reads_time(self) -> bool:

@@ -177,7 +177,7 @@ def prepare(plan: Plan, target: Target, chains: int) -> None:
     """Compile, so that the chains' threads do not each do so."""
     shape, team = plan.compiled_part, _teams(chains)[0]
     started = compiled(_starts, 1, True)(shape, np.zeros((team.size, target.origin.size)), team)
-    compiled(_stretches, 1).lower(shape, jax.device_put(target), started, 0, 0.8).compile()
+    compiled(_stretches, 1).lower(shape, jax.device_put(target.roomy()), started, 0, 0.8).compile()
 
 
 class Sampler:
@@ -193,7 +193,7 @@ class Sampler:
         ]
         interruptibly(
             compiled(_stretches, 1)
-            .lower(plan.compiled_part, jax.device_put(target), self._states[0], 0, 0.8)
+            .lower(plan.compiled_part, jax.device_put(target.roomy()), self._states[0], 0, 0.8)
             .compile
         )
         self._parts: list[list[_Drawn]] = [[] for _ in self._teams]
@@ -206,7 +206,7 @@ class Sampler:
         plan, teams, end = self.plan, range(len(self._teams)), self.plan.warmup + draws
 
         def run(team: int, until: int) -> None:
-            target = jax.device_put(self.target)
+            target = jax.device_put(self.target.roomy())
             while (first := self._made(team)) < until:
                 stop_if_abandoned()
                 self._states[team], part = compiled(_stretches, 1)(

@@ -56,6 +56,9 @@ class Target(NamedTuple):
     whiten: Float[Numbers, "size size"]
     bend: Float[Numbers, "size products"] | None = None
 
+    def roomy(self) -> "Target":
+        return self._replace(packed=self.packed.roomy())
+
     def coordinates(self, position: Float[Numbers, "*draws size"]) -> Float[Numbers, "*draws size"]:
         linear = self.origin + position @ self.whiten.T
         return linear if self.bend is None else linear + products(position) @ self.bend.T

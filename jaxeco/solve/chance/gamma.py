@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
-from scipy import special
 
 from jaxeco.compiling.logarithm import horner, vector_log
 from jaxeco.solve.chance.streams import normal_quantile
@@ -58,6 +57,8 @@ def _nodes(count: int, knee: float, most: float) -> tuple[Float[np.ndarray, " co
 @cache
 def _correction() -> list[list[float]]:
     """A polynomial through SciPy's quantile over the rough one, in the rough one and the shape."""
+    from scipy import special
+
     (across, shapes), (down, rough) = (
         _nodes(_SHAPE_NODES, _SHAPE_KNEE, _LARGE),
         _nodes(_QUANTILE_NODES, _QUANTILE_KNEE, _FARTHEST),

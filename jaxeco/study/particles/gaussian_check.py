@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxeco.compiling.executables import Executable
 from jaxeco.core.arrays import Estimates
 from jaxeco.study.likelihood import Terms, terms_at
 from jaxeco.study.packed import PackedStudy
@@ -59,7 +59,7 @@ def _with_particles(packed: PackedStudy) -> PackedStudy:
     return packed.with_particles(count).solving(budget=_MOST_MOVES)
 
 
-def lowered_check(study: Study) -> Iterator[jax.stages.Lowered]:
+def lowered_check(study: Study) -> Iterator[Executable]:
     if is_gaussian(study):
         yield lowered_pass(_with_particles(study.packed))
 

@@ -1,0 +1,45 @@
+"""Arrays filled out to a few standard lengths, so that a few more counts need no new code."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxeco.core.arrays import Numbers, Times
+from jaxeco.core.drivers import Curve, Drivers
+from jaxeco.core.model import Model
+
+_LEAST = 32  # places in all the series together
+
+
+def room_for(length: int, series: int = 1) -> int:
+    """The next of 32, 48, 64, 96, 128 and so on. Several series start lower, since each pays for its room."""
+    needed = max(length, _LEAST // series, 2)
+    power = 1 << (needed - 1).bit_length()
+    return power * 3 // 4 if power * 3 // 4 >= needed else power
+
+
+def lengthened(
+    array: Float[Numbers, "..."], length: int, axis: int = 0, fill: float | None = None
+) -> Float[np.ndarray, "..."]:
+    """The array filled out along an axis with a value, or with its last entry."""
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, length - array.shape[axis])
+    given = np.asarray(array, dtype=float)
+    return np.pad(given, widths, "edge") if fill is None else np.pad(given, widths, constant_values=fill)
+
+
+def roomy_drivers(drivers: Drivers) -> Drivers:
+    """With room for more readings of each covariate that varies. The curves may be stacked by series."""
+
+    def roomy(curve: Curve | None) -> Curve | None:
+        if curve is None or (knots := curve.times.shape[-1]) == 1:
+            return curve
+        length = room_for(knots, curve.times.size // knots)
+        return Curve(*(lengthened(part, length, curve.times.ndim - 1) for part in curve))
+
+    return drivers._replace(covariates=tuple(map(roomy, drivers.covariates)))
+
+
+def with_room(model: Model, times: Times) -> tuple[Model, Times]:
+    """A run that repeats its last time."""
+    roomy = model.with_drivers(covariates=roomy_drivers(model.drivers).covariates)
+    return roomy, lengthened(times, room_for(len(times)))

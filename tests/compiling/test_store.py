@@ -1,0 +1,173 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxeco as je
+from jaxeco.analysis.linear import _differentiate
+from jaxeco.compiling.executables import Executable
+from jaxeco.compiling.jit import Program
+from jaxeco.compiling.room import room_for
+from jaxeco.compiling.store import Store, users_store
+
+STATE = np.array([3.0])
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty store, with JAX's own cache out of the way."""
+    monkeypatch.setenv("JAXECO_CACHE", str(tmp_path))
+    monkeypatch.setattr("jax._src.compiler._cache_read", lambda *_: (None, None))
+    return tmp_path / "programs"
+
+
+@pytest.fixture
+def traces(folder, monkeypatch):
+    """Grows by one for each program that is traced."""
+    made, trace = [], Executable._trace
+    monkeypatch.setattr(Executable, "_trace", lambda self: made.append(self) or trace(self))
+    return made
+
+
+def rate(model, state=STATE):
+    """As a new process would compute it, with nothing in memory."""
+    return Program(je.Model.evaluate)(model, 0.0, state)
+
+
+def growth(function):
+    return je.ODE(lambda t, n, p: {"x": p.r * function(n.x)}, {"x": 1}, {"r": 2})
+
+
+def test_code_serves_new_values_but_not_new_equations_or_types(traces):
+    assert rate(growth(lambda x: 2 * x)) == 12
+    assert rate(growth(lambda y: 2 * y).replace(r=5)) == 30
+    assert len(traces) == 1
+    assert rate(growth(lambda x: 2.000000001 * x)) == pytest.approx(12.000000006, abs=1e-12)
+    assert rate(growth(lambda x: 2 * x), STATE.astype(np.float32)).dtype == np.float32
+
+
+def test_one_element_of_a_large_table_counts(folder):
+    table = np.ones(5000)
+    assert rate(growth(lambda x: jnp.sum(x * table))) == 30000
+    table[2500] = 2
+    assert rate(growth(lambda x: jnp.sum(x * table))) == 30006
+
+
+@pytest.mark.parametrize("edit", ["rule", "stop"])
+def test_an_edit_that_only_changes_a_derivative_counts(folder, edit):
+    def slope(factor):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvps(lambda tangent, *_: factor * tangent)
+        stopped = (lambda x: x) if factor else jax.lax.stop_gradient
+        model = growth(same if edit == "rule" else stopped)
+        return Program(_differentiate.function, 1)(None, model, np.ones((1, 5)))[0, -1]
+
+    assert (slope(1.0), slope(0.0)) == (1, 0)
+
+
+def test_other_code_of_the_users_is_traced_each_time_but_compiled_once(traces, monkeypatch):
+    def scaled(factor):
+        return Program(lambda x: factor * x)(STATE)
+
+    assert (scaled(2), scaled(3)) == (6, 9)
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
+    assert scaled(2) == 6 and len(traces) == 3
+
+
+def test_a_call_back_to_python_is_never_kept(folder):
+    def outside(factor):
+        return Program(lambda x: jax.pure_callback(lambda x: factor * x, x, x))(STATE)
+
+    assert (outside(2), outside(3)) == (6, 9) and not list(folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda old: old[:-9], lambda old: b"", lambda old: old[:40] + old[:39:-1]]
+)
+def test_a_damaged_entry_is_replaced(traces, folder, damage):
+    model = growth(jnp.square)
+    rate(model)
+    for count, entry in enumerate(sorted(folder.iterdir()), 2):
+        entry.write_bytes(damage(entry.read_bytes()))
+        assert rate(model) == rate(model) == 18 and len(traces) == count
+
+
+def test_a_folder_that_cannot_be_had_changes_nothing(folder):
+    folder.write_text("in the way")
+    assert rate(growth(jnp.square)) == 18
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(folder):
+    assert users_store()
+    folder.chmod(0o777)
+    assert users_store() is None
+
+
+def test_the_store_can_be_turned_off(folder, monkeypatch):
+    monkeypatch.setenv("JAXECO_CACHE_MB", "0")
+    assert rate(growth(jnp.square)) == 18 and not folder.exists()
+
+
+def test_the_longest_unused_entries_make_room(tmp_path):
+    store, rng = Store(tmp_path, 35_000), np.random.default_rng(0)
+    (tmp_path / "notes.txt").write_text("not ours")
+    for age, name in enumerate("abc"):
+        store.write(name, rng.bytes(10_000))
+        os.utime(tmp_path / f"{name}.entry", (age, age))
+    store.read("a")
+    store.write("d", rng.bytes(10_000))
+    assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c", "d", "notes"]
+
+
+def test_room_grows_by_at_most_a_half():
+    rooms = np.array([room_for(length) for length in range(32, 3000)])
+    assert (rooms >= np.arange(32, 3000)).all() and (rooms <= 1.5 * np.arange(32, 3000)).all()
+    assert len(set(rooms)) == 14
+
+
+def test_a_few_more_counts_need_no_new_code(compilations):
+    model = je.Map(lambda t, n, p: {"x": p.g * n.x * p.rain}, {"x": 5}, {"g": 1.1}, covariates=["rain"])
+    rng = np.random.default_rng(0)
+    table = {"time": np.arange(25.0), "x": rng.lognormal(3, 0.1, 25), "rain": rng.lognormal(0, 0.01, 25)}
+    for length in (19, 25):
+        compilations.clear()
+        fit = je.fit(model, pd.DataFrame(table)[:length])
+        assert str(fit) and fit.predict().times.size == fit.residuals().times.size == length
+    assert not compilations
+
+
+SCRIPT = """
+import sys, jax, jax.numpy as jnp, numpy as np, jaxeco as je
+if sys.argv[1:]:
+    jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+rule = lambda t, n, p: jnp.linalg.solve(p.A, n[:])
+model = je.Map(rule, {"x": 4, "y": 6}, {"A": 2 * np.eye(2)})
+print(je.simulate(model, [0, 1]).values[-1], jax.config.jax_compilation_cache_dir)
+"""
+
+
+def _started(store, *arguments, script=SCRIPT):
+    environment = os.environ | {"JAXECO_CACHE": str(store), "PYTHONPATH": str(Path(je.__file__).parents[1])}
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def test_two_processes_fill_the_store_at_once_and_a_third_only_reads(tmp_path):
+    for process in [_started(tmp_path), _started(tmp_path)]:
+        assert process.communicate()[0] == "[2. 3.] None\n"
+    untraced = "from jaxeco.compiling.executables import Executable; del Executable._trace" + SCRIPT
+    assert _started(tmp_path, script=untraced).communicate()[0] == "[2. 3.] None\n"
+
+
+@pytest.mark.slow
+def test_code_from_the_users_own_jax_cache_does_not_spoil_the_store(tmp_path):
+    own = tmp_path / "own"
+    for store in ("first", "second", "second"):
+        assert _started(tmp_path / store, own).communicate()[0] == f"[2. 3.] {own}\n"
