@@ -5,20 +5,10 @@ from functools import cache
 from importlib import import_module, resources
 from typing import TYPE_CHECKING, Any
 
-from jaxeco.core import result as _result
 from jaxeco.core import runtime as _runtime
 from jaxeco.core.version import __version__ as __version__
 
 _runtime.configure()
-
-
-def _draw(result: _result.Result, **options: object) -> "Figure":
-    with _runtime.uncollected():
-        plots = import_module("jaxeco.report.plots")
-    return plots.draw(result, **options)
-
-
-_result.set_painter(_draw)
 
 
 @cache
@@ -30,8 +20,6 @@ def _homes() -> dict[str, str]:
 
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from jaxeco._public import *  # noqa: F403
 else:
 

@@ -34,7 +34,7 @@ from jaxeco.inference.sample import prior_check, sample
 from jaxeco.inference.synthetic import identifiability, simulate_counts
 from jaxeco.models import responses
 from jaxeco.models.files.read import read_model
-from jaxeco.report.page import write_report
+from jaxeco.report.page.assemble import write_report
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.simulate import simulate
 from jaxeco.solve.trajectory import Summaries, Trajectory

@@ -1,4 +1,5 @@
 import os
+import shutil
 from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
@@ -90,3 +91,13 @@ def regression(geometric):
     """On the log scale this fit is a linear regression, so all its answers are known."""
     counts = jaxeco.simulate_counts(geometric, np.arange(15.0), sigma=0.2, seed=1)
     return jaxeco.fit(geometric, counts), stats.linregress(counts.times, np.log(counts["x"]))
+
+
+@pytest.fixture
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium")
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program)

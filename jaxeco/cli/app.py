@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import shlex
 import sys
 import warnings
 from importlib import import_module
@@ -10,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from jaxeco.cli.output import typed_command
 from jaxeco.core.errors import JaxecoError
 from jaxeco.core.version import __version__
 
@@ -27,6 +29,7 @@ _COMMANDS = {
     "simulating": ("simulate",),
     "sweeping": ("sweep", "devices"),
     "analysing": ("analyse", "bifurcate", "sensitivity"),
+    "exploring": ("explore",),
     "reading": ("data",),
     "catalogue": ("models", "new"),
 }
@@ -62,6 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
         # Importing and tracing make millions of lasting objects, which need no scanning.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
+    typed_command.set(shlex.join(["jaxeco", *(sys.argv[1:] if arguments is None else arguments)]))
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

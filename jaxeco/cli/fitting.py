@@ -20,9 +20,15 @@ from jaxeco.cli.options import (
     solver_options,
     with_groups,
 )
-from jaxeco.cli.output import claim, progress, show
+from jaxeco.cli.output import claim, progress, show, typed_command
 from jaxeco.cli.reading import DataName
-from jaxeco.cli.study_options import data_options, forecast_options, observation_options, parameter_options
+from jaxeco.cli.study_options import (
+    data_options,
+    figure_options,
+    forecast_options,
+    observation_options,
+    parameter_options,
+)
 from jaxeco.core.errors import JaxecoWarning, ModelError
 from jaxeco.core.result import Result
 from jaxeco.estimation.progress import can_show_bar
@@ -78,10 +84,11 @@ def _request(
     return arguments
 
 
-@with_groups(request=_request, forecast=forecast_options)
+@with_groups(request=_request, forecast=forecast_options, drawing=figure_options)
 def fit(
     request: Arguments,
     forecast: dict[str, Any],
+    drawing: dict[str, Any],
     profile: Annotated[bool, typer.Option("--profile", help="Add profile likelihood intervals.")] = False,
     bootstrap: Annotated[int, typer.Option(metavar="N", help="Add a parametric bootstrap of N refits.")] = 0,
     as_json: AsJson = False,
@@ -94,20 +101,21 @@ def fit(
 
     if bootstrap:
         check_replicates(bootstrap)
-    claim(out, force, *_FILES)
+    _claim(out, force, drawing)
     result = _quietly(fit, request())
     extras: dict[str, Callable[[], Result]] = {}
     if profile:
         extras["profile"] = result.profile
     if bootstrap:
         extras["bootstrap"] = lambda: result.bootstrap(bootstrap, seed=result.seed)
-    _deliver(result, extras, forecast, as_json, out)
+    _deliver(result, extras, forecast, drawing, as_json, out)
 
 
-@with_groups(request=_request, forecast=forecast_options)
+@with_groups(request=_request, forecast=forecast_options, drawing=figure_options)
 def sample(
     request: Arguments,
     forecast: dict[str, Any],
+    drawing: dict[str, Any],
     hierarchical: Annotated[
         list[str] | None, repeated("--hierarchical", "NAME", "A parameter whose series share a distribution.")
     ] = None,
@@ -126,7 +134,7 @@ def sample(
     """Draw from the posterior distribution."""
     from jaxeco.inference.sample import sample
 
-    claim(out, force, *_FILES)
+    _claim(out, force, drawing)
     plan = {
         "chains": chains,
         "warmup": warmup,
@@ -136,18 +144,27 @@ def sample(
         "until_converged": until_converged,
         "hierarchical": hierarchical or (),
     }
-    _deliver(_quietly(sample, request() | plan), {}, forecast, as_json, out)
+    _deliver(_quietly(sample, request() | plan), {}, forecast, drawing, as_json, out)
+
+
+def _claim(out: Path | None, force: bool, drawing: dict[str, Any]) -> None:
+    if out is None and any(drawing.values()):
+        raise ModelError("--figures and --log belong to the report. Add --out DIR.")
+    claim(out, force, *_FILES)
 
 
 def _quietly(estimate: Callable[..., Estimated], arguments: dict[str, object]) -> Estimated:
     with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # The printed result lists them.
-        return estimate(**arguments)
+        result = estimate(**arguments)
+    result._call = typed_command.get()
+    return result
 
 
 def _deliver(
     result: "InferenceResult",
     extras: dict[str, Callable[[], Result]],
     forecast: dict[str, Any],
+    drawing: dict[str, Any],
     as_json: bool,
     out: Path | None,
 ) -> None:
@@ -172,11 +189,25 @@ def _deliver(
         for name, extra in added.items():
             print(f"\n{name[0].upper()}{name[1:]}: {extra}" if " " in name else f"\n{extra}")
     if out is not None:
-        from jaxeco.report.page import write_report
+        from jaxeco.report.page.assemble import write_report
 
         progress("Drawing the plot and the report")
-        write_report(result, out / "report.html", extras=added, plot=out / "fit.png")
+        write_report(
+            result, out / "report.html", extras=titled(added, forecast), plot=out / "fit.png", **drawing
+        )
         progress(f"Wrote {out / 'report.html'}, with fit.png, estimates.csv and result.nc beside it")
+
+
+def titled(added: dict[str, Result], request: dict[str, Any]) -> dict[str, Result]:
+    """Titles that tell one forecast from another, so that a report can hold several."""
+    if request["until"] is None:
+        return added
+    forecast = f" to {request['until']:g}" + f", with {', '.join(request['scenario'])}" * bool(
+        request["scenario"]
+    )
+    levels = " or ".join(f"{name} under {level:g}" for name, level in request["threshold"].items())
+    endings = {"forecast": forecast, "risk": f": {levels},{forecast}"}
+    return {name + endings.get(name.split()[0], ""): extra for name, extra in added.items()}
 
 
 def forecasts(result: "InferenceResult", request: dict[str, Any], out: Path | None) -> dict[str, Result]:

@@ -3,10 +3,13 @@
 import json
 import sys
 import tempfile
+from contextvars import ContextVar
 from pathlib import Path
 
 from jaxeco.core.errors import DataError, listing
 from jaxeco.core.result import plain
+
+typed_command = ContextVar("typed_command", default="")
 
 
 def progress(message: str) -> None:

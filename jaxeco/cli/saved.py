@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxeco.cli.fitting import forecasts
+from jaxeco.cli.fitting import forecasts, titled
 from jaxeco.cli.options import AsJson, Force, Out, load_model, repeated, with_groups
 from jaxeco.cli.output import claim, progress, show
-from jaxeco.cli.study_options import forecast_options
+from jaxeco.cli.study_options import figure_options, forecast_options
 from jaxeco.core.errors import JaxecoWarning, ModelError
 
 if TYPE_CHECKING:
@@ -22,26 +22,30 @@ def open_result(path: Path, model: str | None) -> "InferenceResult":
     return load(path / "result.nc" if path.is_dir() else path, None if model is None else load_model(model))
 
 
-@with_groups(forecast=forecast_options)
+@with_groups(forecast=forecast_options, drawing=figure_options)
 def report(
     saved: Annotated[Path, typer.Argument(help="A saved .nc result, or the folder that --out filled.")],
     forecast: dict[str, Any],
+    drawing: dict[str, Any],
     model: Annotated[
         str | None, typer.Option(metavar="FILE.py:NAME", help="The model, if written in Python.")
     ] = None,
     out: Out = None,
     force: Force = False,
 ) -> None:
-    """Write the HTML report of a saved result, by default beside it."""
-    from jaxeco.report.page import write_report
+    """Write the HTML report of a saved result, by default beside it. What an earlier one added stays."""
+    from jaxeco.report.page.assemble import figure_folder, write_report
+    from jaxeco.report.page.earlier import loses_nothing
 
     result = open_result(saved, model)
-    folder = out or (saved if saved.is_dir() else saved.parent)
-    name = "report.html" if out or saved.is_dir() or saved.stem == "result" else f"{saved.stem}.html"
-    claim(folder, force, name)
-    write_report(result, folder / name, extras=forecasts(result, forecast, None))
+    folder = saved if saved.is_dir() else saved.parent
+    beside = folder / ("report.html" if saved.is_dir() or saved.stem == "result" else f"{saved.stem}.html")
+    page = out / "report.html" if out else beside
+    claim(page.parent, force or loses_nothing(result, page), page.name)
+    extras = titled(forecasts(result, forecast, None), forecast)
+    write_report(result, page, extras=extras, keep=page if page.exists() else beside, **drawing)
     show(result, as_json=False)
-    progress(f"Wrote {folder / name}")
+    progress(f"Wrote {page}" + f", with its figures in {figure_folder(page)}" * bool(drawing["figures"]))
 
 
 def compare(

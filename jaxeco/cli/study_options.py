@@ -181,4 +181,18 @@ def forecast_options(
         "change": changes,
         "covariates": numbers("--future", future),
         "threshold": numbers("--threshold", threshold),
+        "scenario": [*(change or ()), *(future or ())],
     }
+
+
+def figure_options(
+    figures: Annotated[
+        str | None, typer.Option(metavar="svg|pdf|png", help="Save each figure of the report as a file too.")
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="Draw abundances on a log axis.")] = False,
+) -> dict[str, Any]:
+    if figures is not None:
+        from jaxeco.report.page.figures import checked_format
+
+        checked_format(figures)
+    return {"figures": figures, "log": log}

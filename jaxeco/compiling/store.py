@@ -13,6 +13,7 @@ from pathlib import Path
 
 from jaxeco.core.errors import DataError, warn_of
 from jaxeco.core.files import atomic
+from jaxeco.core.runtime import may_configure
 
 _MEGABYTES = 500.0
 _BLOCK = 4096  # bytes that even the smallest file takes
@@ -88,7 +89,7 @@ def _default_home() -> Path:
 
 def users_store() -> Store | None:
     """The store in JAXECO_CACHE or the user's cache folder; None if it is turned off or cannot be had."""
-    if not (limit := _limit()) > 0:
+    if not (may_configure() and (limit := _limit()) > 0):
         return None
     try:
         folder = Path(os.environ.get("JAXECO_CACHE") or _default_home()).expanduser() / "programs"

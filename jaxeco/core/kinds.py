@@ -40,6 +40,7 @@ class ModelOptions(TypedDict, total=False):
     events: Iterable[Event]
     priors: Mapping[str, str] | None
     name: str | None
+    meanings: Mapping[str, str] | None
     period: float | None
 
 
@@ -60,6 +61,7 @@ class ODE(Model):
         events: known additions and removals, as `Event`s.
         priors: default priors as text, such as {"r": "lognormal(0, 1)"}.
         name: a title for printed results.
+        meanings: what each parameter or species stands for, as the report prints it.
         period: the length of the year, which makes the model seasonal. The function must repeat after it,
             and events and covariates that are given for the first period alone repeat in every other.
     """
@@ -203,7 +205,10 @@ def _build(
             scale == "signed" or (scale != "log" and not is_traced(start) and bool(start < 0))
             for scale, start in zip(scales, starts.values(), strict=True)
         ),
-        origin=Origin(name=options.get("name") or str(getattr(function, "__name__", "model"))),
+        origin=Origin(
+            name=options.get("name") or str(getattr(function, "__name__", "model")),
+            meanings=_meanings(options.get("meanings") or {}, [*values, *starts, *covariates]),
+        ),
         period=checked_period(options.get("period"), kind.get("step_length")),
         **kind,
     )
@@ -288,6 +293,15 @@ def _choices(
         if choice is not None and choice not in valid:
             raise ModelError(unknown(option, choice, valid))
     return [by_name.get(name) for name in names]
+
+
+def _meanings(given: Mapping[str, str], names: list[str]) -> tuple[tuple[str, str], ...]:
+    if not isinstance(given, Mapping):
+        raise ModelError('meanings must be a dict of words by name, as in {"r": "growth rate when rare"}.')
+    for name in given:
+        if name not in names:
+            raise ModelError(f"In meanings: {unknown('name', name, names)}")
+    return tuple((name, str(text)) for name, text in given.items())
 
 
 def _bounds(model: Model, given: Bounds) -> tuple[tuple[str, tuple[float, float]], ...]:

@@ -23,7 +23,7 @@ from jaxeco.core.names import (
 )
 from jaxeco.core.program.frozen import Argument, Frozen, Missing, check_signature
 from jaxeco.core.program.switches import Held, Modes, Part, Reading, Switches
-from jaxeco.core.result import table
+from jaxeco.core.result import from_above, table
 from jaxeco.core.runtime import configure_dispatch
 from jaxeco.core.spec import EVENTS, Spec
 from jaxeco.core.switching import switches_of
@@ -385,6 +385,9 @@ class Model:
             past = {name: named_state(self.species, rows[i]) for i, name in enumerate(self.delays)}
             arguments.append(Named("delay", past))
         return [*arguments, self.named_params(self.covariates_at(t) if covariates is None else covariates)]
+
+    def _repr_html_(self) -> str | None:
+        return from_above("notebook").model_html(self)
 
     def __repr__(self) -> str:
         title = f"{type(self).__name__} {self.name}: {', '.join(self.species)}"

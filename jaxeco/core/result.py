@@ -1,22 +1,37 @@
 """What every result shares: it prints as a table, converts to plain data, and plots."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxeco.core.files import FilePath
+from jaxeco.core.runtime import uncollected
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Table = tuple[list[str], list[list[object]]]  # a header and rows
 
-_painters: list[Callable[..., "Figure"]] = []
+
+class Printed(NamedTuple):
+    """A table, and the text that `table` made of it."""
+
+    text: str
+    header: Sequence[str]
+    rows: list[list[object]]
+    digits: int
 
 
-def set_painter(painter: Callable[..., "Figure"]) -> None:
-    """Install the function behind `.plot()`, so that no result has to import the plotting code."""
-    _painters[:] = [painter]
+printed_tables = ContextVar[list[Printed] | None]("printed_tables", default=None)  # gathered, if it is a list
+
+
+def from_above(module: str) -> ModuleType:
+    """A module of the report, which no result imports until it is drawn or shown."""
+    with uncollected():
+        return import_module(f"jaxeco.report.{module}")
 
 
 class Result:
@@ -28,13 +43,16 @@ class Result:
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str:
+        return from_above("notebook").result_html(self)
+
     def to_dict(self) -> dict[str, Any]:
         """The result as dicts, lists, numbers and arrays."""
         raise NotImplementedError
 
     def plot(self, path: FilePath | None = None, **options: object) -> "Figure":
         """Draw the result and return the matplotlib figure; with `path`, also save it there."""
-        return _painters[0](self, path=path, **options)
+        return from_above("plots").draw(self, path=path, **options)
 
 
 def cell(value: object, digits: int = 6) -> str:
@@ -58,13 +76,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], digits: int =
     lines = [[cell(value, digits) for value in row] for row in (header, *body)]
     widths = [max(len(line[i]) for line in lines) for i in range(len(header))]
     is_text = [all(isinstance(row[i], str) for row in body) for i in range(len(header))]
-    return "\n".join(
+    aligned = "\n".join(
         "  ".join(
             text.ljust(width) if left else text.rjust(width)
             for text, width, left in zip(line, widths, is_text, strict=True)
         ).rstrip()
         for line in lines
     )
+    if (gathered := printed_tables.get()) is not None:
+        gathered.append(Printed(aligned, header, body, digits))
+    return aligned
 
 
 def plain(value: object) -> object:

@@ -30,7 +30,7 @@ def _is_on(variable: str, default: str) -> bool:
     return os.environ.get(variable, default).lower() not in ("0", "false", "no", "off")
 
 
-def _wanted() -> bool:
+def may_configure() -> bool:
     return _is_on("JAXECO_CONFIGURE", "1")
 
 
@@ -65,7 +65,7 @@ def _has_jax_started() -> bool:
 
 def configure() -> None:
     """Apply the defaults. The loop option only counts if JAX has not computed anything yet."""
-    if not _wanted():
+    if not may_configure():
         return
     if not _program_turned_float64_off():
         _set("jax_enable_x64", True)
@@ -89,7 +89,7 @@ def configure_dispatch() -> None:
     """
     import jax
 
-    if _wanted() and not _is_on("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0"):
+    if may_configure() and not _is_on("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0"):
         jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 

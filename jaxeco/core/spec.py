@@ -22,6 +22,7 @@ class Origin(NamedTuple):
     kind: str = "python"  # or "catalogue" or "toml"
     name: str = "model"
     text: str = ""  # a catalogue model's options as JSON, or a model file's text
+    meanings: tuple[tuple[str, str], ...] = ()  # of a Python model's parameters and species
 
 
 @dataclass(frozen=True)

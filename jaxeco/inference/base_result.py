@@ -19,6 +19,7 @@ from jaxeco.core.errors import DataError, ModelError
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, Table
+from jaxeco.core.version import __version__
 from jaxeco.counts.table import Counts
 from jaxeco.inference.saving import Record, observed_data, study_record, write_file
 from jaxeco.study import records, simulation, solving
@@ -49,6 +50,8 @@ class InferenceResult(Result):
 
     identifiability: Identifiability
     _kind: str  # as a saved file names it
+    _version = __version__  # of the package that made it
+    _call = ""  # the Python call or the command that made it
     _fingerprint: Mapping[str, NumbersLike | None] | None = (
         None  # of a loaded result, whose functions may be missing
     )
@@ -318,7 +321,12 @@ class InferenceResult(Result):
         return Record(
             description
             | {"fingerprint": fingerprint, "seed": self.seed, "missed_period": self._missed_period}
-            | {"particle_record": self._particle_record, "gaussian_check": self._gaussian_check},
+            | {
+                "particle_record": self._particle_record,
+                "gaussian_check": self._gaussian_check,
+                "call": self._call,
+                "version": self._version,
+            },
             arrays | {"fitted": self._fitted, "second_opinion": np.array([self._second_opinion])},
         )
 

@@ -14,6 +14,7 @@ from jaxeco.estimation.particle.search import particle_search
 from jaxeco.estimation.polish import polish
 from jaxeco.estimation.progress import Progress, Watch
 from jaxeco.estimation.routes import Point
+from jaxeco.inference.calls import as_called
 from jaxeco.inference.fit_result import Fit, Optimum
 from jaxeco.inference.particle_fit import ParticleFit
 from jaxeco.models.lookup import ModelLike, as_model
@@ -59,12 +60,14 @@ def fit(
         time_limit: the seconds after which to return the best so far, marked `timed_out`.
         rtol, solver, max_steps, history_size: as in `simulate`; `rtol` is 1e-8.
     """
+    call = as_called(fit, locals())
     with Watch(progress, time_limit) as watch:
         model = as_model(model)
         study = Study(model, data, with_model_priors(model, options))
         result = (_by_particles if study.structure.particles else _by_descent)(
             study, starts, optimizer, seed, watch
         )
+        result._call = call
         watch.begin("Checking the fit")
         doubts = result._search_warnings()
     warn_of(doubts)

@@ -110,6 +110,8 @@ def _restore(
     result._missed_period = saved.get("missed_period")
     result._particle_record = ParticleRecord(*saved.get("particle_record", (0.0, [])))
     result._gaussian_check = GaussianCheck(*check) if (check := saved.get("gaussian_check")) else None
+    result._call = saved.get("call", "")
+    result._version = saved.get("version", tree.attrs["jaxeco_version"])
     result._fingerprint = saved["fingerprint"]
     records.check_fingerprint(study, result._values, saved["fingerprint"])
     return result

@@ -42,6 +42,8 @@ class Chains(NamedTuple):
     information: Curvature  # of the data alone, at the mode
     peaks: Sequence[Peak] = ()
     timed_out: bool = False
+    # For each name: its transform, and the centre and precision of its default prior (0 if it has another).
+    defaults: Sequence[Sequence[float]] = ()
 
 
 @dataclass(frozen=True, repr=False, eq=False)

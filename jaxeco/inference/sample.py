@@ -18,6 +18,7 @@ from jaxeco.estimation.sampler.default_priors import (
     draw_prior,
     with_default_priors,
 )
+from jaxeco.inference.calls import as_called
 from jaxeco.inference.posterior import Chains, Posterior
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study import priors
@@ -88,6 +89,7 @@ def sample(
     """
     from jaxeco.estimation.sampler import mending, nuts, outset
 
+    call = as_called(sample, locals())
     if chains < 1 or warmup < 1 or draws < 4 or not 0 < target_accept < 1 or not 1 <= max_tree_depth <= 20:
         raise ModelError(
             "sample needs at least 1 chain, 1 warm-up step and 4 draws, target_accept under 1 and "
@@ -126,11 +128,18 @@ def sample(
             information,
             found.peaks,
             searching.was_cut_short or watch.timed_out,
+            _defaults(explored),
         )
         result = Posterior(study, record, seed)
+        result._call = call
         doubts = result._sampler_warnings()
     warn_of(doubts)
     return result
+
+
+def _defaults(explored: target.Target) -> list[list[float]]:
+    parts = (explored.packed, explored.hyper)
+    return np.hstack([np.array([*part.transform, part.centre, part.precision]) for part in parts]).T.tolist()
 
 
 def _described(

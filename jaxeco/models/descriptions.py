@@ -37,19 +37,16 @@ def describe(model: Model, scenario: str | None = None) -> dict[str, Any]:
     """A model's numbers, with the equations and words that its catalogue entry or file gives."""
     told: dict[str, Any] = {"description": "", "equations": [], "notes": [], "source": ""}
     told |= {"scenario": None, "scenarios": {}}
-    meanings: dict[str, str] = {}
     if model.spec.origin.kind == "catalogue":
         listed = CATALOGUE[model.name]
         outcomes = {name: each.outcome for name, each in listed.scenarios.items()}
         told |= _from_docstring(listed) | {"scenarios": outcomes}
         if np.array_equal(model.vector, listed.builder(scenario=scenario).vector):
             told["scenario"] = listed.choose(scenario)
-        meanings = dict(listed.meanings)
     elif model.spec.origin.kind == "toml":
-        file = check_tables(load_tables(model.spec.origin.text))
-        told |= _from_file(file)
-        meanings = {name: fields.get("meaning", "") for name, fields in file["parameters"].items()}
-        meanings |= {f"{name}_0": fields.get("meaning", "") for name, fields in file["species"].items()}
+        told |= _from_file(check_tables(load_tables(model.spec.origin.text)))
+    meanings = meanings_of(model)
+    meanings |= {f"{name}_0": meanings.get(name, "") for name in model.species}
     return {
         "name": model.name,
         "kind": type(model).__name__,
@@ -62,6 +59,19 @@ def describe(model: Model, scenario: str | None = None) -> dict[str, Any]:
         "step_length": model.step_length,
         "period": model.period,
     }
+
+
+def meanings_of(model: Model) -> dict[str, str]:
+    """What the model's author said of its parameters and species."""
+    origin = model.spec.origin
+    if origin.kind == "catalogue":
+        return dict(CATALOGUE[model.name].meanings)
+    if origin.kind == "toml":
+        file = check_tables(load_tables(origin.text))
+        return {
+            name: fields.get("meaning", "") for name, fields in (file["parameters"] | file["species"]).items()
+        }
+    return dict(origin.meanings)
 
 
 def _quantity(model: Model, name: str, value: Quantity, meanings: dict[str, str]) -> dict[str, object]:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxeco.core.arrays import Quantity
+from jaxeco.core.program.frozen import is_for_reading
 
 # Stands in for an infinite slope: it has the right sign for stability, and times 0 it is 0, not NaN.
 _STEEP = 1e30
@@ -13,6 +14,8 @@ def power(base: Quantity, exponent: Quantity) -> Quantity:
     """`base ** exponent`, with finite derivatives by both where the base is 0."""
     if isinstance(exponent, int | float) and 1 <= exponent <= 64 and exponent == int(exponent):
         return base ** int(exponent)
+    if is_for_reading.get():
+        return base**exponent
     absent = base == 0
     slope = jnp.where((exponent > 0) & (exponent < 1), _STEEP, 1.0 * (exponent == 1))
     at_zero = jax.lax.stop_gradient(jnp.power(0.0, 1.0 * exponent)) + slope * base

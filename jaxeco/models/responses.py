@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxeco.core.arrays import Quantity
+from jaxeco.core.program.frozen import is_for_reading
 from jaxeco.models.powers import power
 
 __all__ = ["beddington_deangelis", "holling_i", "holling_ii", "holling_iii", "ratio_dependent"]
@@ -37,6 +38,8 @@ def beddington_deangelis(
 
 def ratio_dependent(prey: Quantity, predator: Quantity, attack: Quantity, handling: Quantity) -> Quantity:
     """a N / (P + a h N), which is type II in N / P. It is 0 when both species are absent."""
+    if is_for_reading.get():
+        return attack * prey / (predator + attack * handling * prey)
     # Only the ratio matters; rescaling stops the gradient's squared denominator from underflowing.
     size = jax.lax.stop_gradient(jnp.abs(prey) + jnp.abs(predator))
     size = jnp.where(size == 0, 1.0, size)

@@ -1,5 +1,5 @@
 """Plots and the HTML report.
 
 Start with `plots.py`, the function behind every `.plot()`; each `plot_*` file registers its figures with
-`canvas.py`. `page.py` is the report.
+`canvas.py`. `page/` is the report, `explore/` the page with sliders, and `notebook.py` what a notebook shows.
 """

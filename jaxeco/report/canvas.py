@@ -23,6 +23,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
     "font.size": 10,
+    "pdf.fonttype": 42,  # Journals refuse the default, Type 3.
 }
 
 
@@ -42,10 +43,28 @@ def style() -> Iterator[None]:
         yield
 
 
+def release(figure: Figure) -> None:
+    """Take a figure out of pyplot's hands, if it is in them."""
+    if figure.canvas.manager is not None:
+        sys.modules["matplotlib.pyplot"].close(figure)
+
+
+class _ShownOnce(Figure):
+    """A notebook shows a cell's last value, and then every figure that pyplot holds."""
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
+        if "inline" in matplotlib.get_backend():
+            release(self)
+        return {}
+
+
 def new_figure(width: float, height: float) -> Figure:
-    """A figure that `plt.show()` shows if the user works with pyplot, and that needs no screen otherwise."""
-    maker = sys.modules["matplotlib.pyplot"].figure if "matplotlib.pyplot" in sys.modules else Figure
-    return maker(figsize=(width, height), layout="constrained")
+    """A figure that a notebook or `plt.show()` shows, and that needs no screen otherwise."""
+    if "matplotlib.pyplot" not in sys.modules and "ipykernel" not in sys.modules:
+        return Figure((width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
 
 
 def panels(

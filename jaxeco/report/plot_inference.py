@@ -1,5 +1,7 @@
 """Plots of fits and predictions. Those that judge a fit are in `plot_diagnostics`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,12 +12,13 @@ from jaxeco.checks.consequences import Outlook
 from jaxeco.checks.prediction import Prediction
 from jaxeco.checks.residuals import Residuals
 from jaxeco.checks.tipping import TippingPoint
-from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.errors import JaxecoError, ModelError, unknown
 from jaxeco.core.result import cell
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
-from jaxeco.report import plot_diagnostics
+from jaxeco.report import plot_diagnostics, plot_parameters
 from jaxeco.report.canvas import colour, log_axis, paint, panels
+from jaxeco.report.plot_phase import draw_phase
 
 _MOST_SERIES, _MOST_SPECIES = 12, 8
 
@@ -49,6 +52,11 @@ def _bands(axes: Axes, prediction: Prediction, name: str, shade: str, log: bool)
     largest = max(np.max(middle), np.max(prediction.observed.get(name, ((), ()))[1], initial=0))
     if log and largest > 0:
         log_axis(axes)
+        counts = np.asarray(prediction.observed.get(name, ((), ()))[1])
+        least = min(np.min(part, where=part > 0, initial=largest) for part in (middle, counts))
+        axes.set_ylim(max(axes.get_ylim()[0], least / 10), min(axes.get_ylim()[1], 10 * largest))
+        if hidden := int((counts <= 0).sum()):
+            axes.set_title(f"{hidden} counts of 0 or less not shown", loc="right", fontsize=8, color="grey")
     elif np.max(top) > 3 * largest > 0:  # A band that runs away would flatten the data.
         axes.set_ylim(min(0, np.min(middle)), 3 * largest)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=bool(np.ptp(times) > 6), steps=[1, 2, 5, 10]))
@@ -98,18 +106,61 @@ def _prediction(prediction: Prediction, log: bool = False) -> Figure:
     return _grid([prediction], log)
 
 
+def _phase(result: InferenceResult, series: str | None, species: Sequence[str] | None, log: bool) -> Figure:
+    """The median path with the counts, each divided by its effort and detection."""
+    from jaxeco.analysis.equilibria.feasible import steady_states
+
+    study, names = result._study, result.model.species
+    shown = list(result.models)[:_MOST_SERIES] if series is None else [series]
+    paths, counts = [], []
+    for label in shown:
+        row, prediction = study.row(label), result.predict(series=label, draws=600)
+        own, local = study.series[row], study.unknowns.local(result._values, row)
+        paths.append(np.column_stack([prediction.band(name)[1] for name in names]))
+        counts.append(np.full((len(own.times), len(names)), np.nan))
+        for i, channel in enumerate(study.channels):
+            if channel.of is None:
+                seen = own.effort[:, i] * study.structure.detection(channel, local)
+                counts[-1][:, names.index(channel.name)] = own.counts[:, i] / seen
+    is_counted = ~np.isnan(np.vstack(counts)).all(0)
+    if species is None and len(names) > 2:
+        species = [
+            names[i] for i in np.argsort(~is_counted, kind="stable")[: np.clip(is_counted.sum(), 2, 3)]
+        ]
+    model = result.models[shown[0]] if len(shown) == 1 or not result.varying_parameters() else None
+    try:
+        points = None if model is None else steady_states(model.skeleton())
+    except JaxecoError:  # A forced model has no equilibria and no nullclines.
+        model = points = None
+    return draw_phase(paths, names, species, model and model.skeleton(), log, points or [], counts)
+
+
 @paint.register
 def _estimate(
-    result: InferenceResult, kind: str = "fit", series: str | None = None, log: bool = False
+    result: InferenceResult,
+    kind: str = "fit",
+    series: str | None = None,
+    log: bool = False,
+    species: Sequence[str] | None = None,
+    parameters: Sequence[str] | str | None = None,
 ) -> Figure:
-    """`kind` is "fit", "residuals" or, for a posterior, "trace"."""
-    kinds = ("fit", "residuals", *(("trace",) if isinstance(result, Posterior) else ()))
+    """`kind` is "fit", "residuals", "phase" (in these `species`), "pairs" (of these `parameters`) or, for a
+    posterior, "trace" or "priors"."""
+    kinds = ("fit", "residuals", "phase", "pairs", *("trace", "priors") * isinstance(result, Posterior))
     if kind not in kinds:
         raise ModelError(unknown("kind of plot", kind, kinds))
     if kind == "residuals":
         return paint(result.residuals())
-    if kind == "trace" and isinstance(result, Posterior):
-        return plot_diagnostics.traces(result)
+    if kind == "phase":
+        return _phase(result, series, species, log)
+    if kind == "pairs":
+        return plot_parameters.pairs(result, parameters, log)
+    if isinstance(result, Posterior) and kind != "fit":
+        return (
+            plot_diagnostics.traces(result)
+            if kind == "trace"
+            else plot_parameters.priors(result, parameters, log)
+        )
     names = list(result.models) if series is None else [series]
     remark = "NOT CONVERGED. " * (not result.converged) + f"First {_MOST_SERIES} of {len(names)} series." * (
         len(names) > _MOST_SERIES

@@ -58,8 +58,9 @@ def draw_phase(
     model: Model | None,
     log: bool = False,
     points: "Sequence[Equilibrium] | None" = None,
+    counts: Iterable[Float[np.ndarray, "censuses species"]] = (),
 ) -> Figure:
-    """Paths (time, species) in two or three species, with what `model` and `points` add."""
+    """Paths (time, species) in two or three species, with what `model`, `points` and `counts` add."""
     columns = chosen_species(names, species or names[:3])
     if len(set(columns)) != len(columns) or len(columns) not in (2, 3):
         raise ModelError(
@@ -79,6 +80,10 @@ def draw_phase(
     for path in paths:
         axes.plot(*place(path), style, color="0.3", linewidth=0.9, markersize=2)
         (entries["start"],) = axes.plot(*place(path[:1]), "s", color=colour(2), markersize=5)
+    for series in counts:
+        if len(together := series[~np.isnan(series[:, columns]).any(1)]):
+            axes.plot(*place(together), color=colour(3), linewidth=0.5, alpha=0.5)
+            (entries["counts"],) = axes.plot(*place(together), "o", color=colour(3), markersize=4)
     for point in _equilibria(model) if points is None else points:
         (entries[f"{point.stability} equilibrium"],) = axes.plot(
             *place(np.asarray(point.values)[None]),

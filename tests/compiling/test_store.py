@@ -134,8 +134,9 @@ def test_room_grows_by_at_most_a_half():
 def test_a_few_more_counts_need_no_new_code(compilations):
     model = je.Map(lambda t, n, p: {"x": p.g * n.x * p.rain}, {"x": 5}, {"g": 1.1}, covariates=["rain"])
     rng = np.random.default_rng(0)
-    table = {"time": np.arange(25.0), "x": rng.lognormal(3, 0.1, 25), "rain": rng.lognormal(0, 0.01, 25)}
-    for length in (19, 25):
+    table = {"time": np.arange(25.0), "rain": rng.lognormal(0, 0.01, 25)}
+    table["x"] = np.cumprod(1.1 * table["rain"]) * rng.lognormal(3, 0.1, 25)
+    for length in (20, 25):
         compilations.clear()
         fit = je.fit(model, pd.DataFrame(table)[:length])
         assert str(fit) and fit.predict().times.size == fit.residuals().times.size == length

@@ -9,6 +9,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn, Self
@@ -37,6 +38,8 @@ from jaxeco.core.runtime import uses_float64
 
 Argument = ScalarLike | NamedState | NamedPast | NamedParams
 Precision = tuple[np.dtype, ...]  # of each of a program's inputs
+
+is_for_reading = ContextVar("is_for_reading", default=False)
 
 
 class Layout(NamedTuple):
@@ -146,9 +149,22 @@ class Frozen:
             raise ModelError(f"{self.name} must return a single number.")
         return jnp.asarray(returned)
 
-    def _trace(self, precision: Precision) -> ClosedJaxpr:
+    def _unmended(self, precision: Precision) -> ClosedJaxpr:
         with in_users_words(self.name), drawing(self.by_species and "n" in self.layout.arguments):
-            program = trace(self._value, self.layout, precision)
+            return trace(self._value, self.layout, precision)
+
+    def as_written(self) -> ClosedJaxpr:
+        """The program without our guards against rounding and 0 / 0, unless the function has changed."""
+        if not self._is_current():
+            return self.program
+        token = is_for_reading.set(True)
+        try:
+            return self._unmended(self._full)
+        finally:
+            is_for_reading.reset(token)
+
+    def _trace(self, precision: Precision) -> ClosedJaxpr:
+        program = self._unmended(precision)
         if is_traced(program.consts):
             raise ModelError(
                 f"{self.name} reads a value that is being transformed. Make it one of the params."

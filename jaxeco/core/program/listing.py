@@ -24,7 +24,7 @@ class Step(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
 
-    def apply(self, *arguments: Array) -> Sequence[Array]:
+    def apply(self, *arguments: Array | np.ndarray) -> Sequence[Array]:
         if self.equation is None:
             return [lax.select_n(*arguments)]
         primitive = self.equation.primitive
@@ -40,24 +40,14 @@ def inner_programs(equation: JaxprEqn) -> Iterator[tuple[str, Jaxpr]]:
                 yield role, inner
 
 
-def _is_whole(name: object) -> bool:
-    return name in _WHOLE or str(name).startswith(DRAW)
-
-
-def _called(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The program that an equation merely calls."""
-    name, params = equation.primitive.name, equation.params
-    if name in ("jit", "pjit") and not _is_whole(params["name"]):
-        return params["jaxpr"]
-    if name == "custom_jvp_call" and any(e.params.get("name") in _OPENED for e in params["call_jaxpr"].eqns):
-        return params["call_jaxpr"]
-    return None
-
-
 class Listing:
-    """The steps of a program, with calls opened up and both branches of a condition taken."""
+    """The steps of a program, with calls opened up and both branches of a condition taken.
 
-    def __init__(self, program: ClosedJaxpr) -> None:
+    Further functions may be kept `whole`. With `opens_rules`, those with their own derivative are opened too.
+    """
+
+    def __init__(self, program: ClosedJaxpr, whole: Sequence[str] = (), opens_rules: bool = False) -> None:
+        self._whole, self._opens_rules = (*_WHOLE, *whole), opens_rules
         self.steps: list[Step] = []
         self.constants: Values = {}
         self.types: list[jax.core.ShapedArray] = []
@@ -86,8 +76,21 @@ class Listing:
             places |= zip(equation.outvars, outputs, strict=True)
         return list(map(place_of, jaxpr.outvars))
 
+    def _is_whole(self, name: object) -> bool:
+        return name in self._whole or str(name).startswith(DRAW)
+
+    def _called(self, equation: JaxprEqn) -> ClosedJaxpr | None:
+        """The program that an equation merely calls."""
+        name, params = equation.primitive.name, equation.params
+        if name in ("jit", "pjit") and not self._is_whole(params["name"]):
+            return params["jaxpr"]
+        if name != "custom_jvp_call":
+            return None
+        is_plain = any(inner.params.get("name") in _OPENED for inner in params["call_jaxpr"].eqns)
+        return params["call_jaxpr"] if is_plain or self._opens_rules else None
+
     def _add(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
-        if (called := _called(equation)) is not None:
+        if (called := self._called(equation)) is not None:
             return self._open(called, inputs)
         outputs = tuple(self._new(variable.aval) for variable in equation.outvars)
         if equation.primitive.name == "cond":
@@ -95,7 +98,7 @@ class Listing:
             for output, *cases in zip(outputs, *branches, strict=True):
                 self.steps.append(Step("select_n", None, (inputs[0], *cases), (output,)))
         else:
-            name = equation.params.get("name") if _is_whole(equation.params.get("name")) else None
+            name = equation.params.get("name") if self._is_whole(equation.params.get("name")) else None
             self.steps.append(Step(name or equation.primitive.name, equation, inputs, outputs))
         return outputs
 

@@ -1,0 +1,55 @@
+"""The Python call that repeats a fit, for its report."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from jaxeco.core.events import Event
+from jaxeco.study.observation import Observed
+
+
+def _literal(value: object) -> str:
+    """Raises a `TypeError` for what has no written form."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _literal(value.tolist())
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_literal(key)}: {_literal(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_literal, value))}]"
+    if isinstance(value, Observed | Event):
+        blank = type(value)()
+        names = (field.name for field in dataclasses.fields(value))
+        given = {name: getattr(value, name) for name in names if getattr(value, name) != getattr(blank, name)}
+        return f"je.{type(value).__name__}({', '.join(f'{k}={_literal(v)}' for k, v in given.items())})"
+    raise TypeError
+
+
+def _written(name: str, value: object) -> str:
+    try:
+        return _literal(value)
+    except TypeError:
+        return name
+
+
+def call_text(verb: str, model: object, data: object, options: Mapping[str, object]) -> str:
+    """An argument with no written form, such as a model or a table in memory, appears as a variable."""
+    named = (f"{name}={_written(name, value)}" for name, value in options.items())
+    return f"je.{verb}({', '.join([_written('model', model), _written('data', data), *named])})"
+
+
+def as_called(verb: Callable[..., object], arguments: Mapping[str, object]) -> str:
+    """The call of `fit` or `sample`, from its `locals()` on entry, without what was left at its default."""
+    own, further = {}, arguments["options"]
+    assert isinstance(further, Mapping)
+    for name, parameter in inspect.signature(verb).parameters.items():
+        is_option = parameter.kind is parameter.KEYWORD_ONLY and name != "progress"
+        if is_option and _written(name, arguments[name]) != _written(name, parameter.default):
+            own[name] = arguments[name]
+    return call_text(verb.__name__, arguments["model"], arguments["data"], {**further, **own})

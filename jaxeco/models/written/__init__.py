@@ -1,0 +1,5 @@
+"""A model as a reader would see it on paper.
+
+Start with `equations.py`, which gives any model's formulas as trees: a model file's own, or those that
+`traced.py` reads off a Python function. `mathml.py` typesets them.
+"""

@@ -1,0 +1,110 @@
+"""What the page shows: a model, perhaps with counts, at whatever numbers the sliders have."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxeco.analysis.equilibria.feasible import Equilibria, equilibria
+from jaxeco.core.errors import ModelError
+from jaxeco.core.model import Model
+from jaxeco.counts.table import Counts
+from jaxeco.report.explore.sliders import Ranges, Slider, sliders_of
+from jaxeco.report.markup import typeset
+from jaxeco.report.notebook import printed_html
+from jaxeco.solve.simulate import simulate
+from jaxeco.study.study import Study, StudyOptions
+
+_POINTS = 1000  # in a run, however long, so that no slider needs new code
+_MOST_SPECIES = 12
+
+
+class Scene:
+    """The page sends a number for each of `sliders`, the last of which is the length of the run."""
+
+    def __init__(self, model: Model, ranges: Ranges, until: float | None = None, start: float = 0.0) -> None:
+        if len(model.species) > _MOST_SPECIES:
+            raise ModelError(f"The page has room for {_MOST_SPECIES} species, not {len(model.species)}.")
+        self.notes = ["Each random draw is replaced by its mean."] * bool(model.spec.draws)
+        self.counts: dict[str, Float[np.ndarray, " censuses"]] = {}
+        self.census_times, self.time_name, self.start = np.zeros(0), "time", start
+        self.model = model = model.skeleton()
+        self.sliders = [*sliders_of(model, ranges), self._length(until)]
+
+    @classmethod
+    def with_counts(
+        cls,
+        model: Model,
+        data: Counts,
+        options: StudyOptions,
+        settings: Mapping[str, float],
+        ranges: Ranges,
+        until: float | None = None,
+    ) -> "Scene":
+        """The first series. The run starts from its first counts, unless `settings` give initial values."""
+        study = Study(model.skeleton(), data, options)
+        series = study.series[0]
+        joined = study.model_at(study.unknowns.guess, 0).replace(**settings).with_spec(draws=model.spec.draws)
+        scene = cls(joined, ranges, series.times[-1] if until is None else until, float(series.times[0]))
+        scene.census_times, scene.time_name = series.times, data.time_name
+        scene.counts = {
+            channel.name: series.abundance(study.channels, channel.name) for channel in study.channels
+        }
+        scene.notes += [f"The counts are those of series {series.name}. Choose another with --only."] * (
+            len(study.series) > 1
+        )
+        return scene
+
+    def _length(self, until: float | None) -> Slider:
+        model, step = self.model, self.model.step_length or 0.0
+        length = (
+            (10 * model.period if model.period else 100 * (step or 1))
+            if until is None
+            else until - self.start
+        )
+        if not 0 < length < np.inf:
+            raise ModelError(f"--until must be a time after the start, which is {self.start:g}.")
+        if step and length > step * (_POINTS - 1):
+            raise ModelError(f"The page shows up to {_POINTS - 1} steps of a map. Give an earlier --until.")
+        low, high = (step, min(10 * length, step * (_POINTS - 1))) if step else (length / 10, 10 * length)
+        return Slider("length of the run", "", float(length), low, high, not step, step)
+
+    def outline(self) -> dict[str, object]:
+        """All that does not move."""
+        return {
+            "name": self.model.name,
+            "species": self.model.species,
+            "isMap": self.model.step_length is not None,
+            "equations": typeset(self.model),
+            "sliders": [slider._asdict() for slider in self.sliders],
+            "timeName": self.time_name,
+            "censusTimes": self.census_times,
+            "counts": [self.counts.get(name) for name in self.model.species],
+            "notes": self.notes,
+        }
+
+    def _model_at(self, numbers: Sequence[float]) -> Model:
+        moved = self.model.replace(
+            **{one.name: x for one, x in zip(self.sliders[:-1], numbers, strict=False)}
+        )
+        return moved.with_memory({slider.name: np.array(slider.high) for slider in self.sliders})
+
+    def run(self, numbers: Sequence[float]) -> dict[str, object]:
+        length, step = numbers[-1], self.model.step_length
+        if not 0 < length <= self.sliders[-1].high:
+            raise ModelError(f"The length of the run must be above 0 and at most {self.sliders[-1].high:g}.")
+        elapsed = np.linspace(0, length, _POINTS)
+        elapsed = step * np.minimum(np.arange(_POINTS), round(length / step)) if step else elapsed
+        run = simulate(self._model_at(numbers), self.start + elapsed)
+        shown = np.unique(elapsed).size
+        return {"times": run.times[:shown].tolist(), "values": run.values[:shown].T.tolist()}
+
+    def equilibria(self, numbers: Sequence[float]) -> dict[str, object]:
+        """Or a seasonal model's annual cycles, each as the states that it passes through."""
+        found = equilibria(self._model_at(numbers))
+        if isinstance(found, Equilibria):
+            shapes = [(np.asarray(point.values)[:, None], point.stability) for point in found]
+        else:
+            shapes = [(np.asarray(cycle.orbit.values).T, cycle.stability) for cycle in found]
+        points = [{"values": values.tolist(), "stability": stability} for values, stability in shapes]
+        return {"points": points, "table": printed_html(found)}

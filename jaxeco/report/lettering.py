@@ -1,0 +1,85 @@
+"""Names in any script: drawn with whichever installed font has their letters, or else warned of."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cache
+
+import matplotlib
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
+
+from jaxeco.core.errors import listing
+
+_JOINS_LETTERS = matplotlib.__version_info__ >= (3, 11)
+_NEED_JOINING = (range(0x590, 0xE00), range(0xF00, 0x10A0), range(0x1780, 0x1800))  # Hebrew to Khmer
+
+
+@cache
+def _letters_of(path: str) -> frozenset[int]:
+    with suppress(RuntimeError, OSError):
+        font = FT2Font(path)
+        if font.scalable and not font.family_name.startswith("Last Resort"):  # That one draws only boxes.
+            return frozenset(font.get_charmap())
+    return frozenset()
+
+
+def _installed() -> Iterator[font_manager.FontEntry]:
+    """Upright fonts of ordinary weight first. matplotlib's own list lacks any that are newer than it."""
+    manager = font_manager.fontManager
+    for path in set(font_manager.findSystemFonts()) - {entry.fname for entry in manager.ttflist}:
+        with suppress(RuntimeError, OSError):
+            manager.addfont(path)
+    yield from sorted(
+        manager.ttflist,
+        key=lambda entry: (
+            entry.style != "normal",
+            entry.weight != 400,
+            "Sans" not in entry.name,
+            entry.name,
+        ),
+    )
+
+
+@cache
+def _families_for(codes: frozenset[int]) -> tuple[list[str], frozenset[int]]:
+    """Families that have these letters between them, and the letters that none has."""
+    families = []
+    for entry in _installed():
+        if found := codes & _letters_of(entry.fname):
+            families.append(entry.name)
+            codes -= found
+        if not codes:
+            break
+    return families, codes
+
+
+def _holding(texts: Iterable[Text], codes: frozenset[int]) -> str:
+    return listing(
+        sorted({repr(text.get_text()) for text in texts if codes & set(map(ord, text.get_text()))}), 4
+    )
+
+
+def letter(figure: Figure) -> list[str]:
+    """Give each text the fonts that it needs, and say what still cannot be drawn."""
+    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
+    visible = (mark for text in texts for mark in text.get_text() if unicodedata.category(mark)[0] != "C")
+    codes, doubts = frozenset(map(ord, visible)), []
+    if lacking := codes - _letters_of(str(font_manager.findfont(font_manager.FontProperties()))):
+        families, lacking = _families_for(lacking)
+        for text in texts:
+            text.set_fontfamily([*text.get_fontfamily(), *families])
+    if lacking:
+        doubts.append(
+            f"No installed font has the letters of {_holding(texts, lacking)}, so the figure shows boxes "
+            "for them. Install one, such as Noto Sans for that script, or rename them."
+        )
+    unjoined = frozenset(code for code in codes if any(code in block for block in _NEED_JOINING))
+    if unjoined and not _JOINS_LETTERS:
+        doubts.append(
+            f"This matplotlib draws the letters of {_holding(texts, unjoined)} singly, from left to right. "
+            "Upgrade it to 3.11 or later."
+        )
+    return doubts

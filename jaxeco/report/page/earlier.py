@@ -1,0 +1,41 @@
+"""What an earlier report of the same result added, so that a later one can keep it."""
+
+import hashlib
+import re
+from html import unescape
+from pathlib import Path
+
+from jaxeco.inference.base_result import InferenceResult
+from jaxeco.report.markup import html_table
+
+_SEAL = re.compile(r"(.*)<!-- sha256 (\w+) -->\n", re.DOTALL)
+_SECTION = re.compile(r"\n<h2>(.*?)</h2>")
+LAST_STANDARD, CLOSING = "Stability", "How this was made"  # Added sections lie between these.
+
+
+def sealed(page: str) -> str:
+    """The page with a digest, by which it can be told whether anyone has edited it."""
+    return f"{page}<!-- sha256 {hashlib.sha256(page.encode(errors='replace')).hexdigest()} -->\n"
+
+
+def _page_of(result: InferenceResult, path: Path) -> str:
+    """Empty unless the file is a report with the same estimates."""
+    page = path.read_text(encoding="utf-8", errors="replace") if path.is_file() else ""
+    return page if html_table(*result.summary_rows()) in page else ""
+
+
+def loses_nothing(result: InferenceResult, path: Path) -> bool:
+    """Whether the file is a report of this result, as it was written."""
+    match = _SEAL.fullmatch(_page_of(result, path))
+    return match is not None and sealed(match[1]) == match[0]
+
+
+def added_sections(result: InferenceResult, path: Path) -> dict[str, str]:
+    """By title; none if the file is no report of this result."""
+    parts = _SECTION.split(_page_of(result, path))
+    sections = dict(zip(map(unescape, parts[1::2]), parts[2::2], strict=True))
+    if LAST_STANDARD not in (titles := list(sections)) or CLOSING not in titles:
+        return {}
+    return {
+        title: sections[title] for title in titles[titles.index(LAST_STANDARD) + 1 : titles.index(CLOSING)]
+    }

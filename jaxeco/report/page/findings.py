@@ -1,0 +1,134 @@
+"""The sections of the report that give a fit's results, and the checks on them."""
+
+import warnings
+from collections.abc import Callable
+from html import escape
+
+from jaxeco.core.errors import JaxecoError, JaxecoWarning, ModelError
+from jaxeco.core.result import Result
+from jaxeco.inference.base_result import InferenceResult
+from jaxeco.inference.posterior import Posterior
+from jaxeco.report.markup import html_table, paragraphs
+from jaxeco.report.notebook import printed_html
+from jaxeco.report.page.figures import Figures
+
+_MOST_SPECIES = 6  # for the search of all equilibria in every draw
+
+
+def attempt(make: Callable[[], str]) -> str:
+    """A part of the page, with its warnings; or why there is none."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxecoWarning)
+        try:
+            html = make()
+        except JaxecoError as error:
+            return paragraphs([f"Not available: {error}"], "small")
+    return html + paragraphs(
+        dict.fromkeys(str(one.message) for one in caught if one.category is JaxecoWarning), "small"
+    )
+
+
+def verdict(result: InferenceResult) -> str:
+    messages = result.warnings
+    if not result.converged:
+        kind, words = "failed", "Do not use these estimates: the fit did not converge."
+    elif messages:
+        kind, words = (
+            "caution",
+            f"Converged, with {len(messages)} warning{'s' * (len(messages) > 1)} to weigh before using it.",
+        )
+    else:
+        kind, words = "", "Converged, and the automatic checks found no problem."
+    items = "".join(f"<li>{escape(message)}</li>" for message in messages)
+    return (
+        '<div class="verdict '
+        f'{kind}"><p><strong>{words}</strong></p>{f"<ul>{items}</ul>" * bool(items)}</div>'
+    )
+
+
+def estimates(result: InferenceResult) -> str:
+    priors = {} if isinstance(result, Posterior) else getattr(result, "priors", {})
+    fixed = [f"Fixed: {name} = {value:.6g}" for name, value in list(result.fixed.items())[:40]]
+    return html_table(*result.summary_rows()) + paragraphs(
+        [*(f"Prior: {name} ~ {text}" for name, text in priors.items()), *fixed], "small"
+    )
+
+
+def phase(result: InferenceResult, figures: Figures) -> str:
+    caption = (
+        "The median path of the fitted model, with one species set against another. Counts are shown for the "
+        "censuses at which all those species were counted."
+    )
+    return attempt(lambda: figures.html(result, "phase", caption, kind="phase")) * (
+        len(result.model.species) > 1
+    )
+
+
+def parameters(result: InferenceResult, figures: Figures) -> str:
+    against = "Each prior against its posterior. Where the two look alike, the counts have added little."
+    together = "Draws of the parameters, two at a time. A narrow diagonal cloud shows two that trade off."
+    parts = [attempt(lambda: figures.html(result, "pairs", together, kind="pairs", log=False))]
+    if isinstance(result, Posterior):
+        parts.insert(0, attempt(lambda: figures.html(result, "priors", against, kind="priors", log=False)))
+    return "".join(parts)
+
+
+def diagnostics(result: InferenceResult, figures: Figures) -> str:
+    residuals = result.residuals()
+    caption = "How far each count lies from the model, in standard deviations. There should be no pattern."
+    parts = [html_table(*residuals.summary_rows(), digits=2), figures.html(residuals, "residuals", caption)]
+    if isinstance(result, Posterior):
+        caption = "The chains' draws in order. They should overlap, and show no trend."
+        parts += [figures.html(result, "trace", caption, kind="trace"), attempt(lambda: _check(result))]
+    return "".join(parts)
+
+
+def _check(result: InferenceResult) -> str:
+    check = result.check()
+    lead = "Predictive check: p is the share of simulated data sets whose statistic exceeds the real one."
+    return paragraphs([lead, *check.warnings]) + html_table(
+        list(check.statistics[0]), [list(row.values()) for row in check.statistics], 3
+    )
+
+
+def identifiability(result: InferenceResult, figures: Figures) -> str:
+    found = result.identifiability
+    source = (
+        "The data and priors"
+        if not isinstance(result, Posterior) and getattr(result, "priors", None)
+        else "The data"
+    )
+    if not found.ok:
+        return paragraphs(found.warnings) + figures.html(
+            found, "identifiability", "Relative standard errors."
+        )
+    worst = max(found.precision, key=lambda name: found.precision[name])
+    return paragraphs(
+        [
+            f"{source} determine every parameter. The least precise is {worst}, with a relative standard "
+            f"error of {found.precision[worst]:.0%}."
+        ]
+    )
+
+
+def stability(result: InferenceResult) -> str:
+    if len(result.model.species) > _MOST_SPECIES:
+        raise ModelError(
+            f"the report analyses up to {_MOST_SPECIES} species. Call stability() on the result."
+        )
+    varying = result.varying_parameters()
+    parts = []
+    for series in list(result.models)[:4] if varying else [None]:
+        outlook = result.stability(series=series, draws=200)
+        lead = " ".join([f"Series {series}:" * bool(varying), *outlook.findings]).strip()
+        parts.append(paragraphs([lead]) + html_table(*outlook.summary_rows(), digits=3))
+    remark = "Probabilities, and medians with 90% intervals, over 200 draws of the parameters."
+    remark += " They are of the deterministic skeleton." * bool(result.model.spec.draws)
+    return "".join(parts) + paragraphs(
+        [remark + " Only the first 4 series are shown." * (bool(varying) and len(result.models) > 4)], "small"
+    )
+
+
+def extra(title: str, result: Result, figures: Figures) -> str:
+    body = html_table(*result.summary_rows()) if hasattr(result, "summary_rows") else printed_html(result)
+    return body + attempt(lambda: figures.html(result, title.lower(), title))
