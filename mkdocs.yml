@@ -44,7 +44,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Getting started: [tutorial.md, gallery.md, coming-from.md]
+  - Getting started: [tutorial.md, gallery.md, exploring.md, coming-from.md, glossary.md]
   - Models: [simulating.md, chance.md, model-files.md, catalogue.md]
   - Analysis:
       - analysis.md
@@ -57,6 +57,6 @@ nav:
           - systems/intraguild_predation.md
           - systems/delayed_scavenger.md
           - systems/discrete_scavenger.md
-  - Fitting: [data.md, fitting.md, noise.md, particles.md, conclusions.md, troubleshooting.md]
+  - Fitting: [data.md, fitting.md, noise.md, particles.md, conclusions.md, report.md, troubleshooting.md]
   - Reference: [reference.md, functions.md, bundled-data.md]
   - The project: [validation.md, performance.md, experiments.md, architecture.md, contributing.md]

@@ -10,7 +10,28 @@ ROOT = Path(__file__).parents[1].resolve()
 BLOCK = re.compile(r"^```(\w+)(?: title=\"([^\"]+)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+def sliders() -> None:
+    from playwright.sync_api import sync_playwright
+
+    import jaxeco as je
+    from jaxeco.report.explore.scene import Scene
+    from jaxeco.report.explore.server import serving
+
+    observe = {"prey": "hare", "predator": "lynx"}
+    scene = Scene.with_counts(
+        je.models.lotka_volterra(), je.datasets.load("lynx_hare"), {"observe": observe}, {}, {}
+    )
+    with sync_playwright() as driver, serving(scene) as address:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1200, "height": 660})
+        page.goto(address)
+        for ready in ("#equilibria table", "#plots:not(.stale)"):
+            page.wait_for_selector(ready)
+        page.screenshot(path=ROOT / "docs" / "pictures" / "explore.png", animations="disabled")
+
+
 def main() -> None:
+    sliders()
     for page in ("README.md", "docs/tutorial.md", "docs/gallery.md"):
         text, namespace = (ROOT / page).read_text(encoding="utf-8"), {}
         with tempfile.TemporaryDirectory() as folder, chdir(folder):

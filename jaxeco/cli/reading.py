@@ -42,6 +42,9 @@ Count = Annotated[
 TimeUnit = Annotated[
     str | None, _option("--time-unit", "UNIT", "What dates become: hour, day (default), week, month, year.")
 ]
+Origin = Annotated[
+    str | None, _option("--origin", "DATE", "The date or year that is time 0; by default the earliest date.")
+]
 DateOrder = Annotated[
     str | None, _option("--date-order", "ORDER", "dmy, mdy, ymd, dm, ...; none for numbers.")
 ]
@@ -76,6 +79,7 @@ def data(
     series: Series = None,
     count: Count = None,
     time_unit: TimeUnit = None,
+    origin: Origin = None,
     date_order: DateOrder = None,
     year: Year = None,
     row_order: RowOrder = None,
@@ -101,6 +105,7 @@ def data(
         series=series,
         count=count,
         time_unit=time_unit,
+        origin=origin,
         date_order=date_order,
         year=year,
         row_order=row_order,

@@ -32,6 +32,7 @@ def data_options(
     count: reading.Count = None,
     only: Annotated[Texts, repeated("--only", "SERIES", "Fit only this series (repeat it).")] = None,
     time_unit: reading.TimeUnit = None,
+    origin: reading.Origin = None,
     date_order: reading.DateOrder = None,
     year: reading.Year = None,
     row_order: reading.RowOrder = None,

@@ -33,7 +33,7 @@ def roomy_drivers(drivers: Drivers) -> Drivers:
     def roomy(curve: Curve | None) -> Curve | None:
         if curve is None or (knots := curve.times.shape[-1]) == 1:
             return curve
-        length = room_for(knots, curve.times.size // knots)
+        length = room_for(knots)
         return Curve(*(lengthened(part, length, curve.times.ndim - 1) for part in curve))
 
     return drivers._replace(covariates=tuple(map(roomy, drivers.covariates)))

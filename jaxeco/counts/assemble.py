@@ -11,7 +11,7 @@ from jaxeco.core.errors import DataError, listing
 from jaxeco.counts import names
 from jaxeco.counts.cells import MISSING, NUMBER, TEXT
 from jaxeco.counts.labels import read_labels, series_labels
-from jaxeco.counts.request import MOST_CELLS, option, within_limit
+from jaxeco.counts.request import GIVEN_ORIGIN, MOST_CELLS, option, within_limit
 from jaxeco.counts.roles.assign import ACROSS, LONG, TALLY, Roles
 from jaxeco.counts.sheet import Sheet, combined, count_groups, without
 from jaxeco.counts.table import Counts
@@ -88,9 +88,14 @@ def _in_unit(sheet: Sheet, times: Times, origin: float) -> Times:
         if len(times.values) != len(sheet.rows) or len(times.columns) > 6
         else listing(times.columns)
     )
+    given = "" if sheet.request.origin is None else GIVEN_ORIGIN
+    if given and not times.is_dated:
+        raise DataError("origin= (--origin) is for dates, but these times are numbers. Leave it out.")
+    if given and not times.has_year and sheet.request.year is None:
+        raise DataError("These dates have no year, so origin= (--origin) needs year= (--year) beside it.")
     if times.is_dated:
         since = f"{unit or 'day'}s since {dates.day_in_words(origin, times.has_year)}"
-        sheet.notes.append(f"The dates in {where}{how} are read as {since}.")
+        sheet.notes.append(f"The dates in {where}{how} are read as {since}{given}.")
         return replace(times, values=(times.values - origin) / dates.SECONDS[unit or "day"], unit=since)
     if unit and not times.scale:
         raise DataError("time_unit= (--time-unit) converts dates, but these times are numbers. Leave it out.")

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import date
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypedDict, Union
@@ -37,6 +38,7 @@ class ReadOptions(TypedDict, total=False):
     series: Columns | None
     count: str | int | None
     time_unit: str | None
+    origin: str | int | date | None
     date_order: str | None
     year: int | None
     row_order: str | None
@@ -57,6 +59,7 @@ def read_counts(
     series: Columns | None = None,
     count: str | int | None = None,
     time_unit: str | None = None,
+    origin: str | int | date | None = None,
     date_order: str | None = None,
     year: int | None = None,
     row_order: str | None = None,
@@ -84,6 +87,8 @@ def read_counts(
         count: The column of counts in a long table; "rows" if each row is one animal. With times as
             columns, a name for the counts.
         time_unit: What dates become: "second", "minute", "hour", "day" (default), "week", "month" or "year".
+        origin: The date that becomes time 0, as "2015-03-01", or a year for its 1 January. By default it is
+            the earliest date.
         date_order: "dmy", "mdy", "ymd", or one for fewer parts, such as "dm"; "none" for plain numbers.
         year: The year of the first date, where dates have none.
         row_order: Where dates have no year, or weeks or hours start again: "time" if the rows are in time
@@ -106,6 +111,7 @@ def read_counts(
         series=_several(series),
         count=None if count is None else str(count),
         time_unit=_choice("time unit", time_unit and str(time_unit).lower().removesuffix("s"), SECONDS),
+        origin=None if origin is None else _seconds_of(origin),
         date_order=_choice("date order", date_order and str(date_order).lower(), [*ORDERS, NONE]),
         year=year and int(year),
         row_order=_choice("row order", row_order, ("time", "any")),
@@ -162,6 +168,17 @@ def _is_source(value: object) -> bool:
     return isinstance(value, str | os.PathLike) or hasattr(value, "columns")
 
 
+def _seconds_of(origin: str | int | date) -> float:
+    text = str(origin).strip()
+    try:
+        day = date(int(text), 1, 1) if text.isdecimal() and len(text) == 4 else date.fromisoformat(text[:10])
+    except ValueError:
+        raise DataError(
+            f"origin= (--origin) takes a year, or a date such as 2015-03-01, not {origin!r}."
+        ) from None
+    return (day - date(1970, 1, 1)).total_seconds()
+
+
 def _read(sources: Mapping[str, object], request: Request) -> dict[str, Counts]:
     """Each source through every step. The last waits for them all, since their dates share one origin."""
     from jaxeco.counts.assemble import assemble, earliest_day
@@ -178,6 +195,7 @@ def _read(sources: Mapping[str, object], request: Request) -> dict[str, Counts]:
             check(sheet, roles)
             accepted[label] = sheet, roles, code_page
     origin = earliest_day([roles for _, roles, _ in accepted.values()])
+    origin = origin if request.origin is None else request.origin
     for label, (sheet, roles, code_page) in accepted.items():
         with _naming(source := sources[label], label):
             counts = assemble(sheet, roles, origin)

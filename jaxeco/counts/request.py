@@ -15,6 +15,7 @@ MOST_BYTES = 300_000_000
 MOST_UNPACKED = 600_000_000
 NONE = "none"  # as a series: no further ones; as an order of dates: these are plain numbers
 ROWS = "rows"  # as the count: each row is one animal
+GIVEN_ORIGIN = ", the origin that was given"  # ends the note on how dates were read
 
 OptionValue = str | int | Sequence[str | int]
 
@@ -28,6 +29,7 @@ class Request:
     series: tuple[str, ...] | None
     count: str | None
     time_unit: str | None
+    origin: float | None  # in seconds since 1970
     date_order: str | None
     year: int | None
     row_order: str | None

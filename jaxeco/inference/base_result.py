@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxeco.analysis.skeleton import marked
 from jaxeco.checks import consequences, prediction, predictive, tipping
+from jaxeco.checks.calendar import calendar_warnings
 from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.checks.rhythms import missed_period
@@ -173,7 +174,7 @@ class InferenceResult(Result):
         return None if self.particles else missed_period(self._study, self._values)
 
     def _misfit_warnings(self) -> list[str]:
-        messages = self.residuals().warnings
+        messages = [*calendar_warnings(self._study), *self.residuals().warnings]
         if (period := self._missed_period) is None:
             return messages
         cure = (

@@ -39,8 +39,13 @@ def colour(index: int) -> str:
 
 @contextmanager
 def style() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE):
+    """Unlike `rc_context`, this leaves what a notebook sets when its first figure is made."""
+    before = {name: matplotlib.rcParams[name] for name in _STYLE}
+    matplotlib.rcParams.update(_STYLE)
+    try:
         yield
+    finally:
+        matplotlib.rcParams.update(before)
 
 
 def release(figure: Figure) -> None:

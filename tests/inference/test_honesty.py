@@ -7,6 +7,8 @@ import pytest
 from scipy import signal, stats
 
 import jaxeco as je
+from jaxeco.checks.calendar import calendar_warnings
+from jaxeco.study.study import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 
@@ -163,3 +165,23 @@ def test_a_species_with_few_counts_keeps_its_own_degrees_of_freedom():
         line = stats.linregress(times[:size], np.log(counts[species][:size]))
         exact = line.slope + stats.t.ppf([0.025, 0.975], size - 2) * line.stderr
         assert np.log(fit.intervals()[name]) == pytest.approx(exact, abs=1e-4)
+
+
+def test_seasons_are_matched_to_the_calendar_or_warned_of():
+    model = je.ODE(lambda t, n, p: [p.a * jnp.cos(2 * jnp.pi * t) * n.x], {"x": 5}, {"a": 1}, period=1)
+    days = np.arange(100, 900, 45)
+    counts = 20 * np.exp(3 * np.sin(2 * np.pi * days / 365.25) / (2 * np.pi) + 0.001 * (-1) ** days)
+    frame = pd.DataFrame({"date": np.datetime64("2015-01-01") + days, "x": counts})
+
+    def doubts(**options):
+        return " ".join(calendar_warnings(Study(model, je.read_counts(frame, **options), {})))
+
+    assert 'time_unit="year"' in doubts() and "origin=2015" in doubts()
+    assert not doubts(time_unit="year", origin="2015-04-11")
+    with pytest.warns(je.JaxecoWarning, match="Time 0 is the earliest date, 2015-04-11"):
+        je.fit(model, je.read_counts(frame, time_unit="year"), starts=2)
+    fit = je.fit(model, je.read_counts(frame, time_unit="year", origin=2015), starts=2)
+    assert fit.estimates["a"] == pytest.approx(3, rel=0.01)
+    for wrong, source in (("soon", frame), (2015, frame.assign(date=days / 7))):
+        with pytest.raises(je.DataError, match="origin="):
+            je.read_counts(source, origin=wrong)

@@ -169,7 +169,7 @@ def _guess(sheet: Sheet, free: Sequence[Column]) -> TimeRole:
 def _counter_of(sheet: Sheet, found: list[Column]) -> Column | None:
     """A count of days beside the dates, which it then stands in for, whatever their order."""
     date, *others = found
-    if date.kind != DATE or sheet.request.time_unit or not others:
+    if date.kind != DATE or sheet.request.time_unit or sheet.request.origin is not None or not others:
         return None
     for moments in text_readings(date.texts.tolist(), sheet.request.date_order).values():
         days = moments[date.codes] / dates.DAY

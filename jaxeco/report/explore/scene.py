@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.analysis.equilibria.feasible import Equilibria, equilibria
+from jaxeco.checks.calendar import calendar_warnings
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.counts.table import Counts
@@ -53,6 +54,7 @@ class Scene:
         scene.notes += [f"The counts are those of series {series.name}. Choose another with --only."] * (
             len(study.series) > 1
         )
+        scene.notes += calendar_warnings(study)
         return scene
 
     def _length(self, until: float | None) -> Slider:
