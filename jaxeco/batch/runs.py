@@ -60,6 +60,7 @@ class SweepOptions(BatchOptions, total=False):
 
 
 _CPU_WIDTH = 64
+_FEW_RUNS = 2000  # which take less time one by one than a block of them takes to compile
 _CPU_NUMBERS, _GPU_NUMBERS = 2**20, 2**27  # in a chunk
 _MOST_KEPT = 2**30  # numbers in the trajectories of one call
 
@@ -165,14 +166,21 @@ def run_members(
 
 
 def _run_all(
-    block: BlockRun, shared: Common, take: Callable[[Rows], Block], count: int, chunk_size: int | None = None
+    block: BlockRun,
+    shared: Common,
+    take: Callable[[Rows], Block],
+    count: int,
+    chunk_size: int | None = None,
+    singly: bool = False,
 ) -> Kept:
     model, times, settings, noise = shared
 
     def run(settings: Settings, chosen: Rows) -> Kept:
         common = (model, times, settings, noise)
-        layout = _layout(common, chosen.size, chunk_size)
-        return map_blocks(block, common, lambda rows: take(chosen[rows]), chosen.size, *layout)
+        width, chunk = _layout(common, chosen.size, chunk_size)
+        return map_blocks(
+            block, common, lambda rows: take(chosen[rows]), chosen.size, 1 if singly else width, chunk
+        )
 
     return runs_with_fallback(run, itemgetter(1), model, settings, count)
 
@@ -182,7 +190,11 @@ def run_vectors(
 ) -> Float[np.ndarray, "runs times species"]:
     """The states (run, time, species) for each row of `vectors`, with NaN after a failure."""
     shared = (*with_room(model, times), settings, None)
-    return run_members(BlockRun(), shared, vectors, np.arange(len(vectors)))[0][0][:, : len(times)]
+    indices, is_few = np.arange(len(vectors)), on_cpu() and len(vectors) <= _FEW_RUNS
+    kept = _run_all(
+        BlockRun(), shared, lambda rows: (vectors[rows], indices[rows]), len(vectors), singly=is_few
+    )
+    return kept[0][0][:, : len(times)]
 
 
 class Batch:

@@ -1,8 +1,12 @@
-"""Whether a seasonal model's year is the year of the dates that it is fitted to."""
+"""Times that came from dates: a date as such a time, and whether a model's year is the calendar's."""
 
 import re
+from contextlib import suppress
+from datetime import date
 
+from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.counts.request import GIVEN_ORIGIN, option
+from jaxeco.counts.table import Counts
 from jaxeco.counts.times.dates import SECONDS
 from jaxeco.study.study import Study
 
@@ -31,3 +35,23 @@ def calendar_warnings(study: Study) -> list[str]:
             f"Read the dates with {option('origin', year)}, or with the date on which its year does begin."
         )
     return doubts
+
+
+def time_of(data: Counts, given: float | str | date) -> float:
+    """A time on the data's clock, from a number or, where the counts were dated, from a date."""
+    since = _SINCE.fullmatch(data.units.get(data.time_name, ""))
+    origin = date.fromisoformat(since[2]) if since and since[2][:4].isdecimal() else None
+    try:
+        time = float(given)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        if since and origin:
+            with suppress(ValueError):
+                return (date.fromisoformat(str(given)[:10]) - origin).total_seconds() / SECONDS[since[1]]
+        dated = ", or a date such as 2030-12-31" if origin else ", since these counts have no dates"
+        raise ModelError(f"Give the time as a number{dated}, not {given!r}.") from None
+    if since and origin and time % 1 == 0 and origin.year <= time <= origin.year + 200:
+        doubt = (
+            f"The time {time:g} is taken as {time:g} {since[0]}. For the year, give the date {time:g}-12-31."
+        )
+        warn_of([doubt], 2)
+    return time

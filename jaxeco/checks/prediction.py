@@ -171,6 +171,11 @@ def predict(
             3,
         )
     expected = simulation.expected_counts(study, local, states)
+    if change:  # An observed quantity may hold a parameter too.
+        moved = simulation.after_change(study, local, model, vectors)
+        expected[:, times > change_at] = simulation.expected_counts(study, moved, states)[
+            :, times > change_at
+        ]
     seen = ~np.isnan(series.counts)
     errors = np.array(
         [
@@ -203,12 +208,12 @@ def predict(
         float(end),
         failed,
         series.name,
-        _with_unit(study, study.data.time_name),
-        {c.name: _with_unit(study, c.column) + f" per {c.effort}" * bool(c.effort) for c in study.channels},
+        with_unit(study, study.data.time_name),
+        {c.name: with_unit(study, c.column) + f" per {c.effort}" * bool(c.effort) for c in study.channels},
         PATHS_PER_PASS if study.structure.particles else 1,
     )
 
 
-def _with_unit(study: Study, column: str) -> str:
+def with_unit(study: Study, column: str) -> str:
     unit = study.data.units.get(column)
     return f"{column} ({unit})" if unit else column

@@ -70,6 +70,8 @@ def explore(
         )
     else:
         scene = Scene(built, ranges, until)
+    for message in scene.warnings:
+        progress(f"Warning: {message}")
     progress("Compiling the model")
     with suppress(JaxecoError), warnings.catch_warnings(action="ignore", category=JaxecoWarning):
         scene.run([one.value for one in scene.sliders])  # The page will say what is wrong with this run.

@@ -186,8 +186,7 @@ def _deliver(
         for message in result.warnings:
             progress(f"Warning: {message}")
     else:
-        for name, extra in added.items():
-            print(f"\n{name[0].upper()}{name[1:]}: {extra}" if " " in name else f"\n{extra}")
+        show_added(added)
     if out is not None:
         from jaxeco.report.page.assemble import write_report
 
@@ -198,11 +197,16 @@ def _deliver(
         progress(f"Wrote {out / 'report.html'}, with fit.png, estimates.csv and result.nc beside it")
 
 
+def show_added(added: dict[str, Result]) -> None:
+    for name, extra in added.items():
+        print(f"\n{name[0].upper()}{name[1:]}: {extra}" if " " in name else f"\n{extra}")
+
+
 def titled(added: dict[str, Result], request: dict[str, Any]) -> dict[str, Result]:
     """Titles that tell one forecast from another, so that a report can hold several."""
     if request["until"] is None:
         return added
-    forecast = f" to {request['until']:g}" + f", with {', '.join(request['scenario'])}" * bool(
+    forecast = f" to {request['until']}" + f", with {', '.join(request['scenario'])}" * bool(
         request["scenario"]
     )
     levels = " or ".join(f"{name} under {level:g}" for name, level in request["threshold"].items())

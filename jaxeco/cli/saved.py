@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxeco.cli.fitting import forecasts, titled
+from jaxeco.cli.fitting import forecasts, show_added, titled
 from jaxeco.cli.options import AsJson, Force, Out, load_model, repeated, with_groups
 from jaxeco.cli.output import claim, progress, show
 from jaxeco.cli.study_options import figure_options, forecast_options
@@ -45,6 +45,7 @@ def report(
     extras = titled(forecasts(result, forecast, None), forecast)
     write_report(result, page, extras=extras, keep=page if page.exists() else beside, **drawing)
     show(result, as_json=False)
+    show_added(extras)
     progress(f"Wrote {page}" + f", with its figures in {figure_folder(page)}" * bool(drawing["figures"]))
 
 

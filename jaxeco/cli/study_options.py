@@ -1,5 +1,6 @@
 """The options with which `fit` and `sample` read the data and join it to the model."""
 
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -158,7 +159,9 @@ def parameter_options(
 
 
 def forecast_options(
-    forecast: Annotated[float | None, typer.Option(metavar="TIME", help="Forecast up to this time.")] = None,
+    forecast: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Forecast up to this time, or date.")
+    ] = None,
     change: Annotated[
         Texts, repeated("--change", "NAME=[*]VALUE", "In the forecast, set or multiply a parameter.")
     ] = None,
@@ -171,6 +174,9 @@ def forecast_options(
 ) -> dict[str, Any]:
     if forecast is None and (change or future or threshold):
         raise ModelError("--change, --future and --threshold belong to a forecast. Add --forecast TIME.")
+
+    if forecast is not None and not re.fullmatch(r"\d{4}-\d\d-\d\d", forecast):
+        number("--forecast", forecast)
 
     def changed(text: str) -> "Change":
         value = number("--change", text.removeprefix("*"))
@@ -190,7 +196,7 @@ def figure_options(
     figures: Annotated[
         str | None, typer.Option(metavar="svg|pdf|png", help="Save each figure of the report as a file too.")
     ] = None,
-    log: Annotated[bool, typer.Option("--log", help="Draw abundances on a log axis.")] = False,
+    log: Annotated[bool | None, typer.Option(help="Draw abundances on a log axis.")] = None,
 ) -> dict[str, Any]:
     if figures is not None:
         from jaxeco.report.page.figures import checked_format

@@ -1,4 +1,8 @@
-"""A model whose parameters change at a given time, as when a harvest is doubled from next year."""
+"""A model whose parameters change at given times, as when a harvest is doubled from next year.
+
+The times cut a run into pieces, which a covariate numbers, so that the solver lands on each change. A changed
+parameter keeps its own value in piece 0, and `later(name)` has a row for each piece after that.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,36 +10,43 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from jaxeco.core.arrays import Integer, Numbers, NumbersLike, ScalarLike, Vector
 from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
-from jaxeco.core.names import Named, Returned
+from jaxeco.core.names import Named
 
-_SWITCH = "(changed)"
+_PIECE = "(changed)"
 
 
 def later(name: str) -> str:
-    """The name of a switched parameter's value after the change."""
-    return f"{name} {_SWITCH}"
+    """The name of a switched parameter's values after the first change."""
+    return f"{name} {_PIECE}"
+
+
+def _in_piece(first: Numbers, others: Numbers, piece: Numbers) -> Float[Array, "..."]:
+    is_chosen = (np.arange(1 + len(others)) == piece).reshape(-1, *[1] * first.ndim)
+    return jnp.where(is_chosen, jnp.concatenate([first[None], others]), 0).sum(0)
 
 
 @dataclass(frozen=True)
 class _Switched:
-    function: Callable[..., Returned]
+    function: Callable[..., Any]
     changed: tuple[str, ...]
     names: tuple[str, ...]
 
-    def __call__(self, *arguments: Any) -> Returned:
+    def __call__(self, *arguments: Any) -> Any:
         *rest, p = arguments
         values = {name: p[name] for name in self.names}
-        values |= {name: jnp.where(p[_SWITCH] > 0, p[later(name)], p[name]) for name in self.changed}
+        values |= {name: _in_piece(p[name], p[later(name)], p[_PIECE]) for name in self.changed}
         return self.function(*rest, Named("parameter", values))
 
 
-def switched(model: Model, names: Sequence[str], time: float) -> Model:
-    """The model with a second value, `later(name)`, that each of these parameters takes from `time` on."""
-    shapes, spec = dict(model.spec.shapes), model.spec
+def switched(model: Model, names: Sequence[str], times: NumbersLike) -> Model:
+    """The model in which these parameters take new values at each of `times`, in its rates and its events."""
+    shapes, spec, starts = dict(model.spec.shapes), model.spec, np.atleast_1d(np.asarray(times, dtype=float))
     for name in names:
         if name not in shapes:
             raise ModelError(unknown("parameter", name, shapes))
@@ -43,16 +54,49 @@ def switched(model: Model, names: Sequence[str], time: float) -> Model:
             raise ModelError(
                 f"The delay {name} cannot change in mid-run. Simulate model.replace({name}=...) instead."
             )
-    count = len(model.species)
-    extra = [np.ravel(model.params[name]) for name in names]
-    # A covariate makes the solver land on the change; its outer knots only say that it is known throughout.
-    switch = Curve(np.array([time - 1e15, time, time + 1e15]), np.array([0.0, 1.0, 1.0]))
+
+    def switching(function: Callable[..., Any]) -> _Switched:
+        return _Switched(function, tuple(names), (*spec.slots, *spec.covariates))
+
+    count, events = len(model.species), model.drivers.events
+    sources = np.full((1, 1), -1) if events is None or events.sources is None else np.asarray(events.sources)
+    is_used = np.isin(sources, np.concatenate([model.positions(name) for name in names]))
     changed = model.with_spec(
-        function=_Switched(spec.function, tuple(names), (*spec.slots, *spec.covariates)),
-        shapes=(*spec.shapes, *((later(name), shapes[name]) for name in names)),
+        function=switching(spec.function),
+        triggers=tuple(trigger._replace(when=switching(trigger.when)) for trigger in spec.triggers),
+        shapes=(*spec.shapes, *((later(name), (starts.size, *shapes[name])) for name in names)),
         bounds=(*spec.bounds, *((later(name), model.bounds[name]) for name in names if name in model.bounds)),
-        covariates=(*spec.covariates, _SWITCH),
+        covariates=(*spec.covariates, _PIECE),
         stepwise=(*spec.stepwise, True),
+        changing=tuple(names),
+        changing_events="times" if is_used[:, 0].any() else "amounts" if is_used.any() else "",
     )
+    # The outer knots only say that the covariate is known throughout.
+    knots = np.concatenate([starts[:1] - 1e15, starts, starts[-1:] + 1e15])
+    pieces = Curve(knots, np.minimum(np.arange(knots.size, dtype=float), starts.size))
+    extra = [np.tile(np.ravel(model.params[name]), starts.size) for name in names]
     vector = np.concatenate([model.vector[:-count], *extra, model.vector[-count:]])
-    return changed.with_vector(vector).with_drivers(covariates=(*model.drivers.covariates, switch))
+    return changed.with_vector(vector).with_drivers(covariates=(*model.drivers.covariates, pieces))
+
+
+def piece_count(model: Model) -> int:
+    return 1 + len(model.params[later(model.spec.changing[0])])
+
+
+def piece_at(model: Model, t: ScalarLike) -> Integer:
+    """A time that only rounding puts before a change counts as after it."""
+    return model.curves()[_PIECE].at(t + 1e-13 * jnp.abs(t), stepwise=True).astype(int)
+
+
+def vector_in(model: Model, piece: Integer) -> Vector:
+    """The model's numbers, with each changed parameter at its value in that piece."""
+    vector, params = jnp.asarray(model.vector), model.params
+    for name in model.spec.changing:
+        value = _in_piece(params[name], params[later(name)], piece)
+        vector = vector.at[model.positions(name)].set(value.ravel())
+    return vector
+
+
+def as_at(model: Model, t: ScalarLike) -> Model:
+    """Any model, with the parameters that it has at that time."""
+    return model.with_vector(vector_in(model, piece_at(model, t))) if model.spec.changing else model

@@ -51,6 +51,8 @@ class Spec:
     most_periods: int = 64  # that a run with those may last
     draws: tuple[str, ...] = ()  # the families that a run draws from; none in a skeleton
     memory: int = 0  # the past steps that a map with lags keeps
+    changing: tuple[str, ...] = ()  # the parameters that take new values in mid-run
+    changing_events: str = ""  # "times" or "amounts", if those set them in events that are not yet laid out
 
     def layout(self, *arguments: str, covariates: bool = True) -> Layout:
         """What a function of these arguments takes; by default, the model's own function."""

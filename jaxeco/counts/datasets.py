@@ -31,7 +31,8 @@ def _path(name: str) -> Path:
 
 def load(name: str, **options: Unpack[ReadOptions]) -> Counts:
     """A bundled data set. Its notes give the units and the original source. Options as in `read_counts`."""
-    return replace(read_counts(_path(name), **options), source=name)
+    typed = ", ".join([repr(name), *(f"{key}={value!r}" for key, value in options.items())])
+    return replace(read_counts(_path(name), **options), source=name, call=f"je.datasets.load({typed})")
 
 
 def as_counts(data: CountsLike, **options: Unpack[ReadOptions]) -> Counts:

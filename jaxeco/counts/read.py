@@ -101,6 +101,7 @@ def read_counts(
         names: A name for each column, in place of the header's.
         sheet: A workbook's sheet or an R file's table, by name or by position counted from 1.
     """
+    options = {name: value for name, value in locals().items() if name != "source" and value is not None}
     if header is not None and not isinstance(header, int):
         raise DataError(f"header= takes the number of a row, counted from 1, or 0 for none, not {header!r}.")
     if year is not None and not (isinstance(year, Integral) and 1000 <= year <= 9000):
@@ -130,7 +131,10 @@ def read_counts(
             )
         return source
     if (replicates := _replicates(source)) is None:
-        return _read({"": source}, request)[""]
+        counts = _read({"": source}, request)[""]
+        return (
+            replace(counts, call=_call(source, options)) if isinstance(source, str | os.PathLike) else counts
+        )
     return joined(_read(replicates, request), is_tally=request.count == ROWS)
 
 
@@ -166,6 +170,13 @@ def _replicates(source: object) -> Mapping[str, object] | None:
 
 def _is_source(value: object) -> bool:
     return isinstance(value, str | os.PathLike) or hasattr(value, "columns")
+
+
+def _call(path: FilePath, options: Mapping[str, object]) -> str:
+    typed = (
+        f"{name}={str(value) if isinstance(value, date) else value!r}" for name, value in options.items()
+    )
+    return f"je.read_counts({', '.join([repr(os.fspath(path)), *typed])})"
 
 
 def _seconds_of(origin: str | int | date) -> float:

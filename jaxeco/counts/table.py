@@ -32,6 +32,7 @@ class Counts(Result):
     units: Mapping[str, str] = field(default_factory=dict)  # by column name, and for `time_name`
     notes: tuple[str, ...] = ()  # how the source was understood, and whatever was left out of it
     source: str = ""
+    call: str = ""  # that read it from a file, for a report to repeat
 
     @property
     def species(self) -> tuple[str, ...]:

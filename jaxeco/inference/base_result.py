@@ -1,6 +1,7 @@
 """What a fit and a posterior have in common: estimates, draws, and all that can be done with draws."""
 
 from collections.abc import Mapping
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from jaxeco.analysis.skeleton import marked
 from jaxeco.checks import consequences, prediction, predictive, tipping
-from jaxeco.checks.calendar import calendar_warnings
+from jaxeco.checks.calendar import calendar_warnings, time_of
 from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.checks.rhythms import missed_period
@@ -196,10 +197,10 @@ class InferenceResult(Result):
         self,
         times: NumbersLike | None = None,
         *,
-        until: float | None = None,
+        until: float | str | date | None = None,
         series: str | None = None,
         change: Mapping[str, Change] | None = None,
-        change_at: float | None = None,
+        change_at: float | str | date | None = None,
         covariates: Mapping[str, CurveLike] | None = None,
         draws: int = 1000,
         seed: int = 0,
@@ -208,12 +209,15 @@ class InferenceResult(Result):
 
         Args:
             times: on the data's clock; by default, a fine grid over the data and on to `until`.
+            until: the last time. For dated counts, it and `change_at` may be dates such as "2030-12-31".
             change: new parameter values, or functions of the old ones, as in {"h": lambda h: 2 * h}.
             change_at: when they take effect; by default, at the last census.
             covariates: their values after the data, as numbers or pairs (times, values).
         """
         values, rng = self._draws(draws, seed)
         row = self._study.row(series)
+        until = None if until is None else time_of(self.data, until)
+        change_at = None if change_at is None else time_of(self.data, change_at)
         times = prediction.default_times(self._study, row, until) if times is None else times
         return prediction.predict(
             self._study, row, values, times, rng, change or {}, change_at, covariates or {}

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jaxeco.core.events import Event
+from jaxeco.counts.table import Counts
 from jaxeco.study.observation import Observed
 
 
@@ -15,6 +16,8 @@ def _literal(value: object) -> str:
     """Raises a `TypeError` for what has no written form."""
     if isinstance(value, np.ndarray | np.generic):
         return _literal(value.tolist())
+    if isinstance(value, Counts) and value.call:
+        return value.call
     if isinstance(value, os.PathLike):
         return repr(os.fspath(value))
     if value is None or isinstance(value, str | int | float):

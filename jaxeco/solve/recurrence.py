@@ -1,11 +1,15 @@
-"""Events and covariates that repeat in every period, laid out over one run."""
+"""Events and covariates that repeat in every period or change in mid-run, laid out over one run."""
 
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxeco.core.arrays import ScalarLike, Times
+from jaxeco.core.arrays import Numbers, ScalarLike, Times, Vector
+from jaxeco.core.change import piece_at, piece_count, vector_in
 from jaxeco.core.errors import ModelError
 from jaxeco.core.events import Events
 from jaxeco.core.model import Model
@@ -29,20 +33,46 @@ def lasting(model: Model, times: Times) -> Model:
     return model.with_spec(most_periods=periods)
 
 
-def laid_out(model: Model, start: ScalarLike) -> Model:
-    """The same model for a run from `start`, with every repeat written out."""
-    if not (recurring := model.spec.recurring):
-        return model
-    shifts = model.period_starts(start, model.spec.most_periods)
-    curves = (
-        curve.repeated(shifts) if name in recurring else curve for name, curve in model.curves().items()
-    )
-    model = model.with_spec(recurring=()).with_drivers(covariates=tuple(curves))
-    if EVENTS not in recurring or (events := model.timed_events) is None:
-        return model
+def _repeated(events: Events, shifts: Float[Numbers, " copies"]) -> Events:
     times = (shifts[:, None] + events.times).ravel()
     # A count at an event's own time comes before it, however the sum was rounded.
     times = times + 16 * np.finfo(times.dtype).eps * jnp.abs(times)
     add, multiply = (jnp.tile(amounts, (len(shifts), 1)) for amounts in (events.add, events.multiply))
-    sources = np.full((times.size, 1 + 2 * len(model.species)), -1) if model.has_moving_events else None
-    return model.with_drivers(events=Events(times, add, multiply, sources))
+    return Events(times, add, multiply)
+
+
+def _piece_by_piece(model: Model, events_of: Callable[[Vector], Events]) -> Events:
+    """Each event as the parameters of its own piece of the run make it."""
+    pieces = np.arange(piece_count(model))
+    times, add, multiply, _ = jax.vmap(lambda piece: events_of(vector_in(model, piece)))(pieces)
+    if model.spec.changing_events == "amounts":
+        own = piece_at(model, times[0]), np.arange(times.shape[1])
+        return Events(times[0], add[own], multiply[own])
+    is_due = (piece_at(model, times) == pieces[:, None])[..., None]
+    amounts = jnp.where(is_due, add, 0), jnp.where(is_due, multiply, 1)
+    return Events(times.ravel(), *(part.reshape(times.size, -1) for part in amounts))
+
+
+def laid_out(model: Model, start: ScalarLike) -> Model:
+    """The same model for a run from `start`, with every repeat, and every change to an event, written out."""
+    spec, table = model.spec, model.drivers.events
+    if not (spec.recurring or spec.changing_events):
+        return model
+    shifts = model.period_starts(start, spec.most_periods) if spec.recurring else np.zeros(1)
+    curves = (
+        curve.repeated(shifts) if name in spec.recurring else curve for name, curve in model.curves().items()
+    )
+    written = model.with_spec(recurring=(), changing_events="").with_drivers(covariates=tuple(curves))
+    if table is None or not (EVENTS in spec.recurring or spec.changing_events):
+        return written
+
+    def events_of(vector: Vector) -> Events:
+        return (
+            _repeated(table.resolved(vector), shifts) if EVENTS in spec.recurring else table.resolved(vector)
+        )
+
+    events = _piece_by_piece(model, events_of) if spec.changing_events else events_of(model.vector)
+    sources = (
+        np.full((events.times.size, 1 + 2 * len(model.species)), -1) if model.has_moving_events else None
+    )
+    return written.with_drivers(events=events._replace(sources=sources))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxeco.core.arrays import ScalarLike, State
+from jaxeco.core.change import as_at
 from jaxeco.core.model import Model
 from jaxeco.core.names import named_state
 
@@ -19,7 +20,7 @@ def conditions(model: Model, t: ScalarLike, state: State) -> Above:
 
 def after_triggers(model: Model, t: ScalarLike, state: State, was_above: Above) -> State:
     """The state after each event whose condition has risen through 0."""
-    if (events := model.triggered_events) is None:
+    if (events := as_at(model, t).triggered_events) is None:
         return state
     add, multiply = events.combined(conditions(model, t, state) & ~was_above)
     return (state * multiply + add).astype(state.dtype)

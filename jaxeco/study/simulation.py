@@ -88,6 +88,14 @@ def future_model(
     return after, wider
 
 
+def after_change(study: Study, local: Locals, model: Model, vectors: Vectors) -> Locals:
+    """The local vectors with the changed values, which `future_model` has put in its own vectors."""
+    moved = local.copy()
+    for name in model.spec.changing:
+        moved[:, study.model.positions(name)] = vectors[:, model.positions(later(name))]
+    return moved
+
+
 def fresh_paths(
     study: Study,
     model: Model,

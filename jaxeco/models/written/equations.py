@@ -61,7 +61,7 @@ def written(model: Model) -> Written:
         }
         events.append(Change(read(trigger.when)[0], False, _changed(becomes)))
     remarks = [f"There are {left_out} more events at set times."] * (left_out > 0)
-    remarks += [f"The events at set times repeat every {model.period or 0:g}."] * (EVENTS in spec.recurring)
+    remarks += ["The events at set times happen again in every year."] * (EVENTS in spec.recurring)
     return Written(equations, helpers, history, events, remarks)
 
 

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from html import escape
+from itertools import pairwise
 
 from jaxeco.core.model import Model
 from jaxeco.models.files.functions import CONDITIONALS
@@ -82,11 +83,18 @@ def _bracketed(node: Node, kinds: Sequence[str]) -> str:
     return _fenced(formula(node)) if node.kind in kinds else formula(node)
 
 
+def _would_run_together(left: str, right: str) -> bool:
+    """Two words would read as one name, and a number after anything as a part of it."""
+    opening, word = "(<(mrow|msup|msub)>)*", "<mi>[^<]{2,}</mi>"
+    is_words = re.match(opening + word, left) and re.match(opening + word, right)
+    return bool(is_words or re.match("(<(mrow|msup|mfrac)>)*<mn>", right))
+
+
 def _factors(nodes: Sequence[Node]) -> str:
     if len(nodes) == 1:
         return _bracketed(nodes[0], ())
     shown = [_bracketed(node, _LOOSE) for node in nodes]
-    gaps = [_mark("·") if re.match("(<(mrow|msup|mfrac)>)*<mn>", text) else _THIN for text in shown[1:]]
+    gaps = [_mark("·") if _would_run_together(*pair) else _THIN for pair in pairwise(shown)]
     return _row(shown[0], *(gap + text for gap, text in zip(gaps, shown[1:], strict=True)))
 
 

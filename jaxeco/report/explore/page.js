@@ -150,6 +150,7 @@ document.title = `${scene.name}: jaxeco explore`;
 byId("name").textContent = scene.name;
 byId("equations").innerHTML = scene.equations;
 byId("portrait").hidden = !hasPhase;
+say("warnings", scene.warnings, "warning");
 say("notes", scene.notes, "");
 ["across", "up"].forEach((id, i) => {
   byId(id).append(...scene.species.map((name) => new Option(name)));

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxeco.analysis.equilibria.feasible import Equilibria, equilibria
 from jaxeco.checks.calendar import calendar_warnings
+from jaxeco.checks.prediction import with_unit
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.counts.table import Counts
@@ -27,6 +28,7 @@ class Scene:
         if len(model.species) > _MOST_SPECIES:
             raise ModelError(f"The page has room for {_MOST_SPECIES} species, not {len(model.species)}.")
         self.notes = ["Each random draw is replaced by its mean."] * bool(model.spec.draws)
+        self.warnings: list[str] = []
         self.counts: dict[str, Float[np.ndarray, " censuses"]] = {}
         self.census_times, self.time_name, self.start = np.zeros(0), "time", start
         self.model = model = model.skeleton()
@@ -47,14 +49,14 @@ class Scene:
         series = study.series[0]
         joined = study.model_at(study.unknowns.guess, 0).replace(**settings).with_spec(draws=model.spec.draws)
         scene = cls(joined, ranges, series.times[-1] if until is None else until, float(series.times[0]))
-        scene.census_times, scene.time_name = series.times, data.time_name
+        scene.census_times, scene.time_name = series.times, with_unit(study, data.time_name)
         scene.counts = {
             channel.name: series.abundance(study.channels, channel.name) for channel in study.channels
         }
         scene.notes += [f"The counts are those of series {series.name}. Choose another with --only."] * (
             len(study.series) > 1
         )
-        scene.notes += calendar_warnings(study)
+        scene.warnings = calendar_warnings(study)
         return scene
 
     def _length(self, until: float | None) -> Slider:
@@ -83,6 +85,7 @@ class Scene:
             "censusTimes": self.census_times,
             "counts": [self.counts.get(name) for name in self.model.species],
             "notes": self.notes,
+            "warnings": self.warnings,
         }
 
     def _model_at(self, numbers: Sequence[float]) -> Model:

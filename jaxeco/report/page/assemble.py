@@ -10,7 +10,14 @@ from jaxeco.core.result import Result
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.report.markup import paragraphs
 from jaxeco.report.page import findings, method
-from jaxeco.report.page.earlier import CLOSING, LAST_STANDARD, added_sections, sealed
+from jaxeco.report.page.earlier import (
+    CLOSING,
+    LAST_STANDARD,
+    LOG_MARK,
+    added_sections,
+    sealed,
+    was_logarithmic,
+)
 from jaxeco.report.page.figures import Figures, checked_format
 
 _POLICY = "default-src 'none';img-src data:;style-src 'unsafe-inline'"
@@ -43,7 +50,7 @@ def write_report(
     extras: Mapping[str, Result] | None = None,
     plot: FilePath | None = None,
     figures: str | None = None,
-    log: bool = False,
+    log: bool | None = None,
     keep: FilePath | None = None,
 ) -> None:
     """Write a fit or a posterior as one self-contained HTML page.
@@ -52,11 +59,12 @@ def write_report(
         extras: further results to add, by title, such as {"Profiles": fit.profile()}.
         plot: where to save the PNG of data and fit as well.
         figures: "svg", "pdf" or "png", to save each figure too; for `report.html`, in `report_figures`.
-        log: draw abundances on a log axis.
+        log: draw abundances on a log axis; by default, if the report in `keep` did.
         keep: an earlier report of this result, such as `path` itself, whose extras are to stay.
     """
     if not isinstance(result, InferenceResult):
         raise ModelError(f"A report needs a result of je.fit or je.sample, not a {type(result).__name__}.")
+    log = (keep is not None and was_logarithmic(result, Path(keep))) if log is None else log
     drawn = Figures(figure_folder(path), checked_format(figures), log)
     added = {} if keep is None else added_sections(result, Path(keep))
     for name, extra in (extras or {}).items():
@@ -78,8 +86,8 @@ def write_report(
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{title}: jaxeco report</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
-        f"{findings.verdict(result)}{paragraphs(result.overview())}"
+        f"<title>{title}: jaxeco report</title><style>{_STYLE}</style></head><body>{LOG_MARK * log}"
+        f"<h1>{title}</h1>{findings.verdict(result)}{paragraphs(result.overview())}"
         + "".join(f"\n<h2>{escape(name)}</h2>{html}" for name, html in sections if html)
         + "</body></html>\n"
     )

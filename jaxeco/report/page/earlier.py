@@ -11,6 +11,7 @@ from jaxeco.report.markup import html_table
 _SEAL = re.compile(r"(.*)<!-- sha256 (\w+) -->\n", re.DOTALL)
 _SECTION = re.compile(r"\n<h2>(.*?)</h2>")
 LAST_STANDARD, CLOSING = "Stability", "How this was made"  # Added sections lie between these.
+LOG_MARK = "<!-- log axes -->"
 
 
 def sealed(page: str) -> str:
@@ -28,6 +29,10 @@ def loses_nothing(result: InferenceResult, path: Path) -> bool:
     """Whether the file is a report of this result, as it was written."""
     match = _SEAL.fullmatch(_page_of(result, path))
     return match is not None and sealed(match[1]) == match[0]
+
+
+def was_logarithmic(result: InferenceResult, path: Path) -> bool:
+    return LOG_MARK in _page_of(result, path)
 
 
 def added_sections(result: InferenceResult, path: Path) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """The sections of the report that give a fit's results, and the checks on them."""
 
+import math
 import warnings
 from collections.abc import Callable
 from html import escape
@@ -103,10 +104,16 @@ def identifiability(result: InferenceResult, figures: Figures) -> str:
             found, "identifiability", "Relative standard errors."
         )
     worst = max(found.precision, key=lambda name: found.precision[name])
+    low, high, _ = result._study.packed.transform.take(result._study.names.index(worst))
+    how = (
+        " of its typical size"
+        if low < 0 < high
+        else " in its odds between its bounds" * bool(high - low < math.inf)
+    )
     return paragraphs(
         [
             f"{source} determine every parameter. The least precise is {worst}, with a relative standard "
-            f"error of {found.precision[worst]:.0%}."
+            f"error of {found.precision[worst]:.0%}{how}."
         ]
     )
 
@@ -123,6 +130,7 @@ def stability(result: InferenceResult) -> str:
         lead = " ".join([f"Series {series}:" * bool(varying), *outlook.findings]).strip()
         parts.append(paragraphs([lead]) + html_table(*outlook.summary_rows(), digits=3))
     remark = "Probabilities, and medians with 90% intervals, over 200 draws of the parameters."
+    remark += " Abundances are those at the start of the year." * (result.model.period is not None)
     remark += " They are of the deterministic skeleton." * bool(result.model.spec.draws)
     return "".join(parts) + paragraphs(
         [remark + " Only the first 4 series are shown." * (bool(varying) and len(result.models) > 4)], "small"

@@ -113,7 +113,8 @@ def _estimation(result: InferenceResult) -> str:
     return (
         f"We estimated {count} parameters by {goal}{how}, from {found['starts']} starting points, of which "
         f"{found['starts_at_best']} reached the best optimum. Standard errors come from the curvature "
-        "there, and 95% intervals are t intervals, formed on the log scale for a positive parameter."
+        "there. The 95% intervals are t intervals, formed on the log scale for a positive parameter and in "
+        "log odds between two bounds; those of normal and lognormal noise come from chi-squared."
     )
 
 
@@ -125,11 +126,17 @@ def statement(result: InferenceResult) -> str:
         if model.step_length
         else f"{'delay' if model.delays else 'ordinary'} differential equation"
     )
+    features = ["seasonal"] * (model.period is not None) + [kind]
+    kind, has_events = " ".join(features), model.drivers.events is not None or bool(model.spec.triggers)
+    events = ", with the events shown above," * has_events
+    held = [f"{name} at {value:.6g}" for name, value in result.fixed.items()]
+    fixed = f" We fixed {listing(held, 20)}." * bool(held)
     series = f" in {len(study.series)} series" * (len(study.series) > 1)
     return (
-        f"We fitted a{'n' * (kind[0] == 'o')} {kind} model of {listing(model.species)} to {study.size} "
-        f"counts{series}, using jaxeco {result._version}. The counts, with their noise, were of "
-        f"{listing(map(_observation, study.channels))}. {_dynamics(result)} {_estimation(result)}"
+        f"We fitted a{'n' * (kind[0] == 'o')} {kind} model of {listing(model.species)}{events} to "
+        f"{study.size} counts{series}, using jaxeco {result._version}. The counts, with their noise, were "
+        f"of {listing(map(_observation, study.channels))}. {_dynamics(result)}{fixed} "
+        f"{_estimation(result)}"
     )
 
 

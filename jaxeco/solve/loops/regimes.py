@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.core.arrays import Flag, Integer, Scalar
+from jaxeco.core.change import as_at
 from jaxeco.core.program.switches import Margins, Modes, Switches
 from jaxeco.solve.derivatives import without_derivatives
 from jaxeco.solve.loops import runge_kutta as rk
@@ -43,7 +44,7 @@ class Regime(NamedTuple):
 
 class Regimes:
     def __init__(self, field: VectorField, switches: Switches) -> None:
-        self.field, self.switches, self.events = field, switches, field.model.triggered_events
+        self.field, self.switches = field, switches
         self.can_slide = bool(switches.can_slide.any())
         self._read = jax.jit(field.read_switches, static_argnums=6)
         self._rate, self._state_rate = jax.jit(field.rate), jax.jit(partial(VectorField.rate, field))
@@ -167,7 +168,7 @@ class Regimes:
     ) -> tuple[Modes, Bool[Array, " triggers"], Place, Flag, Flag]:
         """The true modes and conditions, and the place, once every event that is due has happened."""
         no = jnp.zeros((), bool)
-        if (events := self.events) is None:
+        if (events := as_at(self.field.model, self.field.start + at.side).triggered_events) is None:
             return *without_derivatives(self._truth)(at, old.modes), at, no, no
 
         def one_round(
