@@ -1,10 +1,13 @@
 """Timing, matching tolerances to a measured error, and printing a row of the table."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+os.environ["JAXECO_CACHE_MB"] = "0"  # Compiling is part of what is measured.
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:
