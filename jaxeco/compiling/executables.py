@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
 from jaxeco.compiling import keys
@@ -64,7 +65,7 @@ class Executable:
             if self._code or self._lowered:
                 return
             if self._store is None:
-                self._lowered = self._trace()
+                self._lowered = self._trace()[1]
                 return
             target = keys.target(self._device, self._options)
             call = self._call_key(target)
@@ -72,9 +73,9 @@ class Executable:
                 self._key, self._returned = pickle.loads(found)
                 if self._load():
                     return
-            lowered = self._trace()
+            program, lowered = self._trace()
             outside = _OUTSIDE_CALL.findall(text := lowered.as_text())
-            self._key, self._calls_lapack = keys.program_key(text, target), bool(outside)
+            self._key, self._calls_lapack = keys.program_key(program, text, target), bool(outside)
             if not all(name.startswith(_LAPACK) for name in outside):
                 self._store = None  # A call back to Python holds only in this process.
             elif call and (pointer := keys.pickled((self._key, self._returned))):
@@ -104,7 +105,7 @@ class Executable:
         kinds = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in self._kinds]
         return keys.call_key(target, keys.name_of(self._function), self._fixed, self._structure, kinds)
 
-    def _trace(self) -> jax.stages.Lowered:
+    def _trace(self) -> tuple[ClosedJaxpr, jax.stages.Lowered]:
         def program(*leaves: jax.Array) -> list[jax.Array]:
             answer = self._function(*self._fixed, *self._structure.unflatten(leaves))
             results, self._returned = jax.tree.flatten(answer)
@@ -113,7 +114,8 @@ class Executable:
         program.__name__ = getattr(self._function, "__name__", "program")
         # With unused arguments dropped, two programs could read the same and take different ones.
         with uncollected():
-            return jax.jit(program, keep_unused=True).lower(*self._kinds)
+            traced = jax.jit(program, keep_unused=True).trace(*self._kinds)
+            return traced.jaxpr, traced.lower()
 
     def _load(self) -> bool:
         if self._store and (content := self._store.read(self._key)):

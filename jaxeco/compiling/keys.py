@@ -22,8 +22,10 @@ from types import FunctionType
 from typing import Any
 
 import jax
+from jax.extend.core import ClosedJaxpr
 
 from jaxeco.core.program.frozen import Frozen
+from jaxeco.core.program.listing import array_constants
 from jaxeco.core.spec import Spec
 
 _LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "lineax", "numpy", "numpyro", "optax", "optimistix")
@@ -54,8 +56,11 @@ def target(device: jax.Device, options: dict[str, Any]) -> str:
     return repr((hardware, versions, os.environ.get("XLA_FLAGS"), sorted(options.items())))
 
 
-def program_key(text: str, compiled_for: str) -> str:
-    return hashlib.sha256((compiled_for + text).encode()).hexdigest()
+def program_key(program: ClosedJaxpr, text: str, compiled_for: str) -> str:
+    digest = hashlib.sha256((compiled_for + text).encode())
+    for constant in array_constants(program):
+        digest.update(constant.tobytes())
+    return digest.hexdigest()
 
 
 class _OwnPickler(pickle.Pickler):

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -52,11 +53,14 @@ def test_code_serves_new_values_but_not_new_equations_or_types(traces):
     assert rate(growth(lambda x: 2 * x), STATE.astype(np.float32)).dtype == np.float32
 
 
-def test_one_element_of_a_large_table_counts(folder):
-    table = np.ones(5000)
-    assert rate(growth(lambda x: jnp.sum(x * table))) == 30000
-    table[2500] = 2
-    assert rate(growth(lambda x: jnp.sum(x * table))) == 30006
+@pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit, lambda f: partial(jax.lax.cond, True, f, f)])
+@pytest.mark.parametrize("kind", [np.array, jnp.array])
+def test_one_element_of_a_large_table_counts(folder, wrapped, kind):
+    def total(middle):
+        table = kind(np.where(np.arange(5000) == 2500, middle, 1.0))
+        return rate(growth(wrapped(lambda x: jnp.sum(x * table))))
+
+    assert [total(middle) for middle in (1, 2, 1)] == [30000, 30006, 30000]
 
 
 @pytest.mark.parametrize("edit", ["rule", "stop"])

@@ -33,7 +33,7 @@ from jaxeco.core.names import (
 )
 from jaxeco.core.program.cancellation import Cancellations
 from jaxeco.core.program.draws import drawing
-from jaxeco.core.program.listing import Listing
+from jaxeco.core.program.listing import Listing, array_constants
 from jaxeco.core.runtime import uses_float64
 
 Argument = ScalarLike | NamedState | NamedPast | NamedParams
@@ -114,8 +114,9 @@ def digest_of(program: ClosedJaxpr) -> str:
     """A digest of all that a program computes, its constants included."""
     inputs = (jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in program.in_avals)
     traced = jax.jit(lambda *inputs: jaxpr_as_fun(program)(*inputs), keep_unused=True).trace(*inputs)
-    digest = hashlib.sha256(traced.lower(lowering_platforms=("cpu",)).as_text().encode())
-    for constant in program.consts:
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    digest = hashlib.sha256(text.encode())
+    for constant in array_constants(program) if "jax.const" in text else program.consts:
         digest.update(np.asarray(constant).tobytes())
     return digest.hexdigest()
 

@@ -1,6 +1,7 @@
 """A traced program as one flat list of steps, each of which reads and writes numbered values."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple, cast
 
 import jax
@@ -16,6 +17,7 @@ Values = dict[int, Array]
 _WHOLE = ("searchsorted",)
 _OPENED = ("relu", "relu6")
 DRAW = "jaxeco_draw_"  # begins the name of a call that stands for a random draw, which is kept whole too
+TERM = "jaxeco_term_"  # likewise, of an unknown function
 
 
 class Step(NamedTuple):
@@ -38,6 +40,25 @@ def inner_programs(equation: JaxprEqn) -> Iterator[tuple[str, Jaxpr]]:
         for part in value if isinstance(value, tuple) else (value,):
             if isinstance(inner := getattr(part, "jaxpr", part), Jaxpr):
                 yield role, inner
+
+
+def array_constants(program: ClosedJaxpr) -> Iterator[np.ndarray]:
+    """Every array that is fixed in a program, however deep. Some versions of JAX leave them out of its text."""
+    waiting: list[ClosedJaxpr | Jaxpr] = [program]
+    seen = set()
+    while waiting:
+        if id(part := waiting.pop()) in seen:
+            continue
+        seen.add(id(part))
+        jaxpr = part.jaxpr if isinstance(part, ClosedJaxpr) else part
+        atoms = chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
+        values = chain(getattr(part, "consts", ()), (atom.val for atom in atoms if isinstance(atom, Literal)))
+        for value in filter(np.ndim, values):
+            is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+            yield np.asarray(jax.random.key_data(value) if is_key else value)
+        for value in chain.from_iterable(equation.params.values() for equation in jaxpr.eqns):
+            inner = value if isinstance(value, tuple) else (value,)
+            waiting += [one for one in inner if isinstance(one, ClosedJaxpr | Jaxpr)]
 
 
 class Listing:
@@ -77,7 +98,7 @@ class Listing:
         return list(map(place_of, jaxpr.outvars))
 
     def _is_whole(self, name: object) -> bool:
-        return name in self._whole or str(name).startswith(DRAW)
+        return name in self._whole or str(name).startswith((DRAW, TERM))
 
     def _called(self, equation: JaxprEqn) -> ClosedJaxpr | None:
         """The program that an equation merely calls."""
