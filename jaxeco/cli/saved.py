@@ -41,7 +41,8 @@ def report(
     folder = saved if saved.is_dir() else saved.parent
     beside = folder / ("report.html" if saved.is_dir() or saved.stem == "result" else f"{saved.stem}.html")
     page = out / "report.html" if out else beside
-    claim(page.parent, force or loses_nothing(result, page), page.name)
+    has_more = forecast["until"] is not None or any(value is not None for value in drawing.values())
+    claim(page.parent, force or (has_more and loses_nothing(result, page)), page.name)
     extras = titled(forecasts(result, forecast, None), forecast)
     write_report(result, page, extras=extras, keep=page if page.exists() else beside, **drawing)
     show(result, as_json=False)

@@ -5,6 +5,8 @@ from scipy import stats
 
 import jaxeco as je
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model explains little")
+
 
 def test_the_bootstrap_and_the_bands_agree_with_theory(regression):
     fit, _ = regression

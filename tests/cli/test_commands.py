@@ -48,7 +48,8 @@ def test_a_semicolon_file_and_a_model_file_reach_a_report_in_which_names_stay_te
     assert done.code == 0, done.err
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page and "Not available" not in page
-    assert re.findall("<h2>(.*?)<", page)[:5] == [
+    assert re.findall("<h2>(.*?)<", page)[:6] == [
+        "Model",
         "Data and fit",
         "Estimates",
         "Diagnostics",

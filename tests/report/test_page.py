@@ -47,7 +47,7 @@ def test_a_second_report_keeps_what_the_first_added(command, tmp_path):
     assert "<svg" in (out / "report_figures" / "fit.svg").read_text()
     edited = page.read_text(encoding="utf-8").replace("</h1>", "</h1>My note")
     page.write_text(edited, encoding="utf-8")
-    assert "--force" in command("report", out).err and page.read_text(encoding="utf-8") == edited
+    assert "--force" in command("report", out, "--log").err and page.read_text(encoding="utf-8") == edited
 
 
 def test_the_extras_of_another_fit_are_not_kept(regression, posterior, tmp_path):
