@@ -22,9 +22,12 @@ from jaxeco.core.errors import DataError, FitError, JaxecoError, JaxecoWarning, 
 from jaxeco.core.events import Event
 from jaxeco.core.kinds import DDE, ODE, Map
 from jaxeco.core.model import Model
+from jaxeco.core.terms.unknown import Unknown
 from jaxeco.counts import datasets
 from jaxeco.counts.read import read_counts
 from jaxeco.counts.table import Counts
+from jaxeco.decisions.census.best_schedule import best_schedule
+from jaxeco.decisions.management.optimise import optimise
 from jaxeco.inference.compare import compare
 from jaxeco.inference.fit import fit
 from jaxeco.inference.fit_result import Fit

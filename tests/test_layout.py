@@ -11,7 +11,7 @@ import jaxeco as je
 PACKAGE = Path(je.__file__).parent
 # From the bottom up. A room may import those before it.
 ROOMS = ["core", "compiling", "counts", "models", "solve", "batch", "analysis"]
-ROOMS += ["study", "checks", "estimation", "inference", "report", "cli"]
+ROOMS += ["study", "checks", "estimation", "inference", "decisions", "report", "cli"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -216,5 +216,5 @@ def residuals_of(
         study.structure.filtered,
         bool(study.model.delays),
         rows.effort,
-        int((~study.unknowns.is_noise & ~study.unknowns.is_initial).sum()),
+        int((~study.unknowns.is_noise & ~study.unknowns.is_initial).sum() - sum(study.shrinkage.values())),
     )

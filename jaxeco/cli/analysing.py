@@ -1,6 +1,5 @@
 """The commands `analyse`, `bifurcate` and `sensitivity`."""
 
-import json
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -19,15 +18,12 @@ from jaxeco.cli.options import (
     Settings,
     SolverName,
     load_model,
-    number,
     numbers,
-    pairs,
 )
-from jaxeco.cli.output import claim, progress, show
-from jaxeco.cli.saved import open_result
+from jaxeco.cli.output import claim
+from jaxeco.cli.questions import RANGE, ModelOrResult, Series, Source, finish, ranges_of, saved_result
 from jaxeco.core.errors import ModelError, SolveError, unknown
-from jaxeco.core.files import atomic
-from jaxeco.core.result import Result, plain
+from jaxeco.core.result import Result
 
 if TYPE_CHECKING:
     from jaxeco.core.arrays import Times
@@ -35,28 +31,8 @@ if TYPE_CHECKING:
     from jaxeco.inference.base_result import InferenceResult
     from jaxeco.solve.trajectory import Trajectory
 
-_RANGE, _TIPPING = "NAME=LOW:HIGH", ("equilibrium", "cycles")
-ModelOrResult = Annotated[
-    str,
-    typer.Argument(
-        help="A catalogue name, FILE.toml or FILE.py:NAME; or a saved fit or posterior, or its folder."
-    ),
-]
-Source = Annotated[
-    str | None,
-    typer.Option("--model", metavar="FILE.py:NAME", help="A saved result's model, if written in Python."),
-]
-Series = Annotated[str | None, typer.Option(help="Of a saved result, the series to analyse.")]
+_TIPPING = ("equilibrium", "cycles")
 Until = Annotated[float | None, typer.Option(help="The time at which the run ends; it starts at 0.")]
-
-
-def _ranges(given: list[str] | None) -> dict[str, tuple[float, float]]:
-    found = {}
-    for name, text in pairs("--vary", given).items():
-        if len(ends := text.split(":")) != 2:
-            raise ModelError(f"--vary takes {_RANGE}, as in --vary {name}=0.5:2, not {text!r}.")
-        found[name] = (number(f"--vary {name}", ends[0]), number(f"--vary {name}", ends[1]))
-    return found
 
 
 def _times(model: "Model", until: float, count: int) -> "Times":
@@ -75,42 +51,6 @@ def _check_solver(name: str) -> None:
     from jaxeco.solve.solvers import checked_solver
 
     checked_solver(name)
-
-
-def _finish(
-    name: str,
-    data: object,
-    text: object,
-    as_json: bool,
-    out: Path | None,
-    plots: Mapping[str, Callable[[Path], object]],
-) -> None:
-    """Print first, so that a figure that cannot be drawn loses nothing."""
-    show(data if as_json else text, as_json)
-    if out is None:
-        return
-    with atomic(out / f"{name}.json") as draft:
-        draft.write_text(json.dumps(plain(data), indent=2, allow_nan=False), encoding="utf-8")
-    for file, draw in plots.items():
-        try:
-            draw(out / file)
-        except SolveError as error:
-            progress(f"{file} is not drawn. {error}")
-    progress(f"Results are in {out}.")
-
-
-def _saved(name: str, scenario: str | None, source: str | None) -> "InferenceResult | None":
-    """The fit or posterior that MODEL names, if it is one."""
-    path = Path(name)
-    if path.suffix != ".nc" and not (path / "result.nc").is_file():
-        if source is not None:
-            raise ModelError(
-                "--model belongs to a saved result whose model was written in Python. Leave it out."
-            )
-        return None
-    if scenario is not None:
-        raise ModelError("A saved result has no scenarios. Change its parameters with --set.")
-    return open_result(path, source)
 
 
 def _run_plots(model: "Model", until: float | None, solver: str) -> dict[str, Callable[[Path], object]]:
@@ -161,7 +101,7 @@ def analyse(
     graph: Annotated[bool, typer.Option("--graph", help="With --out, also draw the invasion graph.")] = False,
 ) -> None:
     """List the equilibria or annual cycles, and who can invade whom; for a fit, with probabilities."""
-    saved, change = _saved(model, scenario, source), numbers("--set", settings)
+    saved, change = saved_result(model, scenario, source), numbers("--set", settings)
     chosen = load_model(model, scenario, settings) if saved is None else _fitted(saved, series, change)
     _check_solver(solver)
     if until is not None:
@@ -198,14 +138,12 @@ def analyse(
                 raise
             data[name], data[f"{name}_reason"] = None, str(error)
             texts.append(error)
-    _finish("analysis", data, "\n\n".join(map(str, texts)), as_json, out, plots)
+    finish("analysis", data, "\n\n".join(map(str, texts)), as_json, out, plots)
 
 
 def bifurcate(
     model: ModelOrResult,
-    vary: Annotated[
-        list[str], typer.Option(metavar=_RANGE, help="The parameter; two give a map of regimes.")
-    ],
+    vary: Annotated[list[str], typer.Option(metavar=RANGE, help="The parameter; two give a map of regimes.")],
     scenario: Scenario = None,
     settings: Settings = None,
     orbits: Annotated[
@@ -231,7 +169,7 @@ def bifurcate(
     series: Series = None,
 ) -> None:
     """Follow the equilibria and cycles as a parameter or a delay varies, and locate the bifurcations."""
-    saved, change, ranges = _saved(model, scenario, source), numbers("--set", settings), _ranges(vary)
+    saved, change, ranges = saved_result(model, scenario, source), numbers("--set", settings), ranges_of(vary)
     chosen = load_model(model, scenario, settings) if saved is None else _fitted(saved, series, change)
     if len(ranges) > 2 - orbits:
         raise ModelError("Give --vary once, or twice (without --orbits) for a map of regimes.")
@@ -264,7 +202,7 @@ def bifurcate(
         result = je.orbit_diagram(chosen, parameter, span, count=400 if size is None else size, solver=solver)
     else:
         result = je.bifurcations(chosen, parameter, span)
-    _finish(name, result, result, as_json, out, {f"{name}.png": result.plot})
+    finish(name, result, result, as_json, out, {f"{name}.png": result.plot})
 
 
 def sensitivity(
@@ -274,7 +212,7 @@ def sensitivity(
     until: Until = None,
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar=_RANGE, help="Give Sobol indices of the final state over these ranges."),
+        typer.Option(metavar=RANGE, help="Give Sobol indices of the final state over these ranges."),
     ] = None,
     samples: Annotated[int, typer.Option(help="The base sample of the Sobol indices.")] = 1024,
     seed: Seed = 0,
@@ -284,7 +222,7 @@ def sensitivity(
     force: Force = False,
 ) -> None:
     """Derivatives and elasticities of the equilibrium, or with --until of a run; or Sobol indices."""
-    chosen, ranges = load_model(model, scenario, settings), _ranges(vary)
+    chosen, ranges = load_model(model, scenario, settings), ranges_of(vary)
     _check_solver(solver)
     if ranges and until is None:
         raise ModelError(
@@ -297,4 +235,4 @@ def sensitivity(
         if ranges and times is not None
         else je.sensitivity(chosen, times, solver=solver)
     )
-    _finish(name, result, result, as_json, out, {f"{name}.png": result.plot})
+    finish(name, result, result, as_json, out, {f"{name}.png": result.plot})

@@ -30,6 +30,7 @@ _COMMANDS = {
     "sweeping": ("sweep", "devices"),
     "analysing": ("analyse", "bifurcate", "sensitivity"),
     "exploring": ("explore",),
+    "deciding": ("optimise", "schedule"),
     "reading": ("data",),
     "catalogue": ("models", "new"),
 }

@@ -176,17 +176,18 @@ def _deliver(
         write_csv(out / "estimates.csv", *result.summary_rows())
     if not as_json:
         show(result, as_json)
-    added = {}
+    added: dict[str, Result] = {}
+    learned = result._all_terms
     for name, make in extras.items():
         progress(f"Computing the {name}")
         added[name] = make()
     added |= forecasts(result, forecast, out)
     if as_json:
-        show(result.to_dict() | added, as_json)
+        show(result.to_dict() | added | ({"terms": learned} if learned else {}), as_json)
         for message in result.warnings:
             progress(f"Warning: {message}")
     else:
-        show_added(added)
+        show_added(learned | added)
     if out is not None:
         from jaxeco.report.page.assemble import write_report
 

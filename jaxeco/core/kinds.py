@@ -23,9 +23,12 @@ from jaxeco.core.program.frozen import Frozen, check_signature
 from jaxeco.core.program.switches import Switches
 from jaxeco.core.spec import Origin, Spec
 from jaxeco.core.switching import switches_of
+from jaxeco.core.terms.binding import WithTerms, as_numbers_and_terms
+from jaxeco.core.terms.unknown import Unknown
 from jaxeco.core.timing import checked_period, checked_step_length
 
 Values = Mapping[str, NumbersLike]
+Params = Mapping[str, NumbersLike | Unknown]
 Curves = Mapping[str, CurveLike]
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -50,7 +53,7 @@ class ODE(Model):
 
     Args:
         initial: the starting abundance of each species; its keys name the species.
-        params: each parameter's value, a number or an array.
+        params: each parameter's value, a number or an array; or an `Unknown` function.
         bounds: (lowest, highest) by name, with None for no limit. Without bounds, a parameter
             whose value is positive stays positive in a fit and any other is free to change sign.
         scale: "log", "natural" or "signed", for all species or by name. By default a species
@@ -70,7 +73,7 @@ class ODE(Model):
         self,
         rates: ModelFunction,
         initial: Values,
-        params: Values | None = None,
+        params: Params | None = None,
         **options: Unpack[ModelOptions],
     ) -> None:
         check_signature(rates, ("t", "n", "p"), "An ODE's rates")
@@ -89,7 +92,7 @@ class Map(Model):
         self,
         step: ModelFunction | DelayFunction,
         initial: Values,
-        params: Values | None = None,
+        params: Params | None = None,
         delays: Sequence[str] = (),
         *,
         step_length: float = 1.0,
@@ -124,7 +127,7 @@ class DDE(Model):
         self,
         rates: DelayFunction,
         initial: Values,
-        params: Values | None = None,
+        params: Params | None = None,
         delays: Sequence[str] = (),
         *,
         history: HistoryFunction | Curves | None = None,
@@ -138,7 +141,7 @@ def _build_with_past(
     model: Model,
     function: Callable[..., Returned],
     initial: Values,
-    params: Values | None,
+    params: Params | None,
     options: ModelOptions,
     delays: Sequence[str],
     history: HistoryFunction | Curves | None,
@@ -171,14 +174,15 @@ def _build(
     model: Model,
     function: Callable[..., Returned],
     initial: Values,
-    params: Values | None,
+    params: Params | None,
     options: ModelOptions,
     **kind: Any,
 ) -> None:
     for option in options:
         if option not in ModelOptions.__annotations__:
             raise ModelError(unknown("option", option, ModelOptions.__annotations__))
-    starts, values = _numbers("initial", initial), _numbers("params", {} if params is None else params)
+    numbers, terms = as_numbers_and_terms(params) if isinstance(params, Mapping) else (params, ())
+    starts, values = _numbers("initial", initial), _numbers("params", {} if numbers is None else numbers)
     if not starts or any(value.shape for value in starts.values()):
         raise ModelError('initial must give one number for each species, as in {"hare": 30, "lynx": 4}.')
     given = options.get("covariates") or {}
@@ -195,7 +199,7 @@ def _build(
     scales = _choices("scale", options.get("scale"), list(starts), ("log", "natural", "signed"))
     styles = _choices("interpolation", options.get("interpolation"), list(covariates), ("linear", "step"))
     spec = Spec(
-        function,
+        WithTerms(function, terms, tuple(taken)) if terms else function,
         tuple(starts),
         tuple((name, value.shape) for name, value in values.items()),
         priors=tuple((options.get("priors") or {}).items()),
@@ -210,6 +214,7 @@ def _build(
             meanings=_meanings(options.get("meanings") or {}, [*values, *starts, *covariates]),
         ),
         period=checked_period(options.get("period"), kind.get("step_length")),
+        terms=terms,
         **kind,
     )
     parts = [value.ravel() for value in (*values.values(), *starts.values())]
@@ -218,7 +223,8 @@ def _build(
         tuple(None if curve is None else make_curve(name, curve) for name, curve in covariates.items()),
     )
     draft = model.tree_unflatten(spec, (vector, drivers))
-    draft = draft.with_spec(bounds=_bounds(draft, options.get("bounds") or {}))
+    unlimited = dict.fromkeys(dict(terms), (None, None))  # Or a fit would keep positive coefficients so.
+    draft = draft.with_spec(bounds=_bounds(draft, {**(options.get("bounds") or {}), **unlimited}))
     if isinstance(vector, np.ndarray):
         vector.flags.writeable = False
         draft.check_limits(np.arange(vector.size), vector)

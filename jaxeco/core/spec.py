@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.events import Trigger
 from jaxeco.core.names import HistoryFunction, Returned
 from jaxeco.core.program.frozen import Layout
+from jaxeco.core.terms.unknown import Unknown
 
 EVENTS = "(events)"
 
@@ -51,6 +52,7 @@ class Spec:
     most_periods: int = 64  # that a run with those may last
     draws: tuple[str, ...] = ()  # the families that a run draws from; none in a skeleton
     memory: int = 0  # the past steps that a map with lags keeps
+    terms: tuple[tuple[str, Unknown], ...] = ()  # each under the name of the array of its coefficients
     changing: tuple[str, ...] = ()  # the parameters that take new values in mid-run
     changing_events: str = ""  # "times" or "amounts", if those set them in events that are not yet laid out
 
@@ -91,6 +93,11 @@ class Spec:
             where = self.positions(name)
             low[where] = np.maximum(low[where], 0)
         return low, high
+
+    @cached_property
+    def is_coefficient(self) -> Bool[np.ndarray, " numbers"]:
+        """Which numbers in the vector shape an unknown function, and mean nothing singly."""
+        return np.isin([name.partition("[")[0] for name in self.names], list(dict(self.terms)))
 
     def positions(self, name: str) -> Int[np.ndarray, " places"]:
         """The places in the vector of a parameter, an initial value or one element; empty if unknown."""

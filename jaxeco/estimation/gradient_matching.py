@@ -129,8 +129,9 @@ def match(study: Study, starts: Draws, curves: Sequence[Slopes], watch: Watch) -
     """From each start, the free coordinates whose rates best follow its own curves."""
     packed = study.packed.replace(priors=()).roomy()
     length = packed.rows.times.shape[1]
+    moving = ~study.unknowns.is_noise & ~study.penalty.is_penalised
     routes = [
-        direct_route(start, 80, 1e-4, ~study.unknowns.is_noise, pull=0.01)._replace(
+        direct_route(start, 80, 1e-4, moving, pull=0.01)._replace(
             counts=lengthened(own.levels, length, 1), guide=lengthened(own.weights, length - 1, 1, 0)
         )
         for start, own in zip(starts, curves, strict=True)
@@ -172,7 +173,7 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
         part = transform.take(where)
         free[count - count // 2 :, where] = part.free(part.inside(np.repeat(delays, where.size, axis=1)))
     free[0] = guess
-    return np.where(unknowns.is_counted | unknowns.is_noise, guess, free)
+    return np.where(unknowns.is_counted | unknowns.is_noise | study.penalty.is_penalised, guess, free)
 
 
 def matched_starts(study: Study, slopes: Slopes, count: int, rng: np.random.Generator, watch: Watch) -> Draws:

@@ -19,6 +19,7 @@ from jaxeco.estimation.polish import POLISHED, polish
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.proposals import ROUND, Proposer, Standing
 from jaxeco.estimation.routes import Point, Route, direct_route
+from jaxeco.estimation.smoothing import choose_roughness
 from jaxeco.estimation.starts import FIRST_ITERATIONS, GOAL, distinct
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import explain
@@ -291,6 +292,7 @@ def search(
             study.packed.transform.values(leader.free) if np.isfinite(leader.value) else study.unknowns.guess
         )
         raise FitError("No start gave a finite likelihood. " + why_impossible(study, suspect))
+    best = choose_roughness(study, best, watch)
     wait(compiling)
     return Found(best, tried, own.peaks() or [Peak(0.0, {own.ends[0].kind: 1}, {})])
 

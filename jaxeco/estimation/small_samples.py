@@ -25,7 +25,7 @@ def spare_counts(study: Study) -> float:
     for _, where, _ in unknowns.priors:
         has_prior[where] = True
     is_size = unknowns.is_noise & np.array([name.startswith(("sigma_", "process_")) for name in study.names])
-    spare = study.size - int((~is_size & ~has_prior).sum())
+    spare = study.size - int((~is_size & ~has_prior).sum()) + sum(study.shrinkage.values())
     return spare if spare >= 1 and (is_size & ~has_prior).any() else np.inf
 
 

@@ -1,10 +1,11 @@
 """What a fit and a posterior have in common: estimates, draws, and all that can be done with draws."""
 
+import warnings
 from collections.abc import Mapping
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -13,11 +14,12 @@ from jaxeco.analysis.skeleton import marked
 from jaxeco.checks import consequences, prediction, predictive, tipping
 from jaxeco.checks.calendar import calendar_warnings, time_of
 from jaxeco.checks.identifiability import Identifiability
+from jaxeco.checks.learned import term as learned
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.checks.rhythms import missed_period
 from jaxeco.core.arrays import Draws, Estimates, NumbersLike
 from jaxeco.core.drivers import CurveLike
-from jaxeco.core.errors import DataError, ModelError
+from jaxeco.core.errors import DataError, JaxecoWarning, ModelError, warn_of
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
 from jaxeco.core.result import Result, Table
@@ -37,6 +39,8 @@ if TYPE_CHECKING:
     from jaxeco.analysis.two_parameters.plane import BifurcationCurves
 
 _MOST_DRAWS = 10_000_000
+TERM_DRAWS = 4000
+Item = TypeVar("Item")
 _PASSES = 16  # of the particle filter at the estimates
 
 
@@ -222,6 +226,52 @@ class InferenceResult(Result):
         return prediction.predict(
             self._study, row, values, times, rng, change or {}, change_at, covariates or {}
         )
+
+    def _tabled(self, by_name: Mapping[str, Item]) -> dict[str, Item]:
+        """Without the coefficients of unknown functions, which mean nothing singly."""
+        hidden = set(np.array(self._study.names)[self._study.penalty.is_coefficient].tolist())
+        return {name: item for name, item in by_name.items() if name not in hidden}
+
+    def _term_lines(self) -> list[str]:
+        study = self._study
+        return [
+            f"{name} is learned as {dict(study.model.spec.terms)[name]}, with "
+            f"{learned.effective_parameters(study, name):.1f} effective parameters; term({name!r}) gives its curve"
+            for name in study.roughness
+        ]
+
+    def _term_draws(self, name: str) -> learned.CurveDraws:
+        return lambda curves_of, _: curves_of(self._draws(TERM_DRAWS, 0)[0])
+
+    def _term_doubts(self) -> list[str]:
+        return ["The fit did not converge, so do not use this curve."] * (not self.converged)
+
+    def term(
+        self, name: str | None = None, *, series: str | None = None, along: int = 0, level: float = 0.9
+    ) -> learned.LearnedTerm:
+        """The curve that was learned for an `Unknown` function, its band, and the usual forms that lie within it.
+
+        Args:
+            name: of the function; it is needed only if the model has several.
+            series: whose curve and whose visits, where by default they are those of all.
+            along: of several inputs, the position of the one that varies. The others are held at their medians.
+        """
+        found = learned.learned_term(
+            self._study, self._values, name, series, along, level, self._term_draws, self._term_doubts()
+        )
+        warn_of(found.warnings)
+        return found
+
+    @cached_property
+    def _all_terms(self) -> dict[str, Result]:
+        """Each learned curve by a title; one that differs between series, for the first few."""
+        varying = {name.partition("[")[0].removesuffix("_size") for name in self.varying_parameters()}
+        with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # Each prints its own.
+            return {
+                name + f" in series {series}" * (series is not None): self.term(name, series=series)
+                for name in self._study.roughness
+                for series in (list(self.models)[:4] if name in varying else [None])
+            }
 
     def check(self, *, draws: int = 500, seed: int = 0) -> predictive.PredictiveCheck:
         """Compare the counts with data sets simulated from the fitted model."""

@@ -128,7 +128,7 @@ def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[str]]:
     ]
     return {
         name: {
-            "parameters": len(fit.estimates),
+            "parameters": fit.effective_parameters,
             "log_likelihood": fit.log_likelihood,
             "aicc": fit.aicc,
             "difference": difference,

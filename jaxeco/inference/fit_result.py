@@ -1,13 +1,14 @@
 """The result of `fit`."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxeco.checks.identifiability import assess, covariance
+from jaxeco.checks.learned.term import CurveDraws, by_delta_method
 from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Curvature, Draws, Free
 from jaxeco.core.errors import listing, warn_of
@@ -19,7 +20,8 @@ from jaxeco.estimation.optima import Peak, search_warnings
 from jaxeco.estimation.profiles.profile import profile
 from jaxeco.estimation.profiles.result import Profiles
 from jaxeco.estimation.small_samples import Allowance
-from jaxeco.inference.base_result import InferenceResult
+from jaxeco.estimation.smoothing import other_roughnesses
+from jaxeco.inference.base_result import TERM_DRAWS, InferenceResult
 from jaxeco.inference.saving import Record
 from jaxeco.study import priors, solving
 from jaxeco.study.study import Study
@@ -84,9 +86,14 @@ class Fit(InferenceResult):
         return 0.0
 
     @property
+    def effective_parameters(self) -> float:
+        """How many numbers were estimated, with an unknown function counted for as much as it could bend."""
+        return self._study.effective_parameters
+
+    @property
     def aicc(self) -> float:
         """Akaike's criterion, corrected for small samples; infinite if there are too few counts."""
-        k, n = len(self._values), self._study.size
+        k, n = self.effective_parameters, self._study.size
         return -2 * self.log_likelihood + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
 
     @cached_property
@@ -189,6 +196,27 @@ class Fit(InferenceResult):
         )
         return self._study.packed.transform.values(free)
 
+    def _term_draws(self, name: str) -> CurveDraws:
+        """Over the plausible roughnesses, each by the delta method."""
+        mixture, free = [], np.asarray(self._optimum.free)
+        if name not in self._study.roughness:
+            mixture.append((free, self._normal_draws(TERM_DRAWS, np.random.default_rng(0)) - free))
+        for weight, study, point in other_roughnesses(self._study, free, name) if not mixture else ():
+            other = Fit(
+                study, self._optimum._replace(free=point.free, information=point.information), self.seed
+            )
+            other._hessian, other._allowance = np.asarray(point.information), self._allowance
+            draws = other._normal_draws(round(weight * TERM_DRAWS), np.random.default_rng(len(mixture)))
+            mixture.append((np.asarray(point.free), draws - point.free))
+        return partial(by_delta_method, self._study.packed.transform, mixture)
+
+    def _term_doubts(self) -> list[str]:
+        narrow = (
+            "The data do not determine every parameter, so this band leaves out some of the uncertainty. "
+            "Fix those that the fit names, or use je.sample."
+        )
+        return super()._term_doubts() + [narrow] * (self._covariance is None or not self.identifiability.ok)
+
     def _search_warnings(self) -> list[str]:
         messages = []
         if self.timed_out:
@@ -208,7 +236,7 @@ class Fit(InferenceResult):
                 "to the log-likelihood, and could add any amount, so this is no true optimum. Fix sigma, "
                 "give it a prior, or raise starts."
             )
-        if self._study.size <= len(self._values) and not self._study.unknowns.priors:
+        if self._study.size <= self.effective_parameters and not self._study.unknowns.priors:
             messages.append(
                 f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or "
                 "give priors."
@@ -252,7 +280,10 @@ class Fit(InferenceResult):
 
     def summary_rows(self) -> Table:
         errors, intervals = self.std_errors, self.intervals()
-        rows = [[name, value, errors[name], *intervals[name]] for name, value in self.estimates.items()]
+        rows = [
+            [name, value, errors[name], *intervals[name]]
+            for name, value in self._tabled(self.estimates).items()
+        ]
         return ["parameter", "estimate", "std error", "2.5%", "97.5%"], rows
 
     def overview(self) -> list[str]:
@@ -263,11 +294,18 @@ class Fit(InferenceResult):
         value, error = self.log_likelihood, self.log_likelihood_error
         likelihood = f"{value:.2f} ± {error:.2g}" if error else f"{value:.3f}"
         return [
-            self._heading("Posterior-mode fit" if self.priors else "Maximum-likelihood fit"),
+            self._heading(
+                "Posterior-mode fit"
+                if self.priors
+                else "Penalised fit"
+                if self._study.roughness
+                else "Maximum-likelihood fit"
+            ),
             f"Log-likelihood {likelihood}{aicc}; {state}; {self.starts_at_best} of "
             f"{self.starts} starts reached this optimum",
             *self._agreement(),
             *self._filter_lines(),
+            *self._term_lines(),
         ]
 
     def _agreement(self) -> list[str]:
@@ -289,6 +327,7 @@ class Fit(InferenceResult):
             "log_likelihood_error",
             "particles",
             "aicc",
+            "effective_parameters",
             "converged",
             "starts",
             "starts_at_best",

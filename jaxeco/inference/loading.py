@@ -88,6 +88,7 @@ def _restore(
         raise KeyError("names")
     study.notes = saved["notes"]
     study.rescale(arrays["scale"])
+    study.smooth(*saved.get("smoothing", ({}, {})))
     shift = _in_log_odds(study) if tree.attrs["jaxeco_format"] < 3 else 0
     result: InferenceResult
     if "chains" in saved:

@@ -187,7 +187,9 @@ class Posterior(InferenceResult):
         transform = self._study.packed.transform
         spread = transform.free(self._pool).std(0)
         is_default = np.array([self.priors[name].endswith("(default)") for name in self._study.names])
-        wide = (spread > np.where(transform.is_real, 2.5, 1.0)) & is_default
+        wide = (
+            (spread > np.where(transform.is_real, 2.5, 1.0)) & is_default & ~self._study.penalty.is_penalised
+        )
         names = listing(np.array(self._study.names)[wide])
         return (
             [
@@ -242,7 +244,7 @@ class Posterior(InferenceResult):
                 np.round(row["ess_bulk"]),
                 self.priors[name],
             ]
-            for name, row in self._table.items()
+            for name, row in self._tabled(self._table).items()
         ]
         return ["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS", "prior"], rows
 
@@ -256,6 +258,7 @@ class Posterior(InferenceResult):
             f"{chains} chains of {draws} draws; {state}; {self.divergences} divergences; "
             f"{self.failed_solves} failed solves",
             *self._filter_lines(),
+            *self._term_lines(),
         ]
 
     def to_dict(self) -> dict[str, Any]:

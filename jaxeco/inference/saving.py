@@ -22,7 +22,7 @@ from jaxeco.study.study import Study
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Record(NamedTuple):
@@ -72,6 +72,7 @@ def study_record(study: Study) -> Record:
             "source": data.source,
         },
         "names": study.names,
+        "smoothing": (study.roughness, study.shrinkage),
         "notes": records.notes_record(study),
     }
     codes = {name: i for i, name in enumerate(data.series)}

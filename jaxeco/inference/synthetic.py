@@ -104,18 +104,16 @@ def simulate_counts(
     return _table(times, columns, series, f"Synthetic counts from {model.name}")
 
 
-def identifiability(
-    model: ModelLike,
+def planned_study(
+    model: Model,
     times: NumbersLike,
-    *,
-    noise: Families = "lognormal",
-    sigma: BySpecies = 0.1,
-    observe: Sequence[str] | None = None,
-    series: int = 1,
-    fixed: Sequence[str] = (),
-) -> Identifiability:
-    """What counts at these times could determine, and how precisely, if the model's values were true."""
-    model = as_model(model)
+    noise: Families,
+    sigma: BySpecies,
+    observe: Sequence[str] | None,
+    series: int,
+    fixed: Sequence[str],
+) -> tuple[Study, Float[np.ndarray, "series times channels"]]:
+    """The study that counts at these times would make if the model's values were true, and their exact means."""
     if model.spec.draws:
         raise ModelError(
             f"The draws of {model.name} add an uncertainty that this cannot foresee. Give model.skeleton() "
@@ -138,11 +136,25 @@ def identifiability(
         [np.maximum(means[c.name], 1e-300) if c.noise != "normal" else means[c.name] for c in study.channels],
         axis=-1,
     )
-    given, transform = study.unknowns.given, study.packed.transform
+    given = study.unknowns.given
     study.rescale(np.where(given == 0, 1, np.abs(given)))
-    point = evaluate(
-        study.packed.with_counts(exact.reshape(series, len(times), -1)), study.packed.transform.free(given)
-    )
+    return study, exact.reshape(series, len(times), -1)
+
+
+def identifiability(
+    model: ModelLike,
+    times: NumbersLike,
+    *,
+    noise: Families = "lognormal",
+    sigma: BySpecies = 0.1,
+    observe: Sequence[str] | None = None,
+    series: int = 1,
+    fixed: Sequence[str] = (),
+) -> Identifiability:
+    """What counts at these times could determine, and how precisely, if the model's values were true."""
+    study, exact = planned_study(as_model(model), times, noise, sigma, observe, series, fixed)
+    given, transform = study.unknowns.given, study.packed.transform
+    point = evaluate(study.packed.with_counts(exact), transform.free(given))
     if not np.isfinite(point.value):
         raise SolveError(why_impossible(study, given))
     return assess(study.names, point.information, transform.is_real)

@@ -45,14 +45,17 @@ def describe(model: Model, scenario: str | None = None) -> dict[str, Any]:
             told["scenario"] = listed.choose(scenario)
     elif model.spec.origin.kind == "toml":
         told |= _from_file(check_tables(load_tables(model.spec.origin.text)))
-    meanings = meanings_of(model)
+    meanings, terms = meanings_of(model), dict(model.spec.terms)
     meanings |= {f"{name}_0": meanings.get(name, "") for name in model.species}
     return {
         "name": model.name,
         "kind": type(model).__name__,
         **told,
         "species": {name: _quantity(model, f"{name}_0", v, meanings) for name, v in model.initial.items()},
-        "parameters": {name: _quantity(model, name, v, meanings) for name, v in model.params.items()},
+        "parameters": {
+            name: _quantity(model, name, v, meanings) for name, v in model.params.items() if name not in terms
+        },
+        "unknown": {name: str(term) for name, term in terms.items()},
         "delays": model.delays,
         "covariates": model.spec.covariates,
         "event_times": () if model.timed_events is None else model.timed_events.times,
@@ -69,7 +72,10 @@ def meanings_of(model: Model) -> dict[str, str]:
     if origin.kind == "toml":
         file = check_tables(load_tables(origin.text))
         return {
-            name: fields.get("meaning", "") for name, fields in (file["parameters"] | file["species"]).items()
+            name: fields.get("meaning", "")
+            for name, fields in (
+                file["parameters"] | file["species"] | file["unknown"] | file["covariates"]
+            ).items()
         }
     return dict(origin.meanings)
 
@@ -115,6 +121,7 @@ def model_text(told: dict[str, Any]) -> str:
     """The result of `describe` for a terminal."""
     scenarios = [[name + " *" * (name == told["scenario"]), text] for name, text in told["scenarios"].items()]
     facts = {
+        "Unknown functions": [f"{name} ({kind})" for name, kind in told["unknown"].items()],
         "Delays": told["delays"],
         "Covariates": told["covariates"],
         "Events at": told["event_times"],

@@ -1,10 +1,12 @@
-"""Plots that judge a fit: residuals, checks, traces, profiles, identifiability and comparisons."""
+"""Plots that judge a fit: residuals, checks, traces, profiles, identifiability, comparisons and curves."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxeco.checks.identifiability import Identifiability
+from jaxeco.checks.learned.forms import FORMULAS
+from jaxeco.checks.learned.term import LearnedTerm
 from jaxeco.checks.predictive import PredictiveCheck
 from jaxeco.checks.residuals import Residuals
 from jaxeco.core.result import cell
@@ -158,4 +160,43 @@ def _comparison(comparison: Comparison) -> Figure:
     axes.axvline(0, color="grey", linewidth=0.8)
     axes.set_yticks(range(len(rows)), [cell(name)[:40] for name in comparison.scores])
     axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
+    return figure
+
+
+@paint.register
+def _learned(term: LearnedTerm) -> Figure:
+    """The band, the nearest usual forms, and a tick at each census."""
+    figure, (axes,) = panels(1, height=4.2)
+    axes.fill_between(
+        term.x,
+        term.lower,
+        term.upper,
+        color=colour(0),
+        alpha=0.25,
+        linewidth=0,
+        label=f"{term.level:.0%} band",
+    )
+    axes.plot(term.x, term.estimate, color=colour(0), label="learned")
+    limits = axes.get_ylim()
+    for i, (name, form) in enumerate(list(term.forms.items())[:3], 1):
+        amplitude, *own = form.values.values()
+        label = f"{name} ({'within' if form.within else 'outside'})"
+        axes.plot(
+            term.x,
+            amplitude * FORMULAS[name].shape(term.x, *own),
+            "--",
+            color=colour(i),
+            linewidth=1,
+            label=label,
+        )
+    axes.plot(
+        term.visited,
+        0.02 + 0 * term.visited,
+        "|",
+        color="black",
+        transform=axes.get_xaxis_transform(),
+        label="censuses",
+    )
+    axes.set(xlabel="x", ylabel=f"{cell(term.name)[:40]}(x)", ylim=limits)
+    figure.legend(loc="outside upper center", ncols=3)
     return figure

@@ -42,7 +42,9 @@ def _histogram(axes: Axes, draws: Sample, log: bool, label: str = "") -> None:
 
 
 def priors(posterior: Posterior, parameters: Sequence[str] | str | None, log: bool) -> Figure:
-    names = _chosen(list(posterior.draws), parameters, _MOST_PRIORS)
+    names = _chosen(
+        list(posterior.draws if parameters else posterior._tabled(posterior.draws)), parameters, _MOST_PRIORS
+    )
     figure, all_axes = panels(len(names), columns=3, width=2.9, height=1.8)
     for axes, name in zip(all_axes, names, strict=True):
         draws = posterior.draws[name].ravel()
@@ -79,6 +81,7 @@ def pairs(result: InferenceResult, parameters: Sequence[str] | str | None, log: 
     else:
         draws = dict(zip(result.estimates, result._draws(_DRAWS, 0)[0].T, strict=True))
         diverged = np.zeros(_DRAWS, bool)
+    draws = draws if parameters else result._tabled(draws)
     names = _chosen([name for name in draws if np.ptp(draws[name]) > 0], parameters, _MOST_PAIRS)
     if len(names) < 2:
         raise ModelError("A pairs plot needs two parameters whose uncertainty is known.")

@@ -14,7 +14,12 @@ from jaxeco.core.result import Result, from_above
 from jaxeco.report.canvas import paint, style
 from jaxeco.report.lettering import letter
 
-_PLOTS = {"counts": "plot_counts", "solve": "plot_solve", "analysis": "plot_analysis"}
+_PLOTS = {
+    "counts": "plot_counts",
+    "solve": "plot_solve",
+    "analysis": "plot_analysis",
+    "decisions": "plot_decisions",
+}
 
 
 def draw(result: Result, path: FilePath | None = None, **options: object) -> Figure:

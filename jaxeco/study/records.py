@@ -17,6 +17,7 @@ from jaxeco.core.names import named_state
 from jaxeco.core.probe import same_values, sample_states, sample_values
 from jaxeco.core.program.frozen import Missing
 from jaxeco.core.spec import Origin, Spec
+from jaxeco.core.terms.unknown import Unknown
 from jaxeco.models.lookup import ModelLike, as_model, rebuild
 from jaxeco.solve.solvers import EXPLICIT, STIFF, Solver, is_implicit, solver_name
 from jaxeco.study import priors
@@ -37,13 +38,20 @@ def model_record(model: Model) -> dict[str, object]:
     spec = {field.name: getattr(model.spec, field.name) for field in dataclasses.fields(Spec)}
     spec |= {"function": None, "history": model.spec.history is not None}
     spec["triggers"] = [trigger[1:] for trigger in model.spec.triggers]
+    spec["terms"] = [(name, dataclasses.asdict(term)) for name, term in model.spec.terms]
     kind = next(name for name, kind in _KINDS.items() if isinstance(model, kind))
     return {"kind": kind, "spec": spec, "vector": model.vector, "drivers": model.drivers}
+
+
+def _shapes(model: Model) -> list[tuple[str, Unknown]]:
+    """Of its unknown functions. The size is only a first guess."""
+    return [(name, dataclasses.replace(term, size=1.0)) for name, term in model.spec.terms]
 
 
 def restore_model(record: Mapping[str, Any], given: ModelLike | None) -> Model:
     spec = {name: _tuples(value) for name, value in record["spec"].items()}
     spec["origin"] = origin = Origin(*spec["origin"])
+    spec["terms"] = tuple((name, Unknown(**fields)) for name, fields in spec.get("terms", ()))
     source = as_model(given) if given is not None else None if origin.kind == "python" else rebuild(origin)
     stand_in = Missing(f"The model {origin.name}", "model")
     spec["function"] = stand_in if source is None else source.spec.function
@@ -71,6 +79,7 @@ def restore_model(record: Mapping[str, Any], given: ModelLike | None) -> Model:
     if source is not None and (
         type(source).__name__ != record["kind"]
         or (source.species, set(source.names)) != (model.species, set(model.names))
+        or dict(_shapes(source)) != dict(_shapes(model))
     ):
         raise ModelError(
             f"This is not the model that was fitted, which was the {record['kind']} {origin.name} of "

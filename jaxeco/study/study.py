@@ -17,6 +17,7 @@ from jaxeco.solve.checked_inputs import checked_process_noise
 from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.study.observation import Families, Observe, resolve_channels
 from jaxeco.study.packed import PackedStudy, Structure, on_noise_grid, stack_rows
+from jaxeco.study.penalty import FIRST_ROUGHNESS, Penalty
 from jaxeco.study.priors import PriorLike
 from jaxeco.study.series import EventsBySeries, Starts, build_series, find_absent
 from jaxeco.study.unknowns import Fixed, Slots, Unknowns, as_names, typical_interval
@@ -81,6 +82,12 @@ class Study:
             where = [model.index(name) for name in model.delays]
             slots.high[where] = np.minimum(slots.high[where], history)
         self.unknowns = unknowns = Unknowns(slots, self.series, self.channels, self.options)
+        self.penalty = Penalty(model, unknowns)
+        if particles and self.penalty.places:
+            raise ModelError(
+                f"The unknown function {listing(self.penalty.places)} cannot be learned by particles. Fit "
+                "model.skeleton(), with process noise only if it has no delays or when= events; or fix the function."
+            )
         if model.has_lags:
             self._make_room_for_lags(history)
         self.structure = Structure(
@@ -107,6 +114,10 @@ class Study:
             np.zeros(len(self.names)),
             np.zeros(len(self.names)),
             np.zeros(len(self.names)),
+        )
+        self.rescale(unknowns.transform.scale)
+        self.smooth(
+            dict.fromkeys(self.penalty.places, FIRST_ROUGHNESS), dict.fromkeys(self.penalty.places, 0.0)
         )
 
     def _make_room_for_lags(self, history: float | None) -> None:
@@ -159,7 +170,17 @@ class Study:
 
     def rescale(self, scale: Free) -> None:
         """Set the typical sizes of the parameters that may change sign."""
-        self.packed = self.packed.replace(transform=self.packed.transform._replace(scale=scale))
+        transform = self.packed.transform._replace(scale=self.penalty.in_one_unit(scale))
+        self.packed = self.packed.replace(transform=transform)
+
+    def smooth(self, roughness: dict[str, float], shrinkage: dict[str, float]) -> None:
+        """Set each unknown function's roughness, and how many of its parameters that penalty takes away."""
+        self.roughness, self.shrinkage = roughness, shrinkage
+        self.packed = self.packed.replace(precision=self.penalty.precision(roughness))
+
+    @property
+    def effective_parameters(self) -> float:
+        return len(self.names) - sum(self.shrinkage.values())
 
     def row(self, series: str | int | None) -> int:
         """The position of a series; None stands for the only one."""

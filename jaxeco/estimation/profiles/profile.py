@@ -22,7 +22,9 @@ def _choice(study: Study, parameters: str | Sequence[str] | None) -> tuple[list[
     """The unknowns, and the lags of a map."""
     unknowns, names = study.unknowns, as_names(parameters)
     if not names:
-        chosen = np.flatnonzero(~unknowns.is_noise & ~unknowns.is_initial).tolist()
+        chosen = np.flatnonzero(
+            ~unknowns.is_noise & ~unknowns.is_initial & ~study.penalty.is_coefficient
+        ).tolist()
         return chosen or list(range(len(study.names))), study.held_lags
     lags, chosen = [name for name in names if study.model.has_lags and name in study.model.delays], []
     for name in (name for name in names if name not in lags):

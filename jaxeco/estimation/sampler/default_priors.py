@@ -32,7 +32,9 @@ def default_priors(study: Study, point: Point | None) -> tuple[Free, Free]:
     # Wider than 1.5 in log odds, a prior would pile up at the limits.
     signed = np.minimum(5 * np.maximum(1, size), np.maximum(1.5 / (transform.odds_per_step + 1e-300), size))
     sd = np.where(unknowns.is_noise, 1.5, np.where(is_between, np.clip(size / 2, 1.5, 2), 2.0))
-    return np.where(transform.is_real, 0, centre), np.where(transform.is_real, signed, sd)
+    sd = np.where(transform.is_real, signed, sd)
+    sd[study.penalty.is_penalised] = study.packed.precision[study.penalty.is_penalised] ** -0.5
+    return np.where(transform.is_real, 0, centre), sd
 
 
 def describe_default(transform: Transform, centre: float, sd: float) -> str:

@@ -36,7 +36,7 @@ class Outset(NamedTuple):
     found: Found
     explored: target.Target
     beginnings: nuts.Positions
-    information: Curvature  # of the data alone
+    information: Curvature  # of the data alone, with any penalty on roughness
 
 
 @dataclass
@@ -110,9 +110,8 @@ def by_gradients(
     beginnings = np.array([_dispersed(explored, packed, rng) for _ in range(chains)])
     wait(compile_ahead(lowered_opinions(study)))
     compiling.result()
-    return Outset(
-        found, explored, beginnings, evaluate(packed.replace(prior_weight=0.0), mode.free).information
-    )
+    information = evaluate(packed.replace(prior_weight=0.0), mode.free).information
+    return Outset(found, explored, beginnings, information + np.diag(study.packed.precision))
 
 
 def by_particles(

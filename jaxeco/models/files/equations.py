@@ -70,9 +70,9 @@ def read_equations(file: Mapping[str, Any]) -> Equations:
     """The equations and helpers of a checked file."""
     species, parameters = file["species"], file["parameters"]
     names = _names(file, [name for key in file["helpers"] for name in helper_names(key)])
-    helpers = dict(_parse_all("helper", file["helpers"], names, species, parameters))
+    helpers = dict(_parse_all("helper", file["helpers"], names, species, parameters, file["unknown"]))
     ordered = {name: file["equations"][name] for name in species}
-    equations = tuple(_parse_all("equation for", ordered, names, species, parameters))
+    equations = tuple(_parse_all("equation for", ordered, names, species, parameters, file["unknown"]))
     helpers |= _multinomial_parts(helpers, equations)
     nodes = [node for _, formula in (*helpers.items(), *equations) for node in formula.tree.walk()]
     _check_size(len(nodes))
@@ -103,11 +103,11 @@ def _multinomial_parts(helpers: Mapping[str, Expression], equations: Formulas) -
 
 
 def read_condition(file: Mapping[str, Any], equations: Equations, text: str) -> EventCondition:
-    """An event's condition, which may use the helpers that have no delay in them."""
+    """An event's condition, which may use the helpers that have no delay or unknown function in them."""
     helpers: dict[str, Expression] = {}
     for name, helper in equations.helpers:
-        has_lag = any(node.kind == "lag" for node in helper.tree.walk())
-        if not has_lag and all(used in helpers for used in helper.names if used in dict(equations.helpers)):
+        is_barred = any(node.kind in ("lag", "term") for node in helper.tree.walk())
+        if not is_barred and all(used in helpers for used in helper.names if used in dict(equations.helpers)):
             helpers[name] = helper
     formula = tuple(_parse_all("events:", {"when": text}, _names(file, helpers)))
     return EventCondition(Equations(equations.species, formula, tuple(helpers.items()), ()))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +62,8 @@ def evaluate(node: Node, lookup: Lookup) -> Quantity:
         case "call":
             apply, named = FUNCTIONS[node.value].apply, FUNCTIONS[node.value].named
             return apply(**dict(zip(named, values, strict=True))) if named else apply(*values)
+        case "term":
+            return cast(Callable[..., Quantity], lookup(node.value))(*values)
         case "part":
             return jnp.asarray(values[0])[node.value]
         case "negative":

@@ -13,6 +13,7 @@ from jaxeco.core.files import FilePath
 from jaxeco.core.kinds import DDE, ODE, Map, ModelOptions
 from jaxeco.core.model import Model
 from jaxeco.core.spec import Origin
+from jaxeco.core.terms.unknown import Unknown
 from jaxeco.models.files.documents import load_tables, read_text
 from jaxeco.models.files.equations import Equations, read_condition, read_equations, read_history
 from jaxeco.models.files.schema import check_tables, within
@@ -41,6 +42,7 @@ def parse_model(text: str, name: str) -> Model:
 
 def _build(file: Mapping[str, Any], equations: Equations, name: str) -> Model:
     initial, params = _column(file["species"], "value"), _column(file["parameters"], "value")
+    params |= {key: _unknown(key, fields) for key, fields in file["unknown"].items()}
     options = _options(file, equations, name)
     params |= {held: delay for delay, held in equations.delays if isinstance(delay, float)}
     delays, history = [held for _, held in equations.delays], read_history(file)
@@ -55,6 +57,11 @@ def _build(file: Mapping[str, Any], equations: Equations, name: str) -> Model:
     if delays:
         return DDE(equations, initial, params, delays, history=history, **options)
     return ODE(equations, initial, params, **options)
+
+
+def _unknown(name: str, fields: Mapping[str, Any]) -> Unknown:
+    with within(f"unknown: {name}"):
+        return Unknown(**{key: value for key, value in fields.items() if key != "meaning"})
 
 
 def _column(table: Mapping[str, Mapping[str, Any]], key: str) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxeco.core.errors import ModelError, listing, unknown
 
-VERSION = 2
+VERSION = 3
 MOST_SPECIES = 50
 MOST_NAMES = 1000
 
@@ -60,6 +60,17 @@ def _bounds(value: object) -> tuple[float, float]:
     if not isinstance(value, list) or len(value) != 2 or any(isinstance(limit, str) for limit in value):
         raise ModelError(f"Expected [lowest, highest], with inf or -inf for no limit, not {value!r:.60}.")
     return _number(value[0]), _number(value[1])
+
+
+def _span(value: object) -> object:
+    is_several = isinstance(value, list) and any(isinstance(part, list) for part in value)
+    return _list(_list(_number))(value) if is_several else _list(_number)(value)
+
+
+def _flag(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ModelError(f"Expected true or false, without quotes, not {value!r:.60}.")
+    return value
 
 
 def _by_name(check: Check) -> Check:
@@ -122,12 +133,18 @@ _COVARIATE = _fields(
         "meaning": _text,
     }
 )
+_UNKNOWN = _fields(
+    {"span": _span, "size": _number, "meaning": _text}
+    | dict.fromkeys(("positive", "increasing", "decreasing", "zero_at_zero"), _flag),
+    "span",
+)
 _EVENT = _fields({"time": _amount, "when": _text, "add": _by_name(_amount), "multiply": _by_name(_amount)})
 _FILE = _fields(
     {
         "kind": _kind,
         "species": _by_name(_or_number(_QUANTITY)),
         "parameters": _by_name(_or_number(_QUANTITY)),
+        "unknown": _by_name(_UNKNOWN),
         "equations": _by_name(_formula),
         "helpers": _by_name(_formula),
         "covariates": _by_name(_or_number(_COVARIATE)),
@@ -149,8 +166,10 @@ _FILE = _fields(
 def check_tables(tables: dict[str, Any]) -> dict[str, Any]:
     """A file's tables with every key and type checked, and absent tables made empty."""
     _check_version(tables.get("version", VERSION))
-    empty: dict[str, Any] = {"parameters": {}, "helpers": {}, "covariates": {}, "history": {}, "events": []}
-    file: dict[str, Any] = empty | _FILE(tables)
+    empty: dict[str, Any] = {
+        name: {} for name in ("parameters", "unknown", "helpers", "covariates", "history")
+    }
+    file: dict[str, Any] = empty | {"events": []} | _FILE(tables)
     if not 1 <= len(file["species"]) <= MOST_SPECIES:
         raise ModelError(f"[species] must list 1 to {MOST_SPECIES} species. Write a larger model in Python.")
     _check_names(file)
@@ -187,7 +206,7 @@ def helper_names(key: str) -> list[str]:
 
 def _check_names(file: dict[str, Any]) -> None:
     roles = {"t": "time"} | {f"{name}_0": f"the initial value of {name}" for name in file["species"]}
-    for section in ("species", "parameters", "covariates", "helpers"):
+    for section in ("species", "parameters", "unknown", "covariates", "helpers"):
         split = helper_names if section == "helpers" else lambda key: [key]
         for name in (name for key in file[section] for name in split(key)):
             if not (name.isprintable() and 0 < len(name) <= 100 and name == name.strip()) or "`" in name:

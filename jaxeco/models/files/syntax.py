@@ -73,24 +73,36 @@ class _Token(NamedTuple):
 
 
 def parse(
-    text: str, names: Collection[str], lagged: Collection[str] = (), delays: Collection[str] = ()
+    text: str,
+    names: Collection[str],
+    lagged: Collection[str] = (),
+    delays: Collection[str] = (),
+    terms: Collection[str] = (),
 ) -> Node:
-    """The tree of `text`, in which the species `lagged` may be delayed by a number or one of `delays`."""
+    """The tree of `text`, in which the species `lagged` may be delayed by a number or one of `delays`.
+
+    `terms` are the unknown functions that it may call.
+    """
     if len(text) > MOST_CHARACTERS:
         raise ModelError(f"The expression is longer than {MOST_CHARACTERS} characters. Shorten it.")
     if text in names:
         return Node("name", text)
-    return _Parser(text, names, lagged, delays).whole()
+    return _Parser(text, names, lagged, delays, terms).whole()
 
 
 class _Parser:
     """Recursive descent, with a method for each level of precedence."""
 
     def __init__(
-        self, text: str, names: Collection[str], lagged: Collection[str], delays: Collection[str]
+        self,
+        text: str,
+        names: Collection[str],
+        lagged: Collection[str],
+        delays: Collection[str],
+        terms: Collection[str],
     ) -> None:
         self.text = re.sub(r"\s", " ", text.translate(_TYPESET))
-        self.names, self.lagged, self.delays = names, lagged, delays
+        self.names, self.lagged, self.delays, self.terms = names, lagged, delays, terms
         found = [
             _Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(self.text)
         ]
@@ -182,6 +194,10 @@ class _Parser:
         if token.kind == "number":
             return self.number(float(token.text), token)
         name = token.text.strip("`")
+        if name in self.terms:
+            if not self.accept("("):
+                self.fail(f"{name} is an unknown function. Give it its input, as in {name}(prey).", token)
+            return self.node("term", name, self.arguments(), token)
         if self.accept("("):
             return self.lag(name, token) if name in self.lagged else self.call(name, token)
         if name in self.names:
@@ -222,7 +238,7 @@ class _Parser:
                 at,
             )
         if name not in FUNCTIONS:
-            self.fail(unknown("function", name[:60], [*self.lagged, *FUNCTIONS]), at)
+            self.fail(unknown("function", name[:60], [*self.lagged, *self.terms, *FUNCTIONS]), at)
         function = FUNCTIONS[name]
         parts = self.named_arguments(name, at) if function.named else self.arguments()
         if not function.fewest <= len(parts) <= function.most:

@@ -11,6 +11,7 @@ from jaxeco.core.events import Events
 from jaxeco.core.model import Model
 from jaxeco.core.program.frozen import Frozen
 from jaxeco.core.spec import EVENTS
+from jaxeco.core.terms.binding import WithTerms
 from jaxeco.models.files.equations import Equations, EventCondition, History
 from jaxeco.models.files.syntax import Node
 from jaxeco.models.written import terms
@@ -62,13 +63,15 @@ def written(model: Model) -> Written:
         events.append(Change(read(trigger.when)[0], False, _changed(becomes)))
     remarks = [f"There are {left_out} more events at set times."] * (left_out > 0)
     remarks += ["The events at set times happen again in every year."] * (EVENTS in spec.recurring)
+    remarks += [f"{name} is an unknown function: {term}." for name, term in spec.terms]
     return Written(equations, helpers, history, events, remarks)
 
 
 def _formulas(function: Callable[..., object], spare: Iterator[str]) -> tuple[list[Node], dict[str, Node]]:
     if not isinstance(function, Frozen):
         raise ModelError("it was written in Python, and code is never saved. Pass the model in again.")
-    source = function.source.formula if isinstance(function.source, EventCondition) else function.source
+    source = function.source.function if isinstance(function.source, WithTerms) else function.source
+    source = source.formula if isinstance(source, EventCondition) else source
     if isinstance(source, History):
         return [formula.tree for _, formula in source.formulas], {}
     if isinstance(source, Equations):

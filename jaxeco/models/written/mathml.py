@@ -166,6 +166,10 @@ def formula(node: Node) -> str:
             return _product(node)
         case "call":
             return _call(node)
+        case "term":
+            return _row(
+                symbol(node.value), _fenced(_mark(",").join(_bracketed(part, ()) for part in node.parts))
+            )
         case "list":
             listed = [
                 *map(formula, node.parts[:_MOST_LISTED]),

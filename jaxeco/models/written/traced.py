@@ -16,7 +16,7 @@ from jaxtyping import Int
 from jaxeco.core.errors import ModelError
 from jaxeco.core.program.draws import FLOW
 from jaxeco.core.program.frozen import Frozen, Layout
-from jaxeco.core.program.listing import DRAW, Listing, Step
+from jaxeco.core.program.listing import DRAW, TERM, Listing, Step
 from jaxeco.models.files.syntax import Node
 from jaxeco.models.written import terms
 from jaxeco.models.written.terms import call, number
@@ -173,6 +173,10 @@ class _Reader:
             return _each(_chosen, *arrays)
         if name.startswith(DRAW):
             return _each(partial(call, name.removeprefix(DRAW)), *_unstacked(arrays[0], -1))
+        if name.startswith(TERM):  # Its last inputs are the arguments, the coefficients and the size.
+            return _each(
+                lambda *parts: Node("term", name.removeprefix(TERM), parts), *_unstacked(arrays[-3], -1)
+            )
         if name == _INTERPOLATION:
             tables = (_boxed(Node("list", parts=tuple(array.flat))) for array in arrays[1:])
             return _each(partial(call, "interpolate"), arrays[0], *tables)

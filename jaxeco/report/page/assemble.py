@@ -74,6 +74,7 @@ def write_report(
         ("Model", method.model_section(result)),
         ("Data and fit", findings.attempt(lambda: drawn.html(result, "fit", _FIT, plot))),
         ("Phase portrait", findings.phase(result, drawn)),
+        ("Learned terms", findings.attempt(lambda: findings.terms(result, drawn))),
         ("Estimates", findings.estimates(result) + findings.parameters(result, drawn)),
         ("Diagnostics", findings.attempt(lambda: findings.diagnostics(result, drawn))),
         ("Identifiability", findings.attempt(lambda: findings.identifiability(result, drawn))),

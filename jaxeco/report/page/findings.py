@@ -65,6 +65,13 @@ def phase(result: InferenceResult, figures: Figures) -> str:
     )
 
 
+def terms(result: InferenceResult, figures: Figures) -> str:
+    return "".join(
+        printed_html(term) + figures.html(term, f"term {title}", f"The curve that was learned for {title}.")
+        for title, term in result._all_terms.items()
+    )
+
+
 def parameters(result: InferenceResult, figures: Figures) -> str:
     against = "Each prior against its posterior. Where the two look alike, the counts have added little."
     together = "Draws of the parameters, two at a time. A narrow diagonal cloud shows two that trade off."
@@ -103,7 +110,7 @@ def identifiability(result: InferenceResult, figures: Figures) -> str:
         return paragraphs(found.warnings) + figures.html(
             found, "identifiability", "Relative standard errors."
         )
-    worst = max(found.precision, key=lambda name: found.precision[name])
+    worst = max(result._tabled(found.precision) or found.precision, key=lambda name: found.precision[name])
     low, high, _ = result._study.packed.transform.take(result._study.names.index(worst))
     how = (
         " of its typical size"

@@ -5,6 +5,7 @@ from html import escape
 import numpy as np
 
 from jaxeco.core.errors import listing
+from jaxeco.core.terms.unknown import size_name
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.calls import call_text
 from jaxeco.inference.posterior import Posterior
@@ -31,6 +32,7 @@ def _meanings(study: Study) -> dict[str, str]:
     model, pooled = study.model, study.structure.pooled
     told, per = meanings_of(model), "step" if model.step_length else "square root of time"
     meanings = dict.fromkeys(model.delays, "a delay") | {name: text for name, text in told.items() if text}
+    meanings |= {size_name(name): f"overall size of {name}" for name, _ in model.spec.terms}
     for name in model.species:
         meanings[f"{name}_0"] = f"{name} at the start" + f" ({told.get(name)})" * bool(told.get(name))
         meanings[f"process_{name}"] = f"standard deviation of environmental noise in log {name}, per {per}"
@@ -52,7 +54,11 @@ def model_section(result: InferenceResult) -> str:
         estimated, held = np.count_nonzero(unknowns.slot == slot), unknowns.base[:, slot]
         role = "set for each series" if np.ptp(held) else f"fixed at {held[0]:.6g}"
         role = role if not estimated else "estimated" + " for each series" * bool(estimated > 1)
-        rows.append([name, role, meanings.get(name.partition("[")[0], "")])
+        whole = name.partition("[")[0]
+        if whole not in dict(study.model.spec.terms):
+            rows.append([name, role, meanings.get(whole, "")])
+        elif name.endswith("[0]"):
+            rows.append([whole, "learned" if estimated else "fixed", meanings.get(whole, "")])
     for name, stepwise in zip(study.model.spec.covariates, study.model.spec.stepwise, strict=True):
         how = "held between readings" if stepwise else "interpolated between readings"
         rows.append([name, "covariate", "; ".join(filter(None, [meanings.get(name), how]))])
@@ -131,6 +137,9 @@ def statement(result: InferenceResult) -> str:
     events = ", with the events shown above," * has_events
     held = [f"{name} at {value:.6g}" for name, value in result.fixed.items()]
     fixed = f" We fixed {listing(held, 20)}." * bool(held)
+    for name in study.roughness:
+        term = dict(model.spec.terms)[name]
+        fixed += f" The function {name} was {term}, with the penalty that maximised the marginal likelihood."
     series = f" in {len(study.series)} series" * (len(study.series) > 1)
     return (
         f"We fitted a{'n' * (kind[0] == 'o')} {kind} model of {listing(model.species)}{events} to "

@@ -70,6 +70,13 @@ def integrate_noisy(
     """A run with its draws, and with any environmental noise."""
     if environment is not None and not (model.spec.draws or model.delays):
         return integrate_split(model, times, settings, environment, key)
+    return integrate_walk(model, times, settings, environment, key)
+
+
+def integrate_walk(
+    model: Model, times: Times, settings: Settings, environment: Environment | None, key: Key
+) -> Solution:
+    """The same by the moves that particles make, which cost far less than a solver's."""
     stream, dtype = branch(stream_of(key), 0), model.vector.dtype
     model, times = jax.tree.map(jnp.asarray, (model.with_vector(model.vector.astype(np.float64)), times))
     most = _MOVES_PER_STEP * settings.max_steps

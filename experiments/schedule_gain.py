@@ -1,0 +1,76 @@
+"""Whether refits of synthetic counts show the gain that `best_schedule` promises over even spacing.
+
+The gain is the ratio of the wanted estimates' generalised variances, on the log scale and for each dimension.
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jaxeco as je
+
+SIGMA = 0.03
+CASES = {
+    "logistic": ((0, 40), 6, {}),
+    "lotka_volterra": ((0, 20), 10, {"parameters": ["alpha", "gamma"], "at_once": 1}),
+    "hutchinson": ((0, 20), 8, {}),
+    "hastings_powell": ((0, 60), 10, {"fixed": ["b1", "b2", "d1"]}),
+}
+
+
+def log_estimates(
+    model: je.Model,
+    start: float,
+    times: np.ndarray,
+    species: list[tuple[str, ...]],
+    fixed: list[str],
+    sets: int,
+    seed: int,
+) -> pd.DataFrame:
+    rows = []
+    held = dict.fromkeys(fixed) | {f"sigma_{name}": SIGMA for name in model.species}
+    for i in range(sets):
+        counts = je.simulate_counts(model, np.append(start, times), sigma=SIGMA, seed=seed + i)
+        columns = {
+            name: np.where([name in own for own in species], counts[name][1:], np.nan)
+            for name in model.species
+        }
+        data = je.Counts(times, columns, np.full(times.size, "all"))
+        rows.append(nearest_optimum(model, data, held, start))
+    return np.log(pd.DataFrame(rows))
+
+
+def nearest_optimum(
+    model: je.Model, data: je.Counts, held: dict[str, float | None], start: float
+) -> dict[str, float]:
+    return je.fit(model, data, fixed=held, noise="lognormal", start=start, starts=8, progress=False).estimates
+
+
+def main(sets: int) -> None:
+    print("| model | censuses | promised gain | gain in refits | seconds to plan |")
+    for name, (span, count, options) in CASES.items():
+        model, began = getattr(je.models, name)(), time.perf_counter()
+        plan = je.best_schedule(model, span, count, sigma=SIGMA, **options)
+        seconds, wanted, fixed = time.perf_counter() - began, list(plan.errors), options.get("fixed", [])
+        in_turn = [
+            (model.species[i % len(model.species)],) if "at_once" in options else model.species
+            for i in range(count)
+        ]
+        designs = ((plan.even_times, in_turn, 0), (plan.times, plan.species, sets))
+        even, best = (
+            log_estimates(model, span[0], times, own, fixed, sets, seed)[wanted]
+            for times, own, seed in designs
+        )
+        gain = (np.linalg.det(even.cov()) / np.linalg.det(best.cov())) ** (1 / len(wanted))
+        error = gain * np.sqrt(4 / (sets * len(wanted)))  # Each log determinant has variance 2 p / n.
+        print(
+            f"| `{name}` | {count} | {plan.gain:.2f} | {gain:.2f} ± {error:.2f} | {seconds:.0f} |", flush=True
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", je.JaxecoWarning)
+    main(int(sys.argv[1]) if sys.argv[1:] else 200)

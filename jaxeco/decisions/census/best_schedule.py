@@ -1,0 +1,177 @@
+"""`best_schedule`: from a request to a plan of censuses."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxeco.core.drivers import CurveLike
+from jaxeco.core.errors import ModelError, unknown, warn_of
+from jaxeco.core.names import as_numbers
+from jaxeco.decisions.census.exchange import Counted, Design, exchanged, off_the_grid
+from jaxeco.decisions.census.information import Sensing
+from jaxeco.decisions.census.judging import Knowledge, judged, plan_of, sensed
+from jaxeco.decisions.census.plan import Plan
+from jaxeco.estimation.levenberg_marquardt import descend
+from jaxeco.estimation.routes import direct_route
+from jaxeco.inference.base_result import InferenceResult
+from jaxeco.inference.posterior import Posterior
+from jaxeco.inference.synthetic import planned_study
+from jaxeco.models.lookup import ModelLike, as_model
+from jaxeco.solve.checked_inputs import BySpecies
+from jaxeco.study.observation import Families
+from jaxeco.study.study import Study
+from jaxeco.study.unknowns import as_names
+
+_EVEN, _EARLY = 301, 60  # candidates that are evenly spread, and that crowd towards the start
+_DRAWS, _MOST_CENSUSES, _MOST_CHOICES, _MOST_NUMBERS = 24, 200, 100, 5e7
+
+
+def _of_result(result: InferenceResult, seed: int) -> tuple[Knowledge, Knowledge]:
+    """One set of draws to choose by, and another to report from."""
+    packed = result._study.packed
+    draws = np.asarray(packed.transform.free(result._draws(2 * _DRAWS, seed)[0]))
+    if isinstance(result, Posterior) and result._chains.defaults:
+        packed = packed.replace(precision=np.array(result._chains.defaults)[: draws.shape[1], -1])
+    known = np.array(
+        [point.information for point in descend(packed, [direct_route(free, 1, 0) for free in draws])]
+    )
+    return Knowledge(draws[:_DRAWS], known[:_DRAWS]), Knowledge(draws[_DRAWS:], known[_DRAWS:])
+
+
+def _wanted(study: Study, parameters: Sequence[str] | None) -> Bool[np.ndarray, " unknowns"]:
+    wanted = np.zeros(len(study.names), bool) if parameters else ~study.unknowns.is_noise
+    for name in as_names(parameters):
+        where = study.unknowns.find("parameters", name)
+        if not where.size or study.unknowns.is_noise[where].any():
+            raise ModelError(f"{name} is fixed, or describes the noise, so no schedule is better for it.")
+        wanted[where] = True
+    if not wanted.any():
+        raise ModelError("Every parameter is fixed, so there is nothing for a census to tell.")
+    return wanted
+
+
+def _choices(study: Study, observe: Sequence[str] | None, at_once: int | None) -> Counted:
+    names = [channel.name for channel in study.channels]
+    for name in (name for name in as_names(observe) if name not in names):
+        raise ModelError(f"In observe: {unknown('counted species', name, names)}")
+    offered = list(dict.fromkeys(as_names(observe))) or names
+    if at_once is not None and not (isinstance(at_once, int) and 1 <= at_once <= len(offered)):
+        raise ModelError(
+            f"at_once is how many species a census can count, from 1 to {len(offered)}, not {at_once!r}."
+        )
+    sets = list(itertools.islice(itertools.combinations(offered, at_once or len(offered)), _MOST_CHOICES + 1))
+    if len(sets) > _MOST_CHOICES:
+        raise ModelError(
+            f"There are over {_MOST_CHOICES} ways to choose {at_once} species. Offer fewer with observe."
+        )
+    return np.array([np.isin(names, chosen) for chosen in sets])
+
+
+def _times(
+    span: tuple[float, float], count: int, gap: float, origin: float, step: float | None, is_counted: bool
+) -> tuple[Float[np.ndarray, " candidates"], Float[np.ndarray, " censuses"]]:
+    """The candidates, and even spacing. That leaves out a start that `is_counted` already."""
+    low, high = span
+    if step:
+        low, high = origin + step * np.array(
+            [np.ceil((low - origin) / step - 1e-6), (high - origin + 1e-6 * step) // step]
+        )
+        if not low < high:
+            raise ModelError(f"The span must hold two or more of the map's steps, which are {step:g} apart.")
+    even = (
+        np.linspace(low, high, count + 1)[1:] if is_counted or count == 1 else np.linspace(low, high, count)
+    )
+    grid = np.append(np.linspace(low, high, _EVEN), low + (high - low) * np.geomspace(1e-4, 0.05, _EARLY))
+    if step:
+        even, grid = (origin + step * np.round((times - origin) / step) for times in (even, grid))
+    if np.diff(even).min(initial=np.inf) < gap * (1 - 1e-9):
+        raise ModelError(f"{count} censuses with a gap of {gap:g} do not fit in the span. Ask for fewer.")
+    is_apart = np.abs(grid[:, None] - even).min(1) > 1e-6 * (high - low)
+    return np.union1d(grid[is_apart], even), even
+
+
+def best_schedule(
+    model: ModelLike | InferenceResult,
+    span: tuple[float, float],
+    count: int,
+    *,
+    parameters: Sequence[str] | None = None,
+    at_once: int | None = None,
+    gap: float = 0.0,
+    noise: Families | None = None,
+    sigma: BySpecies | None = None,
+    observe: Sequence[str] | None = None,
+    series: int | str | None = None,
+    fixed: Sequence[str] = (),
+    covariates: Mapping[str, CurveLike] | None = None,
+    seed: int = 0,
+) -> Plan:
+    """The `count` census times within `span` that would determine the parameters best.
+
+    Given a model, its values are taken as true, and its run starts where the span does; `noise`, `sigma`,
+    `observe`, `series` and `fixed` are as in `identifiability`. Given a fit or a posterior, the censuses are added to
+    its counts, with its noise, and are chosen to do well on average over its uncertainty.
+
+    Args:
+        parameters: those to determine; by default, all but the noise. The others are still estimated.
+        at_once: how many of the observed species one census can count; by default, all.
+        gap: the least time between two censuses. Without one, a time may repeat.
+        series: for a model, the number of replicates. For a fit, the one to go on with; by default, all.
+        covariates: their values over the span, as in `predict`.
+    """
+    ends = np.asarray(as_numbers("span", span))
+    if ends.shape != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
+        raise ModelError(f"span is the (first, last) time at which a census can be made, not {span!r}.")
+    if not (isinstance(count, int | np.integer) and 1 <= count <= _MOST_CENSUSES and 0 <= gap < np.inf):
+        raise ModelError(f"count must be a whole number from 1 to {_MOST_CENSUSES}, and gap 0 or more.")
+    low, high = ends.tolist()
+    if isinstance(model, InferenceResult):
+        study = model._study
+        if noise is not None or sigma is not None or fixed:
+            raise ModelError(
+                "A fit brings its own noise, sigma and fixed parameters. Leave those out, or give fit.model."
+            )
+        if study.structure.filtered:
+            raise ModelError(
+                "Under process noise each count changes what the next would tell, which this cannot foresee. Give "
+                "fit.model.skeleton() for a schedule that ignores it."
+            )
+        rows = range(len(study.series)) if series is None else [study.row(str(series))]
+        origin, last = (max(study.series[row].times[end] for row in rows) for end in (0, -1))
+        if low < origin:
+            raise ModelError(
+                f"span is on the data's clock, where the last census was at {last:g}. Start it there."
+            )
+        grid, even = _times((low, high), count, gap, origin, study.model.step_length, low == last)
+        choosing, reporting = _of_result(model, seed)
+        doubts = ["The fit did not converge, so do not use this schedule."] * (not model.converged)
+    else:
+        built = as_model(model).replace(**covariates or {})
+        if isinstance(series, str):
+            raise ModelError(f"For a model, series is the number of replicates, not {series!r}.")
+        grid, even = _times((low, high), count, gap, low, built.step_length, False)
+        sigma, series = 0.1 if sigma is None else sigma, 1 if series is None else series
+        study = planned_study(built, grid, noise or "lognormal", sigma, observe, series, fixed)[0]
+        rows, size, covariates, doubts = range(series), len(study.names), None, []
+        truth = np.asarray(study.packed.transform.free(study.unknowns.given))
+        choosing = reporting = Knowledge(truth[None], np.diag(study.packed.precision).reshape(1, size, size))
+    wanted, choices = _wanted(study, parameters), _choices(study, observe, at_once)
+    if len(choosing.draws) * grid.size * len(rows) * len(study.channels) * len(study.names) > _MOST_NUMBERS:
+        raise ModelError(
+            f"{len(rows)} series with {len(study.names)} unknowns are too many to plan. Choose one series."
+        )
+    sensing, evenly = (
+        Sensing(study, rows, covariates or {}, grid),
+        Design(even, choices[np.arange(count) % len(choices)]),
+    )
+    criterion, vectors = sensed(sensing, choosing, wanted, grid)
+    best = exchanged(criterion, grid, vectors, choices, evenly, gap, np.random.default_rng(seed))
+    if study.model.step_length is None:
+        moved = off_the_grid(criterion, grid, vectors, best)
+        if np.diff(np.sort(moved.times)).min(initial=np.inf) >= gap:
+            best = max(best, moved, key=lambda design: judged(sensing, choosing, wanted, design)[0])
+    plan = plan_of(sensing, reporting, wanted, best, evenly, isinstance(model, InferenceResult), doubts)
+    warn_of(plan.warnings)
+    return plan

@@ -1,0 +1,100 @@
+"""What a count at any time would add to the Fisher information, for each of some draws of the parameters."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxeco.batch.workers import map_members
+from jaxeco.compiling.room import lengthened
+from jaxeco.core.arrays import Free, Numbers
+from jaxeco.core.drivers import CurveLike
+from jaxeco.core.errors import SolveError
+from jaxeco.solve.checked_inputs import checked_times
+from jaxeco.solve.integrate import integrate
+from jaxeco.solve.recurrence import lasting
+from jaxeco.study.likelihood import Terms, over_series, series_terms
+from jaxeco.study.noise import WHOLE_NUMBERS
+from jaxeco.study.packed import Own, PackedStudy, Rows, stack_rows
+from jaxeco.study.simulation import future_model
+from jaxeco.study.study import Study
+
+# The information that a count adds is its vector times itself.
+Vectors = Float[np.ndarray, "draws times series channels unknowns"]
+
+
+def _vectors(
+    shared: tuple[PackedStudy, Float[Numbers, " channels"]], free: Free
+) -> Float[Array, "series times channels unknowns"]:
+    packed, limits = shared
+    values, slopes, _ = packed.transform.expand(free)
+
+    def one(own: Own, rows: Rows) -> Float[Array, "times channels unknowns"]:
+        def location(own: Own) -> tuple[Float[Array, "times channels"], Terms]:
+            terms = series_terms(
+                packed.structure, own, rows, packed.settings, partial(integrate, watched=True)
+            )
+            return jnp.asarray(terms.density.location), terms
+
+        jacobian, terms = jax.jacfwd(location, has_aux=True)(own)
+        # A count that is expected under its detection limit is taken to tell nothing, as is an absent species'.
+        is_seen = (terms.expected >= limits) & jnp.isfinite(terms.density.location)
+        weighted = jnp.where(
+            is_seen[..., None], jacobian * jnp.sqrt(terms.density.location_weight)[..., None], 0
+        )
+        whole = jnp.zeros((*is_seen.shape, free.size)).at[..., rows.positions].add(weighted) * slopes
+        return jnp.where(terms.status == 0, whole, jnp.nan)
+
+    return over_series(one, packed.rows, values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensing:
+    """Further censuses of some series of a study, each with that series' usual effort and errors."""
+
+    study: Study
+    rows: Sequence[int]
+    covariates: Mapping[str, CurveLike]
+    grid: Float[np.ndarray, " candidates"]
+
+    def at(self, times: Float[np.ndarray, " times"], draws: Float[np.ndarray, "draws unknowns"]) -> Vectors:
+        """For draws in free coordinates. Any times, up to as many as the grid has, share one program."""
+        study, order, series = self.study, np.argsort(times), []
+        padded = lengthened(np.append(times[order], self.grid[-1]), self.grid.size + 1)
+        # No weight depends on the count itself, except that a large one of whole individuals raises it.
+        counts = [0.0 if channel.noise in WHOLE_NUMBERS else 1.0 for channel in study.channels]
+        for row in self.rows:
+            own = study.series[row]
+            model = future_model(study, row, study.unknowns.base[[row]], {}, 0, self.covariates)[0]
+            whole = np.asarray(checked_times(model, np.append(own.times[0], padded)))
+            is_counted = ~np.isnan(own.counts)
+            usual = {
+                name: [
+                    np.median(x[seen]) if seen.any() else 1.0
+                    for x, seen in zip(getattr(own, name).T, is_counted.T, strict=True)
+                ]
+                for name in ("effort", "errors")
+            } | {"counts": np.where(is_counted.any(0), counts, np.nan)}
+            arrays: dict[str, Any] = {
+                name: np.tile(values, (whole.size, 1)) for name, values in usual.items()
+            }
+            series.append(dataclasses.replace(own, model=lasting(model, whole), times=whole, **arrays))
+        channels = tuple(dataclasses.replace(channel, limit=None) for channel in study.channels)
+        spec = max((one.model.spec for one in series), key=lambda spec: spec.most_periods)
+        packed = study.packed.replace(
+            structure=dataclasses.replace(study.structure, channels=channels, spec=spec),
+            rows=stack_rows(series, study.unknowns, self.rows, study.interval),
+            priors=(),
+        )
+        limits = np.array([-np.inf if channel.limit is None else channel.limit for channel in study.channels])
+        found = np.asarray(map_members(_vectors, (packed, limits), draws, chunk=1))
+        if not np.isfinite(found).all((1, 2, 3, 4)).any():
+            raise SolveError(
+                f"{study.model.name} cannot be run to {self.grid[-1]:g}. Simulate it to see why."
+            )
+        return found[:, :, 1 : 1 + times.size][:, :, np.argsort(order)].swapaxes(1, 2)

@@ -1,0 +1,90 @@
+"""What a design would tell, from runs at its own times."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxeco.core.errors import listing
+from jaxeco.decisions.census.exchange import Criterion, Design, Matrices
+from jaxeco.decisions.census.information import Sensing, Vectors
+from jaxeco.decisions.census.plan import Plan
+
+_VAGUE, _UNKNOWN = 2.0, 50.0  # relative standard errors: too large to use, and from no information at all
+
+
+class Knowledge(NamedTuple):
+    """Draws of the parameters in free coordinates, and the information that there is at each."""
+
+    draws: Float[np.ndarray, "draws unknowns"]
+    known: Matrices
+
+
+def sensed(
+    sensing: Sensing,
+    knowledge: Knowledge,
+    wanted: Bool[np.ndarray, " unknowns"],
+    times: Float[np.ndarray, " _"],
+) -> tuple[Criterion, Vectors]:
+    """For the draws that can be run."""
+    vectors = sensing.at(times, knowledge.draws)
+    is_sound = np.isfinite(vectors).all((1, 2, 3, 4)) & np.isfinite(knowledge.known).all((1, 2))
+    return Criterion(knowledge.known[is_sound], wanted), vectors[is_sound]
+
+
+def judged(
+    sensing: Sensing, knowledge: Knowledge, wanted: Bool[np.ndarray, " unknowns"], design: Design
+) -> tuple[float, dict[str, float]]:
+    """A design's score, and the wanted parameters' errors (their medians over the draws), from runs at its own times."""
+    criterion, vectors = sensed(sensing, knowledge, wanted, design.times)
+    information = criterion.information(vectors, design.counted)
+    errors = np.median(np.sqrt(np.einsum("dii->di", np.linalg.inv(information))), axis=0)
+    names = np.array(sensing.study.names)[wanted].tolist()
+    return criterion.score(information), dict(
+        zip(names, np.where(errors < _UNKNOWN, errors, np.inf)[wanted].tolist(), strict=True)
+    )
+
+
+def plan_of(
+    sensing: Sensing,
+    knowledge: Knowledge,
+    wanted: Bool[np.ndarray, " unknowns"],
+    best: Design,
+    even: Design,
+    has_counts: bool,
+    doubts: list[str],
+) -> Plan:
+    order, channels = np.argsort(best.times), [channel.name for channel in sensing.study.channels]
+    best = Design(best.times[order], best.counted[order])
+    (score, errors), (even_score, even_errors), (_, present) = (
+        judged(sensing, knowledge, wanted, design)
+        for design in (best, even, best._replace(counted=best.counted & False))
+    )
+    criterion, vectors = sensed(sensing, knowledge, wanted, sensing.grid)
+    information = criterion.information(sensed(sensing, knowledge, wanted, best.times)[1], best.counted)
+    worth = criterion.gains(information, vectors, np.eye(len(channels), dtype=bool)) / wanted.sum()
+    if vague := [name for name, error in errors.items() if error > _VAGUE]:
+        doubts = [
+            *doubts,
+            f"Even these censuses would not determine {listing(vague)}. Make more, count more species, widen the "
+            "span, or fix a parameter that trades off with it.",
+        ]
+    if lost := len(knowledge.draws) - len(vectors):
+        doubts = [
+            *doubts,
+            f"{lost} of {len(knowledge.draws)} draws could not be run over the span, and are left out.",
+        ]
+    is_decisive = max(even_errors.values()) == np.inf > max(errors.values())
+    return Plan(
+        times=best.times,
+        species=[tuple(itertools.compress(channels, counted)) for counted in best.counted],
+        gain=np.inf if is_decisive else float(np.exp(score - even_score)),
+        errors=errors,
+        even_times=even.times,
+        even_errors=even_errors,
+        present_errors=present if has_counts else {},
+        candidates=sensing.grid,
+        worth=dict(zip(channels, worth.T, strict=True)),
+        warnings=doubts,
+    )

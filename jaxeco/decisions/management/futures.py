@@ -1,0 +1,143 @@
+"""The futures that a policy may meet: draws of the parameters, of the present state and of chance."""
+
+from collections.abc import Mapping
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, UInt32
+
+from jaxeco.checks.prediction import predict
+from jaxeco.core.arrays import Draws, Numbers, Vectors
+from jaxeco.core.drivers import Curve, CurveLike
+from jaxeco.core.errors import ModelError
+from jaxeco.core.model import Model
+from jaxeco.inference.base_result import InferenceResult
+from jaxeco.solve.chance.environment import Environment
+from jaxeco.study.particles.paths import PATHS_PER_PASS
+from jaxeco.study.simulation import future_model
+
+_PAST_KNOTS = 65
+
+
+class Futures(NamedTuple):
+    """Each part has a row for each future."""
+
+    vectors: Vectors
+    pasts: Float[Numbers, "futures species knots"] | None  # at the times of the model's tabulated history
+    environments: Environment | None
+    keys: UInt32[Numbers, "futures 2"]
+
+    @property
+    def size(self) -> int:
+        return len(self.vectors)
+
+    def take(self, rows: Int[np.ndarray, " rows"] | slice) -> "Futures":
+        return jax.tree.map(itemgetter(rows), self)
+
+
+class Outlooks(NamedTuple):
+    """No draw of the parameters is in both sets. The counts say how many independent futures each is worth."""
+
+    model: Model
+    tuning: Futures
+    fresh: Futures
+    tuning_worth: int
+    fresh_worth: int
+
+
+def _keys(count: int, rng: np.random.Generator) -> UInt32[np.ndarray, "futures 2"]:
+    return rng.integers(0, 2**32, (count, 2), dtype=np.uint32)
+
+
+def _copies(environment: Environment | None, count: int) -> Environment | None:
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), environment)
+
+
+def of_model(
+    model: Model, environment: Environment | None, counts: tuple[int, int], rng: np.random.Generator
+) -> Outlooks:
+    """Without chance, there is only one future."""
+    counts = counts if environment is not None or model.spec.draws else (1, 1)
+    tuning, fresh = (
+        Futures(np.tile(model.vector, (count, 1)), None, _copies(environment, count), _keys(count, rng))
+        for count in counts
+    )
+    return Outlooks(model, tuning, fresh, *counts)
+
+
+def _apart(draws: Draws, counts: tuple[int, int], rng: np.random.Generator) -> tuple[Draws, Draws]:
+    """A posterior has only so many draws, and a chain that stood still repeats one. No value gets into both."""
+    labels = np.unique(draws, axis=0, return_inverse=True)[1].ravel()
+    if not (distinct := labels.max()):
+        return draws[:1], draws[:1]
+    is_tuning = rng.permutation(distinct + 1)[labels] < min(counts[0], (distinct + 1) // 2)
+    return draws[is_tuning][: counts[0]], draws[~is_tuning][: counts[1]]
+
+
+def _past_times(model: Model, start: float, longest: float) -> Float[np.ndarray, " knots"]:
+    if not model.delays:
+        return np.array([start])
+    if step := model.step_length:
+        return start - step * np.arange(max(model.spec.memory, 1), -1, -1)
+    return np.linspace(start - max(longest, 1e-9 * abs(start), 1e-9) * (1 + 1e-6), start, _PAST_KNOTS)
+
+
+def of_result(
+    result: InferenceResult,
+    series: str | None,
+    start: float,
+    covariates: Mapping[str, CurveLike],
+    environment: Environment | None,
+    longest_delay: float,
+    counts: tuple[int, int],
+    rng: np.random.Generator,
+) -> Outlooks:
+    """Each future begins where its own draw of the fitted model is at `start`, and has that past."""
+    study = result._study
+    row = study.row(series)
+    first, last = study.series[row].times[[0, -1]]
+    if start < first:
+        raise ModelError(
+            f"times are on the data's clock, which starts at {first:g}. To manage the population from its last "
+            f"census on, start them at {last:g}."
+        )
+    parts = _apart(result._draws(sum(counts), int(rng.integers(2**31)))[0], counts, rng)
+    worths = [len(np.unique(part, axis=0)) for part in parts]
+    if study.structure.filtered or environment is not None:
+        parts = (
+            parts[0][np.arange(counts[0]) % len(parts[0])],
+            parts[1][np.arange(counts[1]) % len(parts[1])],
+        )
+    # Each pass of a particle filter gives several paths for one draw.
+    alike = PATHS_PER_PASS if study.structure.particles else 1
+    used = [part[np.arange(len(part)) // alike] for part in parts]
+    local = study.unknowns.local(np.concatenate(used), row)
+    model, vectors = future_model(study, row, local, {}, start, covariates)
+    vectors, pasts, species = vectors.copy(), None, len(model.species)
+    if start > first or study.structure.filtered:
+        delays = vectors[:, [model.index(name) for name in model.delays]]
+        knots = _past_times(model, start, max(longest_delay, delays.max(initial=0)))
+        paths = (
+            predict(study, row, part, np.maximum(knots, first), rng, {}, None, covariates) for part in parts
+        )
+        states = np.concatenate(
+            [np.stack([path.states[name] for name in model.species], 1) for path in paths]
+        )
+        if (early := knots < first).any():
+            before = jax.vmap(lambda vector: jax.vmap(model.with_vector(vector).history_at)(knots[early]))
+            states[..., early] = np.swapaxes(before(vectors), 1, 2)
+        vectors[:, -species:] = states[..., -1]
+        if model.delays:
+            pasts = states
+            model = model.with_spec(history=None).with_drivers(
+                history=tuple(Curve(knots, own) for own in states[0])
+            )
+    if environment is None and study.structure.filtered:
+        environments = jax.tree.map(np.asarray, jax.vmap(study.structure.environment)(local))
+    else:
+        environments = _copies(environment, len(local))
+    futures, cut = Futures(vectors, pasts, environments, _keys(len(local), rng)), len(used[0])
+    worths = [min(worth, -(-len(part) // alike)) for worth, part in zip(worths, used, strict=True)]
+    return Outlooks(model, futures.take(slice(cut)), futures.take(slice(cut, None)), *worths)

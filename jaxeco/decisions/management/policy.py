@@ -1,0 +1,89 @@
+"""The result of `optimise`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxeco.core.result import Result, table
+from jaxeco.solve.trajectory import Trajectory
+
+_MOST_ROWS = 60
+
+
+class TradeOff(NamedTuple):
+    """Other policies: a lone steady control's whole range, or those from the safest through the best to the boldest."""
+
+    values: Float[np.ndarray, "policies controls pieces"]
+    outcomes: Float[np.ndarray, " policies"]
+    risks: Float[np.ndarray, " policies"]  # of the species that is most at risk
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Policy(Result):
+    """The best policy that was found, and what came of it in futures that it was not tuned to.
+
+    Attributes:
+        values: each control's value; with a schedule, an array with its value from each of `starts` on.
+        outcome: the mean objective. `outcome_error` is its sampling error, and `outcome_range` holds 90% of futures.
+        risk: for each species in `keep`, the share of futures in which it fell under its level.
+        feasible: whether the limits on risk are met. If not, `values` are the safest that were found.
+    """
+
+    values: dict[str, float | Float[np.ndarray, " pieces"]]
+    starts: Float[np.ndarray, " pieces"]
+    outcome: float
+    outcome_error: float
+    outcome_range: tuple[float, float]
+    keep: dict[str, float]
+    probability: float
+    risk: dict[str, float]
+    risk_error: dict[str, float]
+    feasible: bool
+    converged: bool
+    tuned_on: int
+    tested_on: int
+    trade_off: TradeOff
+    notes: list[str]
+    warnings: list[str]
+    _runs: Callable[[], Trajectory]
+
+    @cached_property
+    def runs(self) -> Trajectory:
+        """A batch of up to 200 of the fresh futures under this policy."""
+        return self._runs()
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {name: value for name, value in vars(self).items() if name not in ("_runs", "runs")}
+        return fields | {"trade_off": self.trade_off._asdict()}
+
+    def _table(self) -> str:
+        if self.starts.size == 1:
+            return table(["parameter", "value"], self.values.items(), 5)
+        rows = np.column_stack([self.starts, *self.values.values()]).round(12).tolist()
+        more = f"\n(the first {_MOST_ROWS} of {len(rows)} pieces)" * (len(rows) > _MOST_ROWS)
+        return table(["from", *self.values], rows[:_MOST_ROWS], 6) + more
+
+    def __str__(self) -> str:
+        title = "Best policy" if self.feasible else "THE LIMITS CANNOT BE MET. The safest policy found"
+        lines = [title + ("" if self.converged else " (NOT CONVERGED)"), self._table()]
+        if self.tested_on == 1:
+            lines.append(f"Objective: {self.outcome:.6g}")
+        else:
+            low, high = self.outcome_range
+            lines.append(
+                f"Expected objective: {self.outcome:.5g} ± {self.outcome_error:.2g}, and from {low:.5g} to {high:.5g} "
+                f"in 90% of {self.tested_on:,} fresh futures. The policy was tuned on {self.tuned_on:,} others."
+            )
+        if self.keep:
+            rows = (
+                [name, level, self.risk[name], self.risk_error[name], 1 - self.probability]
+                for name, level in self.keep.items()
+            )
+            lines.append(
+                table(["species", "level", "risk of falling under", "sampling error", "limit"], rows, 3)
+            )
+        return "\n".join([*lines, *self.notes, *(f"Warning: {message}" for message in self.warnings)])

@@ -1,0 +1,223 @@
+"""The search for the best policy within limits on risk, on one fixed set of futures.
+
+A scan of steady policies gives the start. A limit asks that a low quantile of the futures' margins be above 0,
+and is met by the augmented Lagrangian method (Hestenes 1969; Powell 1969).
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxeco.core.errors import SolveError
+from jaxeco.core.model import Model
+from jaxeco.decisions.ascent import Shares, Top, ascend
+from jaxeco.decisions.management.futures import Futures
+from jaxeco.decisions.management.outcomes import Runner, in_each
+from jaxeco.solve.settings import Settings
+
+Measures = Float[np.ndarray, " 1+kept"]  # the mean objective, then how far within each limit a policy is
+Rows = Int[np.ndarray, " rows"]
+
+_AVERAGED = 128  # futures in the mean objective, whose error moves the best value only to second order
+_SCANNED = 32
+_SOFTNESSES = (0.03, 0.01, 0.003, 0.001, 0.0003, 0.0001)  # of the minimum over time, in each round
+_STRIDE = 0.02  # of a range, in a difference
+_MOST_FAILED = 0.1  # share of its runs, beyond which a policy is ruled out
+_FAILED_MARGIN = -10.0
+
+
+class Found(NamedTuple):
+    best: Shares
+    unlimited: Shares  # the best if risk did not matter
+    safest: Shares
+    is_within: bool
+    converged: bool
+    is_flat: bool
+
+
+def mean_objective(objectives: Float[np.ndarray, " futures"]) -> float:
+    """A run that failed, or whose objective is not finite, counts as the worst of the others."""
+    if (is_sound := np.isfinite(objectives)).mean() < 1 - _MOST_FAILED:
+        return -np.inf
+    return float(np.where(is_sound, objectives, objectives[is_sound].min()).mean())
+
+
+class Search:
+    """`allowed` is how many of the futures may fall under each level."""
+
+    def __init__(
+        self, runner: Runner, model: Model, settings: Settings, futures: Futures, allowed: int
+    ) -> None:
+        self.runner, self.futures, self.allowed = runner, futures, allowed
+        self._solving, self._kept = (model, settings), len(runner.levels.species)
+        self._averaged = np.arange(min(futures.size, _AVERAGED))
+        self._by_differences = bool(model.spec.draws)  # Whole individuals move in jumps.
+        is_single = futures.size == 1
+        self._steps, self._tolerance = (600, 1e-11) if is_single else (60, 1e-6)
+        self._scale = 1.0
+
+    def _scores(self, shares: Shares, rows: Rows, softness: float = 1.0) -> Float[np.ndarray, "rows scores"]:
+        return in_each(self.runner.scores, (*self._solving, softness), shares, self.futures.take(rows))
+
+    def _margins(self, shares: Shares, rows: Rows | None = None) -> Float[np.ndarray, "rows kept"]:
+        rows = np.arange(self.futures.size) if rows is None else rows
+        return np.nan_to_num(self._scores(shares, rows)[:, 1 : 1 + self._kept], nan=_FAILED_MARGIN)
+
+    def _objective(self, shares: Shares) -> float:
+        return mean_objective(self._scores(shares, self._averaged)[:, 0]) / self._scale
+
+    def is_within(self, shares: Shares) -> bool:
+        return not self._kept or bool(((self._margins(shares) < 0).sum(0) <= self.allowed).all())
+
+    def _differenced(
+        self, shares: Shares, limited: bool
+    ) -> tuple[Measures, Float[np.ndarray, "1+kept choices"]]:
+        """With the same chance on both sides. A limit is then on the share of futures that fall."""
+
+        def measures(own: Shares) -> Measures:
+            fallen = (self._margins(own) < 0).sum(0) if limited else np.zeros(0)
+            return np.append(self._objective(own), np.log((self.allowed + 1) / (fallen + 1)) / 10)
+
+        slopes = []
+        for i, way in enumerate(_STRIDE * np.eye(shares.size)):
+            ahead, behind = np.minimum(shares + way, 1), np.maximum(shares - way, 0)
+            slopes.append((measures(ahead) - measures(behind)) / (ahead - behind)[i])
+        return measures(shares), np.nan_to_num(np.transpose(slopes), posinf=0, neginf=0)
+
+    def _measures(
+        self, shares: Shares, risky: Rows | None = None, softness: float = 1.0
+    ) -> tuple[Measures, Float[np.ndarray, "1+kept choices"]]:
+        """With their gradients. A quantile is a weighted mean of the margins near it, among the `risky`."""
+        if self._by_differences:
+            with np.errstate(invalid="ignore"):
+                return self._differenced(shares, risky is not None)
+        reach = int(np.sqrt(self.allowed))
+        weights = reach + 1.0 - np.abs(np.arange(-reach, reach + 1))
+        near = np.zeros((weights.size, 0), int)
+        if risky is not None:
+            margins = np.nan_to_num(
+                self._scores(shares, risky, softness)[:, 1 + self._kept :], nan=_FAILED_MARGIN
+            )
+            ranks = np.minimum(self.allowed + np.arange(-reach, reach + 1), risky.size - 1)
+            near = risky[np.argsort(margins, axis=0)[ranks]]
+        rows = np.union1d(self._averaged, near)
+        found = in_each(self.runner.slopes, (*self._solving, softness), shares, self.futures.take(rows))
+        objectives = found[: self._averaged.size, 0]
+        value, slopes = mean_objective(objectives[:, 0]), np.nan_to_num(objectives[:, 1:], posinf=0, neginf=0)
+        parts = [np.append(value, slopes.mean(0)) / self._scale]
+        for i, own in enumerate(near.T):
+            nearby = found[np.searchsorted(rows, own), 1 + self._kept + i]
+            nearby[:, 0] = np.nan_to_num(nearby[:, 0], nan=_FAILED_MARGIN)
+            parts.append(np.average(np.nan_to_num(nearby, posinf=0, neginf=0), axis=0, weights=weights))
+        return np.array(parts)[:, 0], np.array(parts)[:, 1:]
+
+    def _risky(self, shares: Shares) -> Rows:
+        """The futures that are at all near the limit, which are all that a small move can bring under it."""
+        return np.unique(np.argsort(self._margins(shares), axis=0)[: 3 * self.allowed + 30])
+
+    def _scan(self) -> tuple[Float[np.ndarray, "policies choices"], Float[np.ndarray, "policies 1+kept"]]:
+        controls = self.runner.controls
+        if (count := len(controls.names)) == 1:
+            shares = np.linspace(0, 1, _SCANNED + 1)[:, None]
+        else:
+            from scipy.stats import qmc
+
+            corners = itertools.islice(itertools.product([0.0, 1.0], repeat=count), _SCANNED)
+            shares = np.vstack([qmc.Halton(count, scramble=False).random(2 * _SCANNED)[1:], *corners])
+        policies, found = controls.steady(shares), []
+        rank = self.allowed * self._averaged.size // self.futures.size
+        for policy in policies:
+            scores = self._scores(policy, self._averaged)
+            margins = np.sort(np.nan_to_num(scores[:, 1 : 1 + self._kept], nan=_FAILED_MARGIN), axis=0)
+            found.append([mean_objective(scores[:, 0]), *margins[rank]])
+        return policies, np.array(found)
+
+    def _climb(self, start: Shares) -> Top:
+        def height(shares: Shares) -> tuple[float, Shares]:
+            values, slopes = self._measures(shares)
+            return float(values[0]), slopes[0]
+
+        top = ascend(height, start, self._steps, self._tolerance)
+        # An objective with steps in it, such as a count of years, has a gradient that leads nowhere.
+        ways = self.runner.controls.steady(np.eye(len(self.runner.controls.names)))
+        others = [start, *(np.clip(top.shares + k * _STRIDE * way, 0, 1) for way in ways for k in (-1, 1))]
+        values = list(map(self._objective, others))
+        if max(values) < top.value + 1e-4:
+            return top
+        better = others[np.argmax(values)]
+        if self._by_differences or np.argmax(values) == 0:
+            return Top(better, max(values), top.converged)
+        self._by_differences = True
+        return self._climb(better)
+
+    def _safest(self, start: Shares) -> Shares:
+        """A policy within the limits, if a climb from the safest steady one can find any."""
+        if self.is_within(start):
+            return start
+        risky = self._risky(start)
+
+        def height(shares: Shares) -> tuple[float, Shares]:
+            values, slopes = self._measures(shares, risky, _SOFTNESSES[1])
+            return float(values[1:].min()), slopes[1 + values[1:].argmin()]
+
+        reached = ascend(height, start, self._steps // 2, 1e-4).shares
+        return max(start, reached, key=lambda own: np.sort(self._margins(own), axis=0)[self.allowed].min())
+
+    def _lagrangian(self, start: Shares) -> Top:
+        top, prices, weight = Top(start, -np.inf, True), np.zeros(self._kept), 10.0
+        for softness in _SOFTNESSES:
+            risky, before = self._risky(top.shares), top.shares
+
+            def height(
+                shares: Shares, given: tuple[Rows, float, Measures, float] = (risky, softness, prices, weight)
+            ) -> tuple[float, Shares]:
+                values, slopes = self._measures(shares, *given[:2])
+                pull = np.maximum(given[2] - given[3] * values[1:], 0)
+                return float(values[0] - pull @ pull / (2 * given[3])), slopes[0] + pull @ slopes[1:]
+
+            top = ascend(height, top.shares, self._steps // 2, 10 * self._tolerance)
+            prices = np.maximum(prices - weight * self._measures(top.shares, risky, softness)[0][1:], 0)
+            weight *= 2
+            if softness <= _SOFTNESSES[2] and np.abs(top.shares - before).max() < np.sqrt(self._tolerance):
+                break
+        return top
+
+    def _last_within(self, inside: Shares, outside: Shares) -> Shares:
+        for _ in range(12 if self.futures.size > 1 else 30):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if self.is_within(middle) else (inside, middle)
+        return inside
+
+    def run(self) -> Found:
+        policies, scanned = self._scan()
+        if not (is_sound := np.isfinite(scanned[:, 0])).any():
+            raise SolveError(
+                "No policy in these ranges gives a finite objective: either the runs fail, or the objective is "
+                "NaN or infinite on them. Simulate the model once, and try the objective on that run."
+            )
+        sound = scanned[is_sound, 0]
+        is_flat = bool(np.ptp(sound) <= 1e-9 * np.abs(sound).max())
+        self._scale = (
+            (np.abs(sound).max() or 1.0) if is_flat else (sound.max() - np.median(sound)) or np.ptp(sound)
+        )
+        leaders = np.argsort(-scanned[:, 0])[
+            : 3 if self.futures.size == 1 and len(self.runner.controls.names) > 1 else 1
+        ]
+        free = max((self._climb(policies[i]) for i in leaders), key=lambda top: top.value)
+        least = scanned[:, 1:].min(1, initial=np.inf)
+        safest = policies[np.lexsort((scanned[:, 0], least, is_sound))[-1]]
+        if self.is_within(free.shares):
+            return Found(free.shares, free.shares, safest, True, free.converged, is_flat)
+        if not self.is_within(safest := self._safest(safest)):
+            return Found(safest, free.shares, safest, False, True, is_flat)
+        ranked = (policies[i] for i in np.argsort(-scanned[:, 0]) if least[i] >= 0 and is_sound[i])
+        start = next(filter(self.is_within, ranked), safest)
+        top = (
+            self._lagrangian(start) if start.size > 1 else self._climb(start)
+        )  # One number needs only halving.
+        # The margins were softened, so the limit itself is found by halving.
+        inside, outside = (top.shares, free.shares) if self.is_within(top.shares) else (start, top.shares)
+        best = max(self._last_within(inside, outside), inside, start, key=self._objective)
+        return Found(best, free.shares, safest, True, top.converged, is_flat)

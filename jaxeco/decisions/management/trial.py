@@ -1,0 +1,98 @@
+"""The trial of a policy on futures that it was not tuned to, from which all that is reported comes."""
+
+import numpy as np
+
+from jaxeco.core.errors import listing
+from jaxeco.decisions.management import futures
+from jaxeco.decisions.management.outcomes import Runner, Shared, in_each
+from jaxeco.decisions.management.policy import Policy, TradeOff
+from jaxeco.decisions.management.search import Found, mean_objective
+from jaxeco.inference.base_result import InferenceResult
+from jaxeco.solve.trajectory import Trajectory
+
+_COMPARED, _SHOWN = 1000, 200  # futures in the trade-off, and in the plot
+
+
+def _trade_off(runner: Runner, shared: Shared, found: Found, fresh: futures.Futures) -> TradeOff:
+    kept, some = len(runner.levels.species), fresh.take(slice(_COMPARED))
+    if found.best.size == 1:
+        policies = np.union1d(np.linspace(0, 1, 21), found.best)[:, None]
+    else:
+        legs = np.linspace(found.safest, found.best, 7), np.linspace(found.best, found.unlimited, 7)[1:]
+        policies = np.concatenate(legs) if kept else found.best[None]
+    scores = np.array([in_each(runner.scores, shared, policy, some) for policy in policies])
+    risks = (~(scores[..., 1 : 1 + kept] >= 0)).mean(1).max(1, initial=0)
+    values = np.array([runner.controls.values(policy) for policy in policies])
+    return TradeOff(values, np.array([mean_objective(own[:, 0]) for own in scores]), risks)
+
+
+def tried(
+    runner: Runner,
+    shared: Shared,
+    found: Found,
+    outlooks: futures.Outlooks,
+    levels: dict[str, float],
+    probability: float,
+    result: InferenceResult | None,
+) -> Policy:
+    """The policy, with what comes of it in the fresh futures."""
+    controls, fresh, worth, limit = (
+        runner.controls,
+        outlooks.fresh,
+        outlooks.fresh_worth,
+        1 - probability + 1e-12,
+    )
+    scores = in_each(runner.scores, shared, found.best, fresh)
+    objectives = (
+        scores[np.isfinite(scores[:, 0]), 0] if np.isfinite(scores[:, 0]).any() else np.full(1, np.nan)
+    )
+    risks = (~(scores[:, 1 : 1 + len(levels)] >= 0)).mean(0)
+    errors = np.sqrt(risks * (1 - risks) / worth)
+    feasible = bool((risks <= limit + 2 * errors * found.is_within).all())
+    above = listing(f"{name} {risk:.3g}" for name, risk in zip(levels, risks, strict=True) if risk > limit)
+    failed = int((~np.isfinite(scores[:, 0])).sum())
+    doubts = {
+        "The fit did not converge, so do not use this policy.": result is not None and not result.converged,
+        f"No policy that was found in these ranges meets the limits (risk: {above}). Widen the ranges, or lower "
+        "the levels or the probability.": not feasible and not found.is_within,
+        f"The policy met the limits in the futures that it was tuned to, but not in fresh ones (risk: {above}). "
+        "Raise draws.": found.is_within and (risks > limit).any(),
+        f"The objective does not change with {listing(controls.names)}, so any value is as good. Check that it "
+        "reads them from p, or that they affect the run.": found.is_flat,
+        "The search ran out of steps, so a somewhat better policy may exist. Try fewer pieces.": not found.converged,
+        f"In {failed} of {fresh.size} futures the run failed or the objective was not finite. Each counts as the "
+        'worst of the others, and a failed run as a fall under every level. Try solver="stiff".': failed,
+    }
+    values = np.asarray(controls.values(found.best))
+    is_steady = controls.starts.size == 1
+    edges = [
+        name for name, share in zip(controls.names, found.best, strict=False) if is_steady and share in (0, 1)
+    ]
+
+    def runs() -> Trajectory:
+        states = in_each(runner.states, shared, found.best, fresh.take(slice(_SHOWN)))
+        with np.errstate(all="ignore"):
+            return Trajectory(
+                runner.grid, states, np.log(states), np.isnan(states).any((1, 2)) * 1, shared[0].species
+            )
+
+    return Policy(
+        values=dict(zip(controls.names, values[:, 0].tolist() if is_steady else values, strict=True)),
+        starts=controls.starts,
+        outcome=mean_objective(scores[:, 0]),
+        outcome_error=float(objectives.std() / np.sqrt(worth)),
+        outcome_range=tuple(np.quantile(objectives, [0.05, 0.95]).tolist()),
+        keep=levels,
+        probability=probability,
+        risk=dict(zip(levels, risks.tolist(), strict=True)),
+        risk_error=dict(zip(levels, errors.tolist(), strict=True)),
+        feasible=feasible,
+        converged=found.converged,
+        tuned_on=outlooks.tuning.size,
+        tested_on=fresh.size,
+        trade_off=_trade_off(runner, shared, found, fresh),
+        notes=[f"At an end of its range: {listing(edges)}. A wider range may do better."]
+        * bool(edges and feasible),
+        warnings=[message for message, holds in doubts.items() if holds],
+        _runs=runs,
+    )

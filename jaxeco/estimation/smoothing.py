@@ -1,0 +1,87 @@
+"""How smooth an unknown function is: as makes the counts most probable, over all its coefficients.
+
+That marginal likelihood, in Laplace's approximation, is climbed by the update of MacKay (1992). A weak prior
+keeps the roughness from 0, where a band would claim an exact form.
+"""
+
+import copy
+
+import numpy as np
+
+from jaxeco.core.arrays import Curvature, Free
+from jaxeco.estimation.levenberg_marquardt import FLAT, settle
+from jaxeco.estimation.progress import Watch
+from jaxeco.estimation.routes import Point
+from jaxeco.study.penalty import FIRST_ROUGHNESS
+from jaxeco.study.study import Study
+
+_MOST_UPDATES, _SETTLED = 30, 0.02  # a relative change in the roughness
+_PRIOR_SD = 1.5  # of the log roughness, around its first value
+_LOG_STEP, _STEPS, _NEGLIGIBLE = 0.6, 5, 5.0  # to either side, until the log weight has fallen so far
+
+
+def _regular(point: Point) -> Curvature:
+    return np.asarray(point.information) + FLAT * np.eye(point.free.size)
+
+
+def _shrinkage(study: Study, point: Point) -> dict[str, float]:
+    shares = np.clip(np.diag(np.linalg.inv(_regular(point))) * study.packed.precision, 0, 1)
+    return {name: float(shares[where].sum()) for name, where in study.penalty.places.items()}
+
+
+def _updated(squares: float, effective: float) -> float:
+    """The roughness at which the coefficients' sum of squares balances their effective number and the prior."""
+    from scipy.optimize import brentq
+
+    def slope(log: float) -> float:
+        return squares * np.exp(-2 * log) - effective - (log - np.log(FIRST_ROUGHNESS)) / _PRIOR_SD**2
+
+    return float(np.exp(brentq(slope, -100, 100)))
+
+
+def choose_roughness(study: Study, point: Point, watch: Watch) -> Point:
+    """Give the study the roughness that its counts favour, and return the optimum under that."""
+    if not (places := study.penalty.places):
+        return point
+    watch.begin("Choosing how smooth the unknown functions are")
+    for _ in range(_MOST_UPDATES):
+        shrinkage, old = _shrinkage(study, point), study.roughness
+        new = {
+            name: _updated(float(np.sum(point.free[where] ** 2)), where.size - shrinkage[name])
+            for name, where in places.items()
+        }
+        if all(abs(np.log(new[name] / old[name])) < _SETTLED for name in places) or watch.must_stop():
+            break
+        study.smooth(new, shrinkage)
+        point = settle(study.packed, point.free, goal=1e-3)
+    else:
+        study.notes.append("The smoothness of the unknown functions had not settled, so the last was used.")
+    point = settle(study.packed, point.free)
+    study.smooth(study.roughness, _shrinkage(study, point))
+    return point
+
+
+def other_roughnesses(study: Study, free: Free, name: str) -> list[tuple[float, Study, Point]]:
+    """The fit at each plausible roughness of one function, with its posterior probability."""
+
+    def at(step: int, start: Free) -> tuple[float, Study, Point]:
+        other, log = copy.copy(study), np.log(study.roughness[name]) + step * _LOG_STEP
+        other.smooth(study.roughness | {name: float(np.exp(log))}, study.shrinkage)
+        point = settle(other.packed, start, goal=1e-3)
+        evidence = (
+            -point.value - study.penalty.places[name].size * log - np.linalg.slogdet(_regular(point))[1] / 2
+        )
+        return float(evidence - ((log - np.log(FIRST_ROUGHNESS)) / _PRIOR_SD) ** 2 / 2), other, point
+
+    fits = [chosen := at(0, free)]
+    for way in (1, -1):
+        last = chosen
+        for step in range(1, _STEPS + 1):
+            if not (last := at(way * step, np.asarray(last[2].free)))[0] > chosen[0] - _NEGLIGIBLE:
+                break
+            fits.append(last)
+    weights = np.exp(np.array([fit[0] for fit in fits]) - max(fit[0] for fit in fits))
+    return [
+        (float(weight), other, point)
+        for weight, (_, other, point) in zip(weights / weights.sum(), fits, strict=True)
+    ]
