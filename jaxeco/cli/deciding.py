@@ -127,7 +127,7 @@ def optimise(
         )
     times = np.linspace(first, first + step * count if step else last, count + 1)
     objective, ranges = FormulaObjective.of(subject.model, maximise, over, discount), ranges_of(vary)
-    options = solving | {
+    options: dict[str, Any] = solving | {
         "schedule": schedule,
         "keep": numbers_by_species("--keep", keep),
         "probability": probability,

@@ -14,6 +14,7 @@ from jaxeco.core.drivers import Curve, CurveLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.inference.base_result import InferenceResult
+from jaxeco.inference.posterior import Posterior
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.study.particles.paths import PATHS_PER_PASS
 from jaxeco.study.simulation import future_model
@@ -70,10 +71,18 @@ def of_model(
 def _apart(draws: Draws, counts: tuple[int, int], rng: np.random.Generator) -> tuple[Draws, Draws]:
     """A posterior has only so many draws, and a chain that stood still repeats one. No value gets into both."""
     labels = np.unique(draws, axis=0, return_inverse=True)[1].ravel()
-    if not (distinct := labels.max()):
+    if (distinct := labels.max() + 1) == 1:
         return draws[:1], draws[:1]
-    is_tuning = rng.permutation(distinct + 1)[labels] < min(counts[0], (distinct + 1) // 2)
+    draws, labels = draws[:distinct], labels[:distinct]  # After these, they only come round again.
+    is_tuning = rng.permutation(distinct)[labels] < min(counts[0], distinct // 2)
     return draws[is_tuning][: counts[0]], draws[~is_tuning][: counts[1]]
+
+
+def _independence(result: InferenceResult) -> float:
+    """What one draw is worth for a tail's probability, since those of a chain are alike."""
+    if not isinstance(result, Posterior):
+        return 1.0
+    return float(min(1, np.nanmin([row["ess_tail"] for row in result._table.values()]) / len(result._pool)))
 
 
 def _past_times(model: Model, start: float, longest: float) -> Float[np.ndarray, " knots"]:
@@ -104,7 +113,7 @@ def of_result(
             f"census on, start them at {last:g}."
         )
     parts = _apart(result._draws(sum(counts), int(rng.integers(2**31)))[0], counts, rng)
-    worths = [len(np.unique(part, axis=0)) for part in parts]
+    worths = [max(1, int(len(part) * _independence(result))) for part in parts]
     if study.structure.filtered or environment is not None:
         parts = (
             parts[0][np.arange(counts[0]) % len(parts[0])],

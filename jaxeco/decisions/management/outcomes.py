@@ -71,7 +71,7 @@ class Runner:
         if future.environments is not None or model.spec.draws:
             noisy = integrate_noisy if settings.by_diffrax else integrate_walk
             return model, noisy(model, self.grid, settings, future.environments, future.keys)
-        return model, integrate(model, self.grid, settings, watched=watched)
+        return model, integrate(model, self.grid, settings, watched=watched, spread=not watched)
 
     def _objective(self, model: Model, run: Solution, choices: Choices) -> Array:
         rows = np.searchsorted(self.grid, self.times)

@@ -68,8 +68,8 @@ class Search:
     def _objective(self, shares: Shares) -> float:
         return mean_objective(self._scores(shares, self._averaged)[:, 0]) / self._scale
 
-    def is_within(self, shares: Shares) -> bool:
-        return not self._kept or bool(((self._margins(shares) < 0).sum(0) <= self.allowed).all())
+    def is_within(self, shares: Shares, rows: Rows | None = None) -> bool:
+        return not self._kept or bool(((self._margins(shares, rows) < 0).sum(0) <= self.allowed).all())
 
     def _differenced(
         self, shares: Shares, limited: bool
@@ -185,10 +185,19 @@ class Search:
         return top
 
     def _last_within(self, inside: Shares, outside: Shares) -> Shares:
-        for _ in range(12 if self.futures.size > 1 else 30):
+        """By halving. Once the two are close, only the futures that are near the limit at either can matter."""
+        rows, coarse = None, inside
+        for _ in range(14 if self.futures.size > 1 else 30):
+            if rows is None and np.abs(outside - inside).max() < 0.04:
+                rows, coarse = np.union1d(self._risky(inside), self._risky(outside)), inside
             middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if self.is_within(middle) else (inside, middle)
-        return inside
+            inside, outside = (middle, outside) if self.is_within(middle, rows) else (inside, middle)
+        return inside if rows is None or self.is_within(inside) else self._nearer(coarse, inside)
+
+    def _nearer(self, inside: Shares, outside: Shares) -> Shares:
+        """The first of some steps back towards `inside` that is within the limits."""
+        steps = (outside + share * (inside - outside) for share in (0.03, 0.1, 0.3))
+        return next(filter(self.is_within, steps), inside)
 
     def run(self) -> Found:
         policies, scanned = self._scan()

@@ -10,7 +10,7 @@ from jaxeco.decisions.management.search import Found, mean_objective
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.solve.trajectory import Trajectory
 
-_COMPARED, _SHOWN = 1000, 200  # futures in the trade-off, and in the plot
+_COMPARED, _SHOWN = 500, 200  # futures in the trade-off, and in the plot
 
 
 def _trade_off(runner: Runner, shared: Shared, found: Found, fresh: futures.Futures) -> TradeOff:
