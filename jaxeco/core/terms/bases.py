@@ -23,11 +23,16 @@ def weighted(
 
 
 @cache
-def bends() -> Float[np.ndarray, "splines splines"]:
-    """To B-splines' coefficients from a level, a slope and their second differences (Eilers and Marx 1996)."""
+def bends(from_zero: bool) -> Float[np.ndarray, "splines weights"]:
+    """To B-splines' coefficients from a level, a slope and their second differences (Eilers and Marx 1996).
+
+    A response that starts `from_zero` may do so as any power of its input, which on the log scale is one more
+    term without a penalty. Otherwise the penalty would favour a straight start over a sigmoid one.
+    """
     rough = np.linalg.pinv(np.diff(np.eye(SPLINES), 2, axis=0))
     rough /= np.sqrt((rough**2).sum(1).mean())
-    return np.column_stack([np.ones(SPLINES), np.linspace(-1, 1, SPLINES), rough])
+    power = np.log(np.arange(SPLINES) + 0.5)
+    return np.column_stack([np.ones(SPLINES), np.linspace(-1, 1, SPLINES), *[power - power.mean()] * from_zero, rough])
 
 
 def _knots(degree: int, is_crowded: bool) -> Float[np.ndarray, " knots"]:

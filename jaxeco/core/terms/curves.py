@@ -27,9 +27,13 @@ def _level_count(term: Unknown) -> int:
     return len(term.spans) * (term.is_monotone and not term.zero_at_zero)
 
 
+def _has_power(term: Unknown) -> bool:
+    return term.zero_at_zero and not term.is_linear and len(term.spans) == 1
+
+
 def first_coefficients(term: Unknown) -> Float[np.ndarray, " coefficients"]:
     """Those of a constant, or of the simplest curve that has the declared shape."""
-    straight = [term.size] * term.is_linear + [0.0] * (_level_count(term) + len(term.spans))
+    straight = [term.size] * term.is_linear + [0.0] * (_level_count(term) + len(term.spans) + _has_power(term))
     if term.decreasing and not (term.positive or term.zero_at_zero):
         straight[0] = 1.0
     return np.concatenate([straight, np.zeros(penalised_count(term))])
@@ -38,7 +42,7 @@ def first_coefficients(term: Unknown) -> Float[np.ndarray, " coefficients"]:
 def _smooth(term: Unknown, u: Inputs, weights: Coefficients) -> Float[Array, "*shape"]:
     if u.shape[-1] > 1:
         return weighted(bases.network(jnp.asarray(u)), weights)
-    return bases.spline(jnp.asarray(u[..., 0]), weighted(bases.bends(), weights), 3, term.zero_at_zero)
+    return bases.spline(jnp.asarray(u[..., 0]), weighted(bases.bends(_has_power(term)), weights), 3, term.zero_at_zero)
 
 
 def _rising(term: Unknown, u: Inputs, weights: Coefficients) -> Float[Array, "*shape"]:
@@ -49,7 +53,7 @@ def _rising(term: Unknown, u: Inputs, weights: Coefficients) -> Float[Array, "*s
             bases.network(jnp.where(np.arange(u.shape[-1]) == 0, along, u[..., None, :])), weights
         )
     else:
-        log_slopes = weighted(bases.bends(), weights)
+        log_slopes = weighted(bases.bends(_has_power(term)), weights)
     return bases.spline(jnp.asarray(u[..., 0]), jnp.exp(log_slopes), 2, term.zero_at_zero)
 
 
