@@ -58,5 +58,6 @@ nav:
           - systems/delayed_scavenger.md
           - systems/discrete_scavenger.md
   - Fitting: [data.md, fitting.md, noise.md, particles.md, conclusions.md, report.md, troubleshooting.md]
+  - Further questions: [learning.md, deciding.md]
   - Reference: [reference.md, functions.md, bundled-data.md]
   - The project: [validation.md, performance.md, experiments.md, architecture.md, contributing.md]

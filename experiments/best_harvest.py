@@ -1,4 +1,4 @@
-"""The best harvest of `delayed_scavenger` under a posterior, and whether its stated risk holds on 10,000 fresh draws.
+"""The best harvest of `delayed_scavenger` under a posterior, and its risk on 10,000 fresh draws.
 
 The check shares nothing with `optimise` but the solver: it samples the posterior again with another seed, and
 forecasts each draw from the first census with `predict`.
@@ -31,6 +31,8 @@ def main() -> None:
     print(posterior, policy, f"optimise took {time.perf_counter() - began:.0f} s", sep="\n\n")
     policy.plot(Path(__file__).parent / "output" / "best_harvest.png")
 
+    own = posterior.predict(np.linspace(60, 160, 1001), change=policy.values, draws=4000)
+    print("On the first posterior's own draws:", own.risk(KEEP), sep="\n")
     again = je.sample(model, "synthetic_delayed_scavenger", draws=2500, seed=1, **options)
     forecast = again.predict(np.linspace(60, 160, 1001), change=policy.values, draws=10_000, seed=1)
     earned = np.trapezoid(policy.values["h"] * forecast["prey"], forecast.times).mean() / 100

@@ -1,7 +1,8 @@
-"""Whether a learned functional response tells Holling's type II from III, and whether its band holds the truth.
+"""Whether a learned response tells Holling's type II from III, and its band holds the truth.
 
-Each data set has three cultures of prey and predator, counted 30 times with lognormal noise of 10%. The model that
-is fitted knows neither form. With JAXECO_FIELD_DATA, the response is also learned from Veilleux's cultures.
+Each data set has three cultures of prey and predator, counted 30 times with lognormal noise of 10%. The model
+that is fitted knows neither form. With JAXECO_FIELD_DATA, the response is also learned from Veilleux's
+cultures.
 """
 
 import os
@@ -71,7 +72,8 @@ def synthetic(sets: int) -> None:
         alone, nearer, covered = np.sum(outcomes, axis=0)
         seconds = (time.perf_counter() - began) / sets
         print(
-            f"| {name} | {alone:g} of {sets} | {nearer:g} of {sets} | {covered / sets:.0%} | {seconds:.1f} s a fit",
+            f"| {name} | {alone:g} of {sets} | {nearer:g} of {sets} | {covered / sets:.0%} | {seconds:.1f} "
+            "s a fit",
             flush=True,
         )
 

@@ -32,7 +32,7 @@ def sliders() -> None:
 
 def main() -> None:
     sliders()
-    for page in ("README.md", "docs/tutorial.md", "docs/gallery.md"):
+    for page in ("README.md", "docs/tutorial.md", "docs/gallery.md", "docs/learning.md", "docs/deciding.md"):
         text, namespace = (ROOT / page).read_text(encoding="utf-8"), {}
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             for language, title, code in BLOCK.findall(text):

@@ -39,14 +39,13 @@ def log_estimates(
             for name in model.species
         }
         data = je.Counts(times, columns, np.full(times.size, "all"))
-        rows.append(nearest_optimum(model, data, held, start))
+        fit = je.fit(model, data, fixed=held, noise="lognormal", start=start, starts=8, progress=False)
+        rows.append(fit.estimates)
     return np.log(pd.DataFrame(rows))
 
 
-def nearest_optimum(
-    model: je.Model, data: je.Counts, held: dict[str, float | None], start: float
-) -> dict[str, float]:
-    return je.fit(model, data, fixed=held, noise="lognormal", start=start, starts=8, progress=False).estimates
+def gain_of(even: pd.DataFrame, best: pd.DataFrame) -> float:
+    return (np.linalg.det(even.cov()) / np.linalg.det(best.cov())) ** (1 / even.shape[1])
 
 
 def main(sets: int) -> None:
@@ -64,13 +63,19 @@ def main(sets: int) -> None:
             log_estimates(model, span[0], times, own, fixed, sets, seed)[wanted]
             for times, own, seed in designs
         )
-        gain = (np.linalg.det(even.cov()) / np.linalg.det(best.cov())) ** (1 / len(wanted))
+        near = [own[(own - own.median()).abs().max(axis=1) < 1] for own in (even, best)]
+        gain, astray = gain_of(*near), 2 * sets - sum(map(len, near))
         error = gain * np.sqrt(4 / (sets * len(wanted)))  # Each log determinant has variance 2 p / n.
+        remark = (
+            f"{astray} refits were off by a factor of e or more; with them, {gain_of(even, best):.2f}"
+            * bool(astray)
+        )
         print(
-            f"| `{name}` | {count} | {plan.gain:.2f} | {gain:.2f} ± {error:.2f} | {seconds:.0f} |", flush=True
+            f"| `{name}` | {count} | {plan.gain:.2f} | {gain:.2f} ± {error:.2f} | {seconds:.0f} | {remark} |",
+            flush=True,
         )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", je.JaxecoWarning)
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    main(int(sys.argv[1]) if sys.argv[1:] else 400)

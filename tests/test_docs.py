@@ -13,11 +13,12 @@ import jaxeco as je
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SLOW = ("gallery", "deciding", "learning", "report")
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "gallery")) for page in PAGES],
+    [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES],
 )
 def test_a_page_runs_and_its_links_hold(page, tmp_path, monkeypatch, command):
     """Python blocks run, titled blocks become files, and `$ jaxeco` lines run."""

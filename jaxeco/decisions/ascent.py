@@ -1,6 +1,7 @@
 """The top of a smooth function within the unit box, by optax's L-BFGS.
 
-Each coordinate is (1 + sin z) / 2, as in MINUIT (James and Roos 1975), so that an edge is an ordinary peak in z.
+Each coordinate is (1 + sin z) / 2, as in MINUIT (James and Roos 1975), so that an edge is an ordinary peak in
+z.
 """
 
 from collections.abc import Callable

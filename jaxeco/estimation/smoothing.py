@@ -4,12 +4,10 @@ That marginal likelihood, in Laplace's approximation, is climbed by the update o
 keeps the roughness from 0, where a band would claim an exact form.
 """
 
-import copy
-
 import numpy as np
 
 from jaxeco.core.arrays import Curvature, Free
-from jaxeco.estimation.levenberg_marquardt import FLAT, settle
+from jaxeco.estimation.levenberg_marquardt import FLAT, evaluate, settle
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import Point
 from jaxeco.study.penalty import FIRST_ROUGHNESS
@@ -30,7 +28,7 @@ def _shrinkage(study: Study, point: Point) -> dict[str, float]:
 
 
 def _updated(squares: float, effective: float) -> float:
-    """The roughness at which the coefficients' sum of squares balances their effective number and the prior."""
+    """The roughness at which the coefficients' squares balance their effective number and the prior."""
     from scipy.optimize import brentq
 
     def slope(log: float) -> float:
@@ -61,27 +59,27 @@ def choose_roughness(study: Study, point: Point, watch: Watch) -> Point:
     return point
 
 
-def other_roughnesses(study: Study, free: Free, name: str) -> list[tuple[float, Study, Point]]:
-    """The fit at each plausible roughness of one function, with its posterior probability."""
+def other_roughnesses(study: Study, free: Free, name: str) -> list[tuple[float, Free, Curvature]]:
+    """For each plausible roughness of one function: its probability, the optimum and the covariance."""
+    if name not in study.roughness:
+        return [(1.0, free, np.linalg.inv(_regular(evaluate(study.packed, free))))]
 
-    def at(step: int, start: Free) -> tuple[float, Study, Point]:
-        other, log = copy.copy(study), np.log(study.roughness[name]) + step * _LOG_STEP
-        other.smooth(study.roughness | {name: float(np.exp(log))}, study.shrinkage)
-        point = settle(other.packed, start, goal=1e-3)
+    def at(step: int, start: Free) -> tuple[float, Free, Curvature]:
+        log = np.log(study.roughness[name]) + step * _LOG_STEP
+        precision = study.penalty.precision(study.roughness | {name: float(np.exp(log))})
+        point = settle(study.packed.replace(precision=precision), start, goal=1e-3)
         evidence = (
             -point.value - study.penalty.places[name].size * log - np.linalg.slogdet(_regular(point))[1] / 2
         )
-        return float(evidence - ((log - np.log(FIRST_ROUGHNESS)) / _PRIOR_SD) ** 2 / 2), other, point
+        prior = -(((log - np.log(FIRST_ROUGHNESS)) / _PRIOR_SD) ** 2) / 2
+        return float(evidence + prior), point.free, np.linalg.inv(_regular(point))
 
     fits = [chosen := at(0, free)]
     for way in (1, -1):
         last = chosen
         for step in range(1, _STEPS + 1):
-            if not (last := at(way * step, np.asarray(last[2].free)))[0] > chosen[0] - _NEGLIGIBLE:
+            if not (last := at(way * step, last[1]))[0] > chosen[0] - _NEGLIGIBLE:
                 break
             fits.append(last)
     weights = np.exp(np.array([fit[0] for fit in fits]) - max(fit[0] for fit in fits))
-    return [
-        (float(weight), other, point)
-        for weight, (_, other, point) in zip(weights / weights.sum(), fits, strict=True)
-    ]
+    return [(float(weight), *fit[1:]) for weight, fit in zip(weights / weights.sum(), fits, strict=True)]

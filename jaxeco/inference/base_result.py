@@ -236,28 +236,27 @@ class InferenceResult(Result):
         study = self._study
         return [
             f"{name} is learned as {dict(study.model.spec.terms)[name]}, with "
-            f"{learned.effective_parameters(study, name):.1f} effective parameters; term({name!r}) gives its curve"
+            f"{learned.effective_parameters(study, name):.1f} effective parameters; term({name!r}) gives "
+            "its curve"
             for name in study.roughness
         ]
 
     def _term_draws(self, name: str) -> learned.CurveDraws:
         return lambda curves_of, _: curves_of(self._draws(TERM_DRAWS, 0)[0])
 
-    def _term_doubts(self) -> list[str]:
-        return ["The fit did not converge, so do not use this curve."] * (not self.converged)
-
     def term(
         self, name: str | None = None, *, series: str | None = None, along: int = 0, level: float = 0.9
     ) -> learned.LearnedTerm:
-        """The curve that was learned for an `Unknown` function, its band, and the usual forms that lie within it.
+        """The curve that was learned for an `Unknown` function, its band, and the usual forms within it.
 
         Args:
             name: of the function; it is needed only if the model has several.
             series: whose curve and whose visits, where by default they are those of all.
-            along: of several inputs, the position of the one that varies. The others are held at their medians.
+            along: of several inputs, the position of the one that varies; the others are at their medians.
         """
+        doubts = ["The fit did not converge, so do not use this curve."] * (not self.converged)
         found = learned.learned_term(
-            self._study, self._values, name, series, along, level, self._term_draws, self._term_doubts()
+            self._study, self._values, name, series, along, level, self._term_draws, doubts
         )
         warn_of(found.warnings)
         return found

@@ -198,24 +198,14 @@ class Fit(InferenceResult):
 
     def _term_draws(self, name: str) -> CurveDraws:
         """Over the plausible roughnesses, each by the delta method."""
-        mixture, free = [], np.asarray(self._optimum.free)
-        if name not in self._study.roughness:
-            mixture.append((free, self._normal_draws(TERM_DRAWS, np.random.default_rng(0)) - free))
-        for weight, study, point in other_roughnesses(self._study, free, name) if not mixture else ():
-            other = Fit(
-                study, self._optimum._replace(free=point.free, information=point.information), self.seed
+        mixture, rng = [], np.random.default_rng(0)
+        for weight, free, matrix in other_roughnesses(self._study, self._optimum.free, name):
+            deviations = rng.multivariate_normal(
+                0 * free, matrix, round(weight * TERM_DRAWS), method="eigh", check_valid="ignore"
             )
-            other._hessian, other._allowance = np.asarray(point.information), self._allowance
-            draws = other._normal_draws(round(weight * TERM_DRAWS), np.random.default_rng(len(mixture)))
-            mixture.append((np.asarray(point.free), draws - point.free))
+            errors, is_noise = np.sqrt(np.diag(matrix)), self._study.unknowns.is_noise
+            mixture.append((free, self._allowance.widened(deviations, errors, is_noise, rng)))
         return partial(by_delta_method, self._study.packed.transform, mixture)
-
-    def _term_doubts(self) -> list[str]:
-        narrow = (
-            "The data do not determine every parameter, so this band leaves out some of the uncertainty. "
-            "Fix those that the fit names, or use je.sample."
-        )
-        return super()._term_doubts() + [narrow] * (self._covariance is None or not self.identifiability.ok)
 
     def _search_warnings(self) -> list[str]:
         messages = []

@@ -113,7 +113,7 @@ def planned_study(
     series: int,
     fixed: Sequence[str],
 ) -> tuple[Study, Float[np.ndarray, "series times channels"]]:
-    """The study that counts at these times would make if the model's values were true, and their exact means."""
+    """The study that counts at these times would make if the model were true, and their exact means."""
     if model.spec.draws:
         raise ModelError(
             f"The draws of {model.name} add an uncertainty that this cannot foresee. Give model.skeleton() "

@@ -57,7 +57,7 @@ def _policy(policy: Policy, log: bool = False) -> Figure:
 
 @paint.register
 def _plan(plan: Plan) -> Figure:
-    """When each species is to be counted, on the curve of what a count is worth; and the errors that follow."""
+    """The censuses, on the curves of what a count is worth; and the errors that follow."""
     figure, (when, errors) = panels(2, height=2.9)
     for i, (name, worth) in enumerate(list(plan.worth.items())[:_MOST_SPECIES]):
         own = plan.times[[name in counted for counted in plan.species]]
@@ -82,7 +82,10 @@ def _plan(plan: Plan) -> Figure:
             )
     errors.set_xticks(range(len(names)), [cell(name)[:20] for name in names], rotation=45 * (len(names) > 6))
     errors.set(ylabel="relative standard error", xlim=(-0.5, len(names) - 0.5))
-    if any(np.isfinite(list(plan.errors.values()))):
+    known = [error for error in (*plan.errors.values(), *plan.even_errors.values()) if error < np.inf]
+    if known and max(known) > 20 * min(known):
         log_axis(errors)
+    else:
+        errors.set_ylim(0, 1.05 * errors.get_ylim()[1])
     errors.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure

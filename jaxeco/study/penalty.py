@@ -17,7 +17,7 @@ FIRST_ROUGHNESS = 0.5
 
 
 class Penalty:
-    """`places` has, for each function that is being learned, its penalised coefficients among the unknowns."""
+    """`places` has each learned function's penalised coefficients, among the unknowns."""
 
     def __init__(self, model: Model, unknowns: Unknowns) -> None:
         self._terms, self._coefficients = dict(model.spec.terms), {}

@@ -86,7 +86,8 @@ class Study:
         if particles and self.penalty.places:
             raise ModelError(
                 f"The unknown function {listing(self.penalty.places)} cannot be learned by particles. Fit "
-                "model.skeleton(), with process noise only if it has no delays or when= events; or fix the function."
+                "model.skeleton(), with process noise only if it has no delays or when= events; or fix the "
+                "function."
             )
         if model.has_lags:
             self._make_room_for_lags(history)

@@ -73,3 +73,8 @@ def test_a_mistake_is_named(decay, options, words):
 def test_the_command(command, tmp_path):
     done = command("schedule", "beverton_holt", "--until", 20, "--count", 3, "--json", "--out", tmp_path)
     assert json.loads(done.out)["gain"] > 1 and (tmp_path / "schedule.png").exists()
+
+
+def test_few_counts_of_a_cycle_are_warned_of():
+    with pytest.warns(je.JaxecoWarning, match="a faster cycle may pass"):
+        je.best_schedule("lotka_volterra", (0, 20), 10, at_once=1)

@@ -153,7 +153,8 @@ def test_a_fitted_delay_goes_on_from_its_own_past(name):
 
 def test_the_command(command, tmp_path):
     (tmp_path / "m.toml").write_text(
-        'kind = "map"\n[species]\nx = 50\n[parameters]\nh = 0.1\n[equations]\nx = "x + 0.8 * x * (1 - x / 100) - h * x"'
+        'kind = "map"\n[species]\nx = 50\n[parameters]\nh = 0.1\n'
+        '[equations]\nx = "x + 0.8 * x * (1 - x / 100) - h * x"'
     )
     asked = [
         "optimise",

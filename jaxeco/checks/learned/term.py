@@ -110,7 +110,7 @@ def _curves(
 def by_delta_method(
     transform: Transform, mixture: Sequence[tuple[Free, Draws]], curves_of: Curves, keeps_sign: bool
 ) -> Float[np.ndarray, "draws points"]:
-    """From optima, each with normal deviations around it. Coefficients that far off would leave their bent ridges."""
+    """From optima, each with normal deviations. Coefficients that far off would leave their bent ridges."""
     parts = []
     for free, deviations in mixture:
         steps = _NUDGE * np.eye(free.size)
@@ -139,9 +139,10 @@ def _span_doubts(name: str, term: Unknown, path: Visits) -> list[str]:
         is_beyond = first < -_BEYOND or last > 1 + _BEYOND
         if is_beyond or last - (0 if term.zero_at_zero else first) < _SLIVER:
             doubts.append(
-                f"The data visit {name} from {inputs.min():.3g} to {inputs.max():.3g}, but its span is {low:g} to "
-                f"{high:g}, so it {'cannot bend outside that' if is_beyond else 'can hardly bend among them'}, and "
-                "its band is too narrow. Give it a span like theirs, and fit again."
+                f"The data visit {name} from {inputs.min():.3g} to {inputs.max():.3g}, but its span is "
+                f"{low:g} to {high:g}, so it "
+                f"{'cannot bend outside that' if is_beyond else 'can hardly bend among them'}, and its band "
+                "is too narrow. Give it a span like theirs, and fit again."
             )
     return doubts
 

@@ -43,7 +43,7 @@ def inner_programs(equation: JaxprEqn) -> Iterator[tuple[str, Jaxpr]]:
 
 
 def array_constants(program: ClosedJaxpr) -> Iterator[np.ndarray]:
-    """Every array that is fixed in a program, however deep. Some versions of JAX leave them out of its text."""
+    """Every array that is fixed in a program, however deep. Newer JAX leaves them out of its text."""
     waiting: list[ClosedJaxpr | Jaxpr] = [program]
     seen = set()
     while waiting:

@@ -32,7 +32,9 @@ def bends(from_zero: bool) -> Float[np.ndarray, "splines weights"]:
     rough = np.linalg.pinv(np.diff(np.eye(SPLINES), 2, axis=0))
     rough /= np.sqrt((rough**2).sum(1).mean())
     power = np.log(np.arange(SPLINES) + 0.5)
-    return np.column_stack([np.ones(SPLINES), np.linspace(-1, 1, SPLINES), *[power - power.mean()] * from_zero, rough])
+    return np.column_stack(
+        [np.ones(SPLINES), np.linspace(-1, 1, SPLINES), *[power - power.mean()] * from_zero, rough]
+    )
 
 
 def _knots(degree: int, is_crowded: bool) -> Float[np.ndarray, " knots"]:
@@ -63,7 +65,7 @@ def _in_powers(degree: int, is_crowded: bool) -> Float[np.ndarray, "1+powers spl
 def spline(
     u: Float[Array, "*shape"], coefficients: Float[Array, "... splines"], degree: int, is_crowded: bool
 ) -> Float[Array, "*shape"]:
-    """Of degree 3, a spline. Of degree 2, the integral of one, which rises if its coefficients are positive."""
+    """Of degree 3, a spline. Of degree 2, its integral, which rises if the coefficients are positive."""
     weights = weighted(_in_powers(degree, is_crowded), coefficients[..., None, :])
     return weights[..., 0] + weighted(_powers(u, _knots(degree, is_crowded)), weights[..., 1:])
 

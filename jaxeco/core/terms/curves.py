@@ -1,7 +1,7 @@
 """An unknown function at given coefficients. Whatever they are, it has the shape that was declared.
 
-A positive one is the exponential of a sum of basis functions. A monotone one is the integral of a spline whose
-coefficients are such exponentials (Pya and Wood 2015).
+A positive one is the exponential of a sum of basis functions. A monotone one is the integral of a spline
+whose coefficients are such exponentials (Pya and Wood 2015).
 """
 
 import jax.numpy as jnp
@@ -33,7 +33,9 @@ def _has_power(term: Unknown) -> bool:
 
 def first_coefficients(term: Unknown) -> Float[np.ndarray, " coefficients"]:
     """Those of a constant, or of the simplest curve that has the declared shape."""
-    straight = [term.size] * term.is_linear + [0.0] * (_level_count(term) + len(term.spans) + _has_power(term))
+    straight = [term.size] * term.is_linear + [0.0] * (
+        _level_count(term) + len(term.spans) + _has_power(term)
+    )
     if term.decreasing and not (term.positive or term.zero_at_zero):
         straight[0] = 1.0
     return np.concatenate([straight, np.zeros(penalised_count(term))])
@@ -42,7 +44,9 @@ def first_coefficients(term: Unknown) -> Float[np.ndarray, " coefficients"]:
 def _smooth(term: Unknown, u: Inputs, weights: Coefficients) -> Float[Array, "*shape"]:
     if u.shape[-1] > 1:
         return weighted(bases.network(jnp.asarray(u)), weights)
-    return bases.spline(jnp.asarray(u[..., 0]), weighted(bases.bends(_has_power(term)), weights), 3, term.zero_at_zero)
+    return bases.spline(
+        jnp.asarray(u[..., 0]), weighted(bases.bends(_has_power(term)), weights), 3, term.zero_at_zero
+    )
 
 
 def _rising(term: Unknown, u: Inputs, weights: Coefficients) -> Float[Array, "*shape"]:

@@ -21,7 +21,7 @@ class Unknown:
     applies along the first input.
 
     Args:
-        span: (lowest, highest) of the input, roughly as the data cover it; for several inputs, a list of them.
+        span: (lowest, highest) of the input, roughly as the data cover it; a list, for several inputs.
         zero_at_zero: it is 0 where its first input is, and in proportion to it nearby. Its span starts at 0.
         size: a rough guess of how large it is.
     """

@@ -92,6 +92,13 @@ def _times(
     return np.union1d(grid[is_apart], even), even
 
 
+def _cycles(means: Float[np.ndarray, "times channels"]) -> bool:
+    """Whether some species turns three times or more."""
+    changes = np.diff(means, axis=0).T
+    clear = (own[np.abs(own) > 1e-4 * np.abs(own).max()] for own in changes)
+    return any(np.count_nonzero(np.diff(np.sign(own))) >= 3 for own in clear)
+
+
 def best_schedule(
     model: ModelLike | InferenceResult,
     span: tuple[float, float],
@@ -111,8 +118,8 @@ def best_schedule(
     """The `count` census times within `span` that would determine the parameters best.
 
     Given a model, its values are taken as true, and its run starts where the span does; `noise`, `sigma`,
-    `observe`, `series` and `fixed` are as in `identifiability`. Given a fit or a posterior, the censuses are added to
-    its counts, with its noise, and are chosen to do well on average over its uncertainty.
+    `observe`, `series` and `fixed` are as in `identifiability`. Given a fit or a posterior, the censuses are
+    added to its counts, with its noise, and are chosen to do well on average over its uncertainty.
 
     Args:
         parameters: those to determine; by default, all but the noise. The others are still estimated.
@@ -135,8 +142,8 @@ def best_schedule(
             )
         if study.structure.filtered:
             raise ModelError(
-                "Under process noise each count changes what the next would tell, which this cannot foresee. Give "
-                "fit.model.skeleton() for a schedule that ignores it."
+                "Under process noise each count changes what the next would tell, which this cannot "
+                "foresee. Give fit.model.skeleton() for a schedule that ignores it."
             )
         rows = range(len(study.series)) if series is None else [study.row(str(series))]
         origin, last = (max(study.series[row].times[end] for row in rows) for end in (0, -1))
@@ -145,7 +152,7 @@ def best_schedule(
                 f"span is on the data's clock, where the last census was at {last:g}. Start it there."
             )
         grid, even = _times((low, high), count, gap, origin, study.model.step_length, low == last)
-        choosing, reporting = _of_result(model, seed)
+        (choosing, reporting), cycles = _of_result(model, seed), False
         doubts = ["The fit did not converge, so do not use this schedule."] * (not model.converged)
     else:
         built = as_model(model).replace(**covariates or {})
@@ -153,7 +160,8 @@ def best_schedule(
             raise ModelError(f"For a model, series is the number of replicates, not {series!r}.")
         grid, even = _times((low, high), count, gap, low, built.step_length, False)
         sigma, series = 0.1 if sigma is None else sigma, 1 if series is None else series
-        study = planned_study(built, grid, noise or "lognormal", sigma, observe, series, fixed)[0]
+        study, means = planned_study(built, grid, noise or "lognormal", sigma, observe, series, fixed)
+        cycles = _cycles(means[0])
         rows, size, covariates, doubts = range(series), len(study.names), None, []
         truth = np.asarray(study.packed.transform.free(study.unknowns.given))
         choosing = reporting = Knowledge(truth[None], np.diag(study.packed.precision).reshape(1, size, size))
@@ -172,6 +180,14 @@ def best_schedule(
         moved = off_the_grid(criterion, grid, vectors, best)
         if np.diff(np.sort(moved.times)).min(initial=np.inf) >= gap:
             best = max(best, moved, key=lambda design: judged(sensing, choosing, wanted, design)[0])
+    distinct = len(
+        {(round(t / (high - low), 3), i) for t, own in zip(*best, strict=True) for i in np.flatnonzero(own)}
+    )
+    if cycles and distinct < 2 * study.effective_parameters / len(rows):
+        doubts.append(
+            f"The model cycles, and only {distinct} counts differ in time or species, so a faster cycle may "
+            "pass through them all. Add censuses, give a gap, or bound the rates when you fit."
+        )
     plan = plan_of(sensing, reporting, wanted, best, evenly, isinstance(model, InferenceResult), doubts)
     warn_of(plan.warnings)
     return plan

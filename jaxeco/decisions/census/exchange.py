@@ -1,7 +1,7 @@
 """The censuses that make the wanted parameters' joint confidence region smallest (Ds-optimality).
 
-Fedorov's (1972) exchange swaps one census at a time for the best candidate. In continuous time, the times then
-climb off the grid of candidates.
+Fedorov's (1972) exchange swaps one census at a time for the best candidate. In continuous time, the times
+then climb off the grid of candidates.
 """
 
 from collections.abc import Sequence

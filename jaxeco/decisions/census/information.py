@@ -42,7 +42,7 @@ def _vectors(
             return jnp.asarray(terms.density.location), terms
 
         jacobian, terms = jax.jacfwd(location, has_aux=True)(own)
-        # A count that is expected under its detection limit is taken to tell nothing, as is an absent species'.
+        # A count that is expected under its detection limit tells nothing, nor does an absent species.
         is_seen = (terms.expected >= limits) & jnp.isfinite(terms.density.location)
         weighted = jnp.where(
             is_seen[..., None], jacobian * jnp.sqrt(terms.density.location_weight)[..., None], 0

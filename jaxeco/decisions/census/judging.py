@@ -36,7 +36,7 @@ def sensed(
 def judged(
     sensing: Sensing, knowledge: Knowledge, wanted: Bool[np.ndarray, " unknowns"], design: Design
 ) -> tuple[float, dict[str, float]]:
-    """A design's score, and the wanted parameters' errors (their medians over the draws), from runs at its own times."""
+    """A design's score, and the wanted parameters' errors as medians over the draws."""
     criterion, vectors = sensed(sensing, knowledge, wanted, design.times)
     information = criterion.information(vectors, design.counted)
     errors = np.median(np.sqrt(np.einsum("dii->di", np.linalg.inv(information))), axis=0)
@@ -67,8 +67,8 @@ def plan_of(
     if vague := [name for name, error in errors.items() if error > _VAGUE]:
         doubts = [
             *doubts,
-            f"Even these censuses would not determine {listing(vague)}. Make more, count more species, widen the "
-            "span, or fix a parameter that trades off with it.",
+            f"Even these censuses would not determine {listing(vague)}. Make more, count more species, "
+            "widen the span, or fix a parameter that trades off with it.",
         ]
     if lost := len(knowledge.draws) - len(vectors):
         doubts = [

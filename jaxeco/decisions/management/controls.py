@@ -43,7 +43,8 @@ def _starts(
         distinct = np.unique(times)
         if not 1 <= schedule < distinct.size:
             raise ModelError(
-                f"With {distinct.size} times, a schedule has from 1 to {distinct.size - 1} pieces, not {schedule}."
+                f"With {distinct.size} times, a schedule has from 1 to {distinct.size - 1} pieces, not "
+                f"{schedule}."
             )
         return distinct[np.linspace(0, distinct.size - 1, schedule + 1).round().astype(int)[:-1]]
     starts = np.union1d(times[:1], as_numbers("schedule", schedule))
@@ -106,7 +107,7 @@ class Controls:
     def through_time(
         self, choices: Choices, times: Float[np.ndarray, " times"], is_map: bool
     ) -> dict[str, Array]:
-        """In continuous time a control has the mean of both sides at a change, so that trapezoids are fair."""
+        """In continuous time a change has the mean of both its sides, so that trapezoids are fair."""
         values = jnp.asarray(self.values(choices))
         if self.starts.size == 1:
             return dict(zip(self.names, values[:, 0], strict=True))

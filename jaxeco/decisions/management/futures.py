@@ -39,7 +39,7 @@ class Futures(NamedTuple):
 
 
 class Outlooks(NamedTuple):
-    """No draw of the parameters is in both sets. The counts say how many independent futures each is worth."""
+    """No draw of the parameters is in both sets. Each is worth so many independent futures."""
 
     model: Model
     tuning: Futures
@@ -69,7 +69,7 @@ def of_model(
 
 
 def _apart(draws: Draws, counts: tuple[int, int], rng: np.random.Generator) -> tuple[Draws, Draws]:
-    """A posterior has only so many draws, and a chain that stood still repeats one. No value gets into both."""
+    """Two sets with no value in common, though a posterior has only so many draws, and repeats some."""
     labels = np.unique(draws, axis=0, return_inverse=True)[1].ravel()
     if (distinct := labels.max() + 1) == 1:
         return draws[:1], draws[:1]
@@ -109,8 +109,8 @@ def of_result(
     first, last = study.series[row].times[[0, -1]]
     if start < first:
         raise ModelError(
-            f"times are on the data's clock, which starts at {first:g}. To manage the population from its last "
-            f"census on, start them at {last:g}."
+            f"times are on the data's clock, which starts at {first:g}. To manage the population from its "
+            f"last census on, start them at {last:g}."
         )
     parts = _apart(result._draws(sum(counts), int(rng.integers(2**31)))[0], counts, rng)
     worths = [max(1, int(len(part) * _independence(result))) for part in parts]

@@ -93,10 +93,10 @@ def optimise(
     seed: int = 0,
     **solving: Unpack[SolverOptions],
 ) -> Policy:
-    """Choose parameters within their `ranges` to maximise `objective(run, p)`, on average over what may happen.
+    """Choose parameters within their `ranges` to maximise the expected `objective(run, p)`.
 
-    Given a fit or a posterior, `times` are on the data's clock. The policy takes over at the first of them, from
-    wherever each draw of the fitted model is by then.
+    Given a fit or a posterior, `times` are on the data's clock. The policy takes over at the first of them,
+    from wherever each draw of the fitted model is by then.
 
     Args:
         schedule: a number of even pieces, or the times at which the policy may change. `p.h` then has a value

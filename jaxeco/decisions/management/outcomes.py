@@ -38,7 +38,7 @@ _LOWEST_LOG = -700.0
 def _with_troughs(
     times: Float[np.ndarray, " grid"], values: Float[Array, "kept grid"]
 ) -> Float[Array, "kept grid"]:
-    """Each value that is below both its neighbours is lowered to the bottom of the parabola through the three."""
+    """A value below both its neighbours is lowered to the bottom of the parabola through the three."""
     gaps, slopes = np.diff(times), jnp.diff(values) / np.diff(times)
     falling, rising = slopes[:, :-1], slopes[:, 1:]
     is_trough = (falling < 0) & (rising > 0)

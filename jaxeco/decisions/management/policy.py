@@ -15,7 +15,7 @@ _MOST_ROWS = 60
 
 
 class TradeOff(NamedTuple):
-    """Other policies: a lone steady control's whole range, or those from the safest through the best to the boldest."""
+    """Other policies: a lone choice's whole range, or else from the safest by the best to the boldest."""
 
     values: Float[np.ndarray, "policies controls pieces"]
     outcomes: Float[np.ndarray, " policies"]
@@ -28,7 +28,7 @@ class Policy(Result):
 
     Attributes:
         values: each control's value; with a schedule, an array with its value from each of `starts` on.
-        outcome: the mean objective. `outcome_error` is its sampling error, and `outcome_range` holds 90% of futures.
+        outcome: the mean objective. It has a sampling `outcome_error`, and a 90% `outcome_range`.
         risk: for each species in `keep`, the share of futures in which it fell under its level.
         feasible: whether the limits on risk are met. If not, `values` are the safest that were found.
     """
@@ -75,8 +75,9 @@ class Policy(Result):
         else:
             low, high = self.outcome_range
             lines.append(
-                f"Expected objective: {self.outcome:.5g} ± {self.outcome_error:.2g}, and from {low:.5g} to {high:.5g} "
-                f"in 90% of {self.tested_on:,} fresh futures. The policy was tuned on {self.tuned_on:,} others."
+                f"Expected objective: {self.outcome:.5g} ± {self.outcome_error:.2g}, and from {low:.5g} to "
+                f"{high:.5g} in 90% of {self.tested_on:,} fresh futures. The policy was tuned on "
+                f"{self.tuned_on:,} others."
             )
         if self.keep:
             rows = (

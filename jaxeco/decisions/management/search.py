@@ -1,7 +1,7 @@
 """The search for the best policy within limits on risk, on one fixed set of futures.
 
-A scan of steady policies gives the start. A limit asks that a low quantile of the futures' margins be above 0,
-and is met by the augmented Lagrangian method (Hestenes 1969; Powell 1969).
+A scan of steady policies gives the start. A limit asks that a low quantile of the futures' margins be above
+0, and is met by the augmented Lagrangian method (Hestenes 1969; Powell 1969).
 """
 
 import itertools
@@ -185,7 +185,7 @@ class Search:
         return top
 
     def _last_within(self, inside: Shares, outside: Shares) -> Shares:
-        """By halving. Once the two are close, only the futures that are near the limit at either can matter."""
+        """By halving. Once the two are close, only futures near the limit at either can matter."""
         rows, coarse = None, inside
         for _ in range(14 if self.futures.size > 1 else 30):
             if rows is None and np.abs(outside - inside).max() < 0.04:
@@ -203,8 +203,9 @@ class Search:
         policies, scanned = self._scan()
         if not (is_sound := np.isfinite(scanned[:, 0])).any():
             raise SolveError(
-                "No policy in these ranges gives a finite objective: either the runs fail, or the objective is "
-                "NaN or infinite on them. Simulate the model once, and try the objective on that run."
+                "No policy in these ranges gives a finite objective: either the runs fail, or the "
+                "objective is NaN or infinite on them. Simulate the model once, and try the objective on "
+                "that run."
             )
         sound = scanned[is_sound, 0]
         is_flat = bool(np.ptp(sound) <= 1e-9 * np.abs(sound).max())

@@ -51,18 +51,35 @@ def tried(
     feasible = bool((risks <= limit + 2 * errors * found.is_within).all())
     above = listing(f"{name} {risk:.3g}" for name, risk in zip(levels, risks, strict=True) if risk > limit)
     failed = int((~np.isfinite(scores[:, 0])).sum())
-    doubts = {
-        "The fit did not converge, so do not use this policy.": result is not None and not result.converged,
-        f"No policy that was found in these ranges meets the limits (risk: {above}). Widen the ranges, or lower "
-        "the levels or the probability.": not feasible and not found.is_within,
-        f"The policy met the limits in the futures that it was tuned to, but not in fresh ones (risk: {above}). "
-        "Raise draws.": found.is_within and (risks > limit).any(),
-        f"The objective does not change with {listing(controls.names)}, so any value is as good. Check that it "
-        "reads them from p, or that they affect the run.": found.is_flat,
-        "The search ran out of steps, so a somewhat better policy may exist. Try fewer pieces.": not found.converged,
-        f"In {failed} of {fresh.size} futures the run failed or the objective was not finite. Each counts as the "
-        'worst of the others, and a failed run as a fall under every level. Try solver="stiff".': failed,
-    }
+    inherited = [] if result is None else result.warnings
+    doubts = []
+    if inherited:
+        doubts.append(
+            f"This rests on a fit with a warning, so the outcome and the risk may be off. {inherited[0]}"
+        )
+    if not (feasible or found.is_within):
+        doubts.append(
+            f"No policy that was found in these ranges meets the limits (risk: {above}). Widen the ranges, "
+            "or lower the levels or the probability."
+        )
+    if found.is_within and (risks > limit).any():
+        doubts.append(
+            "The policy met the limits in the futures that it was tuned to, but not in fresh ones (risk: "
+            f"{above}). Raise draws."
+        )
+    if found.is_flat:
+        doubts.append(
+            f"The objective does not change with {listing(controls.names)}, so any value is as good. Check "
+            "that it reads them from p, or that they affect the run."
+        )
+    if not found.converged:
+        doubts.append("The search ran out of steps, so a somewhat better policy may exist. Try fewer pieces.")
+    if failed:
+        doubts.append(
+            f"In {failed} of {fresh.size} futures the run failed or the objective was not finite. Each "
+            "counts as the worst of the others, and a failed run as a fall under every level. Simulate to "
+            "see why."
+        )
     values = np.asarray(controls.values(found.best))
     is_steady = controls.starts.size == 1
     edges = [
@@ -93,6 +110,6 @@ def tried(
         trade_off=_trade_off(runner, shared, found, fresh),
         notes=[f"At an end of its range: {listing(edges)}. A wider range may do better."]
         * bool(edges and feasible),
-        warnings=[message for message, holds in doubts.items() if holds],
+        warnings=doubts,
         _runs=runs,
     )
