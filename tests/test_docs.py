@@ -13,7 +13,7 @@ import jaxeco as je
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("gallery", "deciding", "learning", "report")
+SLOW = ("gallery", "deciding", "learning", "report", "fitting", "simulating", "conclusions", "chance")
 
 
 @pytest.mark.parametrize(

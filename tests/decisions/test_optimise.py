@@ -89,6 +89,8 @@ def test_a_limit_that_cannot_be_met_is_said_to_be_so(thinned):
 def test_an_objective_that_is_flat_or_nowhere_finite_is_said_to_be_so(thinned):
     with pytest.warns(je.JaxecoWarning, match="does not change with h"):
         je.optimise(thinned, [0, 1], {"h": (0, 2)}, lambda run, p: run["x"][0])
+    with pytest.warns(je.JaxecoWarning, match="Over 48% of these ranges"):
+        je.optimise(thinned, [0, 1], {"h": (0, 2)}, lambda run, p: jnp.sqrt(1 - p.h) + p.h)
     with pytest.raises(je.SolveError, match="finite objective"):
         je.optimise(thinned, [0, 1], {"h": (0, 2)}, lambda run, p: jnp.log(-run["x"][1]))
     with pytest.raises(je.ModelError, match="one number"):

@@ -13,6 +13,7 @@ from jaxeco.estimation.progress import Watch
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 
 
+@pytest.mark.slow
 def test_a_curved_posterior_is_straightened_and_keeps_its_distribution():
     """The counts fix a + b**2 tightly, so b keeps its prior, weighted by that of a at -b**2."""
     model = je.Map(lambda t, n, p: [jnp.exp(p.a + p.b**2)], {"x": 1}, {"a": -0.1, "b": -0.1})

@@ -10,6 +10,7 @@ BEST = -122.92595  # SciPy's greatest log-likelihood for the lynx and hare
 TIMES = np.arange(15.0)
 
 
+@pytest.mark.slow
 def test_twenty_bad_guesses_all_reach_the_optimum_without_recompiling(lynx_hare, lynx_hare_fit, compilations):
     rng, model = np.random.default_rng(0), lynx_hare["model"]
     for seed in range(20):

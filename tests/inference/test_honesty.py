@@ -124,6 +124,7 @@ def maturing(t, n, p):
 
 
 @pytest.mark.parametrize("process_noise", [False, True])
+@pytest.mark.slow
 def test_a_run_starts_before_the_first_count_and_from_zero(process_noise, tmp_path):
     model, times = je.ODE(maturing, {"eggs": 100, "adults": 0}, {"rate": 1, "death": 1}), np.arange(2.0, 14)
     adults = 100 * 0.5 / 0.3 * (np.exp(-0.2 * times) - np.exp(-0.5 * times))

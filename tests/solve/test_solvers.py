@@ -46,6 +46,7 @@ def test_each_kind_of_solver_solves_an_ode_and_a_delay_equation(solver):
     np.testing.assert_allclose(np.log(run["population"] / 50), [0, 0.2, 1.2 - np.expm1(0.35)], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_dopri8_gives_the_published_delay_run_and_its_derivatives():
     model, times = je.models.delayed_scavenger(), np.linspace(0, 100, 201)
     runs = [je.simulate(model, times, solver=solver).values for solver in ("explicit", diffrax.Dopri8())]
@@ -88,6 +89,7 @@ def test_a_stiff_delay_equation_and_its_derivative_by_the_delay():
     np.testing.assert_allclose(slopes, (by_radau(1.8001, times) - by_radau(1.7999, times))[-1] / 2e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_stiff_run_has_its_derivative():
     """A fast stage that follows a slow decay, with rates a million times apart."""
     model = je.ODE(lambda t, n, p: [-p.k * n.a, 1e6 * (n.a - n.b)], {"a": 1, "b": 0}, {"k": 0.3})
@@ -140,6 +142,7 @@ def test_an_implicit_solver_works_in_float32(name):
 @pytest.mark.parametrize(
     ("solver", "saved"), [(diffrax.Dopri5(), diffrax.Dopri5()), (Counting(), "explicit")]
 )
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_solver_or_says_that_it_cannot(solver, saved, tmp_path):
     fit = je.fit(LOGISTIC, je.simulate_counts(LOGISTIC, range(12)), solver=solver, starts=2)
     fit.save(tmp_path / "fit.nc")

@@ -84,6 +84,7 @@ def ricker_data(counts=RICKER_COUNTS):
     return pd.DataFrame({"time": 1 + np.arange(len(counts)), "N": counts})
 
 
+@pytest.mark.slow
 def test_the_chaotic_ricker_gives_a_grid_filters_value_with_an_honest_error(ricker):
     likelihood = je.Likelihood(ricker, ricker_data(), **SAMPLED, particles=10_000)
     values = [likelihood.with_seed(seed)() for seed in range(16)]

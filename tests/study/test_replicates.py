@@ -67,6 +67,7 @@ def test_the_program_does_not_grow_with_the_number_of_series():
     assert size(3) == size(200)
 
 
+@pytest.mark.slow
 def test_partial_pooling_matches_the_conjugate_posterior():
     """With the spreads known, a random intercept model is normal, and its posterior is linear algebra."""
     rng, sizes = np.random.default_rng(0), [2, 2, 3, 12, 20, 40]

@@ -35,6 +35,7 @@ class Found(NamedTuple):
     is_within: bool
     converged: bool
     is_flat: bool
+    failed_share: float  # of the scanned policies, whose runs failed or whose objective was NaN
 
 
 def mean_objective(objectives: Float[np.ndarray, " futures"]) -> float:
@@ -56,7 +57,7 @@ class Search:
         self._by_differences = bool(model.spec.draws)  # Whole individuals move in jumps.
         is_single = futures.size == 1
         self._steps, self._tolerance = (600, 1e-11) if is_single else (60, 1e-6)
-        self._scale = 1.0
+        self._scale, self._failed_share = 1.0, 0.0
 
     def _scores(self, shares: Shares, rows: Rows, softness: float = 1.0) -> Float[np.ndarray, "rows scores"]:
         return in_each(self.runner.scores, (*self._solving, softness), shares, self.futures.take(rows))
@@ -131,6 +132,7 @@ class Search:
         for policy in policies:
             scores = self._scores(policy, self._averaged)
             margins = np.sort(np.nan_to_num(scores[:, 1 : 1 + self._kept], nan=_FAILED_MARGIN), axis=0)
+            self._failed_share += (np.isnan(scores[:, 0]).mean() > _MOST_FAILED) / len(policies)
             found.append([mean_objective(scores[:, 0]), *margins[rank]])
         return policies, np.array(found)
 
@@ -209,25 +211,21 @@ class Search:
             )
         sound = scanned[is_sound, 0]
         is_flat = bool(np.ptp(sound) <= 1e-9 * np.abs(sound).max())
-        self._scale = (
-            (np.abs(sound).max() or 1.0) if is_flat else (sound.max() - np.median(sound)) or np.ptp(sound)
-        )
-        leaders = np.argsort(-scanned[:, 0])[
-            : 3 if self.futures.size == 1 and len(self.runner.controls.names) > 1 else 1
-        ]
+        spread = (sound.max() - np.median(sound)) or np.ptp(sound)
+        self._scale = (np.abs(sound).max() or 1.0) if is_flat else spread
+        climbs = 3 if self.futures.size == 1 and len(self.runner.controls.names) > 1 else 1
+        leaders = np.argsort(-scanned[:, 0])[:climbs]
         free = max((self._climb(policies[i]) for i in leaders), key=lambda top: top.value)
         least = scanned[:, 1:].min(1, initial=np.inf)
         safest = policies[np.lexsort((scanned[:, 0], least, is_sound))[-1]]
         if self.is_within(free.shares):
-            return Found(free.shares, free.shares, safest, True, free.converged, is_flat)
+            return Found(free.shares, free.shares, safest, True, free.converged, is_flat, self._failed_share)
         if not self.is_within(safest := self._safest(safest)):
-            return Found(safest, free.shares, safest, False, True, is_flat)
+            return Found(safest, free.shares, safest, False, True, is_flat, self._failed_share)
         ranked = (policies[i] for i in np.argsort(-scanned[:, 0]) if least[i] >= 0 and is_sound[i])
         start = next(filter(self.is_within, ranked), safest)
-        top = (
-            self._lagrangian(start) if start.size > 1 else self._climb(start)
-        )  # One number needs only halving.
-        # The margins were softened, so the limit itself is found by halving.
+        top = self._lagrangian(start) if start.size > 1 else self._climb(start)
+        # The limit itself is found by halving, which is all that a lone choice needs.
         inside, outside = (top.shares, free.shares) if self.is_within(top.shares) else (start, top.shares)
         best = max(self._last_within(inside, outside), inside, start, key=self._objective)
-        return Found(best, free.shares, safest, True, top.converged, is_flat)
+        return Found(best, free.shares, safest, True, top.converged, is_flat, self._failed_share)

@@ -74,6 +74,11 @@ def tried(
         )
     if not found.converged:
         doubts.append("The search ran out of steps, so a somewhat better policy may exist. Try fewer pieces.")
+    if found.failed_share:
+        doubts.append(
+            f"Over {found.failed_share:.0%} of these ranges the runs fail or the objective is NaN, so those "
+            'policies were ruled out. If they are plausible, try solver="stiff" or raise max_steps.'
+        )
     if failed:
         doubts.append(
             f"In {failed} of {fresh.size} futures the run failed or the objective was not finite. Each "

@@ -68,6 +68,7 @@ def test_an_infection_is_one_event():
     assert large[large[:, 2] > 100, 2].mean() == pytest.approx(94_048, rel=1e-3)  # the final size
 
 
+@pytest.mark.slow
 def test_a_brief_season_a_covariate_and_a_share_of_an_event():
     def rates(t, n, p):
         arrivals = flow(jnp.where((t % 1 > 0.3) & (t % 1 < 0.301), p.rush, 0) + p.rain)
