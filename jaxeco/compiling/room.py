@@ -11,10 +11,14 @@ _LEAST = 32  # places in all the series together
 
 
 def room_for(length: int, series: int = 1) -> int:
-    """The next of 32, 48, 64, 96, 128 and so on. Several series start lower, since each pays for its room."""
+    """The next of 32, 48, 64, 80, 96, 112, 128, 160 and so on, since even empty places take time.
+
+    Several series start lower, as each pays for its own.
+    """
     needed = max(length, _LEAST // series, 2)
     power = 1 << (needed - 1).bit_length()
-    return power * 3 // 4 if power * 3 // 4 >= needed else power
+    step = max(power // 8, min(power // 4, 16), 1)
+    return -(-needed // step) * step
 
 
 def lengthened(

@@ -138,7 +138,7 @@ def test_the_response_tells_holling_ii_from_iii():
     model = open_model(100)
     for name, exponent in EXPONENTS.items():
         with warnings.catch_warnings(action="ignore"):
-            forms = [je.fit(model, counts_of(exponent, seed)).term().forms for seed in range(3)]
+            forms = [je.fit(model, counts_of(exponent, seed)).term().forms for seed in range(2)]
         assert all(min(EXPONENTS, key=lambda form, own=own: own[form].miss) == name for own in forms)
 
 

@@ -132,7 +132,7 @@ def test_the_longest_unused_entries_make_room(tmp_path):
 def test_room_grows_by_at_most_a_half():
     rooms = np.array([room_for(length) for length in range(32, 3000)])
     assert (rooms >= np.arange(32, 3000)).all() and (rooms <= 1.5 * np.arange(32, 3000)).all()
-    assert len(set(rooms)) == 14
+    assert len(set(rooms)) == 25
 
 
 def test_a_few_more_counts_need_no_new_code(compilations):
