@@ -54,6 +54,8 @@ def array_constants(program: ClosedJaxpr) -> Iterator[np.ndarray]:
         atoms = chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
         values = chain(getattr(part, "consts", ()), (atom.val for atom in atoms if isinstance(atom, Literal)))
         for value in filter(np.ndim, values):
+            if part is not program and isinstance(value, jax.core.Tracer):
+                continue  # A library may leave these in a program whose values it passes as arguments.
             is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
             yield np.asarray(jax.random.key_data(value) if is_key else value)
         for value in chain.from_iterable(equation.params.values() for equation in jaxpr.eqns):
