@@ -1,9 +1,6 @@
 """Fits: against SciPy, with many parameters, with many series, and from the command line."""
 
-import os
-import subprocess
 import sys
-import tempfile
 import warnings
 from functools import partial
 from typing import Any
@@ -92,38 +89,8 @@ def many_series() -> None:
     )
 
 
-def command_line() -> None:
-    command = [
-        sys.executable,
-        "-m",
-        "jaxeco",
-        "fit",
-        "lotka_volterra",
-        "lynx_hare",
-        "--observe",
-        "prey=hare",
-        "--observe",
-        "predator=lynx",
-    ]
-    for name, more in (
-        ("the README's fit", []),
-        ("the same with its plot and report", ["--out", "results", "--force"]),
-    ):
-        with tempfile.TemporaryDirectory() as folder:
-            run = partial(
-                subprocess.run,
-                command + more,
-                env=os.environ | {"JAXECO_CACHE": folder},
-                cwd=folder,
-                capture_output=True,
-                check=True,
-            )
-            first, second = once(run)[0], once(run)[0]
-        row(name, f"{second:.1f} s on the second run", f"{first:.1f} s on the first")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for benchmark in (against_scipy, many_parameters, many_series, command_line):
+    for benchmark in (against_scipy, many_parameters, many_series):
         if len(sys.argv) == 1 or benchmark.__name__ in sys.argv:
             benchmark()

@@ -41,7 +41,9 @@ def first_and_second(arguments: list[str]) -> list[float]:
 
 def main() -> None:
     example = re.findall(r"```python\n(.*?)```", README, re.DOTALL)[0]
-    for name, arguments in (("Python example", ["-c", example]), ("command", FIT)):
+    reported = [*FIT, "--out", "results", "--force"]
+    cases = {"Python example": ["-c", example], "command": FIT, "command with its report": reported}
+    for name, arguments in cases.items():
         first, second = map(
             statistics.median, zip(*(first_and_second(arguments) for _ in range(3)), strict=True)
         )

@@ -281,16 +281,11 @@ class Fit(InferenceResult):
             "converged" if self.converged else "NOT CONVERGED"
         ) + "; STOPPED AT THE TIME LIMIT" * self.timed_out
         aicc = "" if self.priors else f", AICc {self.aicc:.2f}"
+        by_likelihood = "Penalised fit" if self._study.roughness else "Maximum-likelihood fit"
         value, error = self.log_likelihood, self.log_likelihood_error
         likelihood = f"{value:.2f} ± {error:.2g}" if error else f"{value:.3f}"
         return [
-            self._heading(
-                "Posterior-mode fit"
-                if self.priors
-                else "Penalised fit"
-                if self._study.roughness
-                else "Maximum-likelihood fit"
-            ),
+            self._heading("Posterior-mode fit" if self.priors else by_likelihood),
             f"Log-likelihood {likelihood}{aicc}; {state}; {self.starts_at_best} of "
             f"{self.starts} starts reached this optimum",
             *self._agreement(),

@@ -21,7 +21,7 @@ Choices = Float[Numbers, " choices"]  # for each control and piece, how far thro
 _MOST_CHOICES = 200
 
 
-def _checked_ranges(model: Model, ranges: Ranges) -> Float[np.ndarray, "controls 2"]:
+def checked_ranges(model: Model, ranges: Ranges) -> Float[np.ndarray, "controls 2"]:
     example = 'Give the range of each parameter to choose, as in {"h": (0, 1)}'
     if not isinstance(ranges, Mapping) or not ranges:
         raise ModelError(f"{example}.")
@@ -73,7 +73,7 @@ class Controls:
         schedule: int | NumbersLike | None,
     ) -> tuple[Self, Model]:
         """The controls, and the model that can follow them."""
-        spans, names = _checked_ranges(model, ranges), tuple(ranges)
+        spans, names = checked_ranges(model, ranges), tuple(ranges)
         starts = times[:1] if schedule is None else _starts(model, times, schedule)
         if (count := len(names) * starts.size) > _MOST_CHOICES:
             raise ModelError(

@@ -14,7 +14,7 @@ from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers
 from jaxeco.core.program.frozen import check_signature
 from jaxeco.decisions.management import futures
-from jaxeco.decisions.management.controls import Controls, Ranges
+from jaxeco.decisions.management.controls import Controls, Ranges, checked_ranges
 from jaxeco.decisions.management.outcomes import Levels, Objective, Runner
 from jaxeco.decisions.management.policy import Policy
 from jaxeco.decisions.management.search import Search
@@ -124,7 +124,7 @@ def optimise(
         )
     levels, rng = _levels(base, keep), np.random.default_rng(seed)
     environment = checked_environment(base, process_noise, correlation)
-    Controls.of(base, ranges, span, None)  # A mistake in them is told before any work.
+    checked_ranges(base, ranges)  # A mistake in them is told before any work.
     if result is None:
         outlooks = futures.of_model(base, environment, (draws, fresh), rng)
     else:

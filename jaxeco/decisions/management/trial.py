@@ -1,6 +1,7 @@
 """The trial of a policy on futures that it was not tuned to, from which all that is reported comes."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxeco.core.errors import listing
 from jaxeco.decisions.management import futures
@@ -13,6 +14,13 @@ from jaxeco.solve.trajectory import Trajectory
 _COMPARED, _SHOWN = 500, 200  # futures in the trade-off, and in the plot
 
 
+def _risks(
+    scores: Float[np.ndarray, "*policies futures scores"], kept: int
+) -> Float[np.ndarray, "*policies kept"]:
+    """A run that failed has no margin, and counts as a fall."""
+    return (~(scores[..., 1 : 1 + kept] >= 0)).mean(-2)
+
+
 def _trade_off(runner: Runner, shared: Shared, found: Found, fresh: futures.Futures) -> TradeOff:
     kept, some = len(runner.levels.species), fresh.take(slice(_COMPARED))
     if found.best.size == 1:
@@ -21,7 +29,7 @@ def _trade_off(runner: Runner, shared: Shared, found: Found, fresh: futures.Futu
         legs = np.linspace(found.safest, found.best, 7), np.linspace(found.best, found.unlimited, 7)[1:]
         policies = np.concatenate(legs) if kept else found.best[None]
     scores = np.array([in_each(runner.scores, shared, policy, some) for policy in policies])
-    risks = (~(scores[..., 1 : 1 + kept] >= 0)).mean(1).max(1, initial=0)
+    risks = _risks(scores, kept).max(1, initial=0)
     values = np.array([runner.controls.values(policy) for policy in policies])
     return TradeOff(values, np.array([mean_objective(own[:, 0]) for own in scores]), risks)
 
@@ -43,14 +51,13 @@ def tried(
         1 - probability + 1e-12,
     )
     scores = in_each(runner.scores, shared, found.best, fresh)
-    objectives = (
-        scores[np.isfinite(scores[:, 0]), 0] if np.isfinite(scores[:, 0]).any() else np.full(1, np.nan)
-    )
-    risks = (~(scores[:, 1 : 1 + len(levels)] >= 0)).mean(0)
+    is_sound = np.isfinite(scores[:, 0])
+    objectives = scores[is_sound, 0] if is_sound.any() else np.full(1, np.nan)
+    risks = _risks(scores, len(levels))
     errors = np.sqrt(risks * (1 - risks) / worth)
     feasible = bool((risks <= limit + 2 * errors * found.is_within).all())
     above = listing(f"{name} {risk:.3g}" for name, risk in zip(levels, risks, strict=True) if risk > limit)
-    failed = int((~np.isfinite(scores[:, 0])).sum())
+    failed = int((~is_sound).sum())
     inherited = [] if result is None else result.warnings
     doubts = []
     if inherited:
