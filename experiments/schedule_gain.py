@@ -13,12 +13,14 @@ import pandas as pd
 import jaxeco as je
 
 SIGMA = 0.03
-CASES = {
-    "logistic": ((0, 40), 6, {}),
-    "lotka_volterra": ((0, 20), 10, {"parameters": ["alpha", "gamma"], "at_once": 1}),
-    "hutchinson": ((0, 20), 8, {}),
-    "hastings_powell": ((0, 60), 10, {"fixed": ["b1", "b2", "d1"]}),
-}
+SINGLY = {"parameters": ["alpha", "gamma"], "at_once": 1}
+CASES = [
+    ("logistic", (0, 40), 6, {}),
+    ("hutchinson", (0, 20), 8, {}),
+    ("hastings_powell", (0, 60), 10, {"fixed": ["b1", "b2", "d1"]}),
+    ("lotka_volterra", (0, 20), 14, SINGLY | {"gap": 0.5}),
+    ("lotka_volterra", (0, 20), 10, SINGLY),
+]
 
 
 def log_estimates(
@@ -50,7 +52,7 @@ def gain_of(even: pd.DataFrame, best: pd.DataFrame) -> float:
 
 def main(sets: int) -> None:
     print("| model | censuses | promised gain | gain in refits | seconds to plan |")
-    for name, (span, count, options) in CASES.items():
+    for name, span, count, options in CASES:
         model, began = getattr(je.models, name)(), time.perf_counter()
         plan = je.best_schedule(model, span, count, sigma=SIGMA, **options)
         seconds, wanted, fixed = time.perf_counter() - began, list(plan.errors), options.get("fixed", [])
