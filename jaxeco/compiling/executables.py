@@ -1,25 +1,25 @@
-"""One function at one set of shapes, from tracing to machine code, with whatever the store can spare it."""
+"""One function at one set of shapes, from tracing to machine code, which the store may hold already."""
 
 import pickle
 import re
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
-from jaxeco.compiling import keys
+from jaxeco.compiling.keys import Options, program_key
 from jaxeco.compiling.store import users_store
-from jaxeco.core.runtime import uncollected
+from jaxeco.core.errors import JaxecoError
+from jaxeco.core.runtime import checks_kept_code, uncollected
 
 _OUTSIDE_CALL = re.compile(r"custom_call @([\w.]+)")
-_LAPACK = "lapack_"
+# JAX's own kernels for the CPU, CUDA and ROCm. Any other call, as to Python, may hold only in this process.
+_LIBRARY_KERNEL = re.compile(r"(lapack|(cu|hip)(blas|solver|sparse|hybrid)?)_\w+")
 _this_thread = threading.local()
 
 
@@ -31,14 +31,16 @@ def _note_cache_hit(event: str, **_: object) -> None:
 jax.monitoring.register_event_listener(_note_cache_hit)
 
 
-@cache
-def _link_lapack() -> None:
-    """JAX finds LAPACK when it lowers a call to it. Loaded code that calls it sooner ends the process."""
-    jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+def can_be_kept(lowered_text: str) -> bool:
+    return all(map(_LIBRARY_KERNEL.fullmatch, _OUTSIDE_CALL.findall(lowered_text)))
 
 
 class Executable:
-    """`function(*fixed, *arguments)`, for arguments of this structure whose leaves are of these kinds."""
+    """`function(*fixed, *arguments)`, for arguments of this structure whose leaves are of these kinds.
+
+    The code takes and returns flat lists of arrays. What each position means comes from this process's own
+    trace, and never from the store.
+    """
 
     def __init__(
         self,
@@ -46,7 +48,7 @@ class Executable:
         fixed: tuple[object, ...],
         structure: PyTreeDef,
         kinds: Sequence[jax.ShapeDtypeStruct],
-        options: dict[str, Any],
+        options: Options,
     ) -> None:
         self._function, self._fixed, self._structure = function, fixed, structure
         self._kinds, self._options = kinds, options
@@ -55,33 +57,25 @@ class Executable:
         self._lock = threading.Lock()  # Only one thread traces or compiles; the others then find the result.
         self._lowered: jax.stages.Lowered | None = None
         self._code: jax.stages.Compiled | None = None
+        self._on_trial: jax.stages.Compiled | None = None  # kept code, in the checking mode
         self._returned: PyTreeDef
-        self._store = users_store()
-        self._key, self._calls_lapack = "", False
+        self._store, self._key = users_store(), ""
 
     def lower(self) -> None:
-        """Load the code if it was kept, and otherwise trace the program."""
+        """Trace the program, and load its code if that was kept."""
         with self._lock:
             if self._code or self._lowered:
                 return
-            if self._store is None:
-                self._lowered = self._trace()[1]
-                return
-            target = keys.target(self._device, self._options)
-            call = self._call_key(target)
-            if call and (found := self._store.read(call)):
-                self._key, self._returned = pickle.loads(found)
-                if self._load():
-                    return
-            program, lowered = self._trace()
-            outside = _OUTSIDE_CALL.findall(text := lowered.as_text())
-            self._key, self._calls_lapack = keys.program_key(program, text, target), bool(outside)
-            if not all(name.startswith(_LAPACK) for name in outside):
-                self._store = None  # A call back to Python holds only in this process.
-            elif call and (pointer := keys.pickled((self._key, self._returned))):
-                self._store.write(call, pointer)
-            if not self._load():
-                self._lowered = lowered
+            with uncollected():
+                traced = self._trace()
+                lowered = traced.lower()
+            if self._store and can_be_kept(text := lowered.as_text()):
+                self._key = program_key(traced.jaxpr, text, self._device, self._options)
+            kept = self._load()
+            if kept is None or checks_kept_code():
+                self._lowered, self._on_trial = lowered, kept
+            else:
+                self._code = kept
 
     def compile(self) -> None:
         self.lower()
@@ -90,22 +84,20 @@ class Executable:
                 return
             _this_thread.hit_jax_cache = False
             self._code, self._lowered = self._lowered.compile(self._options or None), None
-            if not _this_thread.hit_jax_cache:  # Code from JAX's own cache loses its kernels if saved again.
+            # Code from JAX's own cache loses its kernels if it is saved again.
+            if not (_this_thread.hit_jax_cache or self._on_trial):
                 self._save(self._code)
 
     def __call__(self, leaves: Sequence[object]) -> Any:
         if self._code is None:
             self.compile()
         assert self._code is not None
-        return self._returned.unflatten(self._code(*leaves))
+        results = self._code(*leaves)
+        if self._on_trial:
+            self._compare(self._on_trial(*leaves), results)
+        return self._returned.unflatten(results)
 
-    def _call_key(self, target: str) -> str | None:
-        if any(kind.dtype == np.float32 for kind in self._kinds):
-            return None  # A model is known by its program in float64.
-        kinds = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in self._kinds]
-        return keys.call_key(target, keys.name_of(self._function), self._fixed, self._structure, kinds)
-
-    def _trace(self) -> tuple[ClosedJaxpr, jax.stages.Lowered]:
+    def _trace(self) -> jax.stages.Traced:
         def program(*leaves: jax.Array) -> list[jax.Array]:
             answer = self._function(*self._fixed, *self._structure.unflatten(leaves))
             results, self._returned = jax.tree.flatten(answer)
@@ -113,25 +105,28 @@ class Executable:
 
         program.__name__ = getattr(self._function, "__name__", "program")
         # With unused arguments dropped, two programs could read the same and take different ones.
-        with uncollected():
-            traced = jax.jit(program, keep_unused=True).trace(*self._kinds)
-            return traced.jaxpr, traced.lower()
+        return jax.jit(program, keep_unused=True).trace(*self._kinds)
 
-    def _load(self) -> bool:
-        if self._store and (content := self._store.read(self._key)):
+    def _load(self) -> jax.stages.Compiled | None:
+        if self._store and self._key and (content := self._store.read(self._key)):
             with suppress(Exception):  # Code that this machine refuses is compiled again.
-                (code, inputs, outputs), calls_lapack = pickle.loads(content)
-                if calls_lapack:
-                    _link_lapack()
-                self._code = serialize_executable.deserialize_and_load(
+                code, inputs, outputs = pickle.loads(content)
+                return serialize_executable.deserialize_and_load(
                     code, inputs, outputs, self._device.client, [self._device]
                 )
-        return self._code is not None
+        return None
 
     def _save(self, code: jax.stages.Compiled) -> None:
-        if self._store:
-            with suppress(
-                ValueError, NotImplementedError, jax.errors.JaxRuntimeError
-            ):  # Not all code can be.
-                content = pickle.dumps((serialize_executable.serialize(code), self._calls_lapack))
-                self._store.write(self._key, content)
+        if self._store and self._key:
+            # Not all code can be serialised.
+            with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+                self._store.write(self._key, pickle.dumps(serialize_executable.serialize(code)))
+
+    def _compare(self, kept: Sequence[jax.Array], fresh: Sequence[jax.Array]) -> None:
+        assert self._store is not None
+        pairs = zip(kept, fresh, strict=True)
+        if len(kept) != len(fresh) or not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+            raise JaxecoError(
+                f"Kept code gives another answer than code compiled afresh. Delete {self._store.folder}, or "
+                "set JAXECO_CACHE_MB=0, and please report this."
+            )

@@ -10,6 +10,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 
 from jaxeco.compiling.executables import Executable
+from jaxeco.compiling.keys import Options
 
 Answer = TypeVar("Answer")
 Kind = tuple[tuple[int, ...], Any, bool]  # of an array: its shape, its type, and whether that is weak
@@ -17,7 +18,7 @@ Kind = tuple[tuple[int, ...], Any, bool]  # of an array: its shape, its type, an
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for blocks, and slower for single runs
-FOR_SWARMS: dict[str, int] = {**_WIDE_VECTORS}
+FOR_SWARMS: Options = {**_WIDE_VECTORS}
 
 
 with jax.ensure_compile_time_eval():
@@ -60,7 +61,7 @@ class Program(Generic[Answer]):
     """Like `jax.jit` with the first `static` arguments static, but its code is kept between runs."""
 
     def __init__(
-        self, function: Callable[..., Answer], static: int = 0, options: dict[str, Any] | None = None
+        self, function: Callable[..., Answer], static: int = 0, options: Options | None = None
     ) -> None:
         self.function, self.static, self.options = function, static, options or {}
         self._by_jax = jax.jit(function, static_argnums=tuple(range(static)))

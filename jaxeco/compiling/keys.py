@@ -1,42 +1,24 @@
-"""The names under which compiled code is kept.
+"""The name under which compiled code is kept: a digest of its whole program, and of what it is compiled for.
 
-Code is filed under a digest of its whole program, which nothing that decides it can escape. Since tracing
-that program takes seconds, a call is also named by its description: the package's source, the libraries'
-versions, JAX's settings, the function, its arguments' shapes, and the traced programs of the model. A call
-that involves any other code has no description, and is always traced.
+A program is traced afresh in every process before its code is looked up. A shorter description of the call
+would spare that time, but could not cover all that a trace reads, such as a library's global settings.
 """
 
-import dataclasses
 import hashlib
-import io
-import os
-import pickle
 import platform
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib import metadata
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 import jax
+from jax.extend.backend import get_compile_options
 from jax.extend.core import ClosedJaxpr
 
-from jaxeco.core.program.frozen import Frozen
 from jaxeco.core.program.listing import array_constants
-from jaxeco.core.spec import Spec
 
-_LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "lineax", "numpy", "numpyro", "optax", "optimistix")
-_KNOWN = {*_LIBRARIES, "builtins", "copyreg", "functools", "jaxeco"}
-
-
-@cache
-def _installed() -> tuple[str, ...]:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return digest, *map(metadata.version, (*_LIBRARIES, "scipy"))
+Options = dict[str, Any]  # JAX's own annotation leaves out the numbers that it takes
 
 
 @cache
@@ -49,69 +31,18 @@ def _processor() -> str:
     return platform.node() + platform.machine()
 
 
-def target(device: jax.Device, options: dict[str, Any]) -> str:
-    """All that decides the code which a program compiles to."""
+def settings_in_force() -> bytes:
+    """The compiler's own record of its settings. It reads XLA_FLAGS once, so that variable may say more."""
+    return get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+
+
+def program_key(program: ClosedJaxpr, text: str, device: jax.Device, options: Options) -> str:
+    """`text` is the lowered program, which names each argument by its position."""
     hardware = (_processor(), device.device_kind, device.id, device.client.platform_version)
     versions = (platform.python_version(), jax.__version__, jax.lib.__version__)
-    return repr((hardware, versions, os.environ.get("XLA_FLAGS"), sorted(options.items())))
-
-
-def program_key(program: ClosedJaxpr, text: str, compiled_for: str) -> str:
-    digest = hashlib.sha256((compiled_for + text).encode())
+    digest = hashlib.sha256(repr((hardware, versions, sorted(options.items()))).encode())
+    digest.update(settings_in_force())
+    digest.update(text.encode())
     for constant in array_constants(program):
         digest.update(constant.tobytes())
     return digest.hexdigest()
-
-
-class _OwnPickler(pickle.Pickler):
-    """Refuses an object that holds a model, or code from outside the package and its libraries."""
-
-    def reducer_override(self, item: object) -> Any:
-        is_code = isinstance(item, FunctionType | type)
-        if isinstance(item, Frozen) or (is_code and item.__module__.partition(".")[0] not in _KNOWN):
-            raise pickle.PicklingError(type(item).__name__)
-        return NotImplemented
-
-
-class _Describer(_OwnPickler):
-    """Lets a user's function stand for what it computes, whatever it is called and wherever it came from."""
-
-    def reducer_override(self, item: object) -> Any:
-        if isinstance(item, Frozen):
-            return tuple, ([item.fingerprint, item.layout, item.by_species],)
-        if isinstance(item, Spec):
-            names = (field.name for field in dataclasses.fields(item) if field.name != "origin")
-            return tuple, ([getattr(item, name) for name in names],)
-        return super().reducer_override(item)
-
-
-def _written(kind: type[pickle.Pickler], item: object) -> bytes | None:
-    text = io.BytesIO()
-    pickler = kind(text)
-    pickler.fast = True  # Equal objects then read the same, whether or not they are one object.
-    try:
-        pickler.dump(item)
-    except Exception:  # Any object can refuse in its own way.
-        return None
-    return text.getvalue()
-
-
-def pickled(item: object) -> bytes | None:
-    """None if unpickling would need the user's code."""
-    return _written(_OwnPickler, item)
-
-
-def name_of(function: Callable[..., object]) -> object:
-    """A plain function of the package is told by its name, which a decorator may have given to another."""
-    if isinstance(function, FunctionType) and function.__module__.startswith("jaxeco."):
-        code = function.__code__
-        return (
-            function if function.__closure__ else (function.__module__, code.co_qualname, code.co_firstlineno)
-        )
-    return function
-
-
-def call_key(*description: object) -> str | None:
-    """None if the description involves code that may change unseen."""
-    text = _written(_Describer, (_installed(), repr(jax.config.values), description))
-    return None if text is None else hashlib.sha256(text).hexdigest()

@@ -34,6 +34,11 @@ def may_configure() -> bool:
     return _is_on("JAXECO_CONFIGURE", "1")
 
 
+def checks_kept_code() -> bool:
+    """Whether all kept code is also compiled afresh, and the answers of the two are compared."""
+    return _is_on("JAXECO_CACHE_CHECK", "0")
+
+
 def _set(option: str, value: object) -> None:
     """Set a JAX option without importing JAX, unless the user's environment sets it."""
     if option.upper() in os.environ:

@@ -20,7 +20,7 @@ from jaxeco.solve.chance.environment import Environment, mixing_of
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.transitions import noise_grid, noise_time
 from jaxeco.study.observation import Channel
-from jaxeco.study.priors import Prior
+from jaxeco.study.priors import PlacedPrior
 from jaxeco.study.series import Series, with_times
 from jaxeco.study.transform import Transform
 from jaxeco.study.unknowns import CORRELATION, Unknowns, correlation_name, sigma_name
@@ -127,7 +127,7 @@ class PackedStudy:
     rows: Rows
     transform: Transform
     settings: Settings
-    priors: tuple[tuple[Int[Numbers, " _"], Prior], ...]
+    priors: tuple[PlacedPrior, ...]
     centre: Free
     precision: Free
     jacobian: Free

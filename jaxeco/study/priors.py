@@ -2,13 +2,14 @@
 
 import math
 import re
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn, TypeAlias, Union
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, Self, TypeAlias, Union
 
 import jax
 import numpy as np
+from jaxtyping import Int, PyTree
 
-from jaxeco.core.arrays import Quantity
+from jaxeco.core.arrays import Numbers, Quantity
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.models.files.expressions import compile_expression
 
@@ -54,6 +55,68 @@ class UnsavedPrior:
 
 Prior: TypeAlias = Union["Distribution", UnsavedPrior]
 PriorLike: TypeAlias = Prior | str  # or its text, such as "lognormal(0, 1)"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _ByName:
+    """A numpyro distribution with its fields in the order of their names.
+
+    numpyro's own order is that of a set, which differs from one process to the next.
+    """
+
+    kind: type["Distribution"] = field(metadata={"static": True})
+    settings: object = field(metadata={"static": True})
+    fields: dict[str, PyTree]
+
+
+def _field_names(kind: type["Distribution"], count: int) -> tuple[str, ...]:
+    """In numpyro's order. A user's subclass may flatten itself into other fields, which are numbered."""
+    names = kind.gather_pytree_data_fields()
+    return names if len(names) == count else tuple(map(str, range(count)))
+
+
+def _is_distribution(node: object) -> bool:
+    return hasattr(node, "gather_pytree_data_fields")
+
+
+def _taken_apart(tree: PyTree) -> PyTree:
+    def by_name(distribution: "Distribution") -> _ByName:
+        values, settings = distribution.tree_flatten()
+        fields = dict(zip(_field_names(type(distribution), len(values)), values, strict=True))
+        return _ByName(type(distribution), settings, _taken_apart(fields))
+
+    return jax.tree.map(
+        lambda node: by_name(node) if _is_distribution(node) else node, tree, is_leaf=_is_distribution
+    )
+
+
+def _put_together(tree: PyTree) -> PyTree:
+    def is_apart(node: object) -> bool:
+        return isinstance(node, _ByName)
+
+    def distribution(parts: _ByName) -> "Distribution":
+        fields = _put_together(parts.fields)
+        values = tuple(fields[name] for name in _field_names(parts.kind, len(fields)))
+        return parts.kind.tree_unflatten(parts.settings, values)
+
+    return jax.tree.map(lambda node: distribution(node) if is_apart(node) else node, tree, is_leaf=is_apart)
+
+
+@jax.tree_util.register_pytree_node_class
+class PlacedPrior(NamedTuple):
+    """A prior and the estimated parameters that it is for, as compiled code takes them."""
+
+    where: Int[Numbers, " places"]
+    prior: Prior
+
+    def tree_flatten(self) -> tuple[tuple[Int[Numbers, " places"], PyTree], None]:
+        return (self.where, _taken_apart(self.prior)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Int[Numbers, " places"], PyTree]) -> Self:
+        where, parts = children
+        return cls(where, _put_together(parts))
 
 
 def as_prior(name: str, given: PriorLike) -> Prior:

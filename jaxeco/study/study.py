@@ -18,7 +18,7 @@ from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.study.observation import Families, Observe, resolve_channels
 from jaxeco.study.packed import PackedStudy, Structure, on_noise_grid, stack_rows
 from jaxeco.study.penalty import FIRST_ROUGHNESS, Penalty
-from jaxeco.study.priors import PriorLike
+from jaxeco.study.priors import PlacedPrior, PriorLike
 from jaxeco.study.series import EventsBySeries, Starts, build_series, find_absent
 from jaxeco.study.unknowns import Fixed, Slots, Unknowns, as_names, typical_interval
 
@@ -111,7 +111,7 @@ class Study:
             stack_rows(gridded, unknowns, range(len(gridded)), self.interval),
             unknowns.transform,
             Settings.checked(float(solving.pop("rtol")), **solving),
-            tuple((where, prior) for _, where, prior in unknowns.priors),
+            tuple(PlacedPrior(where, prior) for _, where, prior in unknowns.priors),
             np.zeros(len(self.names)),
             np.zeros(len(self.names)),
             np.zeros(len(self.names)),

@@ -1,8 +1,5 @@
 import os
-import subprocess
-import sys
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +26,10 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def traces(folder, monkeypatch):
-    """Grows by one for each program that is traced."""
-    made, trace = [], Executable._trace
-    monkeypatch.setattr(Executable, "_trace", lambda self: made.append(self) or trace(self))
+def compiles(folder, monkeypatch):
+    """Grows by one for each program that is compiled and kept."""
+    made, save = [], Executable._save
+    monkeypatch.setattr(Executable, "_save", lambda self, code: made.append(self) or save(self, code))
     return made
 
 
@@ -45,10 +42,10 @@ def growth(function):
     return je.ODE(lambda t, n, p: {"x": p.r * function(n.x)}, {"x": 1}, {"r": 2})
 
 
-def test_code_serves_new_values_but_not_new_equations_or_types(traces):
+def test_code_serves_new_values_but_not_new_equations_or_types(compiles):
     assert rate(growth(lambda x: 2 * x)) == 12
     assert rate(growth(lambda y: 2 * y).replace(r=5)) == 30
-    assert len(traces) == 1
+    assert len(compiles) == 1
     assert rate(growth(lambda x: 2.000000001 * x)) == pytest.approx(12.000000006, abs=1e-12)
     assert rate(growth(lambda x: 2 * x), STATE.astype(np.float32)).dtype == np.float32
 
@@ -75,13 +72,23 @@ def test_an_edit_that_only_changes_a_derivative_counts(folder, edit):
     assert (slope(1.0), slope(0.0)) == (1, 0)
 
 
-def test_other_code_of_the_users_is_traced_each_time_but_compiled_once(traces, monkeypatch):
+def test_a_change_in_anything_that_a_trace_reads_counts(compiles, monkeypatch):
+    model = growth(jnp.square)
+    assert rate(model) == 18
+    monkeypatch.setattr("jaxeco.core.model.species_vector", lambda species, rates, name: -rates)
+    assert rate(model) == -18
+
+
+def test_the_checking_mode_finds_code_that_is_not_its_programs(folder, monkeypatch):
     def scaled(factor):
         return Program(lambda x: factor * x)(STATE)
 
-    assert (scaled(2), scaled(3)) == (6, 9)
-    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
-    assert scaled(2) == 6 and len(traces) == 3
+    monkeypatch.setenv("JAXECO_CACHE_CHECK", "1")
+    assert scaled(2) == scaled(2) == 6
+    monkeypatch.setattr("jaxeco.compiling.executables.program_key", lambda *_: "the same for all")
+    assert scaled(2) == 6
+    with pytest.raises(je.JaxecoError, match="another answer than code compiled afresh"):
+        scaled(3)
 
 
 def test_a_call_back_to_python_is_never_kept(folder):
@@ -94,12 +101,12 @@ def test_a_call_back_to_python_is_never_kept(folder):
 @pytest.mark.parametrize(
     "damage", [lambda old: old[:-9], lambda old: b"", lambda old: old[:40] + old[:39:-1]]
 )
-def test_a_damaged_entry_is_replaced(traces, folder, damage):
+def test_a_damaged_entry_is_replaced(compiles, folder, damage):
     model = growth(jnp.square)
     rate(model)
     for count, entry in enumerate(sorted(folder.iterdir()), 2):
         entry.write_bytes(damage(entry.read_bytes()))
-        assert rate(model) == rate(model) == 18 and len(traces) == count
+        assert rate(model) == rate(model) == 18 and len(compiles) == count
 
 
 def test_a_folder_that_cannot_be_had_changes_nothing(folder):
@@ -158,21 +165,15 @@ print(je.simulate(model, [0, 1]).values[-1], jax.config.jax_compilation_cache_di
 """
 
 
-def _started(store, *arguments, script=SCRIPT):
-    environment = os.environ | {"JAXECO_CACHE": str(store), "PYTHONPATH": str(Path(je.__file__).parents[1])}
-    command = [sys.executable, "-c", script, *map(str, arguments)]
-    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
-
-
-def test_two_processes_fill_the_store_at_once_and_a_third_only_reads(tmp_path):
-    for process in [_started(tmp_path), _started(tmp_path)]:
+def test_two_processes_fill_the_store_at_once_and_a_third_only_reads(tmp_path, start):
+    for process in [start(tmp_path, SCRIPT), start(tmp_path, SCRIPT)]:
         assert process.communicate()[0] == "[2. 3.] None\n"
-    untraced = "from jaxeco.compiling.executables import Executable; del Executable._trace" + SCRIPT
-    assert _started(tmp_path, script=untraced).communicate()[0] == "[2. 3.] None\n"
+    reading = "import jaxeco.compiling.executables as kept; del kept.Executable._save" + SCRIPT
+    assert start(tmp_path, reading).communicate()[0] == "[2. 3.] None\n"
 
 
 @pytest.mark.slow
-def test_code_from_the_users_own_jax_cache_does_not_spoil_the_store(tmp_path):
+def test_code_from_the_users_own_jax_cache_does_not_spoil_the_store(tmp_path, start):
     own = tmp_path / "own"
     for store in ("first", "second", "second"):
-        assert _started(tmp_path / store, own).communicate()[0] == f"[2. 3.] {own}\n"
+        assert start(tmp_path / store, SCRIPT, own).communicate()[0] == f"[2. 3.] {own}\n"

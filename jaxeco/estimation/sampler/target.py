@@ -18,7 +18,7 @@ from jaxeco.estimation.sampler.default_priors import default_priors, with_defaul
 from jaxeco.study import priors
 from jaxeco.study.likelihood import log_likelihood, log_prior
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.priors import PriorLike
+from jaxeco.study.priors import PlacedPrior, PriorLike
 from jaxeco.study.study import Study
 from jaxeco.study.transform import Transform
 
@@ -125,7 +125,7 @@ def hyper_priors(
                 prior = priors.as_prior(label, given[label])
                 lowest, highest = map(float, priors.support(prior))
                 low, high, precision = np.maximum(low, lowest), np.minimum(high, highest), 0
-                attached.append((np.array([len(rows)]), prior))
+                attached.append(PlacedPrior(np.array([len(rows)]), prior))
             rows.append((low, high, scale, centre, precision))
     low, high, scale, centre, precision = np.array(rows, dtype=float).reshape(-1, 5).T
     transform = Transform(low, high, scale)
