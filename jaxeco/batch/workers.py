@@ -20,8 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int
 
-from jaxeco.compiling.executables import Executable
-from jaxeco.compiling.jit import compiled
+from jaxeco.compiling.jit import Lowered, compiled
 from jaxeco.core.arrays import IntegerLike
 from jaxeco.core.runtime import cpu_cores, uses_float64
 
@@ -103,7 +102,7 @@ def in_background(
         pool.shutdown(wait=False)
 
 
-def compile_ahead(programs: Iterable[Executable]) -> list[Future[None]]:
+def compile_ahead(programs: Iterable[Lowered]) -> list[Future[object]]:
     """Trace the programs in turn, and leave each to compile in the background.
 
     Tracing holds the interpreter, and takes half as long again when two threads do it at once.
@@ -236,7 +235,7 @@ def map_members(
 
 def lowered_member(
     function: Callable[[Shared, Member], object], shared: Shared, members: Member, swarm: bool = False
-) -> Executable:
+) -> Lowered:
     """The program that `map_members` runs with `chunk=1`, given a single member."""
     shared, members = jax.tree.map(np.asarray, (shared, members))
     return compiled(run_chunk, 2, False, False, swarm).lower(EachMember(function), 1, shared, members, 1)

@@ -10,18 +10,27 @@ from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 
 from jaxeco.compiling.executables import Executable
-from jaxeco.compiling.keys import Options
+from jaxeco.compiling.keys import Options, settings_in_force
+from jaxeco.core.errors import warn_of
+from jaxeco.core.runtime import LOOP_OPTION, may_configure
 
 Answer = TypeVar("Answer")
 Kind = tuple[tuple[int, ...], Any, bool]  # of an array: its shape, its type, and whether that is weak
+Lowered = Executable | jax.stages.Lowered  # a traced program, which waits for its `compile()`
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # halves compile time, where JAX still offers it
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for blocks, and slower for single runs
 FOR_SWARMS: Options = {**_WIDE_VECTORS}
 
+# Keeping code leans on experimental parts of JAX. Add a release once tests/compiling passes on it.
+TESTED_RELEASES = ("0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2", "0.12.0", "0.12.1")
+_TOO_LATE = (
+    "JAX was already running when jaxeco was imported, so solves and gradients will be several times slower. "
+    "Import jaxeco before you compute anything with JAX; in a notebook, restart first."
+)
 
-with jax.ensure_compile_time_eval():
+with jax.core.eval_context():  # This module may be first imported inside a transform.
     _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
 _config: Any = jax.config
 _making = threading.Lock()
@@ -34,6 +43,12 @@ def _is_offered(option: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@cache
+def _warn_if_set_up_too_late() -> None:
+    if may_configure() and jax.default_backend() == "cpu" and LOOP_OPTION.encode() not in settings_in_force():
+        warn_of([_TOO_LATE])
 
 
 def _kind(leaf: Any) -> Kind:
@@ -64,17 +79,25 @@ class Program(Generic[Answer]):
         self, function: Callable[..., Answer], static: int = 0, options: Options | None = None
     ) -> None:
         self.function, self.static, self.options = function, static, options or {}
-        self._by_jax = jax.jit(function, static_argnums=tuple(range(static)))
+        fixed = tuple(range(static))
+        # JAX takes the compiler's options only for an outermost call.
+        self._nested = jax.jit(function, static_argnums=fixed)
+        self._by_jax = jax.jit(function, static_argnums=fixed, compiler_options=options or None)
 
     def __call__(self, *arguments: object) -> Answer:
+        _warn_if_set_up_too_late()
+        if get_opaque_trace_state() != _OUTSIDE_TRANSFORMS:
+            return self._nested(*arguments)
         leaves, structure = jax.tree.flatten(arguments[self.static :])
         if _needs_jax(leaves):
             return self._by_jax(*arguments)
         return self._for(arguments, structure, leaves)(leaves)
 
-    def lower(self, *arguments: object) -> Executable:
+    def lower(self, *arguments: object) -> Lowered:
         """Trace the program for these arguments, so that it can be compiled before it is needed."""
         leaves, structure = jax.tree.flatten(arguments[self.static :])
+        if _needs_jax(leaves):
+            return self._by_jax.lower(*arguments)
         executable = self._for(arguments, structure, leaves)
         executable.lower()
         return executable
@@ -86,8 +109,8 @@ class Program(Generic[Answer]):
 
 
 def _needs_jax(leaves: list[object]) -> bool:
-    """Whether a call is under a transform, is being debugged, or has arrays that are tied to a device."""
-    if get_opaque_trace_state() != _OUTSIDE_TRANSFORMS:
+    """Whether JAX is an untested release, is being debugged, or has tied some arrays to a device."""
+    if jax.__version__ not in TESTED_RELEASES:
         return True
     if _config.jax_disable_jit or jax.debug_nans.value:
         return True

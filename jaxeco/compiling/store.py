@@ -1,6 +1,7 @@
 """A folder of entries that any number of processes share, and that drops the longest unused when full.
 
 Whatever goes wrong with it costs time and nothing else: an entry that cannot be read is made again.
+Entries are code, so none is read that another user could have written.
 """
 
 import hashlib
@@ -18,6 +19,9 @@ from jaxeco.core.runtime import may_configure
 _MEGABYTES = 500.0
 _BLOCK = 4096  # bytes that even the smallest file takes
 _CHECKSUM = hashlib.sha256().digest_size
+_HAS_OWNERS = hasattr(os, "geteuid")
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
+_ROOT = 0
 
 
 @dataclass(frozen=True)
@@ -29,9 +33,12 @@ class Store:
         return self.folder / f"{name}.entry"
 
     def read(self, name: str) -> bytes | None:
-        """None if the entry is absent or damaged."""
+        """None if the entry is absent, damaged or not the user's alone."""
         try:
-            stored = self._path(name).read_bytes()
+            with self._path(name).open("rb") as entry:
+                if not _is_private(os.fstat(entry.fileno())):
+                    return None
+                stored = entry.read()
         except OSError:
             return None
         checksum, content = stored[:_CHECKSUM], stored[_CHECKSUM:]
@@ -45,6 +52,7 @@ class Store:
         packed = zlib.compress(content, 1)
         with suppress(DataError, OSError):
             with atomic(self._path(name)) as draft:
+                draft.touch(mode=0o600)
                 draft.write_bytes(_checksum(name, packed) + packed)
             self._prune()
 
@@ -75,16 +83,38 @@ def _limit() -> float:
         return _MEGABYTES * 1e6
 
 
-def _is_private(folder: Path) -> bool:
-    """Entries are code, so they are taken from no folder that another user can write to."""
-    if not hasattr(os, "geteuid"):
-        return True
-    status = folder.stat()
-    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+def _is_private(status: os.stat_result) -> bool:
+    """Whether a file or folder is the user's own, and nobody else can write to it."""
+    return not _HAS_OWNERS or (status.st_uid == os.geteuid() and not status.st_mode & _OTHERS_WRITE)
+
+
+def _guards_its_contents(status: os.stat_result) -> bool:
+    """Whether no other user can put something in the place of what a folder holds.
+
+    In a sticky folder, such as /tmp, others can only add files of their own.
+    """
+    is_closed = bool(status.st_mode & stat.S_ISVTX) or not status.st_mode & _OTHERS_WRITE
+    return is_closed and status.st_uid in (_ROOT, os.geteuid())
+
+
+def _is_out_of_others_reach(folder: Path) -> bool:
+    if not _HAS_OWNERS:  # Python cannot read Windows' permissions, but a profile is its user's alone.
+        return folder.is_relative_to(Path.home().resolve())
+    return _is_private(folder.stat()) and all(_guards_its_contents(above.stat()) for above in folder.parents)
+
+
+def _make_private(folder: Path) -> None:
+    """`mkdir(parents=True)` would leave the folders above to the umask."""
+    for part in (*reversed(folder.parents), folder):
+        if not part.is_dir():
+            part.mkdir(mode=0o700, exist_ok=True)
 
 
 def _default_home() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxeco"
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxeco"
+    with suppress(OSError):  # This folder is ours to close, whatever umask it was made under.
+        home.chmod(home.stat().st_mode & ~_OTHERS_WRITE)
+    return home
 
 
 def users_store() -> Store | None:
@@ -92,8 +122,9 @@ def users_store() -> Store | None:
     if not (may_configure() and (limit := _limit()) > 0):
         return None
     try:
-        folder = Path(os.environ.get("JAXECO_CACHE") or _default_home()).expanduser() / "programs"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        return Store(folder, limit) if _is_private(folder) else None
+        home = Path(os.environ.get("JAXECO_CACHE") or _default_home()).expanduser()
+        folder = (home / "programs").resolve()
+        _make_private(folder)
+        return Store(folder, limit) if _is_out_of_others_reach(folder) else None
     except (OSError, RuntimeError):
         return None

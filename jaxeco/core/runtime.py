@@ -1,29 +1,19 @@
 """The only place where jaxeco changes JAX's settings. Set JAXECO_CONFIGURE=0 to leave them alone.
 
 It turns on float64, lets XLA compile a small loop as one function, and has compiled code run in the thread
-that calls it. The last two make a short solve many times faster on a CPU. A setting that the user has made
-wins.
+that calls it. The last two make a short solve many times faster on a CPU. A setting in the user's
+environment wins.
 """
 
-import dis
 import gc
-import inspect
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 
-from jaxeco.core.errors import JaxecoWarning
-
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_BYTES = 16_000_000
-_TOO_LATE = (
-    "JAX was already running when jaxeco was imported, so solves and gradients will be several times slower. "
-    "Import jaxeco before you compute anything with JAX; in a notebook, restart first."
-)
 
 
 def _is_on(variable: str, default: str) -> bool:
@@ -49,37 +39,15 @@ def _set(option: str, value: object) -> None:
         os.environ[option.upper()] = str(value)
 
 
-def _program_turned_float64_off() -> bool:
-    """Whether the code that imports jaxeco holds `jax.config.update("jax_enable_x64", False)`.
-
-    JAX keeps no record by which that could be told from its default.
-    """
-    frame = inspect.currentframe() if "jax" in sys.modules else None
-    while frame := frame and frame.f_back:
-        if frame.f_globals is not globals() and "jax_enable_x64" in frame.f_code.co_consts:
-            operands = (step.argval for step in dis.get_instructions(frame.f_code))
-            if ("jax_enable_x64", False) in pairwise(operands):
-                return True
-    return False
-
-
-def _has_jax_started() -> bool:
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    return bool(getattr(bridge, "backends_are_initialized", bool)())
-
-
 def configure() -> None:
     """Apply the defaults. The loop option only counts if JAX has not computed anything yet."""
     if not may_configure():
         return
-    if not _program_turned_float64_off():
-        _set("jax_enable_x64", True)
+    _set("jax_enable_x64", True)
     flags = os.environ.get("XLA_FLAGS", "")
-    if _LOOP_OPTION in flags:
+    if LOOP_OPTION in flags:
         return
-    if _has_jax_started():
-        warnings.warn(_TOO_LATE, JaxecoWarning, stacklevel=3)
-    option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={_LOOP_BYTES}"
+    option = f"{_EXTRA_OPTIONS}{LOOP_OPTION}={_LOOP_BYTES}"
     if _EXTRA_OPTIONS in flags:
         os.environ["XLA_FLAGS"] = flags.replace(_EXTRA_OPTIONS, option + ",", 1)
     else:

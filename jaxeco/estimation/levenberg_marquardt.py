@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxeco.batch.workers import lowered_member, map_members
-from jaxeco.compiling.executables import Executable
+from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import Curvature, Free, IntegerLike, Numbers, Scalar, ScalarLike
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.routes import (
@@ -177,7 +177,7 @@ def _walk_on(packed: PackedStudy, leg: Leg) -> Walk:
     return follow(lambda free, stage: quadratic_model(study_for(packed, leg[0], stage), free), leg)
 
 
-def lowered_descent(packed: PackedStudy) -> Executable:
+def lowered_descent(packed: PackedStudy) -> Lowered:
     """The program of `descend`, to be compiled ahead."""
     packed = packed.roomy()
     routes = stacked([completed(packed, direct_route(np.asarray(packed.centre), 1, 0))])

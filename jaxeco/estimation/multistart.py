@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeco.batch.workers import compile_ahead
 from jaxeco.checks.rhythms import explained_share
-from jaxeco.compiling.executables import Executable
+from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import FitError
 from jaxeco.estimation import starts as kinds
@@ -233,7 +233,7 @@ class _Search:
         return turn_implicit_if_stiff(self.study, rough.transform.values(best.free), budget)
 
 
-def _programs(study: Study, later: Iterable[Executable]) -> Iterator[Executable]:
+def _programs(study: Study, later: Iterable[Lowered]) -> Iterator[Lowered]:
     """The descent comes first, as the slowest to compile. Each is traced only when it is asked for."""
     yield lowered_descent(study.packed)
     yield from later
@@ -250,7 +250,7 @@ def search(
     optimizer: OptimizerChoice,
     seed: int,
     watch: Watch,
-    later: Iterable[Executable] = (),
+    later: Iterable[Lowered] = (),
 ) -> Found:
     """The best optimum found. Unless `starts` is given, more rounds follow while few starts agree.
 

@@ -11,8 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxeco.batch.workers import interruptibly
-from jaxeco.compiling.executables import Executable
-from jaxeco.compiling.jit import compiled
+from jaxeco.compiling.jit import Lowered, compiled
 from jaxeco.core.arrays import Curvature, Estimates, Flag, Free, Numbers, Scalar, Times
 from jaxeco.core.model import Model
 from jaxeco.solve.adjoint import integrate_reversibly
@@ -192,7 +191,7 @@ def terms_at(packed: PackedStudy, values: Estimates) -> Terms:
     return Terms(noise.Density(*(part[:, :censuses] for part in density)), expected[:, :censuses], status)
 
 
-def lowered_terms(packed: PackedStudy) -> Executable:
+def lowered_terms(packed: PackedStudy) -> Lowered:
     """The program of `terms_at`, to be compiled ahead."""
     return compiled(all_terms, light=True).lower(packed.replace(priors=()).roomy(), packed.centre)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.compiling.executables import Executable
+from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import Estimates
 from jaxeco.solve.solvers import STIFF
 from jaxeco.solve.stiffness import may_be_stiff, run_carefully
@@ -35,7 +35,7 @@ def turn_implicit_if_stiff(study: Study, values: Estimates, budget: int) -> bool
     return True
 
 
-def lowered_opinions(study: Study) -> Iterator[Executable]:
+def lowered_opinions(study: Study) -> Iterator[Lowered]:
     """The programs of the two solves that `second_opinion` compares, and of the Gaussian filter's check."""
     packed = study.packed
     if _is_solved(study):

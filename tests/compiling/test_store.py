@@ -1,5 +1,6 @@
 import os
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,12 @@ import pytest
 
 import jaxeco as je
 from jaxeco.analysis.linear import _differentiate
-from jaxeco.compiling.executables import Executable
-from jaxeco.compiling.jit import Program
+from jaxeco.compiling.executables import Executable, can_be_kept
+from jaxeco.compiling.jit import TESTED_RELEASES, Program
 from jaxeco.compiling.room import room_for
 from jaxeco.compiling.store import Store, users_store
 
+pytestmark = pytest.mark.skipif(jax.__version__ not in TESTED_RELEASES, reason="no code is kept")
 STATE = np.array([3.0])
 
 
@@ -114,10 +116,73 @@ def test_a_folder_that_cannot_be_had_changes_nothing(folder):
     assert rate(growth(jnp.square)) == 18
 
 
-def test_a_folder_that_others_can_write_to_is_not_used(folder):
-    assert users_store()
-    folder.chmod(0o777)
+@pytest.mark.parametrize("mode", [0o775, 0o757])
+@pytest.mark.parametrize("level", [0, 1, 2])
+def test_no_folder_is_used_that_others_could_write_to_or_replace(tmp_path, monkeypatch, level, mode):
+    monkeypatch.setenv("JAXECO_CACHE", str(tmp_path / "lab" / "code"))
+    folder = users_store().folder
+    [folder, *folder.parents][level].chmod(mode)
     assert users_store() is None
+    (tmp_path / "link").symlink_to(folder.parent)
+    monkeypatch.setenv("JAXECO_CACHE", str(tmp_path / "link"))
+    assert users_store() is None
+
+
+def test_a_lax_umask_opens_nothing_to_others(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXECO_CACHE", str(tmp_path / "new" / "code"))
+    usual = os.umask(0o002)
+    try:
+        users_store().write("a", b"code")
+    finally:
+        os.umask(usual)
+    assert [path.stat().st_mode & 0o077 for path in tmp_path.rglob("*")] == [0] * 4
+
+
+def test_our_own_default_folder_is_closed_to_others(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXECO_CACHE")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (tmp_path / "jaxeco").mkdir()
+    (tmp_path / "jaxeco").chmod(0o775)
+    assert users_store() and not (tmp_path / "jaxeco").stat().st_mode & 0o022
+
+
+def test_no_entry_is_read_that_another_user_could_have_written(folder, monkeypatch):
+    store = users_store()
+    store.write("a", b"code")
+    (folder / "a.entry").chmod(0o664)
+    assert store.read("a") is None
+    store.write("a", b"code")
+    assert store.read("a") == b"code"
+    monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    assert store.read("a") is None and users_store() is None
+
+
+def test_where_files_have_no_owners_only_the_users_profile_is_used(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxeco.compiling.store._HAS_OWNERS", False)
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "profile")
+    assert users_store() is None
+    monkeypatch.setenv("JAXECO_CACHE", str(tmp_path / "profile" / "code"))
+    assert users_store()
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "rocm"])
+def test_linear_algebra_can_be_kept_on_any_device(platform):
+    def algebra(a):
+        return jnp.linalg.cholesky(a), jnp.linalg.solve(a, a), jnp.linalg.eigh(a), jnp.linalg.eigvals(a)
+
+    text = jax.jit(algebra).trace(np.eye(3)).lower(lowering_platforms=(platform,)).as_text()
+    assert "custom_call" in text and can_be_kept(text)
+    assert not can_be_kept(text + "custom_call @xla_ffi_python_gpu_callback")
+
+
+def test_an_untested_release_of_jax_compiles_by_itself(folder, monkeypatch):
+    monkeypatch.setattr(jax, "__version__", "0.99.0")
+    monkeypatch.setattr(Executable, "__init__", None)
+    model = je.Map(lambda t, n, p: {"x": p.g * n.x}, {"x": 5}, {"g": 1.1})
+    counts = np.array([10, 13, 14, 18, 20, 26.0])
+    fit = je.fit(model, pd.DataFrame({"time": range(6), "x": counts}))
+    assert np.log(fit.estimates["g"]) == pytest.approx(np.polyfit(range(6), np.log(counts), 1)[0])
+    assert not folder.exists()
 
 
 def test_the_store_can_be_turned_off(folder, monkeypatch):

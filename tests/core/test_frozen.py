@@ -1,10 +1,8 @@
 """A function is what it computed when it was given, whatever happens later to the variables that it reads."""
 
-import os
 import pickle
-import subprocess
-import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -54,16 +52,14 @@ def test_a_value_among_the_delays_is_refused(delays):
         je.DDE(lambda t, n, past, p: [-past.tau.N], {"N": 1}, {"tau": 1}, delays)
 
 
-@pytest.mark.parametrize(
-    ("before", "expected", "warnings"),
-    [
-        ("", "float64", 0),
-        ("jax.numpy.ones(1)", "float64", 1),
-        ("jax.config.update('jax_enable_x64', False)", "float32", 0),
-    ],
-)
-def test_what_came_before_the_import_is_respected(before, expected, warnings):
-    code = f"import jax\n{before}\nimport jaxeco\njaxeco.ODE\nprint(jax.numpy.ones(1).dtype)"
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
-    assert done.stdout.strip() == expected and done.stderr.count("JAX was already running") == warnings
+@pytest.mark.parametrize("edit", ["rule", "stop"])
+def test_a_variable_that_only_changes_a_derivative_counts(edit):
+    def rates(t, n, p):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvps(lambda tangent, *_, factor=factor: factor * tangent)
+        stopped = (lambda x: x) if factor else jax.lax.stop_gradient
+        return [(same if edit == "rule" else stopped)(n.x)]
+
+    slope = jax.jit(lambda model: jax.jacfwd(lambda x: model.evaluate(0.0, x))(np.ones(1)))
+    for factor in (1.0, 0.0):
+        assert slope(je.ODE(rates, {"x": 1})) == factor

@@ -216,13 +216,14 @@ class Frozen:
         return value if is_traced(value) else np.array(value)
 
     @cached_property
-    def fingerprint(self) -> str:
-        """Tells this function from any other, even one that differs only in a rule for its derivative."""
+    def _with_its_rules(self) -> object:
+        """Tells this function from one of equal values that has another rule for its derivative."""
         text = str(self.program)
-        if "custom_" in text:
-            with jax.enable_x64(True):
-                text += digest_of(_with_derivatives(self.program))
-        return hashlib.sha256((self.digest + text).encode()).hexdigest()
+        if "custom_" not in text:
+            return text
+        with jax.enable_x64(True), suppress(Exception):  # A user's rule may serve only once, or in reverse.
+            return text, digest_of(_with_derivatives(self.program))
+        return id(self)
 
     @property
     def reads_time(self) -> bool:
@@ -230,11 +231,10 @@ class Frozen:
         return not listing.depending_on(listing.inputs[:1]).isdisjoint(listing.outputs)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and (self.digest, self.source, self.layout) == (
-            other.digest,
-            other.source,
-            other.layout,
-        )
+        if self is other or not isinstance(other, Frozen):
+            return self is other
+        is_alike = (self.digest, self.source, self.layout) == (other.digest, other.source, other.layout)
+        return is_alike and self._with_its_rules == other._with_its_rules
 
     def __hash__(self) -> int:
         return hash(self.digest)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.compiling.executables import Executable
+from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import Estimates
 from jaxeco.study.likelihood import Terms, terms_at
 from jaxeco.study.packed import PackedStudy
@@ -59,7 +59,7 @@ def _with_particles(packed: PackedStudy) -> PackedStudy:
     return packed.with_particles(count).solving(budget=_MOST_MOVES)
 
 
-def lowered_check(study: Study) -> Iterator[Executable]:
+def lowered_check(study: Study) -> Iterator[Lowered]:
     if is_gaussian(study):
         yield lowered_pass(_with_particles(study.packed))
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxeco.batch.workers import lowered_member, map_members
-from jaxeco.compiling.executables import Executable
+from jaxeco.compiling.jit import Lowered
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.arrays import Draws, Estimates, Numbers, Scalar
 from jaxeco.solve.chance.runs import Position
@@ -103,7 +103,7 @@ def run_passes(packed: PackedStudy, draws: Draws, rng: np.random.Generator, deta
     )
 
 
-def lowered_pass(packed: PackedStudy) -> Executable:
+def lowered_pass(packed: PackedStudy) -> Lowered:
     """The program of `run_passes`, to be compiled ahead."""
     members = (np.asarray(packed.centre)[None], np.zeros(1, np.uint64))
     return lowered_member(one_pass, packed.replace(priors=()), members, swarm=True)
