@@ -10,6 +10,7 @@ from typing import Any, Self, Unpack, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxeco.batch.members import Members
@@ -20,6 +21,7 @@ from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
 from jaxeco.core.program.frozen import digest_of
+from jaxeco.core.program.repeatable import traced_twice
 from jaxeco.solve.chance.environment import Correlation, Environment, checked_environment
 from jaxeco.solve.chance.runs import integrate_noisy
 from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_times
@@ -82,9 +84,13 @@ class BlockRun:
             return cls()
         states = np.zeros((len(times), len(model.species)))
         run = Trajectory(times, states, states, np.int32(0), model.species)
-        with _in_jax():
-            program, kept = jax.make_jaxpr(lambda run: reduce(run), return_shape=True)(run)
-        return cls(reduce, digest_of(program) + str(jax.tree.structure(kept)))
+
+        def trace() -> tuple[ClosedJaxpr, Kept]:
+            with _in_jax():
+                return jax.make_jaxpr(lambda run: reduce(run), return_shape=True)(run)
+
+        (_, kept), digest = traced_twice(reduce, "reduce", trace, lambda traced: digest_of(traced[0]))
+        return cls(reduce, digest + str(jax.tree.structure(kept)))
 
     def __call__(self, shared: Common, block: Block) -> Kept:
         model, times, settings, noise = shared

@@ -77,6 +77,7 @@ def check_draws(model: Model) -> None:
             "Mark the rates at which individuals are born, die or move with flow(rate); give environmental "
             "noise as process_noise; or write a map."
         )
+    draws_of(model.spec)  # Found within the eager trial below, a flow of a constant would be folded away.
     _check_whole_start(model)
     _check_linear(model)
 

@@ -37,6 +37,10 @@ class _Switched:
     changed: tuple[str, ...]
     names: tuple[str, ...]
 
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return self.function
+
     def __call__(self, *arguments: Any) -> Any:
         *rest, p = arguments
         values = {name: p[name] for name in self.names}

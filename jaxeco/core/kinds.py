@@ -1,6 +1,5 @@
 """The three kinds of model, and the checks made when one is built."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
@@ -13,16 +12,15 @@ from jaxeco.core import probe
 from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.chance import check_draws
 from jaxeco.core.drivers import CurveLike, Drivers, make_curve
-from jaxeco.core.errors import JaxecoWarning, ModelError, listing, unknown
+from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.events import Event
 from jaxeco.core.model import Model
 from jaxeco.core.names import DelayFunction, HistoryFunction, ModelFunction, Returned, as_numbers, is_traced
 from jaxeco.core.periodicity import check_period
 from jaxeco.core.program.draws import Draws, drawing
 from jaxeco.core.program.frozen import Frozen, check_signature
-from jaxeco.core.program.switches import Switches
 from jaxeco.core.spec import Origin, Spec
-from jaxeco.core.switching import switches_of
+from jaxeco.core.switching import doubts_about
 from jaxeco.core.terms.binding import WithTerms, as_numbers_and_terms
 from jaxeco.core.terms.unknown import Unknown
 from jaxeco.core.timing import checked_period, checked_step_length
@@ -230,7 +228,8 @@ def _build(
         draft.check_limits(np.arange(vector.size), vector)
     frozen = _with_scales(_frozen(draft), draft, scales).with_events(options.get("events", ()))
     frozen = frozen.with_seasons(covariates)
-    _warn_of_lost_switches(frozen)
+    for own in (frozen.spec.function, frozen.spec.history):
+        warn_of(doubts_about(own, frozen.spec), depth=2)
     check_draws(frozen)
     if frozen.period is not None and not is_traced(frozen):
         check_period(frozen)
@@ -250,29 +249,8 @@ def _frozen(model: Model) -> Model:
     )
 
 
-def _warn_of_lost_switches(model: Model) -> None:
-    spec = model.spec
-    if model.step_length is None and switches_of(spec).in_loops:
-        message = (
-            f"{model.name} switches inside a loop of jax.lax, where the solver cannot find the switch. "
-            "A brief one may be missed, and derivatives may be wrong. Write the loop in plain Python."
-        )
-        warnings.warn(message, JaxecoWarning, stacklevel=4)
-    if (
-        model.step_length is None
-        and isinstance(past := spec.history, Frozen)
-        and Switches(past.program, past.layout, (), spec.signed).jumps.any()
-    ):
-        message = (
-            f"The history of {model.name} switches with time, which the solver does not follow. "
-            "A brief switch may be missed, and derivatives by a delay may be wrong. "
-            "Give the history as a table of (times, values), or start the run earlier."
-        )
-        warnings.warn(message, JaxecoWarning, stacklevel=4)
-
-
 def _with_scales(model: Model, unfrozen: Model, scales: Sequence[str | None]) -> Model:
-    with drawing(True):  # The function itself runs on NumPy's arrays, which needs no compiling.
+    with drawing(is_tracing=False):  # The function itself runs on NumPy's arrays, which needs no compiling.
         found = probe.find_vanishing(unfrozen)
     vanishing = probe.without_seeded(model, found)
     log_scale = tuple(

@@ -26,7 +26,7 @@ from jaxeco.core.program.switches import Held, Modes, Part, Reading, Switches
 from jaxeco.core.result import from_above, table
 from jaxeco.core.runtime import configure_dispatch
 from jaxeco.core.spec import EVENTS, Spec
-from jaxeco.core.switching import switches_of
+from jaxeco.core.switching import doubts_about, switches_of
 from jaxeco.core.timing import checked_period, checked_step_length, lag_steps
 
 configure_dispatch()
@@ -250,6 +250,7 @@ class Model:
         if not isinstance(when, Frozen | Missing):
             check_signature(when, ("t", "n", "p"), "An event's when")
             when = Frozen(when, self.spec.layout("t", "n", "p"), "An event's when", by_species=False)
+            warn_of(doubts_about(when, self.spec), depth=3)
         return Trigger(when, *amounts_of(event, self.species))
 
     @property

@@ -27,7 +27,7 @@ def _value(
     """The function's value, on NumPy arrays where it accepts them, since that needs no compiling."""
     try:
         return np.asarray(model.evaluate(np.float64(t), state, lagged, covariates))
-    except (AttributeError, TypeError, jax.errors.TracerArrayConversionError):
+    except (AttributeError, IndexError, TypeError, jax.errors.TracerArrayConversionError):
         model, *arguments = jax.tree.map(jax.numpy.asarray, (model, t, state, lagged, covariates))
         return np.asarray(model.evaluate(*arguments))
 

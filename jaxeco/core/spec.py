@@ -1,5 +1,6 @@
 """The part of a model that is not numbers. Models with equal specs share compiled code."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -62,6 +63,12 @@ class Spec:
         params = [(name, shape) for name, (_, shape) in self.slots.items()]
         params += [(name, ()) for name in self.covariates if covariates]
         return Layout(arguments or own, self.species, self.delays, tuple(params))
+
+    @cached_property
+    def has_lookups(self) -> bool:
+        """Whether one of the functions gives NaN where an index is out of range."""
+        functions = filter(None, (self.function, self.history, *(trigger.when for trigger in self.triggers)))
+        return any(getattr(inspect.unwrap(function), "has_lookups", False) for function in functions)
 
     @cached_property
     def slots(self) -> dict[str, tuple[int, tuple[int, ...]]]:

@@ -11,17 +11,23 @@ from jaxtyping import Array
 
 from jaxeco.core.events import Condition
 from jaxeco.core.names import Returned, species_vector
-from jaxeco.core.program.frozen import Layout, trace
+from jaxeco.core.program.frozen import Frozen, Layout, trace
+from jaxeco.core.program.lookups import spoilt_by
 from jaxeco.core.program.switches import Switches
 from jaxeco.core.spec import Spec
+
+
+def _drifting(spec: Spec) -> tuple[str, ...]:
+    return tuple(name for name, held in zip(spec.covariates, spec.stepwise, strict=True) if not held)
 
 
 def switches_of(spec: Spec) -> Switches:
     """Its program gives the rates, and for each of the `triggers` whether its condition is above 0."""
     conditions = tuple(trigger.when for trigger in spec.triggers)
-    drifting = tuple(name for name, held in zip(spec.covariates, spec.stepwise, strict=True) if not held)
     dtype = jax.dtypes.canonicalize_dtype(float)
-    return _find(spec.function, conditions, spec.layout(), drifting, spec.signed, dtype)
+    return _find(
+        spec.function, conditions, spec.layout(), _drifting(spec), spec.signed, spec.has_lookups, dtype
+    )
 
 
 @lru_cache(maxsize=1024)
@@ -31,11 +37,44 @@ def _find(
     layout: Layout,
     drifting: tuple[str, ...],
     signed: tuple[bool, ...],
+    has_lookups: bool,
     dtype: np.dtype,
 ) -> Switches:
     def whole(*arguments: Any) -> tuple[Array, Array]:
         t, n, *_, p = arguments
         rates = species_vector(layout.species, function(*arguments), "The function")
-        return jnp.asarray(rates, dtype), jnp.array([when(t, n, p) > 0 for when in conditions], bool)
+        levels = [when(t, n, p) for when in conditions]
+        rates = spoilt_by(levels, rates) if has_lookups else rates
+        return jnp.asarray(rates, dtype), jnp.array([level > 0 for level in levels], bool)
 
     return Switches(trace(whole, layout, (dtype,) * len(layout.shapes)), layout, drifting, signed)
+
+
+def doubts_about(function: object, spec: Spec) -> list[str]:
+    """Warnings of what one of a model's functions may do without the solver's knowing."""
+    if not isinstance(function, Frozen):
+        return []
+    skipped = (
+        f"{function.name} writes beyond the end of an array with .at[...], and JAX skips that write. "
+        "If that is meant, leave those indices out."
+    )
+    return [skipped] * function.skips_a_write + (
+        _unfollowed(function, spec) if spec.step_length is None else []
+    )
+
+
+def _unfollowed(function: Frozen, spec: Spec) -> list[str]:
+    drifting = [name for name in _drifting(spec) if name in dict(function.layout.params)]
+    switches = Switches(function.program, function.layout, drifting, spec.signed)
+    if function is spec.history and (switches.jumps.any() or switches.unfollowed):
+        return [
+            f"The history of {spec.origin.name} switches with time, which the solver does not follow. "
+            "A brief switch may be missed, and derivatives by a delay may be wrong. "
+            "Give the history as a table of (times, values), or start the run earlier."
+        ]
+    return [
+        f"{function.name} may switch {place}, where the solver cannot find the switch. A brief one may be "
+        "missed, and derivatives may be wrong. If it does switch there, write that part in the function "
+        "itself, with plain Python loops and jnp.where, jnp.maximum or jnp.minimum."
+        for place in dict.fromkeys(switches.unfollowed)
+    ]

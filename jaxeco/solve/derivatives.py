@@ -65,5 +65,22 @@ def without_derivatives(function: Callable[..., Answer]) -> Callable[..., Answer
     return still
 
 
+def only_derivatives(function: Callable[[], Array]) -> Array:
+    """0, with the derivatives of `function()`. A run that is not differentiated never computes it."""
+    program, kind = jax.make_jaxpr(function, return_shape=True)()
+
+    @jax.custom_jvp
+    def zero(*_read: Array) -> Array:
+        return jnp.zeros(kind.shape, kind.dtype)
+
+    @zero.defjvp
+    def rule(read: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        return zero(*read), jax.jvp(
+            lambda *read: jax.core.eval_jaxpr(program.jaxpr, read)[0], read, tangents
+        )[1]
+
+    return zero(*program.consts)
+
+
 def _is_real(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))

@@ -3,19 +3,24 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxeco.core.arrays import ScalarLike, State
+from jaxeco.core.arrays import Quantity, ScalarLike, State
 from jaxeco.core.change import as_at
 from jaxeco.core.model import Model
 from jaxeco.core.names import named_state
+from jaxeco.core.program.lookups import spoilt_by
 
 Above = Bool[Array, " triggers"]  # for each such event, whether its condition is above 0
+
+
+def _levels(model: Model, t: ScalarLike, state: State) -> list[Quantity]:
+    n, p = named_state(model.species, state), model.named_params(model.covariates_at(t))
+    return [trigger.when(t, n, p) for trigger in model.spec.triggers]
 
 
 def conditions(model: Model, t: ScalarLike, state: State) -> Above:
     if not model.spec.triggers:
         return jnp.zeros(0, bool)
-    n, p = named_state(model.species, state), model.named_params(model.covariates_at(t))
-    return jnp.array([trigger.when(t, n, p) > 0 for trigger in model.spec.triggers])
+    return jnp.array([level > 0 for level in _levels(model, t, state)])
 
 
 def after_triggers(model: Model, t: ScalarLike, state: State, was_above: Above) -> State:
@@ -23,4 +28,5 @@ def after_triggers(model: Model, t: ScalarLike, state: State, was_above: Above) 
     if (events := as_at(model, t).triggered_events) is None:
         return state
     add, multiply = events.combined(conditions(model, t, state) & ~was_above)
-    return (state * multiply + add).astype(state.dtype)
+    after = (state * multiply + add).astype(state.dtype)
+    return spoilt_by(_levels(model, t, state), after) if model.spec.has_lookups else after

@@ -19,7 +19,7 @@ from jaxeco.compiling.exponential import scalar_exp
 from jaxeco.core.arrays import Flag, Numbers, Scalar, ScalarLike, State, Times
 from jaxeco.core.drivers import Curve
 from jaxeco.core.model import Model
-from jaxeco.core.program.switches import Modes, Reading
+from jaxeco.core.program.switches import Held, Modes, Reading
 from jaxeco.solve.settings import Settings
 
 Part = Shaped[Numbers, "..."]
@@ -161,6 +161,20 @@ class VectorField:
         return self.model.read_switches(
             self.start + s, self.join(state), past, covariates, modes, held, "margins" if held else "outputs"
         )
+
+    def modes_given(
+        self,
+        s: Scalar,
+        y: Parts,
+        base: Parts,
+        lagged: Sequence[Parts],
+        side: Scalar,
+        modes: Modes,
+        held: Held,
+    ) -> Modes:
+        """The modes that are true if some are `held` as given."""
+        state, past, covariates = self._arguments(s, y, base, lagged, side)
+        return self.model.read_switches(self.start + s, self.join(state), past, covariates, modes, held).modes
 
     def _arguments(
         self, s: Scalar, y: Parts, base: Parts, lagged: Sequence[Parts], side: Scalar | None

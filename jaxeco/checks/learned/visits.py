@@ -13,7 +13,7 @@ from jaxeco.core.arrays import Estimates, Scalar, Times
 from jaxeco.core.chance import draws_of
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
-from jaxeco.core.program.listing import TERM
+from jaxeco.core.program.primitives import TERM
 from jaxeco.study.study import Study
 
 Visits = Float[np.ndarray, "visits inputs"]

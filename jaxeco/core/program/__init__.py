@@ -1,6 +1,7 @@
 """A user's function as the program that JAX traces from it, and what can be read from that program.
 
-Start with `frozen.py`, which keeps the program. `listing.py` lays it out as simple steps, in which
-`switches.py` finds every switch, `draws.py` the random draws, and `cancellation.py` the differences that
-rounding would spoil.
+Start with `frozen.py`, which keeps the program once `repeatable.py` has found that there is only one.
+`listing.py` lays it out as simple steps, which `primitives.py` classes. In them `switches.py` finds every
+switch and `draws.py` the random draws. `mending.py` changes a program in two ways: `cancellation.py` rewrites
+the differences that rounding would spoil, and `lookups.py` checks its indices.
 """

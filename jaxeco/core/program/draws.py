@@ -8,16 +8,20 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, get_opaque_trace_state
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.core.arrays import Numbers, Quantity
 from jaxeco.core.errors import ModelError
-from jaxeco.core.program.listing import DRAW, Listing, Step, Values, inner_programs
+from jaxeco.core.names import is_traced
+from jaxeco.core.program.listing import Listing, Step, Values
+from jaxeco.core.program.primitives import DRAW, EACH, inner_programs
 
 FLOW = "flow"
 Sampler = Callable[[int, str, Sequence[Array]], Array]  # of a draw's number, its family and its arguments
@@ -26,16 +30,43 @@ _MEANS: dict[str, Callable[..., Array]] = {
     "binomial": lambda n, p: n * p,
     "lognormal": lambda log_mean, log_sd: jnp.exp(log_mean + log_sd**2 / 2),
 }
-_is_allowed = ContextVar("is_allowed", default=False)
+
+
+class _Caller(NamedTuple):
+    """Of a function that may draw."""
+
+    state: object  # JAX's, which changes within a transform
+    is_tracing: bool
+
+
+_caller = ContextVar[_Caller | None]("caller", default=None)
 
 
 @contextmanager
-def drawing(allowed: bool) -> Iterator[None]:
-    token = _is_allowed.set(allowed)
+def drawing(allowed: bool = True, is_tracing: bool = True) -> Iterator[None]:
+    """Put this directly around the call of a user's function."""
+    token = _caller.set(_Caller(get_opaque_trace_state(), is_tracing) if allowed else None)
     try:
         yield
     finally:
-        _is_allowed.reset(token)
+        _caller.reset(token)
+
+
+def _spread(axis: Any, arguments: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    (value,), (place,) = arguments, axes
+    if place is None:
+        return _each.bind(jnp.broadcast_to(value, (axis.size, *value.shape))), 0
+    return _each.bind(jnp.moveaxis(value, place, 0)), 0
+
+
+# `vmap` computes only once what is the same for all elements, and they would then share a draw. This step
+# changes no value, but gives each element its own copy.
+_each = Primitive(EACH)
+_each.def_impl(lambda value: value)
+_each.def_abstract_eval(lambda kind: kind)
+mlir.register_lowering(_each, lambda _, value: [value])
+ad.deflinear2(_each, lambda cotangent, _: [cotangent])
+batching.fancy_primitive_batchers[_each] = _spread
 
 
 def _unstacked(arguments: Float[Array, "*shape arguments"]) -> list[Float[Array, "*shape"]]:
@@ -53,18 +84,23 @@ def _call(family: str) -> Callable[[Array], Array]:
 
 def mark(family: str, *arguments: Quantity) -> Float[Array, "..."]:
     """A draw. Its arguments go in one array, so that JAX drops none that the mean does not need."""
-    if not _is_allowed.get():
+    if (caller := _caller.get()) is None:
         raise ModelError(
             "A random draw or a flow belongs in the rates or the step of a model, where je.simulate makes "
             "it. A history, an event's condition and an observed quantity cannot hold one, and for random "
             "numbers of your own there is numpy.random."
         )
     alike = jnp.broadcast_arrays(*(jnp.asarray(argument, dtype=float) for argument in arguments))
-    return _call(family)(jnp.stack(alike, axis=-1))
+    stacked = jnp.stack(alike, axis=-1)
+    if caller.is_tracing and not is_traced(stacked):
+        raise ModelError(
+            "A random model must be built outside jax.ensure_compile_time_eval, or it loses draws."
+        )
+    return _call(family)(stacked if get_opaque_trace_state() == caller.state else _each.bind(stacked))
 
 
 def _holds_draw(equation: JaxprEqn) -> bool:
-    inner = (own for _, program in inner_programs(equation) for own in program.eqns)
+    inner = (own for program in inner_programs(equation) for own in program.eqns)
     return str(equation.params.get("name")).startswith(DRAW) or any(map(_holds_draw, inner))
 
 
@@ -80,8 +116,8 @@ class Draws:
         found = {step.outputs for step in self.steps}
         if any(step.equation and _holds_draw(step.equation) for step in steps if step.outputs not in found):
             raise ModelError(
-                "A random draw cannot be made inside a loop of jax.lax, or under a derivative. Write the "
-                "loop in plain Python, or draw a whole array at once."
+                "A random draw cannot be made inside a loop of jax.lax, or a function with its own "
+                "derivative. Write the loop in plain Python, or draw a whole array at once."
             )
 
     def run(self, inputs: Sequence[Numbers], sample: Sampler) -> Array:

@@ -31,9 +31,10 @@ from jaxeco.core.names import (
     named_state,
     species_vector,
 )
-from jaxeco.core.program.cancellation import Cancellations
 from jaxeco.core.program.draws import drawing
 from jaxeco.core.program.listing import Listing, array_constants
+from jaxeco.core.program.mending import Mending
+from jaxeco.core.program.repeatable import traced_twice
 from jaxeco.core.runtime import uses_float64
 
 Argument = ScalarLike | NamedState | NamedPast | NamedParams
@@ -106,8 +107,12 @@ def in_users_words(name: str) -> Iterator[None]:
 
 def trace(function: Callable[..., object], layout: Layout, precision: Precision) -> ClosedJaxpr:
     """The program of a function as it is now."""
-    inputs = map(jax.ShapeDtypeStruct, layout.shapes, precision)
-    return jax.make_jaxpr(lambda *inputs: function(*layout.named(inputs)))(*inputs)
+    return _program_of(lambda *inputs: function(*layout.named(inputs)), layout, precision)
+
+
+def _program_of(function: Callable[..., object], layout: Layout, precision: Precision) -> ClosedJaxpr:
+    with jax.disable_jit(False):  # Draws and unknown functions are known by the names of their calls.
+        return jax.make_jaxpr(function)(*map(jax.ShapeDtypeStruct, layout.shapes, precision))
 
 
 def digest_of(program: ClosedJaxpr) -> str:
@@ -138,12 +143,15 @@ class Frozen:
         self.source, self.layout, self.name, self.by_species = source, layout, name, by_species
         self._full: Precision = (np.dtype(float),) * len(layout.shapes)
         with jax.enable_x64(True):
-            self.program = self._trace(self._full)
-            self.digest = digest_of(self.program)
+            written, self.digest = traced_twice(source, name, lambda: self._unmended(self._full), digest_of)
+            self.program, mending = self._mended(written, self._full)
+        self.is_mended, self.has_lookups = bool(mending), bool(mending.lookups.steps)
+        self.skips_a_write = mending.lookups.skips_a_write
         self._programs = {self._full: self.program}
 
     def _value(self, *arguments: Argument) -> Array:
-        returned: Any = self.source(*arguments)
+        with drawing(self.by_species and "n" in self.layout.arguments):
+            returned: Any = self.source(*arguments)
         if self.by_species:
             return jnp.asarray(species_vector(self.layout.species, returned, self.name))
         if returned is None or jnp.shape(returned) != ():
@@ -151,8 +159,13 @@ class Frozen:
         return jnp.asarray(returned)
 
     def _unmended(self, precision: Precision) -> ClosedJaxpr:
-        with in_users_words(self.name), drawing(self.by_species and "n" in self.layout.arguments):
-            return trace(self._value, self.layout, precision)
+        with in_users_words(self.name):
+            program = trace(self._value, self.layout, precision)
+        if is_traced(program.consts):
+            raise ModelError(
+                f"{self.name} reads a value that is being transformed. Make it one of the params."
+            )
+        return program
 
     def as_written(self) -> ClosedJaxpr:
         """The program without our guards against rounding and 0 / 0, unless the function has changed."""
@@ -164,23 +177,16 @@ class Frozen:
         finally:
             is_for_reading.reset(token)
 
-    def _trace(self, precision: Precision) -> ClosedJaxpr:
-        program = self._unmended(precision)
-        if is_traced(program.consts):
-            raise ModelError(
-                f"{self.name} reads a value that is being transformed. Make it one of the params."
-            )
-        listing = Listing(program)
-        if mended := Cancellations(listing, [listing.inputs[i] for i in self.layout.states]).mended:
-            inputs = map(jax.ShapeDtypeStruct, self.layout.shapes, precision)
-            program = jax.make_jaxpr(lambda *inputs: listing.run(inputs, mended))(*inputs)
+    def _mended(self, program: ClosedJaxpr, precision: Precision) -> tuple[ClosedJaxpr, Mending]:
+        if mending := Mending(program, self.layout.states):
+            program = _program_of(mending, self.layout, precision)
         # The user may change an array in place afterwards.
-        return ClosedJaxpr(program.jaxpr, [_own_copy(constant) for constant in program.consts])
+        return ClosedJaxpr(program.jaxpr, [_own_copy(constant) for constant in program.consts]), mending
 
     def _is_current(self) -> bool:
         """Whether the function still computes what it did."""
         with jax.enable_x64(True), suppress(ModelError):
-            return digest_of(self._trace(self._full)) == self.digest
+            return digest_of(self._unmended(self._full)) == self.digest
         return False
 
     def _changed(self, purpose: str) -> ModelError:
@@ -192,7 +198,7 @@ class Frozen:
     def _program_for(self, precision: Precision) -> ClosedJaxpr:
         if precision not in self._programs:
             if self._is_current():
-                self._programs[precision] = self._trace(precision)
+                self._programs[precision] = self._mended(self._unmended(precision), precision)[0]
             elif uses_float64():
                 self._programs[precision] = self.program
             else:

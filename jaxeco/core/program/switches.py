@@ -13,23 +13,35 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.arrays import Numbers
 from jaxeco.core.program.frozen import Layout
-from jaxeco.core.program.listing import Listing, Step, Values, inner_programs
+from jaxeco.core.program.listing import Listing, Step, Values
+from jaxeco.core.program.primitives import (
+    CHOICES,
+    COMPARISONS,
+    CORNERS,
+    EQUALITIES,
+    LEVELS,
+    LOOPS,
+    OWN_DERIVATIVES,
+    REARRANGING,
+    is_inexact,
+    is_modulus,
+    library_function,
+    may_switch,
+    truncates,
+)
 
 Modes = Float[Array, " modes"]
 Margins = Float[Array, " margins"]
 Held = bool | Bool[Numbers, " modes"]
 Part = Literal["outputs", "rates", "margins"]  # "outputs" gives the modes too
 
-_COMPARISONS = ("gt", "ge", "lt", "le")
-_CORNERS = ("max", "min", "abs", "reduce_max", "reduce_min")  # the function stays continuous at these
-_LEVELS = ("floor", "ceil", "round", "sign", "rem", "truncate", "searchsorted")
-_CHOICES = ("argmax", "argmin", "reduce_max", "reduce_min")
 _POSITIVE_ONLY = ("sqrt", "rsqrt", "log", "pow")
+_KEEPING_TIES = (*REARRANGING, "convert_element_type", "neg", "sub")
 _ROUNDING = 16  # a margin's allowance, in units of the last place of the terms that make it
 
 
@@ -45,6 +57,7 @@ class _Switch(NamedTuple):
     margins: slice
     species: frozenset[int]  # whose present abundance it reads
     reads_past: bool
+    jumps: bool
 
 
 def _level(kind: str, step: Step, arguments: Sequence[Array]) -> tuple[Array, Array]:
@@ -72,19 +85,24 @@ def _stretch(kind: str, mode: Array, knots: Array) -> tuple[Array, Array]:
     return mode - (mode <= 0), mode + (mode >= 0)  # towards 0
 
 
-def _has_jumps(jaxpr: Jaxpr) -> bool:
-    """Whether the body of a loop compares or rounds real numbers."""
-    for equation in jaxpr.eqns:
-        is_real = any(
-            jnp.issubdtype(getattr(atom.aval, "dtype", int), np.floating) for atom in equation.invars
-        )
-        if is_real and equation.primitive.name in (*_COMPARISONS, *_LEVELS):
-            return True
-        if any(
-            _has_jumps(inner) for role, inner in inner_programs(equation) if role in ("jaxpr", "body_jaxpr")
-        ):
-            return True
-    return False
+def _hiding_place(equation: JaxprEqn) -> str:
+    """Where a switch is that cannot be followed, in a user's words."""
+    name = equation.primitive.name
+    if function := library_function(equation):
+        return f"in JAX's {function}"
+    if name in LOOPS:
+        return "inside a loop of jax.lax"
+    if name in OWN_DERIVATIVES:
+        return "inside a function with its own derivative"
+    return "inside a call back to Python" if "callback" in name else f"in JAX's {name}"
+
+
+def _candidates(step: Step, array: Array) -> Float[Array, " candidates *choices"]:
+    """What a step such as `argmax` chooses from, with the axes that it reduces as the first."""
+    assert step.equation is not None
+    axes = step.equation.params["axes"]
+    first = jnp.moveaxis(array, axes, range(len(axes)))
+    return first.reshape(-1, *first.shape[len(axes) :])
 
 
 class Switches:
@@ -96,9 +114,9 @@ class Switches:
 
     Attributes:
         jumps: for each margin, whether the function may jump where it ends.
-        can_slide: for each margin, whether it reads the present state and no lagged one, and the
-            rates may jump at it.
-        in_loops: whether a loop of the user's own holds a switch, which cannot be located.
+        jumps_at_present: for each margin, whether the rates may jump at it, and it reads no lagged state.
+        can_slide: for each of those, whether it also reads the present state.
+        unfollowed: in words, where the program may switch without its being found.
     """
 
     def __init__(
@@ -108,7 +126,7 @@ class Switches:
         states = [listing.inputs[i] for i in layout.states]
         params = dict(zip(dict(layout.params), listing.inputs[layout.states.stop :], strict=True))
         # A value moves if it changes while the modes are held.
-        self._moving = {listing.inputs[0], *states, *(params[name] for name in drifting)}
+        self._moving = {*listing.inputs[: layout.states.stop], *(params[name] for name in drifting)}
         self._lagged, self._steps = (
             listing.depending_on(states[1:]),
             {s.outputs[0]: s for s in listing.steps if s.outputs},
@@ -117,23 +135,23 @@ class Switches:
         self._states, self._signed = states, signed
         self.found: dict[int, _Switch] = {}
         self.mode_count = self.margin_count = 0
-        self.in_loops = False
+        self.unfollowed: list[str] = []
+        self._needed = listing.needed_for(listing.outputs)
         self._fragile: list[int] = []
         for step in listing.steps:
             self._examine(step)
-        self.jumps = self._by_margin(lambda switch: switch.kind not in _CORNERS)
+        self.jumps = self._by_margin(lambda switch: switch.jumps)
         in_rates = listing.needed_for(listing.outputs[:1])
         acting = [switch for place, switch in self.found.items() if place in in_rates]
-        self.can_slide = self.jumps & self._by_margin(
-            lambda s: s in acting and bool(s.species) and not s.reads_past
-        )
+        self.jumps_at_present = self.jumps & self._by_margin(lambda s: s in acting and not s.reads_past)
+        self.can_slide = self.jumps_at_present & self._by_margin(lambda s: bool(s.species))
 
     def __bool__(self) -> bool:
         return bool(self.found)
 
     @property
     def jumps_on_state(self) -> bool:
-        return any(s.kind not in _CORNERS and (s.species or s.reads_past) for s in self.found.values())
+        return any(s.jumps and (s.species or s.reads_past) for s in self.found.values())
 
     @property
     def has_limited_domain(self) -> bool:
@@ -158,7 +176,7 @@ class Switches:
         """The modes that are 0 or 1, of the switches that do not read this species."""
         flags = np.zeros(self.mode_count, bool)
         for switch in self.found.values():
-            flags[switch.modes] = switch.kind not in (*_LEVELS, *_CHOICES) and species not in switch.species
+            flags[switch.modes] = switch.kind not in (*LEVELS, *CHOICES) and species not in switch.species
         return flags
 
     def _one_species(self, step: Step) -> int | None:
@@ -171,18 +189,17 @@ class Switches:
         return None
 
     def _kind(self, step: Step) -> str | None:
-        listing, first = self.listing, step.inputs[0]
-        if step.name == "convert_element_type":
-            is_whole = jnp.issubdtype(listing.types[step.outputs[0]].dtype, np.integer)
-            return "truncate" if is_whole else None
+        first = step.inputs[0]
+        if step.equation is None or is_modulus(step.equation):
+            return None
+        if truncates(step.equation):
+            return "truncate"
         if step.name == "abs" and first in self._steps:
             species = self._one_species(self._steps[first])
             return "abs" if species is None or self._signed[species] else None
-        if step.name in _CHOICES and listing.types[step.outputs[0]].shape:
-            return None
         if step.name == "searchsorted" and len(step.inputs) != 2:
             return None
-        return step.name if step.name in (*_COMPARISONS, *_CORNERS, *_LEVELS, *_CHOICES) else None
+        return step.name if step.name in (*COMPARISONS, *CORNERS, *LEVELS, *CHOICES) else None
 
     def _examine(self, step: Step) -> None:
         listing = self.listing
@@ -193,20 +210,44 @@ class Switches:
         if self._moving.isdisjoint(step.inputs):
             return
         kind = self._kind(step)
-        if kind is None or kind in (*_CORNERS, "rem"):
-            self._moving.update(filter(listing.is_real, step.outputs))
+        if kind is None or kind in (*CORNERS, "rem"):
+            self._moving.update(place for place in step.outputs if is_inexact(listing.types[place]))
         if kind is None:
-            if step.name in _POSITIVE_ONLY and step.inputs[0] in self._moving:
-                self._fragile.append(step.outputs[0])
-            if step.name in ("while", "scan") and step.equation:
-                bodies = (body for role, body in inner_programs(step.equation) if role != "cond_jaxpr")
-                self.in_loops |= any(map(_has_jumps, bodies))
-            return
+            self._examine_other(step)
+        else:
+            self._add(step, kind, species)
+
+    def _examine_other(self, step: Step) -> None:
+        """A step whose inputs move, and that is no switch that can be followed."""
+        is_made_flag = step.name == "convert_element_type" and not is_inexact(
+            self.listing.types[step.outputs[0]]
+        )
+        if (
+            step.name in _POSITIVE_ONLY
+            and step.inputs[0] in self._moving
+            and self.listing.is_real(step.inputs[0])
+        ):
+            self._fragile.append(step.outputs[0])
+        elif step.name in EQUALITIES or is_made_flag:
+            self._count_corners_as_jumps(step)
+        elif step.equation and step.name != "abs" and self._needed.intersection(step.outputs):
+            self.unfollowed += [_hiding_place(step.equation)] if may_switch(step.equation) else []
+
+    def _count_corners_as_jumps(self, step: Step) -> None:
+        """A test such as `x == maximum(x, y)` holds on one whole side of the corner."""
+        for place in step.inputs:
+            if place in self.found:
+                self.found[place] = self.found[place]._replace(jumps=True)
+            elif (maker := self._steps.get(place)) and maker.name in _KEEPING_TIES:
+                self._count_corners_as_jumps(maker)
+
+    def _add(self, step: Step, kind: str, species: frozenset[int]) -> None:
+        listing = self.listing
         modes = math.prod(listing.types[step.outputs[0]].shape)
         margins = (
             math.prod(listing.types[step.inputs[0]].shape)
-            if kind in _CHOICES
-            else modes * (1 + (kind in _LEVELS))
+            if kind in CHOICES
+            else modes * (1 + (kind in LEVELS))
         )
         self.found[step.outputs[0]] = _Switch(
             kind,
@@ -214,6 +255,7 @@ class Switches:
             slice(self.margin_count, self.margin_count + margins),
             species,
             step.outputs[0] in self._lagged,
+            kind not in CORNERS,
         )
         self.mode_count, self.margin_count = self.mode_count + modes, self.margin_count + margins
 
@@ -270,19 +312,14 @@ class _Run:
     def _switch(self, switch: _Switch, step: Step, values: Values) -> Array:
         arguments, kind = [jnp.asarray(values[place]) for place in step.inputs], switch.kind
         result = self.switches.listing.types[step.outputs[0]]
-        sizes = [
-            self._size(place, values) if self.part == "margins" else jnp.ones(()) for place in step.inputs
-        ]
-        if kind in _CHOICES:
-            flat, sign = arguments[0].ravel(), 1 if kind.endswith("max") else -1
-            mode = self._mode(switch, jnp.argmax(sign * flat))
-            chosen = flat[mode.astype(int)]
-            value, margins, size = (
-                mode if kind.startswith("arg") else chosen,
-                [sign * (chosen - flat)],
-                sizes[0].max(),
-            )
-        elif kind in _LEVELS:
+        sizes = [self._size(place, values) for place in step.inputs] if self.part == "margins" else arguments
+        if kind in CHOICES:
+            candidates, sign = _candidates(step, arguments[0]), 1 if kind.endswith("max") else -1
+            mode = self._mode(switch, jnp.argmax(sign * candidates, axis=0))
+            chosen = jnp.take_along_axis(candidates, mode.astype(int)[None], 0, mode="promise_in_bounds")[0]
+            value = mode if kind.startswith("arg") else chosen
+            margins, size = [sign * (chosen - candidates)], _candidates(step, sizes[0]).max(0)
+        elif kind in LEVELS:
             number, true = _level(kind, step, arguments)
             mode = self._mode(switch, true)
             low, high = _stretch(kind, mode, arguments[0])
@@ -290,10 +327,12 @@ class _Run:
             margins = [number - low, high - number]
             size = sizes[0] / jnp.abs(arguments[1]) if kind == "rem" else sizes[-1]
         else:
-            left, right = (arguments[0], -arguments[0]) if kind == "abs" else arguments
-            excess = right - left if kind in ("lt", "le", "min") else left - right
-            mode = self._mode(switch, step.apply(*arguments)[0] if kind in _COMPARISONS else excess >= 0)
-            value = mode if kind in _COMPARISONS else jnp.where(mode > 0, left, right)
+            left, right = (arguments[0], -arguments[0]) if len(arguments) == 1 else arguments
+            excess = (
+                right - left if kind in ("lt", "le", "lt_to", "le_to", "signbit", "min") else left - right
+            )
+            mode = self._mode(switch, step.apply(*arguments)[0] if kind in COMPARISONS else excess >= 0)
+            value = mode if kind in COMPARISONS else jnp.where(mode > 0, left, right)
             margins, size = [jnp.where(mode > 0, excess, -excess)], sizes[0] + sizes[-1]
         if self.part == "margins":
             allowance = lax.stop_gradient(_ROUNDING * jnp.finfo(self.given.dtype).eps * size)

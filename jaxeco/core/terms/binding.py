@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxeco.core.arrays import NumbersLike, Quantity, ScalarLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.names import Named, NamedParams, Returned
-from jaxeco.core.program.listing import TERM
+from jaxeco.core.program.primitives import TERM
 from jaxeco.core.terms.curves import Coefficients, Inputs, first_coefficients, value_of
 from jaxeco.core.terms.unknown import Unknown, size_name
 
@@ -62,6 +62,10 @@ class WithTerms:
     function: Callable[..., Returned]
     terms: Terms
     names: tuple[str, ...]  # all that `p` holds
+
+    @property
+    def __wrapped__(self) -> Callable[..., Returned]:
+        return self.function
 
     def __call__(self, *arguments: Any) -> Returned:
         *rest, p = arguments

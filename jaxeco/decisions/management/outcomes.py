@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
@@ -16,7 +17,8 @@ from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.names import Named, NamedParams
-from jaxeco.core.program.frozen import in_users_words
+from jaxeco.core.program.frozen import digest_of, in_users_words
+from jaxeco.core.program.repeatable import traced_twice
 from jaxeco.core.terms.binding import WithTerms
 from jaxeco.decisions.management.controls import Choices, Controls
 from jaxeco.decisions.management.futures import Futures
@@ -75,13 +77,22 @@ class Runner:
 
     def _objective(self, model: Model, run: Solution, choices: Choices) -> Array:
         rows = np.searchsorted(self.grid, self.times)
-        seen = Trajectory(self.times, run.values[rows], run.log_values[rows], run.status, model.species)
         start = model.named_params(jax.vmap(model.covariates_at)(self.times) if model.spec.covariates else {})
         names = (*model.spec.slots, *model.spec.covariates)
         chosen = self.controls.through_time(choices, self.times, model.step_length is not None)
-        p = Named("parameter", {name: chosen.get(name, start[name]) for name in names})
+        numbers = {name: chosen.get(name, start[name]) for name in names}
+        inputs = (run.values[rows], run.log_values[rows], run.status), numbers
+
+        def objective(states: tuple[Numbers, Numbers, Numbers], numbers: dict[str, Numbers]) -> Array:
+            seen, p = Trajectory(self.times, *states, model.species), Named("parameter", numbers)
+            return jnp.asarray(WithTerms(self.objective, model.spec.terms, names)(seen, p), dtype=float)
+
+        def trace() -> ClosedJaxpr:
+            return jax.make_jaxpr(lambda *own: objective(*own))(*inputs)  # anew, or JAX recalls the last
+
         with in_users_words("The objective"):
-            value = jnp.asarray(WithTerms(self.objective, model.spec.terms, names)(seen, p), dtype=float)
+            traced_twice(self.objective, "The objective", trace, digest_of)
+            value = objective(*inputs)
         if value.shape:
             cure = "Sum it over the times, as with jnp.trapezoid(..., run.times)."
             raise ModelError(

@@ -16,7 +16,8 @@ from jaxtyping import Int
 from jaxeco.core.errors import ModelError
 from jaxeco.core.program.draws import FLOW
 from jaxeco.core.program.frozen import Frozen, Layout
-from jaxeco.core.program.listing import DRAW, TERM, Listing, Step
+from jaxeco.core.program.listing import Listing, Step
+from jaxeco.core.program.primitives import DRAW, TERM
 from jaxeco.models.files.syntax import Node
 from jaxeco.models.written import terms
 from jaxeco.models.written.terms import call, number
@@ -63,7 +64,6 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "expm1": lambda x: terms.minus(call("exp", x), _ONE),
     "log1p": lambda x: call("log", terms.plus(_ONE, x)),
     "logistic": lambda x: terms.over(_ONE, terms.plus(_ONE, call("exp", terms.negative(x)))),
-    "clamp": lambda low, x, high: call("min", call("max", x, low), high),
     "and": lambda *parts: Node("and", parts=parts),
     "or": lambda *parts: Node("or", parts=parts),
     "not": lambda x: terms.compared("==", x, number(0)),
@@ -97,7 +97,7 @@ class _Reader:
     """`helpers` are the parts that were given names, and `results` the function's values in those terms."""
 
     def __init__(self, program: ClosedJaxpr, layout: Layout, names: Iterator[str]) -> None:
-        listing = self._listing = Listing(program, whole=(*_WHOLE, _INTERPOLATION), opens_rules=True)
+        listing = self._listing = Listing(program, whole=(*_WHOLE, _INTERPOLATION), opened_rules="all")
         self._names, self._formulas = names, list[Node]()
         self._numbers = {place: np.asarray(value) for place, value in listing.constants.items()}
         self._places: dict[int, Places] = {}
