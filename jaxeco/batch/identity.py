@@ -108,7 +108,7 @@ def differences(wanted: Mapping[str, Any], saved: Mapping[str, Any]) -> Iterator
             if are_comparable(value, saved.get(key, {})):
                 yield from (part for part in value if value[part] != saved[key].get(part))
         elif key in ("equations", "summary"):
-            if not same_values(value, saved.get(key, [])):
+            if not same_values(value, saved.get(key, []), skips_nan=key == "equations"):
                 yield key
         elif value != saved.get(key, "float64" if key == "precision" else None):
             yield key

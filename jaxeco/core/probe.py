@@ -131,9 +131,14 @@ def sample_values(
     )
 
 
-def same_values(found: NumbersLike, expected: NumbersLike) -> bool:
-    """Whether two lists of function values agree to within rounding."""
+def same_values(found: NumbersLike, expected: NumbersLike, skips_nan: bool = False) -> bool:
+    """Whether two lists of function values agree to within rounding.
+
+    `skips_nan` is for a function with an index out of range, for which older files hold a number.
+    """
     found, expected = np.array(found, dtype=float), np.array(expected, dtype=float)
+    if skips_nan and found.shape == expected.shape:
+        found = np.where(np.isnan(found), expected, found)
     slack = 1e-13 * np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
     return found.shape == expected.shape and np.allclose(
         found, expected, rtol=1e-8, atol=slack, equal_nan=True

@@ -1,7 +1,7 @@
 """What a fit and a posterior have in common: estimates, draws, and all that can be done with draws."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from functools import cached_property
 from pathlib import Path
@@ -26,10 +26,11 @@ from jaxeco.core.result import Result, Table
 from jaxeco.core.version import __version__
 from jaxeco.counts.table import Counts
 from jaxeco.inference.saving import Record, observed_data, study_record, write_file
-from jaxeco.study import records, simulation, solving
+from jaxeco.study import simulation, solving
 from jaxeco.study.likelihood import particle_terms, terms_at
 from jaxeco.study.particles.estimate import ROUGH_ERROR, Estimate, doubts, estimate
 from jaxeco.study.particles.gaussian_check import GaussianCheck, check_gaussian, is_gaussian
+from jaxeco.study.sameness import behaviour_records
 from jaxeco.study.simulation import Change
 from jaxeco.study.study import Study
 
@@ -58,9 +59,10 @@ class InferenceResult(Result):
     _kind: str  # as a saved file names it
     _version = __version__  # of the package that made it
     _call = ""  # the Python call or the command that made it
-    _fingerprint: Mapping[str, NumbersLike | None] | None = (
-        None  # of a loaded result, whose functions may be missing
-    )
+    # Of a loaded result, whose functions may be missing: what its file held to know them by.
+    _identity: Mapping[str, object] | None = None
+    _doubts_at_loading: Sequence[str] = ()
+    _notes_at_loading: Sequence[str] = ()
 
     def __init__(self, study: Study, values: Estimates, seed: int) -> None:
         self._study, self._values, self.seed = study, values, seed
@@ -111,7 +113,7 @@ class InferenceResult(Result):
     @property
     def notes(self) -> list[str]:
         """What was chosen or left out in matching the model to the data."""
-        return list(self._study.notes)
+        return [*self._study.notes, *self._notes_at_loading]
 
     @property
     def models(self) -> dict[str, Model]:
@@ -371,10 +373,11 @@ class InferenceResult(Result):
     def _record(self) -> Record:
         """All that `load` reads. Subclasses add their own parts."""
         description, arrays = study_record(self._study)
-        fingerprint = self._fingerprint or records.fingerprint(self._study, self._values)
+        identity = self._identity or {"behaviour": behaviour_records(self._study, self._values)}
         return Record(
             description
-            | {"fingerprint": fingerprint, "seed": self.seed, "missed_period": self._missed_period}
+            | dict(identity)
+            | {"seed": self.seed, "missed_period": self._missed_period}
             | {
                 "particle_record": self._particle_record,
                 "gaussian_check": self._gaussian_check,

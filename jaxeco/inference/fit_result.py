@@ -240,7 +240,7 @@ class Fit(InferenceResult):
         saddle = [
             "The likelihood does not curve down in every direction here, so there are no standard errors."
         ]
-        return self._search_warnings() + (saddle if self._covariance is None else [])
+        return [*self._doubts_at_loading, *self._search_warnings(), *saddle * (self._covariance is None)]
 
     @property
     def priors(self) -> dict[str, str]:

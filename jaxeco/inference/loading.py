@@ -3,23 +3,25 @@
 import json
 from collections.abc import Mapping
 from itertools import starmap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.core.errors import DataError, JaxecoError
+from jaxeco.core.errors import DataError, JaxecoError, warn_of
 from jaxeco.core.files import FilePath
+from jaxeco.core.model import Model
 from jaxeco.counts.table import Counts
 from jaxeco.estimation.optima import Peak
 from jaxeco.estimation.small_samples import Allowance
-from jaxeco.inference.base_result import InferenceResult, ParticleRecord
+from jaxeco.inference import older_results
+from jaxeco.inference.base_result import ParticleRecord
 from jaxeco.inference.fit_result import Fit, Optimum
 from jaxeco.inference.particle_fit import ParticleFit
 from jaxeco.inference.posterior import Chains, Posterior
 from jaxeco.inference.saving import read_file
-from jaxeco.models.lookup import ModelLike
-from jaxeco.study import records
+from jaxeco.models.lookup import ModelLike, as_model
+from jaxeco.study import records, sameness
 from jaxeco.study.observation import Observe
 from jaxeco.study.particles.gaussian_check import GaussianCheck
 from jaxeco.study.priors import PriorLike
@@ -39,18 +41,43 @@ def load(
     """Open a saved `Fit` or `Posterior`. No code from the file is run.
 
     Catalogue models and model files come back by themselves. A model written in Python is passed in
-    again, and refused if its equations differ; without it, the numbers open but nothing can be simulated.
+    again, and refused if it behaves differently; without it, the numbers open but nothing can be simulated.
     Likewise, `observe` brings back quantities that were functions, and `priors` any with no text form.
     """
-    tree = read_file(path)
+    tree, given = read_file(path), None if model is None else as_model(model)
     try:
-        return _restore(tree, model, observe or {}, priors or {})
+        saved = json.loads(tree["jaxeco"]["description"].item())
+        result = _restore(tree, saved, given, observe or {}, priors or {})
+        overruled = _check(result, saved, tree.attrs["jaxeco_format"], given)
     except JaxecoError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise DataError(
             f"{path} is damaged: part of the saved result is missing or altered ({error!r})."
         ) from None
+    warn_of([*overruled, *result._doubts_at_loading])
+    return result
+
+
+def _check(result: Fit | Posterior, saved: Mapping[str, Any], version: int, given: Model | None) -> list[str]:
+    """Refuse functions that are not the fitted ones, and find doubts. Returns what the file overrules."""
+    study, overruled = result._study, list[str]()
+    if given is not None:
+        records_of_model = saved.get("behaviour", {}).get("model")
+        had_draws = bool(records_of_model["families"]) if records_of_model else True
+        overruled = sameness.check_settings(given, study.model, had_draws, "events" in saved["options"])
+    if "behaviour" in saved:
+        result._identity = {"behaviour": saved["behaviour"]}
+        sameness.check_behaviour(study, result._values, saved["behaviour"])
+        return overruled
+    first_format = int(saved.get("first_format", version))
+    result._identity = {"fingerprint": saved["fingerprint"], "first_format": first_format}
+    sameness.check_fingerprint(study, result._values, saved["fingerprint"])
+    if given is not None:
+        result._doubts_at_loading = older_results.likelihood_doubts(result)
+    if first_format == older_results.WITH_KEPT_CODE and not result._doubts_at_loading:
+        result._doubts_at_loading, result._notes_at_loading = older_results.check_priors(result)
+    return overruled
 
 
 def _in_log_odds(study: Study) -> Free:
@@ -66,10 +93,13 @@ def _in_log_odds(study: Study) -> Free:
 
 
 def _restore(
-    tree: "xr.DataTree", model: ModelLike | None, observe: Observe, priors: Mapping[str, PriorLike]
+    tree: "xr.DataTree",
+    saved: Mapping[str, Any],
+    model: Model | None,
+    observe: Observe,
+    priors: Mapping[str, PriorLike],
 ) -> Fit | Posterior:
     arrays = {name: variable.to_numpy() for name, variable in tree["jaxeco"].data_vars.items()}
-    saved = json.loads(arrays["description"].item())
     about = saved["data"]
     columns = dict(zip(about["columns"], arrays["data_values"].T, strict=True))
     labels = np.array(about["series"])[arrays["data_series"]]
@@ -90,7 +120,7 @@ def _restore(
     study.rescale(arrays["scale"])
     study.smooth(*saved.get("smoothing", ({}, {})))
     shift = _in_log_odds(study) if tree.attrs["jaxeco_format"] < 3 else 0
-    result: InferenceResult
+    result: Fit | Posterior
     if "chains" in saved:
         stats = {name: tree["sample_stats"][name].to_numpy() for name in saved["chains"]["stats"]}
         stored = {"values": arrays["draws"], "information": arrays["information"], "stats": stats}
@@ -113,6 +143,4 @@ def _restore(
     result._gaussian_check = GaussianCheck(*check) if (check := saved.get("gaussian_check")) else None
     result._call = saved.get("call", "")
     result._version = saved.get("version", tree.attrs["jaxeco_version"])
-    result._fingerprint = saved["fingerprint"]
-    records.check_fingerprint(study, result._values, saved["fingerprint"])
     return result

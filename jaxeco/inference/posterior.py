@@ -180,7 +180,12 @@ class Posterior(InferenceResult):
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._sampler_warnings(), *self._prior_led(), *self._misfit_warnings()]
+        return [
+            *self._doubts_at_loading,
+            *self._sampler_warnings(),
+            *self._prior_led(),
+            *self._misfit_warnings(),
+        ]
 
     def _prior_led(self) -> list[str]:
         """Default priors are meant to be weak; say where one has done the data's job."""

@@ -4,21 +4,17 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
-import jax
 import numpy as np
 
-from jaxeco.core.arrays import Estimates, NumbersLike
 from jaxeco.core.drivers import Curve, Drivers
 from jaxeco.core.errors import ModelError, listing
-from jaxeco.core.events import Event, Events, Trigger
+from jaxeco.core.events import Condition, Event, Events, Trigger
 from jaxeco.core.kinds import DDE, ODE, Map
 from jaxeco.core.model import Model
-from jaxeco.core.names import named_state
-from jaxeco.core.probe import same_values, sample_states, sample_values
 from jaxeco.core.program.frozen import Missing
 from jaxeco.core.spec import Origin, Spec
 from jaxeco.core.terms.unknown import Unknown
-from jaxeco.models.lookup import ModelLike, as_model, rebuild
+from jaxeco.models.lookup import rebuild
 from jaxeco.solve.solvers import EXPLICIT, STIFF, Solver, is_implicit, solver_name
 from jaxeco.study import priors
 from jaxeco.study.observation import Observe, Observed
@@ -48,16 +44,22 @@ def _shapes(model: Model) -> list[tuple[str, Unknown]]:
     return [(name, dataclasses.replace(term, size=1.0)) for name, term in model.spec.terms]
 
 
-def restore_model(record: Mapping[str, Any], given: ModelLike | None) -> Model:
+def _conditions_for(amounts: Sequence[object], triggers: Sequence[Trigger]) -> list[Condition]:
+    """The conditions of these events, in the order in which the file lists what they do."""
+    places = [amounts.index(trigger[1:]) if trigger[1:] in amounts else 0 for trigger in triggers]
+    return [triggers[i].when for i in np.argsort(places, kind="stable")]
+
+
+def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
     spec = {name: _tuples(value) for name, value in record["spec"].items()}
     spec["origin"] = origin = Origin(*spec["origin"])
     spec["terms"] = tuple((name, Unknown(**fields)) for name, fields in spec.get("terms", ()))
-    source = as_model(given) if given is not None else None if origin.kind == "python" else rebuild(origin)
+    source = given if given is not None or origin.kind == "python" else rebuild(origin)
     stand_in = Missing(f"The model {origin.name}", "model")
     spec["function"] = stand_in if source is None else source.spec.function
     spec["history"] = None if not spec["history"] else stand_in if source is None else source.spec.history
     amounts = spec.get("triggers", ())
-    conditions = [trigger.when for trigger in source.spec.triggers] if source is not None else []
+    conditions = [] if source is None else _conditions_for(amounts, source.spec.triggers)
     if len(conditions) != len(amounts):
         conditions = [
             Missing(f"An event of {origin.name}, which a model must bring with it,", "model")
@@ -86,39 +88,6 @@ def restore_model(record: Mapping[str, Any], given: ModelLike | None) -> Model:
             f"{listing(model.species)} with {listing(model.names)}. Pass that one."
         )
     return model
-
-
-def fingerprint(study: Study, values: Estimates) -> dict[str, NumbersLike | None]:
-    """What the study's functions give at a few states around the estimates; None for any that is missing."""
-    model, times = study.model_at(values, 0), study.series[0].times
-    sizes = np.abs(
-        np.array([study.model_at(values, row).initial_state for row in range(len(study.series))])
-    ).max(0)
-    missing = isinstance(model.spec.function, Missing)
-    found: dict[str, NumbersLike | None] = {
-        "model": None if missing else sample_values(model, sizes, times[0], times[-1])
-    }
-    for i, trigger in enumerate(model.spec.triggers):
-        p = model.named_params(model.covariates_at(times[0]))
-        at = zip(np.linspace(times[0], times[-1], 7), sample_states(model, sizes)[:, 0], strict=True)
-        levels = (float(trigger.when(t, named_state(model.species, state), p)) for t, state in at)
-        found[f"condition of event {i + 1}"] = None if isinstance(trigger.when, Missing) else list(levels)
-    for channel in (channel for channel in study.channels if callable(channel.of)):
-        states = jax.numpy.asarray(sample_states(model, sizes)[:, 0])
-        known = not isinstance(channel.of, Missing)
-        found[f"quantity {channel.name}"] = (
-            [float(channel.quantity(model, state)) for state in states] if known else None
-        )
-    return found
-
-
-def check_fingerprint(study: Study, values: Estimates, saved: Mapping[str, NumbersLike]) -> None:
-    for name, found in fingerprint(study, values).items():
-        if found is not None and not same_values(found, saved[name]):
-            raise ModelError(
-                f"The {name} gives other values than the one that was fitted, so its equations differ. "
-                "Pass the original, or fit again."
-            )
 
 
 def options_record(study: Study) -> dict[str, object]:

@@ -30,6 +30,20 @@ _MEANS: dict[str, Callable[..., Array]] = {
     "binomial": lambda n, p: n * p,
     "lognormal": lambda log_mean, log_sd: jnp.exp(log_mean + log_sd**2 / 2),
 }
+_SDS: dict[str, Callable[..., Array]] = {
+    "binomial": lambda n, p: jnp.sqrt(n * p * (1 - p)),
+    "lognormal": lambda log_mean, log_sd: (
+        _mean("lognormal", log_mean, log_sd) * jnp.sqrt(jnp.expm1(log_sd**2))
+    ),
+    "normal": lambda mean, sd: sd,
+    "gamma": lambda mean, sd: sd,
+    "poisson": jnp.sqrt,
+    FLOW: jnp.sqrt,
+}
+
+
+def _mean(family: str, *arguments: Array) -> Array:
+    return _MEANS[family](*arguments) if family in _MEANS else arguments[0]
 
 
 class _Caller(NamedTuple):
@@ -76,7 +90,7 @@ def _unstacked(arguments: Float[Array, "*shape arguments"]) -> list[Float[Array,
 @cache
 def _call(family: str) -> Callable[[Array], Array]:
     def mean(arguments: Float[Array, "*shape arguments"]) -> Float[Array, "*shape"]:
-        return _MEANS.get(family, lambda first, *_: first)(*_unstacked(arguments))
+        return _mean(family, *_unstacked(arguments))
 
     mean.__name__ = DRAW + family
     return jax.jit(mean)
@@ -128,6 +142,22 @@ class Draws:
 
         replaced = {step.outputs[0]: partial(drawn, i) for i, step in enumerate(self.steps)}
         return self.listing.run(list(map(jnp.asarray, inputs)), replaced, self.listing.outputs)[0]
+
+    @property
+    def count(self) -> int:
+        """How many numbers are drawn."""
+        return sum(self.listing.types[step.outputs[0]].size for step in self.steps)
+
+    def at_scores(self, inputs: Sequence[Numbers], scores: Float[Array, " count"]) -> Array:
+        """The program's result, with each number drawn so many standard deviations from its mean."""
+        ends = np.cumsum([self.listing.types[step.outputs[0]].size for step in self.steps])
+        own = jnp.split(scores, ends[:-1])
+
+        def sample(number: int, family: str, arguments: Sequence[Array]) -> Array:
+            mean, sd = _mean(family, *arguments), jnp.nan_to_num(_SDS[family](*arguments))
+            return mean + sd * own[number].reshape(mean.shape)
+
+        return self.run(inputs, sample)
 
     def means(self, inputs: Sequence[Numbers]) -> list[Array]:
         """The value of each draw in the skeleton."""
