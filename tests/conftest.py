@@ -13,15 +13,21 @@ import jaxeco
 from jaxeco.cli.app import main
 from jaxeco.compiling import jit
 
-# Compiling is most of the suite's time, and JAX 0.10 can be told to do it quickly rather than well.
 _QUICK = " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-if metadata.version("jaxlib").startswith("0.10.") and _QUICK not in os.environ.get("XLA_FLAGS", ""):
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
-    jit.FOR_SWARMS |= {"xla_backend_optimization_level": 2}  # Particles take longer to run than to compile.
 os.environ.setdefault("JAXECO_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
 # JAX's own cache lets the workers share the tests' small programs too.
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXECO_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_configure(config):
+    """Compiling is most of the quick tests' time, and JAX 0.10 can be told to do it quickly rather than well.
+
+    Any run that includes the slow tests compiles as a user's does.
+    """
+    if config.option.markexpr == "not slow" and metadata.version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "").replace(_QUICK, "") + _QUICK
+        jit.FOR_SWARMS |= {"xla_backend_optimization_level": 2}  # Particles run for longer than they compile.
 
 
 @pytest.fixture(scope="session")

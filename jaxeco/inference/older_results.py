@@ -11,10 +11,11 @@ from jaxeco.core.arrays import Free
 from jaxeco.core.errors import ModelError
 from jaxeco.core.program.frozen import Missing
 from jaxeco.estimation.curvature import hessian
+from jaxeco.estimation.levenberg_marquardt import evaluate
 from jaxeco.estimation.sampler.target import Group, Target, group_members, hyper_priors
 from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
-from jaxeco.study.likelihood import log_prior, prior_terms, quadratic_model, terms_at
+from jaxeco.study.likelihood import log_prior, prior_terms, terms_at
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.priors import UnsavedPrior
 from jaxeco.study.study import Study
@@ -23,15 +24,16 @@ from jaxeco.study.transform import Transform
 WITH_KEPT_CODE = 4  # that format
 _NOTICEABLE = 0.02  # in a log density; it moves an estimate by a fifth of its standard error
 _LIKE_CURVATURE = 0.05  # the share by which two ways of computing a curvature may differ
-_PRIOR_DRAWS = 100_000
+_PRIOR_DRAWS = 20_000
 
 _EXCHANGED = (
     "This result does not agree with its priors. The release that made it could exchange a prior's numbers "
     "when a script ran a second time, so do not use it. Run the fit again."
 )
 _UNCHECKED = (
-    "The release that made this result could exchange a prior's numbers when a script ran a second time, and "
-    "it could not be fully checked for that. Give load the model and all else that was code, or fit again."
+    "The release that made this result could exchange a prior's numbers when a script ran a second time. "
+    "That could not be fully checked, which needs the model and a likelihood without particles. If in doubt, "
+    "fit again."
 )
 
 
@@ -58,7 +60,7 @@ def check_priors(result: Fit | Posterior) -> tuple[list[str], list[str]]:
     """The warnings and the notes that a result of format 4 earns."""
     study = result._study
     if isinstance(result, Fit):
-        has_priors = bool(study.packed.priors) and not result.particles
+        has_priors = bool(study.packed.priors)
     else:
         has_priors = any(not text.endswith(("(default)", "_sd)")) for text in result.priors.values())
     if not has_priors:
@@ -73,16 +75,17 @@ def check_priors(result: Fit | Posterior) -> tuple[list[str], list[str]]:
 def _fit_agrees(fit: Fit) -> bool | None:
     """Whether the estimates are the mode under the priors, with the saved curvature; None if unknown."""
     packed, (free, information, saved_gain, *_) = fit._study.packed, fit._optimum
+    if fit.particles:
+        return None
     if not _can_be_solved(fit._study):
         # The saved information is that of the counts plus that of the priors, so it is at least the latter.
         from_priors = np.diag(np.maximum(-np.asarray(prior_terms(packed, free)[2]), 0))
         from_counts = (1 + _LIKE_CURVATURE) * information - from_priors
         return None if np.linalg.eigvalsh(from_counts).min() > -_NOTICEABLE else False
-    _, gradient, information = map(np.asarray, jax.jit(quadratic_model)(packed, free))
-    gain = gradient @ np.linalg.solve(information + np.eye(free.size), gradient) / 2
-    curvatures = np.diag(hessian(packed, free, information)), np.diag(fit._hessian)
+    point = evaluate(packed, free)
+    curvatures = np.diag(hessian(packed, free, point.information)), np.diag(fit._hessian)
     is_as_curved = np.allclose(*curvatures, rtol=_LIKE_CURVATURE, atol=_NOTICEABLE, equal_nan=True)
-    return bool(gain <= saved_gain + _NOTICEABLE / 10 and is_as_curved)
+    return bool(point.gain <= saved_gain + _NOTICEABLE / 10 and is_as_curved)
 
 
 def _posterior_agrees(posterior: Posterior) -> bool | None:
