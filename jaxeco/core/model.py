@@ -324,7 +324,7 @@ class Model:
 
     def covariates_at(self, t: ScalarLike, side: ScalarLike | None = None) -> dict[str, Scalar]:
         curves = self.curves()
-        for name in curves.keys() & set(self.spec.recurring):
+        for name in (name for name in self.spec.recurring if name != EVENTS):
             curves[name] = curves[name].repeated(self.period_starts(t, 1))
         pairs = zip(curves.items(), self.spec.stepwise, strict=True)
         return {name: curve.at(t, side=side, stepwise=stepwise) for (name, curve), stepwise in pairs}

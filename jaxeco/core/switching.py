@@ -55,10 +55,10 @@ def doubts_about(function: object, spec: Spec) -> list[str]:
     if not isinstance(function, Frozen):
         return []
     skipped = (
-        f"{function.name} writes beyond the end of an array with .at[...], and JAX skips that write. "
-        "If that is meant, leave those indices out."
+        f"{function.name} may write beyond the end of an array with .at[...], and JAX skips such a write. "
+        "Unless that is meant, keep the index in range with % or jnp.clip."
     )
-    return [skipped] * function.skips_a_write + (
+    return [skipped] * function.may_skip_a_write + (
         _unfollowed(function, spec) if spec.step_length is None else []
     )
 

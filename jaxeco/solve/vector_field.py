@@ -19,6 +19,7 @@ from jaxeco.compiling.exponential import scalar_exp
 from jaxeco.core.arrays import Flag, Numbers, Scalar, ScalarLike, State, Times
 from jaxeco.core.drivers import Curve
 from jaxeco.core.model import Model
+from jaxeco.core.program.lookups import INSET
 from jaxeco.core.program.switches import Held, Modes, Reading
 from jaxeco.solve.settings import Settings
 
@@ -162,7 +163,7 @@ class VectorField:
             self.start + s, self.join(state), past, covariates, modes, held, "margins" if held else "outputs"
         )
 
-    def modes_given(
+    def read_given(
         self,
         s: Scalar,
         y: Parts,
@@ -171,10 +172,10 @@ class VectorField:
         side: Scalar,
         modes: Modes,
         held: Held,
-    ) -> Modes:
-        """The modes that are true if some are `held` as given."""
+    ) -> Reading:
+        """The modes and the conditions of events that are true if some modes are `held` as given."""
         state, past, covariates = self._arguments(s, y, base, lagged, side)
-        return self.model.read_switches(self.start + s, self.join(state), past, covariates, modes, held).modes
+        return self.model.read_switches(self.start + s, self.join(state), past, covariates, modes, held)
 
     def _arguments(
         self, s: Scalar, y: Parts, base: Parts, lagged: Sequence[Parts], side: Scalar | None
@@ -215,6 +216,9 @@ class VectorField:
 
     def history(self, s: Scalar) -> Parts:
         """The decoded state at a time before the start."""
+        if self.model.spec.has_lookups:
+            latest = -INSET * (jnp.abs(self.start) + self.model.delay_values.max())
+            s = s + lax.stop_gradient(jnp.minimum(latest - s, 0))
         return self.split(jnp.asarray(self.model.history_at(self.start + s), self.dtype))
 
     def jump(self, y: Parts, base: Parts, add: State, multiply: State) -> tuple[Parts, Parts, Flag]:

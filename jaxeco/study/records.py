@@ -81,6 +81,8 @@ def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
     if source is not None and (
         type(source).__name__ != record["kind"]
         or (source.species, set(source.names)) != (model.species, set(model.names))
+        or set(source.delays) != set(model.delays)
+        or not set(source.spec.covariates) <= set(model.spec.covariates)
         or dict(_shapes(source)) != dict(_shapes(model))
     ):
         raise ModelError(

@@ -12,8 +12,9 @@ from jaxeco.core.model import Model
 from jaxeco.core.names import named_state
 from jaxeco.core.probe import same_values, sample_states, sample_values
 from jaxeco.core.program.frozen import Argument, Frozen, Missing
-from jaxeco.study.behaviour import Behaviour, Record, Region
+from jaxeco.study.behaviour import Behaviour, Record
 from jaxeco.study.study import Study
+from jaxeco.study.trial_points import Region
 
 _CURE = "Pass the original, or fit again."
 

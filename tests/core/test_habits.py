@@ -3,6 +3,7 @@
 import itertools
 import random
 import threading
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,23 @@ def catastrophe():
 def test_two_answers_for_one_input_are_refused(factor):
     with pytest.raises(je.ModelError, match="two answers for one input.*je.random"):
         je.Map(lambda t, n, p: [n.N * factor()], {"N": 10})
+
+
+def test_a_generator_on_an_object_is_found():
+    class Weather:
+        rng = np.random.default_rng(0)
+
+        def step(self, t, n, p):
+            return [n.N * (self.rng.random() > 1e-6)]
+
+    settings = {"weather": Weather()}
+    for step in (
+        Weather().step,
+        partial(Weather.step, Weather()),
+        lambda t, n, p: settings["weather"].step(t, n, p),
+    ):
+        with pytest.raises(je.ModelError, match="two answers for one input"):
+            je.Map(step, {"N": 10})
 
 
 def test_every_function_of_the_users_must_give_one_answer(geometric):
@@ -108,14 +126,22 @@ def test_a_table_serves_to_its_very_end_and_no_further(kind):
         lambda t, p: jnp.array([1, 2])[t.astype(int)] / 10,
         lambda t, p: lax.cond(t > 1, lambda: TABLE[t.astype(int)], lambda: 0.0),
         lambda t, p: lax.fori_loop(0, 2, lambda i, total: total + TABLE[i + t.astype(int)], 0.0),
-        lambda t, p: jnp.zeros(4).at[t.astype(int)].set(0.1).sum(),
-        lambda t, p: p.table[4],
-        lambda t, p: p.table[np.arange(4) + 1].sum(),
+        lambda t, p: lax.while_loop(lambda s: s[0] < t, lambda s: (s[0] + 1, s[1] + TABLE[s[0]]), (0, 0.0))[
+            1
+        ],
+        lambda t, p: jnp.ones(2) @ TABLE[np.arange(2) + t.astype(int)],
+        lambda t, p: jnp.where(t > 3, p.table[4], 0),
     ],
 )
 def test_any_index_out_of_range_ends_the_run(rate):
     with pytest.raises(je.SolveError, match="index beyond the end"):
         je.simulate(growing(je.Map, rate), [0, 6])
+
+
+@pytest.mark.parametrize("index", [4, -5, np.arange(4) + 1])
+def test_a_fixed_index_out_of_range_is_refused_at_once(index):
+    with pytest.raises(je.ModelError, match="index beyond the end"):
+        growing(je.ODE, lambda t, p: p.table[index].sum())
 
 
 @pytest.mark.parametrize("kind", [je.ODE, je.Map])
@@ -134,6 +160,15 @@ def test_an_index_out_of_range_in_a_condition_ends_the_run(kind):
         (lambda t, p: lax.cond(t < 4, lambda: p.r * TABLE[t.astype(int)], lambda: 0.0), 0.5),
         (lambda t, p: p.r * jnp.where(jnp.arange(6) < 4, TABLE[jnp.arange(6)], 0).sum(), 3),
         (lambda t, p: p.r * TABLE[t.astype(int) % 4], 0.8),
+        (
+            lambda t, p: (
+                p.r * lax.fori_loop(0, 6, lambda i, total: total + jnp.where(i < 4, TABLE[i], 0), 0.0)
+            ),
+            3,
+        ),
+        (lambda t, p: p.r * jnp.array([1, 1, 0.0]) @ TABLE[jnp.arange(3) + 2], 1.2),
+        (lambda t, p: p.r * TABLE[jnp.arange(3) + 2].at[-1].set(0).cumsum()[-1], 1.2),
+        (lambda t, p: p.r * jnp.zeros(4).at[t.astype(int) % 4].set(0.1).sum(), 0.6),
         (lambda t, p: p.r * TABLE[-1 - t.astype(int) // 2], 0.8),
         (lambda t, p: p.r * TABLE.at[t.astype(int)].get(mode="clip"), 1.1),
         (lambda t, p: p.r * jnp.interp(t, jnp.arange(4.0), TABLE), 1.1),
@@ -147,6 +182,22 @@ def test_an_index_that_is_kept_in_range_or_left_out_is_fine(rate, total):
     assert (value, slope) == pytest.approx((total, total))
 
 
+@pytest.mark.filterwarnings("ignore:The history")
+def test_random_runs_and_histories_read_a_table_to_its_very_end():
+    def rate(t):
+        return jnp.abs(TABLE)[t.astype(int)]
+
+    births = je.ODE(lambda t, n, p: [je.random.flow(n.N * rate(t))], {"N": 10_000})
+    assert je.simulate(births, [0, 4])["N"][-1] == pytest.approx(10_000 * np.exp(0.7), rel=0.03)
+
+    def history(t, p):
+        return [jnp.array([0.2, 0.3])[jnp.floor(t + 2).astype(int)]]
+
+    late = je.DDE(lambda t, n, past, p: [past.d.N], {"N": 1}, {"d": 2}, ["d"], history=history)
+    for noise in (None, 1e-9):
+        assert je.simulate(late, [0, 2], process_noise=noise)["N"][-1] == pytest.approx(1.5, rel=1e-3)
+
+
 def test_a_fit_whose_years_are_not_the_tables_names_covariates():
     counts = pd.DataFrame({"year": range(2000, 2004), "N": [1, 1.1, 1.3, 1.2]})
     model = je.Map(lambda t, n, p: [n.N * jnp.exp(p.r * TABLE[t.astype(int)])], {"N": 1}, {"r": 1})
@@ -158,9 +209,12 @@ def test_a_write_beyond_the_end_is_warned_of():
     def ageing(t, n, p):
         return jnp.zeros(2).at[np.array([1, 2])].set(n[:])
 
-    with pytest.warns(je.JaxecoWarning, match="writes beyond the end"):
+    with pytest.warns(je.JaxecoWarning, match="may write beyond the end"):
         model = je.Map(ageing, {"young": 3, "old": 2})
     assert je.simulate(model, [0, 1]).values[-1].tolist() == [0, 3]
+    with pytest.warns(je.JaxecoWarning, match="may write beyond the end"):
+        model = growing(je.Map, lambda t, p: jnp.zeros(4).at[t.astype(int)].add(1, mode="drop").sum())
+    assert je.simulate(model, [0, 6])["N"][-1] == pytest.approx(np.exp(4))
 
 
 def _nested(draw):

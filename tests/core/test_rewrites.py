@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 
 import jaxeco as je
 from jaxeco.core.program.frozen import Frozen, Layout
+from jaxeco.core.program.primitives import GUARD
 
 LAYOUT = Layout(("n", "p"), ("x", "y"), (), (("a", ()), ("b", ())))
 OPERATIONS = {
@@ -123,7 +124,7 @@ def check(expression):
     is_defined = np.isfinite(expected) & np.isfinite(expected[:, :1])
     assert is_equal[is_defined].all(), here[(is_defined & ~is_equal).any(1)][:3]
     np.testing.assert_array_equal(found[~is_defined[:, 0], 0], expected[~is_defined[:, 0], 0])
-    return frozen.is_mended
+    return GUARD in str(frozen.program)
 
 
 def check_many(count):

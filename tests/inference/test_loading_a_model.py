@@ -10,7 +10,8 @@ import pytest
 from jax import lax
 
 import jaxeco as je
-from jaxeco.study.behaviour import Behaviour, Region
+from jaxeco.study.behaviour import Behaviour
+from jaxeco.study.trial_points import Region
 
 SAVED = Path(__file__).parents[1] / "saved"
 pytestmark = pytest.mark.filterwarnings("error")
@@ -36,6 +37,10 @@ def difference(fitted, given):
     return behaviour(given).difference(behaviour(fitted).record())
 
 
+def within(opening, closing, limit):
+    return lambda t, x, p: x > jnp.where(season(opening, closing)(t, x, p) > 0, limit, np.inf)
+
+
 def none(t, x, p):
     return 0.0
 
@@ -53,6 +58,10 @@ def none(t, x, p):
         (lambda t, x, p: p.h * (x > 5000), lambda t, x, p: p.h * (x > 5001)),
         (lambda t, x, p: p.h * (x < 0.1), none),
         (none, lambda t, x, p: p.unused * x),
+        (within(0.7, 1, 600), within(0.7, 1, 601)),
+        (within(0.7, 0.7001, 600), within(0.7, 0.7001, 601)),
+        (within(0.7, 0.8, 600), within(0.7, 0.801, 600)),
+        (none, within(0.7, 0.7001, 600)),
     ],
 )
 def test_another_season_threshold_or_term_is_told(fitted, given):
@@ -60,6 +69,10 @@ def test_another_season_threshold_or_term_is_told(fitted, given):
 
 
 def test_a_single_step_of_a_map_counts():
+    def cull(year, limit):
+        return herd(lambda t, x, p: 0.5 * ((t == year) & (x > limit)), je.Map)
+
+    assert all(difference(cull(2002, 500), other) for other in (cull(2003, 500), cull(2002, 501), cull(0, 0)))
     assert difference(herd(none, je.Map), herd(lambda t, x, p: 0.5 * (t == 2043), je.Map))
     assert not difference(herd(lambda t, x, p: t > 2004, je.Map), herd(lambda t, x, p: t >= 2005, je.Map))
 

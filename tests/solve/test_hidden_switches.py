@@ -88,6 +88,35 @@ def test_seasons_that_open_at_once_each_have_their_own_derivative(is_open, openi
     np.testing.assert_allclose(slopes(np.full(2, 1.0 * opening)), np.diag([0.3, 0.5]), atol=1e-6)
 
 
+@pytest.mark.parametrize("scale", ["log", "natural"])
+def test_events_that_fall_at_once_each_have_their_own_derivative(scale):
+    """Each stock reaches 2 at log(2) / r, is cut to 0.75, and grows on until 1.2."""
+    culls = [
+        je.Event(
+            when=lambda t, n, p, name=name, i=i: n[name] - p.level[i], multiply={name: 0.25}, add={name: 0.25}
+        )
+        for i, name in enumerate("ab")
+    ]
+    numbers = {"r": np.ones(2), "level": np.full(2, 2.0)}
+    model = je.ODE(lambda t, n, p: p.r * n[:], {"a": 1, "b": 1}, numbers, events=culls, scale=scale)
+
+    def exact(own):
+        return (own["level"] + 1) / 4 * jnp.exp(1.2 * own["r"]) / own["level"]
+
+    found = jax.jacfwd(lambda own: je.simulate(model.replace(**own), [0, 1.2]).values[-1])(numbers)
+    for name, slopes in jax.jacfwd(exact)(numbers).items():
+        np.testing.assert_allclose(found[name], slopes, atol=1e-5)
+
+
+def test_switches_on_the_past_that_fall_at_once_each_have_their_own_derivative():
+    def rates(t, n, past, p):
+        return jnp.concatenate([p.r * n[:2], n[2:] * (past.lag[:2] > 2)])
+
+    model = je.DDE(rates, dict.fromkeys("abcd", 1), {"r": np.ones(2), "lag": 0.5}, ["lag"])
+    slopes = jax.jacfwd(lambda r: jnp.log(je.simulate(model.replace(r=r), [0, 2]).values[-1, 2:]))(np.ones(2))
+    np.testing.assert_allclose(slopes, np.log(2) * np.eye(2), atol=1e-5)
+
+
 def with_own_slope(function):
     wrapped = jax.custom_jvp(function)
     wrapped.defjvps(lambda tangent, *_: 0 * tangent)
@@ -107,6 +136,8 @@ HIDDEN = [
     (lambda t: lax.while_loop(lambda k: k < t, lambda k: k + 1, 0.0), "inside a loop"),
     (lambda t: lax.map(lambda at: jnp.maximum(0, 1 - (t - at) ** 2), jnp.arange(3.0)).sum(), "inside a loop"),
     (lambda t: lax.map(lambda k: lax.cond(k > 0, pulse, jnp.sin, t), jnp.arange(2)).sum(), "inside a loop"),
+    (lambda t: jnp.nan_to_num(jnp.sqrt(t - 1.3)), "turns NaN"),
+    (lambda t: jnp.isfinite(jnp.arccos(100 * (t - 1.3))), "turns NaN"),
     (lambda t: jnp.median(jnp.array([t, 1, 2])), "JAX's sort"),
     (lambda t: lax.cummax(jnp.array([t, 1]))[1], "JAX's cummax"),
     (lambda t: jnp.ones(2).at[0].max(t)[0], "JAX's scatter"),
@@ -156,6 +187,7 @@ SMOOTH = [
     lambda x: jnp.polyval(jnp.ones(3), x) + jnp.convolve(x * jnp.ones(3), jnp.ones(2)).cumsum().prod(),
     lambda x: lax.fori_loop(0, 3, lambda i, total: total + (i > 1) * x**2, 0.0),
     lambda x: jnp.abs(jnp.fft.fft(jnp.array([x, 2]))).sum(),
+    lambda x: jnp.nan_to_num(x * jnp.log(x) / (1 + x)) + jnp.linalg.slogdet(matrix(x))[1],
     with_own_slope(jnp.sin),
 ]
 

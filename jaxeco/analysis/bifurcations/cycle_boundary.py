@@ -122,7 +122,7 @@ def cycle_boundary(
         # The two nearest, and the nearest on each side, are enough.
         ranked = sorted(elsewhere, key=lambda point: abs(point.value - own[i]))
         sides = ([p for p in ranked if (p.value > own[i]) == above][:1] for above in (False, True))
-        for point in {*ranked[:2], *(point for side in sides for point in side)}:
+        for point in dict.fromkeys([*ranked[:2], *(point for side in sides for point in side)]):
             value = _carried(point, wide, centre, vector)
             lost[i] |= np.isnan(value)
             if axis.low <= value <= axis.high and not abs(values[i] - own[i]) <= abs(value - own[i]):

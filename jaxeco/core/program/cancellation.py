@@ -21,6 +21,7 @@ from jaxeco.core.program.listing import Listing, Step, Values
 from jaxeco.core.program.primitives import GUARD
 
 _SMALL = 0.5  # the largest d that is used
+_DISTINCT = 1e-3  # factors that are nearer than this would leave a sum whose own d has lost its digits
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2.0}
 # For functions that are not 0 at 0: their value there, and their d.
 _NEAR_ZERO: dict[str, tuple[float, Callable[[Array], Array]]] = {
@@ -221,7 +222,7 @@ class Cancellations:
             if total == 0 or (not has_known_signs and left.factor == right.factor):
                 self._mend(step, lambda values, d, e: values[first] / (1 + d) * (d - e), left, right)
                 return None
-            if has_known_signs:
+            if has_known_signs and abs(total) > _DISTINCT * abs(left.factor):
                 sources = (left.deviation or _none, right.deviation or _none)
                 mean = _derived(lambda d, e: (left.factor * d + right.factor * e) / total, *sources)
                 return _Product(total, left.powers, mean)

@@ -145,8 +145,9 @@ class Frozen:
         with jax.enable_x64(True):
             written, self.digest = traced_twice(source, name, lambda: self._unmended(self._full), digest_of)
             self.program, mending = self._mended(written, self._full)
-        self.is_mended, self.has_lookups = bool(mending), bool(mending.lookups.steps)
-        self.skips_a_write = mending.lookups.skips_a_write
+            if mending.lookups.reads_beyond:
+                self._check_fixed_indices(written)
+        self.has_lookups, self.may_skip_a_write = mending.has_lookups, mending.lookups.may_skip_a_write
         self._programs = {self._full: self.program}
 
     def _value(self, *arguments: Argument) -> Array:
@@ -182,6 +183,16 @@ class Frozen:
             program = _program_of(mending, self.layout, precision)
         # The user may change an array in place afterwards.
         return ClosedJaxpr(program.jaxpr, [_own_copy(constant) for constant in program.consts]), mending
+
+    def _check_fixed_indices(self, written: ClosedJaxpr) -> None:
+        ones = [np.ones(shape) for shape in self.layout.shapes]
+        with jax.core.eval_context():
+            checked, unchecked = (jax.jit(jaxpr_as_fun(one))(*ones)[0] for one in (self.program, written))
+        if (np.isnan(checked) & ~np.isnan(unchecked)).any():
+            raise ModelError(
+                f"{self.name} uses an index beyond the end of an array. The first element is [0], and the "
+                "last of n is [n - 1]."
+            )
 
     def _is_current(self) -> bool:
         """Whether the function still computes what it did."""

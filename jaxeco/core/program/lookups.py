@@ -2,9 +2,10 @@
 
 Each value that such an index enters is flagged as spoilt, unless a condition or a factor of 0 leaves it out,
 as in `where(t < 4, table[t.astype(int)], 0)`. A spoilt result is then NaN, so that the run fails.
+A write out of range can be meant, as `mode="drop"` leaves no trace, so that is only warned of.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
 
@@ -12,26 +13,47 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental import checkify
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool
 
 from jaxeco.core.arrays import Numbers, Quantity
 from jaxeco.core.program.listing import Listing, Step, Values
 from jaxeco.core.program.primitives import (
+    CHOICES,
     COMPARISONS,
     CORNERS,
     DRAW,
     ELEMENTWISE,
+    LEVELS,
     LOOPS,
     REARRANGING,
     inner_programs,
     library_function,
+    truncates,
 )
 
 Flags = dict[int, Bool[Array, "..."]]  # which elements of each value are spoilt
 
+# A table that ends with a stretch of time is read this share of the time before that end.
+INSET = 1e-13
 _Mode = lax.GatherScatterMode
+# Each element of these steps' results is a sum of elements of the inputs in these places.
+_ADDING = {
+    "gather": [0],
+    "dynamic_slice": [0],
+    "dynamic_update_slice": [0, 1],
+    "reduce_sum": [0],
+    "cumsum": [0],
+}
+_ADDING |= {"scatter": [0, 2], "scatter-add": [0, 2]}
+_LIMITING = {
+    "argmax",
+    "argmin",
+    "clamp",
+    "min",
+    "rem",
+    "searchsorted",
+}  # an index made with these has a range
 
 
 def _is_write(name: str) -> bool:
@@ -55,15 +77,15 @@ def _is_lookup(equation: JaxprEqn) -> bool:
     return name == "gather" and mode == _Mode.PROMISE_IN_BOUNDS
 
 
-def _holds_lookup(equation: JaxprEqn) -> bool:
+def _holds_read(equation: JaxprEqn) -> bool:
+    """Whether an equation reads by an index, or the user's own code within it does."""
     inner = (own for program in inner_programs(equation) for own in program.eqns)
-    return _is_lookup(equation) or (not library_function(equation) and any(map(_holds_lookup, inner)))
+    is_read = _is_lookup(equation) and not _is_write(equation.primitive.name)
+    return is_read or (not library_function(equation) and any(map(_holds_read, inner)))
 
 
 def _indices(step: Step) -> tuple[int, ...]:
-    """The inputs of a step that may decide where it reads or writes."""
-    if step.name in LOOPS:
-        return step.inputs
+    """The inputs of a step that decide where it reads or writes."""
     return step.inputs[1:] if step.name == "dynamic_slice" else step.inputs[1:2]
 
 
@@ -75,9 +97,6 @@ def _strays(step: Step, listing: Listing, values: Values) -> Bool[Array, "..."]:
     """Whether a step's indices are out of range: for each element of a gather, and else as a whole."""
     assert step.equation is not None
     params, indices = step.equation.params, [jnp.asarray(values[place]) for place in _indices(step)]
-    if step.name in LOOPS:
-        error, _ = checkify.checkify(step.apply, checkify.index_checks)(*lax.stop_gradient(indices))
-        return jnp.array([leaf.any() for leaf in jax.tree.leaves(error) if leaf.dtype == bool]).any()
     shape = listing.types[step.inputs[0]].shape
     if step.name == "dynamic_slice":
         last = np.subtract(shape, params["slice_sizes"]).tolist()
@@ -99,26 +118,33 @@ class Lookups:
 
     Attributes:
         steps: those that are checked as the program runs, by their first output.
-        skips_a_write: whether a fixed index is out of range in `.at[...]`, which can be meant.
+        reads_beyond: whether a fixed index is out of range in a read, though that may be left out.
+        may_skip_a_write: whether an index in `.at[...]` is out of range, or changes without any limit.
+        loops: those of the user's loops that read by an index.
     """
 
     def __init__(self, listing: Listing) -> None:
         self.listing = listing
         own = listing.needed_for(listing.outputs) - listing.in_library
-        steps = [
-            step
-            for step in listing.steps
-            if step.equation and own.intersection(step.outputs)
-            if _holds_lookup(step.equation) and (step.name in LOOPS or _is_lookup(step.equation))
-        ]
+        steps = [step for step in listing.steps if step.equation and own.intersection(step.outputs)]
+        self.loops = [s for s in steps if s.name in LOOPS and s.equation and _holds_read(s.equation)]
         variable = listing.depending_on(listing.inputs)
-        fixed = [step for step in steps if variable.isdisjoint(_indices(step))]
-        straying = self._straying(fixed)
-        checked = [step for step in steps if variable.intersection(_indices(step))]
-        checked += [step for step in straying if not _is_write(step.name)]
-        self.skips_a_write = any(_is_write(step.name) for step in straying)
-        self.steps = {step.outputs[0] for step in checked}
-        self.reached = listing.depending_on([place for step in checked for place in step.outputs])
+        indexing = [step for step in steps if step.equation and _is_lookup(step.equation)]
+        changing = [step for step in indexing if variable.intersection(_indices(step))]
+        straying = self._straying([step for step in indexing if variable.isdisjoint(_indices(step))])
+        self.reads_beyond = not all(_is_write(step.name) for step in straying)
+        unlimited = [step for step in changing if not self._is_limited(step)]
+        self.may_skip_a_write = any(_is_write(step.name) for step in (*straying, *unlimited))
+        self.steps = {step.outputs[0] for step in (*changing, *straying) if not _is_write(step.name)}
+        self.reached = listing.depending_on(list(self.steps))
+
+    def _is_limited(self, step: Step) -> bool:
+        """Whether an index is made from no truncated number, or with a limit."""
+        sources = self.listing.needed_for(_indices(step))
+        makers = [maker for maker in self.listing.steps if sources.intersection(maker.outputs)]
+        reals = [maker for maker in makers if maker.inputs and self.listing.is_real(maker.inputs[0])]
+        is_truncated = any(maker.equation and truncates(maker.equation) for maker in reals)
+        return not is_truncated or any(maker.name in _LIMITING for maker in makers)
 
     def _straying(self, fixed: Sequence[Step]) -> list[Step]:
         """Those of the steps with fixed indices that are out of range."""
@@ -156,9 +182,26 @@ def _spread(step: Step, arguments: Sequence[Array], spoilt: Sequence[Array]) -> 
     if step.name in ("mul", "and", "or"):
         left, right = ((value == 0) == (step.name == "or") for value in arguments)  # whether the other counts
         return (spoilt[0] & (right | spoilt[1])) | (spoilt[1] & left)
+    if step.name == "dot_general":
+        counting = [(value != 0) | flags for value, flags in zip(arguments, spoilt, strict=True)]
+        return _adds_any(step, arguments, {0: spoilt[0], 1: counting[1]}) | _adds_any(
+            step, arguments, {0: counting[0], 1: spoilt[1]}
+        )
+    if step.name in _ADDING:
+        added = {i: spoilt[i] for i in _ADDING[step.name]}
+        by_index = (flags.any() for i, flags in enumerate(spoilt) if i not in added)
+        return reduce(jnp.logical_or, by_index, _adds_any(step, arguments, added))
     if step.name.startswith(DRAW):
         return spoilt[0].any(-1)
-    is_elementwise = step.name in ELEMENTWISE | COMPARISONS | CORNERS and not step.name.startswith("reduce")
-    return reduce(
-        jnp.logical_or, (flag if is_elementwise else flag.any() for flag in spoilt), jnp.array(False)
-    )
+    is_elementwise = step.name in (ELEMENTWISE | COMPARISONS | CORNERS | LEVELS) - CHOICES - {"searchsorted"}
+    each = (flags if is_elementwise else flags.any() for flags in spoilt)
+    return reduce(jnp.logical_or, each, jnp.array(False))
+
+
+def _adds_any(step: Step, arguments: Sequence[Array], flagged: Mapping[int, Array]) -> Bool[Array, "..."]:
+    """Which elements of a step's result have a flagged element among their terms."""
+    counts = [
+        flagged[i].astype(jnp.result_type(value)) if i in flagged else value
+        for i, value in enumerate(arguments)
+    ]
+    return jnp.nan_to_num(step.apply(*counts)[0]) != 0

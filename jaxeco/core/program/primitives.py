@@ -64,7 +64,7 @@ _HOLDERS = CALLS | LOOPS | OWN_DERIVATIVES | _names("composite cond custom_linea
 SMOOTH_FUNCTIONS = _names(
     """betaln dawsn det erfcinv erfcx exp1 expi expm expn fresnel gamma_real gammaincinv hypot i0 i0_impl i1
     log1mexp log_ndtr logaddexp logaddexp2 logit logsumexp_impl ndtr ndtri ndtri_exp owens_t_impl poch
-    rel_entr sici soft_sign_and_scale softmax wofz xlog1py xlogy"""
+    rel_entr sici slogdet soft_sign_and_scale softmax wofz xlog1py xlogy"""
 )
 
 

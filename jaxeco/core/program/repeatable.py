@@ -4,12 +4,13 @@ JAX calls a function once and keeps its arithmetic, so one number from NumPy's g
 every step of every run.
 """
 
+import gc
 import inspect
 import pickle
 import random
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from types import FunctionType, ModuleType
 from typing import TypeVar
 
 import numpy as np
@@ -19,30 +20,33 @@ from jaxeco.core.errors import ModelError
 Traced = TypeVar("Traced")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _CONFIRMATIONS = 8
+_REACH, _MOST_HELD = 7, 2000  # references from a function, and objects in a container that is looked through
 
 
-def _generator_states(function: Callable[..., object]) -> bytes:
-    """Of the global generators, and of those in the function's module, closure or defaults.
-
-    Two calls alone would seldom show a rare draw, such as `rng.random() < 0.01`.
-    """
-    function, named = inspect.unwrap(function), list[object]()
-    if inspect.isfunction(function):
-        named += [*function.__globals__.values(), *(function.__defaults__ or ())]
-        with suppress(ValueError):  # The closure holds a name that is not yet set.
-            named += inspect.getclosurevars(function).nonlocals.values()
-    own = [one for one in named if type(one) in _GENERATORS]
-    return pickle.dumps((np.random.get_state(), random.getstate(), own))
+def _generators(function: Callable[..., object]) -> list[object]:
+    """Those that a function can reach through its module, closure, defaults or object, in a few steps."""
+    root = inspect.unwrap(function)
+    seen, level = {id(root): root}, [root]
+    for depth in range(_REACH):
+        # Other functions and modules would lead into all that is loaded.
+        holders = [one for one in level if not (depth and type(one) in (FunctionType, ModuleType))]
+        held = (parts for one in holders if len(parts := gc.get_referents(one)) <= _MOST_HELD)
+        level = [seen.setdefault(id(part), part) for parts in held for part in parts if id(part) not in seen]
+    return [one for one in seen.values() if type(one) in _GENERATORS]
 
 
-def _draws_at_every_call(function: Callable[..., object], trace: Callable[[], object]) -> bool:
+def _states(generators: list[object]) -> bytes:
+    return pickle.dumps((np.random.get_state(), random.getstate(), generators))
+
+
+def _draws_at_every_call(generators: list[object], trace: Callable[[], object]) -> bool:
     """Another thread may be drawing too, but would then also do so in an equal pause between the calls."""
     for _ in range(_CONFIRMATIONS):
-        before, begun = _generator_states(function), time.perf_counter()
+        before, begun = _states(generators), time.perf_counter()
         trace()
-        after = _generator_states(function)
+        after = _states(generators)
         time.sleep(time.perf_counter() - begun)
-        if after == before or _generator_states(function) != after:
+        if after == before or _states(generators) != after:
             return False
     return True
 
@@ -52,9 +56,10 @@ def traced_twice(
 ) -> tuple[Traced, str]:
     """What `trace` makes of the function, with its digest, if a second call makes the same."""
     first = trace()
-    before = _generator_states(function)
+    generators = _generators(function)  # Two calls alone would seldom show a rare draw.
+    before = _states(generators)
     second = trace()
-    is_drawing = _generator_states(function) != before and _draws_at_every_call(function, trace)
+    is_drawing = _states(generators) != before and _draws_at_every_call(generators, trace)
     if is_drawing or (known := digest(first)) != digest(second):
         raise ModelError(
             f"{name} gives two answers for one input, as when it uses numpy.random, a clock or a counter. "

@@ -41,6 +41,8 @@ Held = bool | Bool[Numbers, " modes"]
 Part = Literal["outputs", "rates", "margins"]  # "outputs" gives the modes too
 
 _POSITIVE_ONLY = ("sqrt", "rsqrt", "log", "pow")
+_LIMITED_DOMAIN = (*_POSITIVE_ONLY, "log1p", "acos", "asin", "acosh", "atanh")
+_TRUE_BELOW = ("lt", "le", "lt_to", "le_to", "signbit", "min")  # their mode is 1 where the left is lower
 _KEEPING_TIES = (*REARRANGING, "convert_element_type", "neg", "sub")
 _ROUNDING = 16  # a margin's allowance, in units of the last place of the terms that make it
 
@@ -114,8 +116,8 @@ class Switches:
 
     Attributes:
         jumps: for each margin, whether the function may jump where it ends.
-        jumps_at_present: for each margin, whether the rates may jump at it, and it reads no lagged state.
-        can_slide: for each of those, whether it also reads the present state.
+        can_slide: for each margin, whether it reads the present state and no lagged one, and the
+            rates may jump at it.
         unfollowed: in words, where the program may switch without its being found.
     """
 
@@ -143,8 +145,9 @@ class Switches:
         self.jumps = self._by_margin(lambda switch: switch.jumps)
         in_rates = listing.needed_for(listing.outputs[:1])
         acting = [switch for place, switch in self.found.items() if place in in_rates]
-        self.jumps_at_present = self.jumps & self._by_margin(lambda s: s in acting and not s.reads_past)
-        self.can_slide = self.jumps_at_present & self._by_margin(lambda s: bool(s.species))
+        self.can_slide = self.jumps & self._by_margin(
+            lambda s: s in acting and bool(s.species) and not s.reads_past
+        )
 
     def __bool__(self) -> bool:
         return bool(self.found)
@@ -184,6 +187,8 @@ class Switches:
         if step.name == "slice" and step.equation and step.inputs[0] in self._states:
             (start,), (stop,) = step.equation.params["start_indices"], step.equation.params["limit_indices"]
             return start if stop == start + 1 else None
+        if step.name == "squeeze" and step.inputs[0] in self._states:  # There is only one.
+            return 0
         if step.name == "squeeze" and step.inputs[0] in self._steps:
             return self._one_species(self._steps[step.inputs[0]])
         return None
@@ -194,9 +199,8 @@ class Switches:
             return None
         if truncates(step.equation):
             return "truncate"
-        if step.name == "abs" and first in self._steps:
-            species = self._one_species(self._steps[first])
-            return "abs" if species is None or self._signed[species] else None
+        if step.name == "abs" and self._is_unsigned_species(first):
+            return None
         if step.name == "searchsorted" and len(step.inputs) != 2:
             return None
         return step.name if step.name in (*COMPARISONS, *CORNERS, *LEVELS, *CHOICES) else None
@@ -219,19 +223,33 @@ class Switches:
 
     def _examine_other(self, step: Step) -> None:
         """A step whose inputs move, and that is no switch that can be followed."""
-        is_made_flag = step.name == "convert_element_type" and not is_inexact(
-            self.listing.types[step.outputs[0]]
-        )
-        if (
-            step.name in _POSITIVE_ONLY
-            and step.inputs[0] in self._moving
-            and self.listing.is_real(step.inputs[0])
-        ):
+        listing, first = self.listing, step.inputs[0]
+        is_made_flag = step.name == "convert_element_type" and listing.types[step.outputs[0]].dtype == bool
+        if self._tests_a_domain(step):
+            self.unfollowed.append("where a root, logarithm or angle turns NaN")
+        if step.name in _POSITIVE_ONLY and first in self._moving and listing.is_real(first):
             self._fragile.append(step.outputs[0])
         elif step.name in EQUALITIES or is_made_flag:
             self._count_corners_as_jumps(step)
         elif step.equation and step.name != "abs" and self._needed.intersection(step.outputs):
             self.unfollowed += [_hiding_place(step.equation)] if may_switch(step.equation) else []
+
+    def _tests_a_domain(self, step: Step) -> bool:
+        """Whether a step is `isnan` or `isfinite` of something that is NaN over a whole stretch."""
+        is_nan_test = step.name in EQUALITIES and len(set(step.inputs)) == 1
+        if not (is_nan_test or step.name == "is_finite") or self.listing.in_library.issuperset(step.inputs):
+            return False
+        makers = (
+            self._steps[place] for place in self.listing.needed_for(step.inputs) if place in self._steps
+        )
+        limited = (maker.inputs[0] for maker in makers if maker.name in _LIMITED_DOMAIN)
+        return any(place in self._moving and not self._is_unsigned_species(place) for place in limited)
+
+    def _is_unsigned_species(self, place: int) -> bool:
+        if place in self._states:
+            return not any(self._signed)
+        species = self._one_species(self._steps[place]) if place in self._steps else None
+        return species is not None and not self._signed[species]
 
     def _count_corners_as_jumps(self, step: Step) -> None:
         """A test such as `x == maximum(x, y)` holds on one whole side of the corner."""
@@ -328,9 +346,7 @@ class _Run:
             size = sizes[0] / jnp.abs(arguments[1]) if kind == "rem" else sizes[-1]
         else:
             left, right = (arguments[0], -arguments[0]) if len(arguments) == 1 else arguments
-            excess = (
-                right - left if kind in ("lt", "le", "lt_to", "le_to", "signbit", "min") else left - right
-            )
+            excess = right - left if kind in _TRUE_BELOW else left - right
             mode = self._mode(switch, step.apply(*arguments)[0] if kind in COMPARISONS else excess >= 0)
             value = mode if kind in COMPARISONS else jnp.where(mode > 0, left, right)
             margins, size = [jnp.where(mode > 0, excess, -excess)], sizes[0] + sizes[-1]

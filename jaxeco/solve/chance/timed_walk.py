@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Scalar, ScalarLike, State, Times
 from jaxeco.core.model import Model
+from jaxeco.core.program.lookups import INSET
 from jaxeco.solve.chance.drift import Along, Arguments, Drift, Move, responses
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.chance.leaps import Leaps
@@ -122,6 +123,7 @@ class TimedWalk:
     def _along(self, walker: Walker, side: Scalar) -> Along:
         """`side` is a time inside the move. It says which piece of a covariate, and of the past, is read."""
         model, knots = self.model, walker.knots
+        inset = lax.stop_gradient(INSET * (jnp.abs(walker.t) + self.span)) if model.spec.has_lookups else 0
 
         def lagged(t: Scalar, state: State, delay: Scalar) -> State:
             assert knots is not None
@@ -129,7 +131,7 @@ class TimedWalk:
             return jnp.where(side - delay < self.start, given, knots.at(t - delay, t, state))
 
         def arguments(elapsed: Scalar | float, state: State) -> Arguments:
-            t = walker.t + elapsed
+            t = walker.t + jnp.maximum(elapsed - inset, 0)
             past = [lagged(t, state, delay) for delay in model.delay_values]
             rows = jnp.stack(past) if past else jnp.zeros((0, state.size))
             return t, state, rows, model.covariates_at(t, side)

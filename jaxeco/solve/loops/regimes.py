@@ -17,13 +17,12 @@ from jaxtyping import Array, Bool, Float
 from jaxeco.core.arrays import Flag, Integer, Scalar
 from jaxeco.core.change import as_at
 from jaxeco.core.program.switches import Margins, Modes, Switches
-from jaxeco.solve.derivatives import only_derivatives, without_derivatives
+from jaxeco.solve.derivatives import without_derivatives
 from jaxeco.solve.loops import runge_kutta as rk
 from jaxeco.solve.loops.history import Lagged
 from jaxeco.solve.vector_field import Parts, VectorField
 
 _MOST_ROUNDS = 8  # of events that set off one another at one time
-_AT_ONCE = 1e-10  # of the time; margins that end this near each other differ only by rounding
 
 
 class Place(NamedTuple):
@@ -47,8 +46,8 @@ class Regimes:
     def __init__(self, field: VectorField, switches: Switches) -> None:
         self.field, self.switches = field, switches
         self.can_slide = bool(switches.can_slide.any())
-        self._read = jax.jit(field.read_switches, static_argnums=6)
-        self._rate, self._state_rate = jax.jit(field.rate), jax.jit(partial(VectorField.rate, field))
+        self.read = jax.jit(field.read_switches, static_argnums=6)
+        self._rate, self.state_rate = jax.jit(field.rate), jax.jit(partial(VectorField.rate, field))
         self._pushes = jax.jit(self._state_pushes)
         self.rate, self.margins = jax.jit(self._mixed_rate), jax.jit(self._margins)
 
@@ -63,7 +62,7 @@ class Regimes:
         """The rates on this side of the threshold and beyond, and how fast each changes the margin."""
 
         def margin(s: Scalar, y: Parts) -> Scalar:
-            return self._read(s, y, *at[2:], regime.modes, True).margins[regime.threshold]
+            return self.read(s, y, *at[2:], regime.modes, True).margins[regime.threshold]
 
         def side(modes: Modes) -> tuple[Parts, Scalar]:
             rate = rate_of(*at, modes)
@@ -74,7 +73,7 @@ class Regimes:
 
     def _state_pushes(self, at: Place, regime: Regime) -> Float[Array, " 2"]:
         """How fast the rates on each side carry the state towards the threshold."""
-        *_, out, back = self._sides(at._replace(y=at.y[:1]), regime, self._state_rate)
+        *_, out, back = self._sides(at._replace(y=at.y[:1]), regime, self.state_rate)
         return jnp.stack([-out, back])
 
     def _sliding_rate(self, at: Place, regime: Regime) -> Parts:
@@ -101,7 +100,7 @@ class Regimes:
 
     def _margins(self, at: Place, regime: Regime) -> Margins:
         """The switches' margins. Sliding replaces those of its threshold with two of its own."""
-        margins = self._read(*at, regime.modes, True).margins
+        margins = self.read(*at, regime.modes, True).margins
         if not self.can_slide:
             return margins
 
@@ -113,7 +112,7 @@ class Regimes:
 
     def is_defined(self, at: Place) -> Flag:
         """Whether the rates exist here with no mode held."""
-        return jnp.isfinite(self._state_rate(*at)[0]).all()
+        return jnp.isfinite(self.state_rate(*at)[0]).all()
 
     def jumps_at(self, margin: Integer) -> Flag:
         return jnp.asarray(np.append(self.switches.jumps, [True, True]))[margin]
@@ -126,8 +125,6 @@ class Regimes:
         `ended` is the margin that ended the old regime, or -1. `reach` is how far the last step would have
         moved `y`. A state that has been sliding is let go, and slides again once it meets the threshold.
         """
-        if self.switches.jumps_at_present.any():
-            at = at._replace(y=(at.y[0] + only_derivatives(partial(self._saltation, at, old)), *at.y[1:]))
         modes, above, at, negative, fired = self._after_events(at, old)
         if not self.can_slide:
             return Regime(modes, modes, old.threshold, above), at.y, at.base, negative
@@ -141,40 +138,6 @@ class Regimes:
         here, beyond = without_derivatives(self._pushes)(at, sliding)
         slides = is_threshold & (here > 0) & (beyond >= 0) & (sliding.modes != modes).any()
         return rk.select(slides, sliding, Regime(modes, modes, jnp.int32(-1), above)), at.y, at.base, negative
-
-    def _saltation(self, at: Place, old: Regime) -> Float[Array, " species"]:
-        """How the state changes if switches that fall at once are moved apart, to first order.
-
-        Only one of them was located, and a parameter may move the others differently. Each adds its lateness
-        times the jump that it makes in the rates (the saltation rule of Aizerman and Gantmakher, 1958).
-        """
-        at, owners = at._replace(y=at.y[:1]), jnp.asarray(self.switches.mode_of_margin)
-
-        def margins_at(s: Scalar, y: Parts) -> Margins:
-            return self._read(s, y, *at[2:], old.modes, True).margins
-
-        def slopes_and_truth() -> tuple[Margins, Modes]:
-            flow = (jnp.ones_like(at.s), self._state_rate(*at, old.modes))
-            return jax.jvp(margins_at, (at.s, at.y), flow)[1], self._truth(at, old.modes)[0]
-
-        def rate_with(held: Bool[Array, " modes"]) -> Float[Array, " species"]:
-            return self._state_rate(*at, self.field.modes_given(*at, old.modes, held))[0]
-
-        margins, (slopes, modes) = margins_at(at.s, at.y), without_derivatives(slopes_and_truth)()
-        ends_now = jnp.abs(margins) < -slopes * _AT_ONCE * (at.s + jnp.abs(self.field.start))
-        ends_now &= self.switches.jumps_at_present & (modes != old.modes)[owners]
-        ends_now &= (at.s > 0) & (old.threshold < 0)
-        lateness = (margins - lax.stop_gradient(margins)) / jnp.where(ends_now, -slopes, 1)
-
-        def add_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            waiting, total = carry
-            margin = jnp.argmax(waiting)
-            alone = jnp.arange(modes.size) == owners[margin]
-            before, after = without_derivatives(jax.vmap(rate_with))(jnp.stack([alone, alone & False]))
-            jump = jnp.nan_to_num(before - after, posinf=0, neginf=0)
-            return waiting.at[margin].set(False), total + lateness[margin] * jump
-
-        return lax.while_loop(lambda carry: carry[0].any(), add_next, (ends_now, jnp.zeros_like(at.y[0])))[1]
 
     def _modes_on(self, at: Place, modes: Modes, margin: Integer) -> Bool[Array, " modes"]:
         """The modes that change on the same surface as a margin's own, as in `x > limit` written twice.
@@ -190,14 +153,14 @@ class Regimes:
         ways = np.random.default_rng(0).normal(size=(2, y.size)) * sizes
 
         def margins(y: Array) -> Margins:
-            return self._read(at.s, (y,), *at[2:], modes, True).margins
+            return self.read(at.s, (y,), *at[2:], modes, True).margins
 
         first, second = jax.vmap(lambda way: jax.jvp(margins, (y,), (way.astype(y.dtype),))[1])(ways)
         left, right = first * second[margin], second * first[margin]
         return (owns & can_slide & (jnp.abs(left - right) <= 1e-5 * jnp.abs(left))).any(1)
 
     def _truth(self, at: Place, modes: Modes) -> tuple[Modes, Bool[Array, " triggers"]]:
-        reading = self._read(*at, modes, False)
+        reading = self.read(*at, modes, False)
         return reading.modes, reading.outputs[1]
 
     def _after_events(

@@ -13,11 +13,13 @@ from jaxtyping import Array, Float
 
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Scalar, Times
 from jaxeco.core.program.switches import Margins, Switches
+from jaxeco.solve.derivatives import only_derivatives
 from jaxeco.solve.loops import locating
 from jaxeco.solve.loops import runge_kutta as rk
 from jaxeco.solve.loops.history import Lagged
 from jaxeco.solve.loops.piecewise import LoopState, PiecewiseLoop, Plan, Verdict
 from jaxeco.solve.loops.regimes import Place, Regime, Regimes
+from jaxeco.solve.loops.saltation import Saltation
 from jaxeco.solve.loops.stops import multiples
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.settings import Settings
@@ -82,10 +84,17 @@ class SwitchedLoop(PiecewiseLoop):
     def _step(self, now: LoopState) -> LoopState:
         h, switching = self._plan(now).h, now.switching
 
+        def lagged_after(elapsed: Scalar) -> Lagged:
+            return self._lagged(now, h, elapsed / jnp.where(h > 0, h, 1))[0]
+
         def enter() -> tuple[Regime, Parts, Parts, Flag]:
             at = Place(now.t, now.y, now.base, self._lagged(now, h, 0.0)[0], now.t + h / 2)
             reach = tuple(powers[1] for powers in now.piece.coefficients)
-            return self.regimes.enter(at, switching.regime, switching.ended, reach)
+            regime, y, base, too_few = self.regimes.enter(at, switching.regime, switching.ended, reach)
+            if self.regimes.switches.jumps.any():
+                rule = Saltation(self.regimes, at, switching.regime, lagged_after)
+                y = (y[0] + only_derivatives(rule.change), *y[1:])
+            return regime, y, base, too_few
 
         regime, y, base, too_few = lax.cond(
             switching.is_due, enter, lambda: (switching.regime, now.y, now.base, jnp.zeros((), bool))
