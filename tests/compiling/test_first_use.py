@@ -10,6 +10,7 @@ print(run.values.dtype, sum("JAX was already running" in str(one.message) for on
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "variables", "expected"),
     [
@@ -22,6 +23,7 @@ def test_the_users_precision_wins(tmp_path, start, before, variables, expected):
     assert start(tmp_path, before + SOLVE, **variables).communicate()[0].strip() == expected
 
 
+@pytest.mark.slow
 def test_the_slow_code_of_a_late_import_is_not_used_after_a_restart(tmp_path, start):
     late = start(tmp_path, "import jax; jax.numpy.ones(1)" + SOLVE).communicate()[0]
     slow_code = len(list(tmp_path.rglob("*.entry")))

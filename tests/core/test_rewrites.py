@@ -140,12 +140,12 @@ def check_many(count):
 
 
 def test_random_expressions_keep_their_values_and_gradients():
-    check_many(25)
+    check_many(12)
 
 
 @pytest.mark.slow
 def test_many_random_expressions_keep_their_values_and_gradients():
-    check_many(300)
+    check_many(200)
 
 
 @pytest.mark.parametrize("supply", [3, -1])

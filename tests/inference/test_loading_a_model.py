@@ -151,6 +151,7 @@ def saved_fit(model, folder):
     return folder / "fit.nc"
 
 
+@pytest.mark.slow
 def test_events_are_told_by_when_they_happen_and_what_they_do(tmp_path):
     path = saved_fit(culled(), tmp_path)
     for other in (culled(level=70.01), culled(share=0.6), culled(year=5)):

@@ -32,7 +32,9 @@ COMPARED = {
 }
 
 
-@pytest.mark.parametrize("form", COMPARED)
+@pytest.mark.parametrize(
+    "form", [pytest.param(form, marks=[pytest.mark.slow] * (form != "argmax")) for form in COMPARED]
+)
 def test_the_time_of_a_switch_has_a_derivative(form):
     """x passes y at log(2) / r, and z grows from then on."""
     model = je.ODE(
@@ -76,6 +78,7 @@ def test_each_of_an_array_of_switches_has_its_own_time():
     np.testing.assert_allclose(slopes, np.diag(np.log(2) / rates**2), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_open", [operator.gt, operator.ge])
 @pytest.mark.parametrize("opening", [2.75, 3])
 def test_seasons_that_open_at_once_each_have_their_own_derivative(is_open, opening):
@@ -88,6 +91,7 @@ def test_seasons_that_open_at_once_each_have_their_own_derivative(is_open, openi
     np.testing.assert_allclose(slopes(np.full(2, 1.0 * opening)), np.diag([0.3, 0.5]), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["log", "natural"])
 def test_events_that_fall_at_once_each_have_their_own_derivative(scale):
     """Each stock reaches 2 at log(2) / r, is cut to 0.75, and grows on until 1.2."""
@@ -108,6 +112,7 @@ def test_events_that_fall_at_once_each_have_their_own_derivative(scale):
         np.testing.assert_allclose(found[name], slopes, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_switches_on_the_past_that_fall_at_once_each_have_their_own_derivative():
     def rates(t, n, past, p):
         return jnp.concatenate([p.r * n[:2], n[2:] * (past.lag[:2] > 2)])
