@@ -21,6 +21,7 @@ from jaxeco.core.drivers import Curve
 from jaxeco.core.model import Model
 from jaxeco.core.program.lookups import INSET
 from jaxeco.core.program.switches import Held, Modes, Reading
+from jaxeco.core.program.switches import Part as Asked
 from jaxeco.solve.settings import Settings
 
 Part = Shaped[Numbers, "..."]
@@ -155,27 +156,12 @@ class VectorField:
         lagged: Sequence[Parts],
         side: Scalar,
         modes: Modes,
-        held: bool,
-    ) -> Reading:
-        """With the modes held, their margins; and else the true modes and the conditions of events."""
-        state, past, covariates = self._arguments(s, y[: len(self.scales)], base, lagged, side)
-        return self.model.read_switches(
-            self.start + s, self.join(state), past, covariates, modes, held, "margins" if held else "outputs"
-        )
-
-    def read_given(
-        self,
-        s: Scalar,
-        y: Parts,
-        base: Parts,
-        lagged: Sequence[Parts],
-        side: Scalar,
-        modes: Modes,
         held: Held,
     ) -> Reading:
-        """The modes and the conditions of events that are true if some modes are `held` as given."""
-        state, past, covariates = self._arguments(s, y, base, lagged, side)
-        return self.model.read_switches(self.start + s, self.join(state), past, covariates, modes, held)
+        """With all modes held, their margins; and else the modes and conditions that are then true."""
+        state, past, covariates = self._arguments(s, y[: len(self.scales)], base, lagged, side)
+        part: Asked = "margins" if held is True else "outputs"
+        return self.model.read_switches(self.start + s, self.join(state), past, covariates, modes, held, part)
 
     def _arguments(
         self, s: Scalar, y: Parts, base: Parts, lagged: Sequence[Parts], side: Scalar | None

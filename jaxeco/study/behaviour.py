@@ -14,14 +14,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.core.arrays import Numbers
 from jaxeco.core.program.draws import Draws
 from jaxeco.core.program.frozen import Layout, trace
-from jaxeco.core.program.primitives import EQUALITIES
+from jaxeco.core.program.primitives import EQUALITIES, inner_programs, library_function
 from jaxeco.core.program.switches import Switches
-from jaxeco.study.trial_points import BESIDE, GOLDEN, Bases, Lines, Points, Region, Shares, TrialPoints
+from jaxeco.study.trial_points import (
+    BESIDE,
+    DECADES,
+    GOLDEN,
+    NEAR_DECADES,
+    Bases,
+    Lines,
+    Points,
+    Region,
+    Shares,
+    TrialPoints,
+)
 
 Flags = Bool[np.ndarray, " points"]
 Record = Mapping[str, Any]
@@ -46,6 +58,14 @@ def _in_batches(function: Callable[[Points], Array], points: Points) -> Float[np
     return np.concatenate([function(batch) for batch in padded])[: len(points)]
 
 
+def _may_never_return(equation: JaxprEqn) -> bool:
+    """Whether it holds a user's open-ended loop or Python code, which may not bear far-off states."""
+    if equation.primitive.name == "while" or "callback" in equation.primitive.name:
+        return True
+    inner = (own for program in inner_programs(equation) for own in program.eqns)
+    return not library_function(equation) and any(map(_may_never_return, inner))
+
+
 class Behaviour:
     """That of a function which takes this layout's arguments. Use it where JAX computes in float64."""
 
@@ -56,7 +76,8 @@ class Behaviour:
         self._switches = Switches(self._program, layout, covariates, spec.signed)
         self._draws = Draws(self._program)
         self._ties = [step.outputs[0] for step in self._switches.listing.steps if step.name in EQUALITIES]
-        self._points = TrialPoints(region, layout)
+        is_fragile = any(map(_may_never_return, self._program.jaxpr.eqns))
+        self._points = TrialPoints(region, layout, NEAR_DECADES if is_fragile else DECADES)
         self._values = partial(_in_batches, jax.jit(jax.vmap(self._values_at)))
         self._readings = partial(_in_batches, jax.jit(jax.vmap(self._reading_at)))
 
@@ -65,6 +86,7 @@ class Behaviour:
         scales = np.array([np.median(own[(own > 0) & (own < np.inf)].tolist() or [1.0]) for own in sizes])
         edges, is_complete = self._edges(self._bases())
         return {
+            "decades": self._points.decades,
             "scales": scales,
             "edges": edges,
             "has every edge": is_complete and not self._switches.unfollowed,
@@ -75,6 +97,7 @@ class Behaviour:
 
     def difference(self, saved: Record) -> str | None:
         """In words, how the function differs from one whose `record` is given."""
+        self._points = TrialPoints(self._region, self._layout, saved["decades"])
         scales, (bases, lines, shares) = np.array(saved["scales"]), saved["edges"]
         edges = _Edges(np.array(bases), np.array(lines, int), np.array(shares))
         if self._differ(self._summary(self._witnesses(edges), scales), saved["values"], _ROUNDING):

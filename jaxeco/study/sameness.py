@@ -33,8 +33,8 @@ def _sizes(study: Study, values: Estimates) -> State:
 def _behaviours(study: Study, values: Estimates) -> Iterator[tuple[str, Behaviour]]:
     """Of each of the study's functions that is not missing."""
     model, spec = study.model_at(values, 0), study.series[0].model.spec
-    start, end = study.series[0].times[0], max(series.times[-1] for series in study.series)
-    region = Region(model, _sizes(study, values), float(start), float(end))
+    times = np.concatenate([series.times for series in study.series])
+    region = Region(model, _sizes(study, values), times.min(), times.max())
     if isinstance(spec.function, Frozen):
         yield "model", Behaviour(spec.function, spec.layout(), region)
     if isinstance(spec.history, Frozen):

@@ -22,7 +22,7 @@ Lines = Int[np.ndarray, " points"]  # each is numbered by its base, and then by 
 GOLDEN = (5**0.5 - 1) / 2  # as an offset, it keeps a grid off round numbers
 BESIDE = 1e-9  # of its line, how far from a switch a function is tried
 _SCATTERED, _NEAR = 384, 192  # points; the first are near the fit, and the rest reach further
-_DECADES, _NEAR_DECADES = 4.0, 0.7  # either side of a species' size
+DECADES, NEAR_DECADES = 4.0, 0.7  # either side of a species' size
 _FUTURE = 3  # lengths of the study for which time lines go on after its end
 _FAR_FUTURE = 30.0  # time lines, for some of the scattered points
 _BASE_SHARES = (0.26, 0.51, 0.64, 0.93)  # so that the first bases have rare, usual, many and very many
@@ -46,8 +46,8 @@ class _Axis(NamedTuple):
     is_time: bool = False
 
 
-def _abundance(size: float, is_signed: bool, shares: Shares) -> Float[np.ndarray, " points"]:
-    reach = np.log(10) * _DECADES * (2 * shares - 1)
+def _abundance(size: float, is_signed: bool, decades: float, shares: Shares) -> Float[np.ndarray, " points"]:
+    reach = np.log(10) * decades * (2 * shares - 1)
     return (abs(size) or 1) * (np.sinh(reach) if is_signed else np.exp(reach))
 
 
@@ -66,14 +66,14 @@ def _time(region: Region, is_history: bool, shares: Shares) -> Float[np.ndarray,
     )
 
 
-def _axes(region: Region, layout: Layout) -> list[_Axis]:
+def _axes(region: Region, layout: Layout, decades: float) -> list[_Axis]:
     """The inputs that change during a run."""
     model, axes = region.model, list[_Axis]()
     if "t" in layout.arguments:
         axes.append(_Axis(0, partial(_time, region, "n" not in layout.arguments), is_time=True))
     for _ in layout.states:
         for size, is_signed in zip(region.sizes, model.spec.signed, strict=True):
-            axes.append(_Axis(len(axes), partial(_abundance, size, is_signed)))
+            axes.append(_Axis(len(axes), partial(_abundance, size, is_signed, decades)))
     covariates = [name for name in model.spec.covariates if name in dict(layout.params)]
     for column, name in enumerate(covariates, len(axes) + len(model.names)):
         values = np.asarray(model.curves()[name].values)
@@ -82,7 +82,7 @@ def _axes(region: Region, layout: Layout) -> list[_Axis]:
     return axes
 
 
-def _scattered(model: Model, layout: Layout, axes: list[_Axis]) -> Points:
+def _scattered(model: Model, layout: Layout, axes: list[_Axis], decades: float) -> Points:
     rng = np.random.RandomState(0)  # NumPy promises never to change this stream.
     is_near = np.arange(_SCATTERED) < _NEAR
     points = np.zeros((_SCATTERED, sum(int(np.prod(shape)) for shape in layout.shapes)))
@@ -98,7 +98,7 @@ def _scattered(model: Model, layout: Layout, axes: list[_Axis]) -> Points:
                 is_near, shares / (1 + _FUTURE), shares * _FAR_FUTURE ** rng.randint(2, size=_SCATTERED)
             )
         elif axis.column < first:
-            shares = np.where(is_near, 0.5 + (shares - 0.5) * _NEAR_DECADES / _DECADES, shares)
+            shares = np.where(is_near, 0.5 + (shares - 0.5) * NEAR_DECADES / decades, shares)
         points[:, axis.column] = axis.at(shares)
     return points
 
@@ -110,11 +110,11 @@ def _grid(nodes: int) -> Shares:
 class TrialPoints:
     """Scattered points, and lines on which one input changes, for a function of this layout."""
 
-    def __init__(self, region: Region, layout: Layout) -> None:
-        self._axes = _axes(region, layout)
+    def __init__(self, region: Region, layout: Layout, decades: float) -> None:
+        self.decades, self._axes = decades, _axes(region, layout, decades)
         self._columns = [axis.column for axis in self._axes]
         self._is_time = np.array([axis.is_time for axis in self._axes])
-        self.scattered = _scattered(region.model, layout, self._axes)
+        self.scattered = _scattered(region.model, layout, self._axes, decades)
         self.near = self.scattered[:_NEAR]
         self.first_bases = self.as_bases(self.scattered[: len(_BASE_SHARES)])
         for number in np.flatnonzero(~self._is_time):

@@ -98,6 +98,18 @@ def test_the_same_rates_written_another_way_are_taken(fitted, given):
     assert difference(herd(fitted), herd(given)) is None
 
 
+def test_a_function_that_calls_python_is_tried_only_near_the_fit():
+    def within_range(x):
+        assert np.all(x < 1000)
+        return np.sqrt(x)
+
+    def loss(t, x, p):
+        return jax.pure_callback(within_range, x, x, vmap_method="expand_dims")
+
+    assert difference(herd(loss, je.Map), herd(loss, je.Map)) is None
+    assert difference(herd(loss, je.Map), herd(none, je.Map))
+
+
 def pair(step):
     return je.Map(lambda t, n, p: step(n.a, n.b, p.s), {"a": 30, "b": 50}, {"s": 0.2})
 

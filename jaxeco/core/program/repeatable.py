@@ -10,6 +10,7 @@ import pickle
 import random
 import time
 from collections.abc import Callable
+from itertools import chain, islice
 from types import FunctionType, ModuleType
 from typing import TypeVar
 
@@ -20,7 +21,7 @@ from jaxeco.core.errors import ModelError
 Traced = TypeVar("Traced")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _CONFIRMATIONS = 8
-_REACH, _MOST_HELD = 7, 2000  # references from a function, and objects in a container that is looked through
+_REACH, _MOST_HELD = 7, 10_000  # references from a function, and objects that are looked at at each remove
 
 
 def _generators(function: Callable[..., object]) -> list[object]:
@@ -30,8 +31,8 @@ def _generators(function: Callable[..., object]) -> list[object]:
     for depth in range(_REACH):
         # Other functions and modules would lead into all that is loaded.
         holders = [one for one in level if not (depth and type(one) in (FunctionType, ModuleType))]
-        held = (parts for one in holders if len(parts := gc.get_referents(one)) <= _MOST_HELD)
-        level = [seen.setdefault(id(part), part) for parts in held for part in parts if id(part) not in seen]
+        held = islice(chain.from_iterable(map(gc.get_referents, holders)), _MOST_HELD)
+        level = [seen.setdefault(id(part), part) for part in held if id(part) not in seen]
     return [one for one in seen.values() if type(one) in _GENERATORS]
 
 

@@ -84,7 +84,7 @@ class Saltation:
 
     def _motion(self, held: Held) -> tuple[Array, Numbers, Due]:
         """With these modes still held: `y` and `base` after the events that are due, the rate, and which."""
-        read = partial(self.field.read_given, modes=self.old.modes, held=held)
+        read = partial(self.field.read_switches, modes=self.old.modes, held=held)
         due = read(*self.at).outputs[1] & ~self.old.above
         at = self._after(self.at, due)
         return jnp.stack([at.y[0], at.base[0]]), self.regimes.state_rate(*at, read(*at).modes)[0], due
