@@ -15,6 +15,7 @@ from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError, unknown
 from jaxeco.core.names import as_numbers
 from jaxeco.core.result import Result, table
 from jaxeco.solve.checked_inputs import BySpecies
+from jaxeco.solve.outcome import INDEX_ADVICE
 from jaxeco.study import simulation
 from jaxeco.study.particles.paths import PATHS_PER_PASS, particle_paths
 from jaxeco.study.simulation import Change
@@ -163,6 +164,7 @@ def predict(
     if failed == len(draws):
         raise SolveError(
             "Every predicted run failed. Simulate the fitted model, or the changed one, to see why."
+            + f" {INDEX_ADVICE}." * model.spec.has_lookups
         )
     if failed:
         warnings.warn(

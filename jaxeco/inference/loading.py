@@ -63,9 +63,9 @@ def _check(result: Fit | Posterior, saved: Mapping[str, Any], version: int, give
     """Refuse functions that are not the fitted ones, and find doubts. Returns what the file overrules."""
     study, overruled = result._study, list[str]()
     if given is not None:
-        records_of_model = saved.get("behaviour", {}).get("model")
-        had_draws = bool(records_of_model["families"]) if records_of_model else True
-        overruled = sameness.check_settings(given, study.model, had_draws, "events" in saved["options"])
+        of_model = saved.get("behaviour", {}).get("model")
+        had_draws = bool(of_model["families"]) if of_model else True
+        overruled = sameness.check_settings(given, study, had_draws)
     if "behaviour" in saved:
         result._identity = {"behaviour": saved["behaviour"]}
         sameness.check_behaviour(study, result._values, saved["behaviour"])

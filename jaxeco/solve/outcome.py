@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
 
 
 _BOUNDLESS = 1e9  # times its start, for a species in a run that cannot go on
-_INDEX_ADVICE = (
+INDEX_ADVICE = (
     "An index beyond the end of an array also ends a run. Give values that change with time as covariates, "
     "as in covariates={'rain': (times, values)}, or keep the index in range with % or jnp.clip"
 )
@@ -104,7 +104,7 @@ def explain(
         where = f"step {round(float(time - start) / model.step_length)} ({where})"
     advice = _culprit(model, Status(int(status)), state) or _ADVICE[Status(int(status))]
     if model.spec.has_lookups and status in (Status.NOT_FINITE, Status.STALLED):
-        advice += f". {_INDEX_ADVICE}"
+        advice += f". {INDEX_ADVICE}"
     count = min(len(model.names) - len(model.species), 30)
     return (
         f"The run of {model.name} failed at {where}: {advice}.\n"

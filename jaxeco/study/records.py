@@ -57,7 +57,7 @@ def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
     source = given if given is not None or origin.kind == "python" else rebuild(origin)
     stand_in = Missing(f"The model {origin.name}", "model")
     spec["function"] = stand_in if source is None else source.spec.function
-    spec["history"] = None if not spec["history"] else stand_in if source is None else source.spec.history
+    spec["history"] = ((source and source.spec.history) or stand_in) if spec["history"] else None
     amounts = spec.get("triggers", ())
     conditions = [] if source is None else _conditions_for(amounts, source.spec.triggers)
     if len(conditions) != len(amounts):

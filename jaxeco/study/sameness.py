@@ -93,20 +93,19 @@ def _timed_events(model: Model) -> list[object]:
     return [] if events is None else list(events.listed(model.species, model.names))
 
 
-def check_settings(given: Model, fitted: Model, had_draws: bool, has_own_events: bool) -> list[str]:
+def check_settings(given: Model, study: Study, had_draws: bool) -> list[str]:
     """Refuse a model whose events, history or chance are not the fit's. Warn of what the file overrules.
 
-    Args:
-        had_draws: whether the fitted function made draws, even if only its skeleton was fitted.
-        has_own_events: whether the fit was given events in place of its model's.
+    `had_draws` says whether the fitted function made draws, even if only its skeleton was fitted.
     """
-    new, old = given.spec, fitted.spec
+    fitted, has_own_events = study.model, "events" in study.options
+    new, old, has_tabled_history = given.spec, fitted.spec, study.series[0].model.drivers.history is not None
     timed, saved_timed = _timed_events(given), _timed_events(fitted)
     waiting, saved_waiting = (Counter(trigger[1:] for trigger in spec.triggers) for spec in (new, old))
     conflicts = {
         "other events": not has_own_events
         and bool((timed and timed != saved_timed) or (waiting and waiting != saved_waiting)),
-        "another history": (new.history is None) != (old.history is None) and fitted.drivers.history is None,
+        "another history": (new.history is None) != (old.history is None) and not has_tabled_history,
         "random draws, and the fitted one had none": bool(new.draws) and not had_draws,
     }
     for what in (what for what, differs in conflicts.items() if differs):

@@ -3,6 +3,7 @@
 import itertools
 import random
 import threading
+import warnings
 from functools import partial
 
 import jax
@@ -198,11 +199,13 @@ def test_random_runs_and_histories_read_a_table_to_its_very_end():
         assert je.simulate(late, [0, 2], process_noise=noise)["N"][-1] == pytest.approx(1.5, rel=1e-3)
 
 
-def test_a_fit_whose_years_are_not_the_tables_names_covariates():
+def test_a_fit_or_a_forecast_beyond_the_table_names_covariates():
     counts = pd.DataFrame({"year": range(2000, 2004), "N": [1, 1.1, 1.3, 1.2]})
     model = je.Map(lambda t, n, p: [n.N * jnp.exp(p.r * TABLE[t.astype(int)])], {"N": 1}, {"r": 1})
     with pytest.raises(je.FitError, match="covariates"):
         je.fit(model, counts)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(je.SolveError, match="covariates"):
+        je.fit(model, counts.assign(year=range(4))).predict(until=6)
 
 
 def test_a_write_beyond_the_end_is_warned_of():

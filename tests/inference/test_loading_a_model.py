@@ -182,6 +182,29 @@ def test_events_are_told_by_when_they_happen_and_what_they_do(tmp_path):
     np.testing.assert_allclose(runs[1:], [runs[0]] * 2)
 
 
+@pytest.mark.slow
+def test_a_history_and_an_observed_quantity_are_told_too(tmp_path):
+    def lagging(history):
+        def step(t, n, past, p):
+            return [n.N * jnp.exp(p.r * (1 - past.lag.N / 100))]
+
+        return je.Map(step, {"N": 20}, {"r": 0.5, "lag": 2}, ["lag"], history=history)
+
+    def saturating(most):
+        return {"N": je.Observed(of=lambda n, p: jnp.minimum(n.N, most))}
+
+    model, path = lagging(lambda t, p: [20 + t]), tmp_path / "fit.nc"
+    with warnings.catch_warnings(action="ignore"):
+        fit = je.fit(model, je.simulate_counts(model, range(12), seed=0), observe=saturating(500), starts=2)
+        fit.save(path)
+    assert je.load(path, lagging(lambda t, p: [t + 20]), observe=saturating(500)).estimates == fit.estimates
+    for other in (lagging(None), lagging(lambda t, p: [20 + 1.1 * t])):
+        with pytest.raises(je.ModelError, match="history"):
+            je.load(path, other)
+    with pytest.raises(je.ModelError, match="quantity N"):
+        je.load(path, model, observe=saturating(501))
+
+
 def test_another_hunting_season_is_refused_and_an_older_file_warns_of_it():
     """The file of format 5 was saved under one release of JAX, and is opened under each."""
     fitted, other = herd(season(0.7, 0.8)), herd(season(0.3, 0.95))
