@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from importlib import metadata
@@ -28,6 +29,16 @@ def pytest_configure(config):
     if config.option.markexpr == "not slow" and metadata.version("jaxlib").startswith("0.10."):
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "").replace(_QUICK, "") + _QUICK
         jit.FOR_SWARMS |= {"xla_backend_optimization_level": 2}  # Particles run for longer than they compile.
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Linux lets a process map 65,530 pieces of memory, and every compiled program takes some."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jit._executable.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

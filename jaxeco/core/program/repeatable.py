@@ -27,12 +27,16 @@ _REACH, _MOST_HELD = 7, 10_000  # references from a function, and objects that a
 def _generators(function: Callable[..., object]) -> list[object]:
     """Those that a function can reach through its module, closure, defaults or object, in a few steps."""
     root = inspect.unwrap(function)
-    seen, level = {id(root): root}, [root]
+    module = getattr(root, "__globals__", {})
+    # The importer's own objects lead far afield, and would use up the search.
+    known = [root, *(module.get(name) for name in ("__builtins__", "__loader__", "__spec__"))]
+    seen, level = {id(one): one for one in known}, [root]
     for depth in range(_REACH):
         # Other functions and modules would lead into all that is loaded.
         holders = [one for one in level if not (depth and type(one) in (FunctionType, ModuleType))]
         held = islice(chain.from_iterable(map(gc.get_referents, holders)), _MOST_HELD)
         level = [seen.setdefault(id(part), part) for part in held if id(part) not in seen]
+        level.sort(key=lambda part: part is module)  # What is the function's own comes first.
     return [one for one in seen.values() if type(one) in _GENERATORS]
 
 
