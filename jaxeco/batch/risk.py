@@ -1,23 +1,31 @@
 """The probability that a population falls under a threshold by a date."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Unpack
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Unpack
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxeco.batch.runs import simulate_batch
-from jaxeco.core.arrays import Numbers, NumbersLike, Times
-from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError, unknown
+from jaxeco.batch.futures import Futures, Prospect, Setting, copies, course_of
+from jaxeco.batch.runs import Batch
+from jaxeco.core.arrays import Integer, Numbers, NumbersLike, Times
+from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.model import Model
+from jaxeco.core.names import as_count
 from jaxeco.core.result import Result, table
+from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.solve.chance.environment import Correlation
-from jaxeco.solve.checked_inputs import BySpecies, checked_model
+from jaxeco.solve.checked_inputs import BySpecies
+from jaxeco.solve.levels import Levels, LevelsLike, checked_levels
+from jaxeco.solve.outcome import logarithms
 from jaxeco.solve.settings import SolverOptions
 
+ByTime = dict[str, Float[np.ndarray, " times"]]
+
 _SHARES = (0.05, 0.5, 0.95)  # whose times are printed
+_MOST_RUNS = 50_000_000
 
 
 class RiskOptions(SolverOptions, total=False):
@@ -26,98 +34,201 @@ class RiskOptions(SolverOptions, total=False):
     chunk_size: int | None
 
 
+def emptied_lines(emptied: dict[str, float]) -> list[str]:
+    return [
+        f"In {100 * share:.3g}% of the runs, more was taken of {name} than there was, which left 0."
+        for name, share in emptied.items()
+        if share
+    ]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Risk(Result):
-    """For each species, the share of runs that had been under its threshold by each of `times`."""
+    """For each species or formula, the share of runs that had been under its threshold by each of `times`.
+
+    Attributes:
+        between: whether `probability` counts every moment, or only the `times` themselves.
+        at_any_moment: the probability that counts every moment, in either case.
+        failed: the runs that failed before they fell, and so may be missing from the share.
+        undecided: their share of all the runs, by each time.
+        emptied: for each species, the share of runs in which more was taken than there was.
+    """
 
     times: Times
     thresholds: dict[str, float]
-    probability: dict[str, Float[np.ndarray, " times"]]
+    probability: ByTime
     runs: int
-    failed: int  # runs that failed before they fell under a threshold, and so may be missing from the share
+    failed: int
     alike: int = 1  # runs in a row that share one draw of the parameters
+    between: bool = False
+    at_any_moment: ByTime = field(default_factory=dict)
+    undecided: ByTime = field(default_factory=dict)
+    emptied: dict[str, float] = field(default_factory=dict)
+    _crossings: dict[str, Float[np.ndarray, " runs"]] = field(default_factory=dict)  # ascending
 
     def time(self, species: str, share: float = 0.5) -> float:
-        """The first of `times` by which that share of the runs had fallen; infinite if it is later."""
+        """When that share of the runs had fallen (unless `between`, one of `times`); infinite if later."""
         if species not in self.probability:
             raise ModelError(unknown("species", species, self.probability))
         if not 0 < share <= 1:
             raise ModelError(f"share must lie above 0 and up to 1, as 0.5 does, not {share}.")
-        return float(np.min(self.times, where=self.probability[species] >= share, initial=np.inf))
+        first = float(np.min(self.times, where=self.probability[species] >= share, initial=np.inf))
+        if not self.between:
+            return first
+        return min(first, float(self._crossings[species][int(np.ceil(share * self.runs - 1e-9)) - 1]))
 
     def _times(self, species: str) -> dict[str, float]:
         return {f"{share:.0%}": self.time(species, share) for share in _SHARES}
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"time": {name: self._times(name) for name in self.probability}}
+        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return fields | {"time": {name: self._times(name) for name in self.probability}}
 
     def __str__(self) -> str:
-        rows = []
+        rows, notes = [], []
         for name, shares in self.probability.items():
             error = np.sqrt(shares[-1] * (1 - shares[-1]) * self.alike / self.runs)
             times = (f"{t:.6g}" if np.isfinite(t) else "later" for t in self._times(name).values())
             rows.append([name, self.thresholds[name], shares[-1], error, *times])
+            if (ever := self.at_any_moment.get(name, shares)[-1]) > shares[-1] + error:
+                notes.append(
+                    f"That is at the given times. With the moments between them, {name} has {ever:.3g}."
+                )
         title = f"Probability of falling under the threshold by t = {self.times[-1]:g}, from {self.runs} runs"
-        failures = f"\n{self.failed} runs failed first, so the risk may be higher." if self.failed else ""
-        header = [
-            "species",
-            "threshold",
-            "probability",
-            "sampling error",
-            *(f"{share:.0%} by" for share in _SHARES),
-        ]
-        return f"{title}\n{table(header, rows, 3)}{failures}"
+        notes += [f"{self.failed} runs failed first, so the risk may be higher."] * bool(self.failed)
+        header = ["species", "threshold", "probability", "sampling error", *(f"{x:.0%} by" for x in _SHARES)]
+        return "\n".join([title, table(header, rows, 3), *notes, *emptied_lines(self.emptied)])
+
+
+class Falls(NamedTuple):
+    """The position among a run's times by which each thing first happened; beyond them if it never did."""
+
+    at_a_time: Int[Numbers, "*runs levels"]  # being under a level at one of the times
+    at_any_moment: Int[Numbers, "*runs levels"]
+    failure: Int[Numbers, "*runs"]
+    crossed: Float[Numbers, "*runs levels"]
+    emptied: Bool[Numbers, "*runs species"]
+
+
+def _first(happens: Bool[Numbers, "times ..."]) -> Int[Numbers, "..."]:
+    return jnp.where(happens.any(0), happens.argmax(0), len(happens)).astype(np.int32)
+
+
+def _falls(setting: Setting, future: Futures, counts: Bool[Numbers, " times"]) -> tuple[Integer, Falls]:
+    course = course_of(setting, future)
+    is_under = (course.margins < 0) & counts[:, None]
+    firsts = (
+        _first(is_under),
+        _first(is_under | (course.lowest < 0)),
+        _first(jnp.isnan(course.run.values).any(1)),
+    )
+    return jnp.asarray(course.run.status), Falls(*firsts, course.crossed, course.emptied)
+
+
+def _falls_from_the_start(setting: Setting, future: Futures) -> tuple[Integer, Falls]:
+    return _falls(setting, future, np.ones(len(setting.times), bool))
+
+
+def falls_after_the_counts(setting: Setting, future: Futures) -> tuple[Integer, Falls]:
+    return _falls(setting, future, setting.times > setting.lookout.since)
+
+
+def falls_in(model: Model, levels: Levels, states: Float[np.ndarray, "runs times species"]) -> Falls:
+    """What states alone show, with nothing known of the moments between them."""
+    margins = jax.vmap(jax.vmap(lambda state: levels.margins(model, 0.0, state, logarithms(state))))(states)
+    firsts, failure = np.asarray(jax.vmap(_first)(margins < 0)), jax.vmap(_first)(np.isnan(states).any(2))
+    return Falls(firsts, firsts, np.asarray(failure), np.inf + firsts, np.zeros(states[:, 0].shape, bool))
 
 
 def risk_of(
+    falls: Falls,
     times: Times,
-    values: Float[Numbers, "runs times species"],
-    species: Sequence[str],
-    threshold: BySpecies,
+    skipped: int,
+    levels: Levels,
+    species: tuple[str, ...],
+    between: bool,
     alike: int = 1,
 ) -> Risk:
-    """The risk from runs of shape (run, time, species), which hold NaN after a failure."""
-    thresholds = dict(threshold) if isinstance(threshold, Mapping) else dict.fromkeys(species, threshold)
-    probability, undecided = {}, np.zeros(len(values), dtype=bool)
-    for name, level in thresholds.items():
-        if name not in species:
-            raise ModelError(f"In threshold: {unknown('species', name, species)}")
-        runs = values[:, :, species.index(name)]
-        fallen = np.logical_or.accumulate(runs < level, axis=1)
-        probability[name] = fallen.mean(0)
-        undecided |= np.isnan(runs[:, -1]) & ~fallen[:, -1]
-    if undecided.all():
+    """The risk by each of `times`, which in the runs come after so many `skipped` ones."""
+    runs, last = len(falls.failure), skipped + len(times)
+
+    def shares(firsts: Int[Numbers, "runs levels"]) -> ByTime:
+        counts = (np.bincount(own, minlength=last).cumsum()[skipped:last] for own in np.asarray(firsts).T)
+        return {name: own / runs for name, own in zip(levels.names, counts, strict=True)}
+
+    fallen = falls.at_any_moment if between else falls.at_a_time
+    undecided = np.where(fallen < last, last, falls.failure[:, None])
+    failed = int((undecided < last).any(1).sum())
+    if failed == runs:
         raise SolveError("Every run failed. Run je.simulate once with the same settings to see why.")
-    if undecided.any():
-        warnings.warn(
-            f"{undecided.sum()} of {len(values)} runs failed, so the risk may be higher.", JaxecoWarning, 3
-        )
-    return Risk(times, thresholds, probability, len(values), int(undecided.sum()), alike)
+    warn_of([f"{failed} of {runs} runs failed, so the risk may be higher."] * bool(failed), 2)
+    # A run that starts under a level has not crossed it.
+    crossed = np.minimum(falls.crossed, np.append(times, np.inf)[np.clip(fallen - skipped, 0, len(times))])
+    return Risk(
+        times,
+        levels.by_name(),
+        shares(fallen),
+        runs,
+        failed,
+        alike,
+        between,
+        shares(falls.at_any_moment),
+        shares(undecided),
+        dict(zip(species, np.mean(falls.emptied, 0).tolist(), strict=True)),
+        dict(zip(levels.names, np.sort(crossed, axis=0).T, strict=True)),
+    )
+
+
+def checked_thresholds(model: Model, threshold: LevelsLike) -> Levels:
+    if not len(levels := checked_levels(model, threshold, "threshold")):
+        raise ModelError(f"Give a threshold, as in threshold=1 or threshold={{{model.species[0]!r}: 10}}.")
+    return levels
 
 
 def extinction_risk(
-    model: Model,
+    model: ModelLike,
     times: NumbersLike,
-    threshold: BySpecies = 1,
+    threshold: LevelsLike = 1,
     *,
     process_noise: BySpecies | None = None,
+    between: bool = False,
     runs: int = 4000,
     seed: int = 0,
     **solving: Unpack[RiskOptions],
 ) -> Risk:
     """The probability of having been under `threshold` at any of `times`, and the time that it takes.
 
-    Chance comes from the model's own draws or flows, and from any `process_noise`. Under the default
-    threshold, not one individual is left.
+    Chance comes from the model's own draws or flows, and from any `process_noise`.
+
+    Args:
+        threshold: a level for every species, or levels by species or formula, as in {"young + adult": 1}.
+            Under the default, not one individual is left.
+        between: count every moment between the times too.
     """
-    if process_noise is None and not checked_model(model).spec.draws:
+    model = as_model(model)
+    if process_noise is None and not model.spec.draws:
         raise ModelError(
             f"Nothing in {model.name} is random, so every run is the same. Give process_noise "
             "(--process-noise), or write the model with je.random."
         )
-    if runs < 1:
-        raise ModelError(f"runs must be at least 1, not {runs}.")
-    first = model.species[0]
-    copies = {f"{first}_0": np.full(runs, model.initial[first])}
-    batch = simulate_batch(model, times, copies, process_noise=process_noise, seed=seed, **solving)
-    return risk_of(batch.times, batch.values, model.species, threshold)
+    runs, levels = as_count("runs", runs, _MOST_RUNS), checked_thresholds(model, threshold)
+    options: dict[str, Any] = dict(solving)
+    for name in options.keys() - RiskOptions.__annotations__.keys():
+        raise ModelError(
+            unknown(
+                "option", name, ["process_noise", "between", "runs", "seed", *RiskOptions.__annotations__]
+            )
+        )
+    chunk = (
+        None
+        if (size := options.pop("chunk_size", None)) is None
+        else as_count("chunk_size", size, _MOST_RUNS)
+    )
+    start = {f"{model.species[0]}_0": model.initial_state[:1]}
+    batch = Batch(model, times, start, process_noise=process_noise, seed=seed, **options)
+    assert batch.noise is not None
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.PRNGKey(seed), np.arange(runs))
+    futures = Futures(*copies((model.vector, batch.noise[0]), runs), np.asarray(keys))
+    prospect = Prospect(batch.model, batch.times, batch.settings, float(batch.times[0]), futures)
+    falls = prospect.run(_falls_from_the_start, levels, chunk)
+    return risk_of(falls, batch.times, 0, levels, model.species, between)

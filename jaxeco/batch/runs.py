@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxeco.batch.members import Members
-from jaxeco.batch.workers import EachMember, gpu_width, map_blocks, on_cpu
+from jaxeco.batch.workers import CPU_WIDTH, EachMember, gpu_width, map_blocks, on_cpu
 from jaxeco.compiling.room import with_room
 from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, unknown, warn_of
@@ -23,7 +23,7 @@ from jaxeco.core.names import is_traced
 from jaxeco.core.program.frozen import digest_of
 from jaxeco.core.program.repeatable import traced_twice
 from jaxeco.solve.chance.environment import Correlation, Environment, checked_environment
-from jaxeco.solve.chance.runs import integrate_noisy
+from jaxeco.solve.chance.runs import integrate_noisy, with_room_for_legs
 from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_times
 from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.doubts import lost_species
@@ -61,7 +61,6 @@ class SweepOptions(BatchOptions, total=False):
     reduce: Reduce | None
 
 
-_CPU_WIDTH = 64
 _FEW_RUNS = 2000  # which take less time one by one than a block of them takes to compile
 _CPU_NUMBERS, _GPU_NUMBERS = 2**20, 2**27  # in a chunk
 _MOST_KEPT = 2**30  # numbers in the trajectories of one call
@@ -153,10 +152,10 @@ def _layout(shared: Common, count: int, chunk_size: int | None = None) -> tuple[
     model, times, settings, noise = shared
     numbers = len(model.species) * len(times) + len(model.names)
     if on_cpu():
-        in_step = noise is None and not settings.by_diffrax and (is_smooth(model) or model.step_length)
-        in_step = in_step or bool(model.spec.draws and model.step_length)
-        return _CPU_WIDTH if in_step else 1, chunk_size or int(np.clip(_CPU_NUMBERS // numbers, 1, 2048))
-    numbers += 6 * len(model.species) * settings.history_size * bool(model.delays)
+        in_step = model.step_length or (noise is None and not settings.by_diffrax and is_smooth(model))
+        return CPU_WIDTH if in_step else 1, chunk_size or int(np.clip(_CPU_NUMBERS // numbers, 1, 2048))
+    kept = settings if noise is None else with_room_for_legs(settings, times, True)
+    numbers += 6 * len(model.species) * kept.history_size * bool(model.delays)
     fitting = chunk_size or min(gpu_width(count), 2**18, max(1, _GPU_NUMBERS // numbers))
     return fitting, fitting
 

@@ -31,6 +31,8 @@ Answer = TypeVar("Answer")
 Shared = TypeVar("Shared")
 Member = TypeVar("Member")
 
+CPU_WIDTH = 64  # members side by side in a processor's vector lanes
+
 _worker = threading.local()
 
 
@@ -207,16 +209,18 @@ def map_members(
     chunk: int = 64,
     light: bool = False,
     swarm: bool = False,
+    in_step: bool = False,
 ) -> Answer:
     """`function(shared, member)` for each member along the leading axis of a pytree, as NumPy arrays.
 
     The function must be hashable and the same from call to call, or it is compiled again. Use
     `chunk=1` for members that take milliseconds or more, and `light` if there is little work in all.
-    A member that is a `swarm` of particles fills the vector lanes or a GPU by itself.
+    A member that is a `swarm` of particles fills the vector lanes or a GPU by itself. Members that all take
+    the same steps are `in_step`, and share the lanes.
     """
     members = jax.tree.map(np.asarray, members)
     count = len(jax.tree.leaves(members)[0])
-    width = 1 if on_cpu() or swarm else min(gpu_width(count), 4096)
+    width = (CPU_WIDTH if in_step else 1) if on_cpu() or swarm else min(gpu_width(count), 4096)
 
     def take(rows: Int[np.ndarray, " rows"]) -> Member:
         return jax.tree.map(lambda leaf: leaf[rows], members)

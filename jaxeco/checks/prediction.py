@@ -1,24 +1,36 @@
 """Bands for the trajectory and for new counts, within the data and beyond."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.batch.risk import Risk, risk_of
-from jaxeco.core.arrays import Draws, NumbersLike
-from jaxeco.core.drivers import CurveLike
-from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError, unknown
+from jaxeco.batch.futures import Futures, Prospect, Setting, course_of
+from jaxeco.batch.risk import (
+    Risk,
+    checked_thresholds,
+    emptied_lines,
+    falls_after_the_counts,
+    falls_in,
+    risk_of,
+)
+from jaxeco.batch.scenario import Stage
+from jaxeco.core.arrays import Draws, Integer, Numbers, NumbersLike
+from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
+from jaxeco.core.kinds import Map
+from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers
 from jaxeco.core.result import Result, table
-from jaxeco.solve.checked_inputs import BySpecies
+from jaxeco.solve.levels import Levels, LevelsLike
 from jaxeco.solve.outcome import INDEX_ADVICE
 from jaxeco.study import simulation
-from jaxeco.study.particles.paths import PATHS_PER_PASS, particle_paths
-from jaxeco.study.simulation import Change
+from jaxeco.study.forecast import SKIPPED, expected_under, forecast
+from jaxeco.study.particles.paths import PATHS_PER_PASS
+from jaxeco.study.simulation import Runs
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
@@ -36,7 +48,8 @@ def tails(level: float) -> list[float]:
 class Prediction(Result):
     """Draws, each (draw, time), of true abundances (`states`) and of new counts at unit effort (`counts`).
 
-    A draw whose run failed holds NaN, is counted in `failed`, and is left out of the bands.
+    A draw whose run failed holds NaN from then on, and is counted in `failed`. The bands at each time are of
+    the draws that got there. `emptied` is the share in which more was taken of a species than there was.
     """
 
     times: Float[np.ndarray, " times"]
@@ -52,6 +65,22 @@ class Prediction(Result):
     time_name: str
     labels: dict[str, str]  # each observed quantity's column and unit
     alike: int = 1  # draws in a row that share their parameters
+    emptied: dict[str, float] = field(default_factory=dict)
+    _prospect: Prospect | None = None
+    _has_own_times: bool = False  # whether the user chose them
+
+    def __getstate__(self) -> dict[str, object]:
+        """The draws can be sent to another process, even where the model's function cannot."""
+        try:
+            pickle.dumps(self._prospect and self._prospect.model)
+        except (pickle.PicklingError, AttributeError, ModelError):
+            return vars(self) | {"_prospect": None}
+        return vars(self)
+
+    @property
+    def failed_by(self) -> Float[np.ndarray, " times"]:
+        """The share of the draws whose run had failed by each time."""
+        return np.isnan(next(iter(self.states.values()))).mean(0)
 
     def __getitem__(self, name: str) -> Float[np.ndarray, "draws times"]:
         return self._draws(name, counts=False)
@@ -72,12 +101,33 @@ class Prediction(Result):
         draws = self._draws(name, counts or observed)
         return quantile_band(self.expected[name] if observed and not counts else draws, level)
 
-    def risk(self, threshold: BySpecies = 1) -> Risk:
-        """The probability of having been under a threshold by each of the times after the data."""
-        if not (ahead := self.times > self.data_end).any():
+    def risk(self, threshold: LevelsLike = 1, *, between: bool | None = None) -> Risk:
+        """The probability of having been under a threshold by each of the times after the data.
+
+        Args:
+            threshold: a level for every species, or levels by species or formula, as in {"young + adult": 1}.
+            between: whether every moment counts, or only the times. By default, only times that you chose.
+        """
+        between = not self._has_own_times if between is None else between
+        if (prospect := self._prospect) is None:
+            return self._risk_at_the_times(threshold, between)
+        if not (ahead := prospect.times[SKIPPED:]).size:
             raise ModelError(f"A risk needs times after the last census, at {self.data_end:g}.")
-        values = np.stack(list(self.states.values()), axis=-1)
-        return risk_of(self.times[ahead], values[:, ahead], list(self.states), threshold, self.alike)
+        levels = checked_thresholds(prospect.model, threshold)
+        falls = prospect.run(falls_after_the_counts, levels)
+        return risk_of(falls, ahead, SKIPPED, levels, prospect.model.species, between, self.alike)
+
+    def _risk_at_the_times(self, threshold: LevelsLike, between: bool) -> Risk:
+        """From the states alone, once the model has been left behind."""
+        lost = "This prediction was pickled without its model, so its risk is only that at its times."
+        warn_of([lost] * between, 2)
+        ahead, species = self.times > self.data_end, tuple(self.states)
+        bare = Map(lambda t, n, p: n[:], dict.fromkeys(species, 1), scale="signed")
+        levels = checked_thresholds(bare, threshold)
+        states = np.stack(list(self.states.values()), axis=-1)[:, ahead]
+        return risk_of(
+            falls_in(bare, levels, states), self.times[ahead], 0, levels, species, False, self.alike
+        )
 
     def to_frame(self, level: float = 0.9) -> "pd.DataFrame":
         """A pandas table of the bands."""
@@ -92,24 +142,29 @@ class Prediction(Result):
         return pd.concat(parts, ignore_index=True)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"level": 0.9, "failed": self.failed, "bands": self.to_frame().to_dict("list")}
+        return {
+            "level": 0.9,
+            "failed": self.failed,
+            "emptied": self.emptied,
+            "bands": self.to_frame().to_dict("list"),
+        }
 
     def __str__(self) -> str:
         times = self.times[self.times >= self.data_end] if self.times[-1] > self.data_end else self.times
         shown = times[np.unique(np.linspace(0, len(times) - 1, 7).round().astype(int))]
         frame = self.to_frame().drop(columns="series")
         text = table(list(frame.columns), frame[frame["time"].isin(shown)].to_numpy().tolist(), 5)
-        return f"Medians and 90% bands\n{text}" + (
-            f"\n{self.failed} draws failed and are left out." if self.failed else ""
-        )
+        failures = [f"{self.failed} draws failed, and are left out from then on."] * bool(self.failed)
+        return "\n".join(["Medians and 90% bands", text, *emptied_lines(self.emptied), *failures])
 
 
 def quantile_band(draws: Float[np.ndarray, "draws times"], level: float) -> Float[np.ndarray, "3 times"]:
-    low, high = tails(level)
-    sound = draws[~np.isnan(draws).any(1)]
-    return (
-        np.quantile(sound, [low, 0.5, high], axis=0) if len(sound) else np.full((3, draws.shape[1]), np.nan)
-    )
+    """At each time, of the draws that are known there."""
+    (low, high), is_lost = tails(level), np.isnan(draws)
+    band = np.quantile(draws, [low, 0.5, high], axis=0)
+    if (is_partial := is_lost.any(0) & ~is_lost.all(0)).any():
+        band[:, is_partial] = np.nanquantile(draws[:, is_partial], [low, 0.5, high], axis=0)
+    return band
 
 
 def default_times(study: Study, row: int, until: float | None = None) -> Float[np.ndarray, " times"]:
@@ -125,15 +180,34 @@ def default_times(study: Study, row: int, until: float | None = None) -> Float[n
     return np.union1d(within, np.linspace(last, end, 121 if end > last else 1))
 
 
+def _states(setting: Setting, future: Futures) -> tuple[Integer, tuple[Numbers, Numbers]]:
+    course = course_of(setting, future)
+    return jnp.asarray(course.run.status), (course.run.values, course.emptied)
+
+
+def _check_failures(model: Model, times: Float[np.ndarray, " times"], states: Runs) -> int:
+    is_lost = np.isnan(states).any(2)
+    if (failed := int(is_lost.any(1).sum())) == len(states):
+        raise SolveError(
+            "Every predicted run failed. Simulate the fitted model, or the changed one, to see why."
+            + f" {INDEX_ADVICE}." * model.spec.has_lookups
+        )
+    message = (
+        f"{failed} of {len(states)} predicted runs failed, the first by t = "
+        f"{times[is_lost.any(0).argmax()]:g}. From there on the bands are of the others alone."
+    )
+    warn_of([message] * bool(failed), 3)
+    return failed
+
+
 def predict(
     study: Study,
     row: int,
     draws: Draws,
     times: NumbersLike,
     rng: np.random.Generator,
-    change: Mapping[str, Change],
-    change_at: float | None,
-    covariates: Mapping[str, CurveLike],
+    stages: Sequence[Stage] = (),
+    has_own_times: bool = True,
 ) -> Prediction:
     if study.structure.particles:  # Each pass of the filter gives several paths.
         draws = draws[np.arange(len(draws)) // PATHS_PER_PASS]
@@ -142,42 +216,13 @@ def predict(
     times = np.atleast_1d(as_numbers("times", times))
     if times.ndim != 1 or not times.size or not (np.diff(times, prepend=start) >= 0).all():
         raise ModelError(f"times must be in ascending order, from the start of the run ({start:g}) on.")
-    change_at = end if change_at is None else change_at
-    model, vectors = simulation.future_model(study, row, local, change, change_at, covariates)
-    if study.structure.filtered and change and change_at < end:
-        raise ModelError(
-            f"With process noise, a change can start only at or after the last census ({end:g})."
-        )
-    if study.structure.particles:
-        states = particle_paths(study, row, model, vectors, local, times, rng)
-    elif study.structure.filtered:
-        within = times <= end
-        states = simulation.smoothed_paths(study, row, draws, np.append(times[within], end), rng)
-        vectors = np.column_stack([vectors[:, : -states.shape[2]], states[:, -1]])
-        states = states[:, :-1]
-        if not within.all():
-            ahead = simulation.fresh_paths(study, model, vectors, local, np.append(end, times[~within]), rng)
-            states = np.concatenate([states, ahead[:, 1:]], axis=1)
-    else:
-        states = simulation.fresh_paths(study, model, vectors, local, np.append(start, times), rng)[:, 1:]
-    failed = int(np.isnan(states).any((1, 2)).sum())
-    if failed == len(draws):
-        raise SolveError(
-            "Every predicted run failed. Simulate the fitted model, or the changed one, to see why."
-            + f" {INDEX_ADVICE}." * model.spec.has_lookups
-        )
-    if failed:
-        warnings.warn(
-            f"{failed} of {len(draws)} predicted runs failed, and are left out of the bands.",
-            JaxecoWarning,
-            3,
-        )
-    expected = simulation.expected_counts(study, local, states)
-    if change:  # An observed quantity may hold a parameter too.
-        moved = simulation.after_change(study, local, model, vectors)
-        expected[:, times > change_at] = simulation.expected_counts(study, moved, states)[
-            :, times > change_at
-        ]
+    states, prospect = forecast(study, row, draws, times, stages, rng)
+    emptied: Numbers = np.zeros((1, len(study.model.species)))
+    if len(prospect.times) > SKIPPED:
+        ahead, emptied = prospect.run(_states, Levels(np.zeros(0)))
+        states = np.concatenate([states, ahead[:, SKIPPED : len(prospect.times)]], axis=1)
+    failed = _check_failures(study.model, times, states)
+    expected = expected_under(study, local, prospect, times, states)
     seen = ~np.isnan(series.counts)
     errors = np.array(
         [
@@ -213,6 +258,9 @@ def predict(
         with_unit(study, study.data.time_name),
         {c.name: with_unit(study, c.column) + f" per {c.effort}" * bool(c.effort) for c in study.channels},
         PATHS_PER_PASS if study.structure.particles else 1,
+        dict(zip(study.model.species, emptied.mean(0).tolist(), strict=True)),
+        prospect,
+        has_own_times,
     )
 
 

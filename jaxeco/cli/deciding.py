@@ -43,6 +43,7 @@ class _Subject(NamedTuple):
     model: "Model"
     span: tuple[float, float]
     covariates: dict[str, float]
+    has_own_start: bool = True
 
 
 def _subject(
@@ -70,8 +71,9 @@ def _subject(
     elif settings:
         raise ModelError("A saved result has its own estimates. Leave --set out.")
     else:
-        first = float(result.data.times.max()) if start is None else time_of(result.data, start)
-        subject = _Subject(result, result.model, (first, time_of(result.data, until)), covariates)
+        last_census = max(float(series.times[-1]) for series in result._study.series)
+        span = last_census if start is None else time_of(result.data, start), time_of(result.data, until)
+        subject = _Subject(result, result.model, span, covariates, start is not None)
     if not subject.span[0] < subject.span[1] < float("inf"):
         raise ModelError(f"--until must be later than the start, which is {subject.span[0]:g}.")
     return subject
@@ -92,7 +94,9 @@ def _answer(name: str, find: Callable[[], Result], as_json: bool, out: Path | No
 def optimise(
     subject: _Subject,
     solving: dict[str, Any],
-    vary: Annotated[list[str], repeated("--vary", RANGE, "A parameter to choose, and its range.")],
+    vary: Annotated[
+        list[str], repeated("--vary", RANGE, "A parameter or covariate to choose, and its range.")
+    ],
     maximise: Annotated[
         str, typer.Option(metavar="FORMULA", help="Of species and parameters, such as 'h * prey'.")
     ],
@@ -103,7 +107,9 @@ def optimise(
     schedule: Annotated[
         int | None, typer.Option(metavar="N", help="Choose anew in each of N even pieces.")
     ] = None,
-    keep: Annotated[Texts, repeated("--keep", "[SPECIES=]LEVEL", "A level to stay above.")] = None,
+    keep: Annotated[
+        Texts, repeated("--keep", "[SPECIES=]LEVEL", "A level for a species or formula to stay above.")
+    ] = None,
     probability: Annotated[float, typer.Option(help="With which each must stay above it.")] = 0.95,
     process_noise: ProcessNoise = None,
     correlation: Correlation = None,
@@ -121,6 +127,9 @@ def optimise(
     from jaxeco.decisions.management.formulas import FormulaObjective
 
     (first, last), step, pieces = subject.span, subject.model.step_length, max(schedule or 1, 1)
+    if not (subject.has_own_start or isinstance(subject.source, je.Model)):
+        study = subject.source._study
+        first = float(study.series[study.row(series)].times[-1])
     if (count := int((last - first) / step + 1e-6) if step else -(-(_TIMES - 1) // pieces) * pieces) > 1e6:
         raise ModelError(
             "That would take over a million steps. Give an earlier --until, or a shorter --schedule."

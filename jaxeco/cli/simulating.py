@@ -1,6 +1,6 @@
 """The `simulate` command."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -34,6 +34,12 @@ Texts = list[str] | None
 _MOST_TIMES = 5_000_000
 
 
+class Run(NamedTuple):
+    model: "Model"
+    times: "Times"
+    has_own_times: bool  # whether the user chose them
+
+
 def run_options(
     model: ModelName,
     scenario: Scenario = None,
@@ -50,8 +56,7 @@ def run_options(
     covariates: Annotated[
         str | None, typer.Option(metavar="DATA", help="A file with the covariates' values.")
     ] = None,
-) -> tuple["Model", "Times"]:
-    """The model to run, and the times."""
+) -> Run:
     import numpy as np
 
     loaded = load_model(model, scenario, settings)
@@ -65,7 +70,7 @@ def run_options(
             raise ModelError("--covariates needs a model that reads covariates, and a file with one series.")
         loaded = loaded.replace(**{name: (table.times, table[name]) for name in loaded.spec.covariates})
     if times is not None:
-        return loaded, np.array([number("--times", text) for text in times.split(",")])
+        return Run(loaded, np.array([number("--times", text) for text in times.split(",")]), True)
     span, step = 100.0 if until is None else until - start, loaded.step_length
     if not 0 < span < np.inf:
         raise ModelError(f"--until must be later than --start ({start:g}).")
@@ -75,9 +80,8 @@ def run_options(
         raise ModelError(
             f"A run takes from 2 to {_MOST_TIMES:,} output times, not {count:,}. Set --points or --until."
         )
-    return loaded, start + (
-        step * np.unique(np.linspace(0, steps, count).round()) if step else np.linspace(0, span, count)
-    )
+    elapsed = step * np.unique(np.linspace(0, steps, count).round()) if step else np.linspace(0, span, count)
+    return Run(loaded, start + elapsed, points is not None)
 
 
 ProcessNoise = Annotated[
@@ -88,7 +92,7 @@ Correlation = Annotated[float | None, typer.Option(help="The correlation of that
 
 @with_groups(run=run_options, solving=solver_options)
 def simulate(
-    run: tuple["Model", "Times"],
+    run: Run,
     solving: "SolverOptions",
     process_noise: ProcessNoise = None,
     correlation: Correlation = None,
@@ -113,7 +117,7 @@ def simulate(
     import jaxeco as je
     from jaxeco.core.files import write_csv
 
-    model, times = run
+    model, times, has_own_times = run
     claim(out, force, "simulation.csv", "simulation.png")
     sizes, levels = (
         numbers_by_species("--process-noise", process_noise),
@@ -129,6 +133,7 @@ def simulate(
             model,
             times,
             levels,
+            between=not has_own_times,
             runs=runs,
             process_noise=sizes,
             correlation=correlation,

@@ -20,8 +20,8 @@ from jaxeco.cli.options import (
 from jaxeco.core.errors import DataError, ModelError, unknown
 
 if TYPE_CHECKING:
+    from jaxeco.batch.scenario import Change
     from jaxeco.counts.table import Counts
-    from jaxeco.study.simulation import Change
 
 Texts = list[str] | None
 
@@ -163,7 +163,8 @@ def forecast_options(
         str | None, typer.Option(metavar="TIME", help="Forecast up to this time, or date.")
     ] = None,
     change: Annotated[
-        Texts, repeated("--change", "NAME=[*]VALUE", "In the forecast, set or multiply a parameter.")
+        Texts,
+        repeated("--change", "NAME=[*]VALUE", "In the forecast, set or multiply a parameter or covariate."),
     ] = None,
     future: Annotated[
         Texts, repeated("--future", "COVARIATE=VALUE", "A covariate's value in the forecast.")

@@ -19,14 +19,14 @@ from jaxeco.cli.options import (
     with_groups,
 )
 from jaxeco.cli.output import progress, show
-from jaxeco.cli.simulating import Correlation, ProcessNoise, run_options
+from jaxeco.cli.simulating import Correlation, ProcessNoise, Run, run_options
 from jaxeco.core.errors import ModelError, SolveError, unknown
 from jaxeco.core.result import table
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from jaxeco.core.arrays import Numbers, ScalarLike, Times
+    from jaxeco.core.arrays import Numbers, ScalarLike
     from jaxeco.core.model import Model
     from jaxeco.solve.settings import SolverOptions
     from jaxeco.solve.trajectory import Trajectory
@@ -105,7 +105,7 @@ def _client(address: str | None) -> Iterator["Client | None"]:
 
 @with_groups(run=run_options, solving=solver_options)
 def sweep(
-    run: tuple["Model", "Times"],
+    run: Run,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the chunks; run again to resume.")],
     solving: "SolverOptions",
     vary: Annotated[
@@ -133,7 +133,7 @@ def sweep(
     from jaxeco.batch.sweeps import sweep
     from jaxeco.core.files import write_csv
 
-    model, times = run
+    model, times, _ = run
     for kind in (kind for kind in summary or () if kind not in _SUMMARIES):
         raise ModelError(unknown("summary", kind, _SUMMARIES))
     kinds = tuple(summary or ("final",))

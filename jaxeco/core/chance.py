@@ -1,6 +1,6 @@
 """The draws of a whole model, and in continuous time its flows of individuals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxeco.core.arrays import Numbers, ScalarLike, SpeciesMask, State
 from jaxeco.core.errors import ModelError, listing
@@ -18,6 +18,9 @@ from jaxeco.core.probe import trial
 from jaxeco.core.program.draws import FLOW, Draws
 from jaxeco.core.program.frozen import Layout, trace
 from jaxeco.core.spec import Spec
+
+WHOLE_DRAWS = ("binomial", "poisson")
+_TRIALS = 64
 
 
 class Flows(NamedTuple):
@@ -46,6 +49,46 @@ def counted(spec: Spec) -> SpeciesMask:
     if FLOW not in spec.draws:
         return np.zeros(len(spec.species), bool)
     return draws_of(spec).reach & ~np.array(spec.signed)
+
+
+def whole_in_map(spec: Spec) -> SpeciesMask:
+    """The species of a map that count individuals: sums of whole-number draws, and of other such species."""
+    if not set(spec.draws) & set(WHOLE_DRAWS):
+        return np.zeros(len(spec.species), bool)
+    return _find_whole(spec.function, spec.layout())
+
+
+@lru_cache(maxsize=256)
+def _find_whole(function: Callable[..., Returned], layout: Layout) -> SpeciesMask:
+    """They are known by their slopes, at scattered values of everything that the function reads or draws."""
+    draws, rng = _find(function, layout), np.random.default_rng(0)
+    kinds = [draws.listing.types[step.outputs[0]] for step in draws.steps]
+
+    def slopes(inputs: list[Array], drawn: list[Array]) -> Float[Array, "species sources"]:
+        def result(states: list[Array], drawn: list[Array]) -> Array:
+            given = [*inputs[: layout.states.start], *states, *inputs[layout.states.stop :]]
+            return draws.run(given, lambda number, *_: drawn[number])
+
+        parts = jax.jacfwd(result, (0, 1))([inputs[i] for i in layout.states], drawn)
+        return jnp.hstack([part.reshape(len(layout.species), -1) for part in (*parts[0], *parts[1])])
+
+    def scattered(shapes: Iterable[tuple[int, ...]]) -> list[np.ndarray]:
+        return [rng.lognormal(0, 3, (_TRIALS, *shape)) for shape in shapes]
+
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        found = jax.jit(jax.vmap(slopes))(scattered(layout.shapes), scattered(kind.shape for kind in kinds))
+    found = np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
+    reads, is_sum = found.any(0), (found == found.round()).all((0, 2))
+    is_whole_draw = np.repeat(np.isin(draws.families, WHOLE_DRAWS), [kind.size for kind in kinds])
+
+    def sources(species: SpeciesMask) -> Bool[np.ndarray, " sources"]:
+        return np.append(np.tile(species, len(layout.states)), is_whole_draw)
+
+    is_reached = np.zeros_like(is_sum)
+    for _ in layout.species:
+        is_sum &= ~(reads & ~sources(is_sum)).any(1)
+        is_reached = (reads & sources(is_reached)).any(1)
+    return is_sum & is_reached
 
 
 def flows_at(

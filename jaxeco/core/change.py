@@ -83,6 +83,11 @@ def switched(model: Model, names: Sequence[str], times: NumbersLike) -> Model:
     return changed.with_vector(vector).with_drivers(covariates=(*model.drivers.covariates, pieces))
 
 
+def piece_starts(model: Model) -> Float[Numbers, " changes"]:
+    """When each piece after the first begins."""
+    return model.curves()[_PIECE].times[1:-1]
+
+
 def piece_count(model: Model) -> int:
     return 1 + len(model.params[later(model.spec.changing[0])])
 

@@ -84,6 +84,16 @@ def as_numbers(name: str, value: object) -> Float[Numbers, "..."]:
         raise ModelError(f"{name} must be a number, not {value!r}.") from None
 
 
+def as_count(name: str, value: object, most: int) -> int:
+    """A user's number of things, which may be written as 1e3."""
+    number = as_numbers(name, value)
+    if number.shape or not 1 <= number <= most or number % 1:
+        raise ModelError(
+            f"{name} must be a whole number, at least 1 and at most {most:,}, not {value!r:.30}."
+        )
+    return int(number)
+
+
 def species_vector(species: Sequence[str], returned: Returned, source: str) -> State:
     """What a user's function returned (a dict by species, or a vector in their order) as a vector."""
     if isinstance(returned, Mapping):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.analysis.skeleton import marked
+from jaxeco.batch.scenario import Change, changed
 from jaxeco.checks import consequences, prediction, predictive, tipping
 from jaxeco.checks.calendar import calendar_warnings, time_of
 from jaxeco.checks.identifiability import Identifiability
@@ -18,7 +19,6 @@ from jaxeco.checks.learned import term as learned
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.checks.rhythms import missed_period
 from jaxeco.core.arrays import Draws, Estimates, NumbersLike
-from jaxeco.core.drivers import CurveLike
 from jaxeco.core.errors import DataError, JaxecoWarning, ModelError, warn_of
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
@@ -26,12 +26,11 @@ from jaxeco.core.result import Result, Table
 from jaxeco.core.version import __version__
 from jaxeco.counts.table import Counts
 from jaxeco.inference.saving import Record, observed_data, study_record, write_file
-from jaxeco.study import simulation, solving
+from jaxeco.study import solving
 from jaxeco.study.likelihood import particle_terms, terms_at
 from jaxeco.study.particles.estimate import ROUGH_ERROR, Estimate, doubts, estimate
 from jaxeco.study.particles.gaussian_check import GaussianCheck, check_gaussian, is_gaussian
 from jaxeco.study.sameness import behaviour_records
-from jaxeco.study.simulation import Change
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
@@ -207,7 +206,7 @@ class InferenceResult(Result):
         series: str | None = None,
         change: Mapping[str, Change] | None = None,
         change_at: float | str | date | None = None,
-        covariates: Mapping[str, CurveLike] | None = None,
+        covariates: Mapping[str, Change] | None = None,
         draws: int = 1000,
         seed: int = 0,
     ) -> prediction.Prediction:
@@ -216,18 +215,21 @@ class InferenceResult(Result):
         Args:
             times: on the data's clock; by default, a fine grid over the data and on to `until`.
             until: the last time. For dated counts, it and `change_at` may be dates such as "2030-12-31".
-            change: new parameter values, or functions of the old ones, as in {"h": lambda h: 2 * h}.
-            change_at: when they take effect; by default, at the last census.
-            covariates: their values after the data, as numbers or pairs (times, values).
+            change: what replaces parameters or covariates: a number, a table (times, values), a schedule
+                {time: value}, or a function of the old value, as in {"h": lambda h: 2 * h}.
+            change_at: when that takes effect; by default, at the last census.
+            covariates: the same, but always from the last census on.
         """
         values, rng = self._draws(draws, seed)
         row = self._study.row(series)
+        last = float(self._study.series[row].times[-1])
         until = None if until is None else time_of(self.data, until)
-        change_at = None if change_at is None else time_of(self.data, change_at)
-        times = prediction.default_times(self._study, row, until) if times is None else times
-        return prediction.predict(
-            self._study, row, values, times, rng, change or {}, change_at, covariates or {}
-        )
+        stages = [
+            (last, covariates or {}),
+            (last if change_at is None else time_of(self.data, change_at), change or {}),
+        ]
+        own = prediction.default_times(self._study, row, until) if times is None else times
+        return prediction.predict(self._study, row, values, own, rng, stages, times is not None)
 
     def _tabled(self, by_name: Mapping[str, Item]) -> dict[str, Item]:
         """Without the coefficients of unknown functions, which mean nothing singly."""
@@ -299,11 +301,11 @@ class InferenceResult(Result):
         vectors = study.unknowns.local(self._draws(draws, seed)[0], row)[:, : len(model.names)]
         for name, new in (change or {}).items():
             if name in model.spec.covariates:
-                if callable(new):
-                    raise ModelError(f"Give the covariate {name} a number to hold it at, not a function.")
+                if callable(new) or isinstance(new, Mapping):
+                    raise ModelError(f"Give the covariate {name} a number to hold it at.")
                 model = model.replace(**{name: new})
             else:
-                vectors[:, model.positions(name)] = simulation.changed(vectors[:, model.positions(name)], new)
+                vectors[:, model.positions(name)] = changed(vectors[:, model.positions(name)], new)
         return model, vectors
 
     def stability(

@@ -1,6 +1,7 @@
 """Plots of fits and predictions. Those that judge a fit are in `plot_diagnostics`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -49,6 +50,19 @@ def _bands(axes: Axes, prediction: Prediction, name: str, shade: str, log: bool)
     axes.plot(times, middle, color=shade, label="median")
     if times[-1] > prediction.data_end >= times[0]:
         axes.axvline(prediction.data_end, color="grey", linestyle=":", linewidth=1)
+    if (failed := prediction.failed_by).any():
+        begin = times[max(np.flatnonzero(failed)[0] - 1, 0)]
+        label = f"without the failed runs (up to {100 * failed.max():.2g}%)"
+        axes.axvspan(
+            begin,
+            times[-1],
+            facecolor="none",
+            edgecolor="#D9A0A0",
+            hatch="//",
+            linewidth=0,
+            label=label,
+            zorder=0,
+        )
     largest = max(np.max(middle), np.max(prediction.observed.get(name, ((), ()))[1], initial=0))
     if log and largest > 0:
         log_axis(axes)
@@ -184,6 +198,11 @@ def _risk(risk: Risk) -> Figure:
             color=colour(i),
             label=f" {cell(name)} under {risk.thresholds[name]:g}",
         )
+        if (undecided := risk.undecided.get(name, 0 * shares)).any():
+            look: dict[str, Any] = {"step": "post", "color": colour(i), "alpha": 0.2, "linewidth": 0}
+            axes.fill_between(
+                risk.times, shares, shares + undecided, label="if the failed runs fell too", **look
+            )
     axes.set(xlabel="time", ylabel="probability by then", ylim=(0, None))
     axes.legend()
     return figure

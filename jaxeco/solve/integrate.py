@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxeco.core.arrays import Flag, Integer, Numbers, Scalar, Times, Vector
+from jaxeco.core.arrays import Flag, Integer, Numbers, Scalar, ScalarLike, State, Times, Vector
 from jaxeco.core.model import Model
 from jaxeco.solve.loops import maps
 from jaxeco.solve.loops.piecewise import PiecewiseLoop
@@ -47,19 +47,11 @@ def integrate(
         wide = model.with_vector(model.vector.astype(times.dtype))
         values, logs, outcome, time, state = integrate(wide, times, settings, watched=watched)
         return Solution(values.astype(dtype), logs.astype(dtype), outcome, time, state.astype(dtype))
-    if (has_switches or model.has_moving_events) and watched and dtype == np.float64:
-        # A derivative across a switch reads the slope of a step's polynomial, which is far less accurate.
-        tighter = jnp.maximum(settings.rtol / 100, jnp.minimum(settings.rtol, 1e-10))
-        settings = dataclasses.replace(settings, rtol=tighter)
     # diffeqsolve has no past, and lands only on times that are known beforehand.
     suits_diffeqsolve = not (model.delays or has_switches or model.has_moving_events)
     spread = spread and bool(model.delays) and not (settings.by_diffrax or has_switches)
-    field = (
-        WatchedVectorField(model, times[0], is_implicit(settings.solver))
-        if watched
-        else VectorField(model, times[0], spread)
-    )
-    elapsed = _elapsed(times, field.dtype)
+    field, settings = field_for(model, times[0], settings, watched, spread)
+    elapsed = elapsed_since_start(times, field.dtype)
     if suits_diffeqsolve and (settings.by_diffrax or not lean):
         from jaxeco.solve.loops import diffeqsolve
 
@@ -69,15 +61,27 @@ def integrate(
         ys, stride = smooth_loop(field, base, elapsed, settings).solve(y, elapsed, status)
         bases, status, t, y = base, stride.status, stride.t, stride.y
     else:
-        switches = model.switches
-        loop = (
-            SwitchedLoop(field, elapsed, settings, switches)
-            if switches
-            else PiecewiseLoop(field, elapsed, settings)
-        )
+        loop = (SwitchedLoop if has_switches else PiecewiseLoop)(field, elapsed, settings)
         ys, bases, last = loop.solve(status)
         status, t, y, base = last.status, last.t, last.y, last.base
     return finish(field, ys, bases, status, t, y, base)
+
+
+def field_for(
+    model: Model, start: ScalarLike, settings: Settings, watched: bool, spread: bool = False
+) -> tuple[VectorField, Settings]:
+    """The model in the solver's coordinates, and the settings that such a run needs."""
+    if not watched:
+        return VectorField(model, start, spread), settings
+    if (model.switches is not None or model.has_moving_events) and model.vector.dtype == np.float64:
+        # A derivative across a switch reads the slope of a step's polynomial, which is far less accurate.
+        tighter = jnp.maximum(settings.rtol / 100, jnp.minimum(settings.rtol, 1e-10))
+        settings = dataclasses.replace(settings, rtol=tighter)
+    return WatchedVectorField(model, start, is_implicit(settings.solver)), settings
+
+
+def starting_from(model: Model, state: State) -> Model:
+    return model.with_vector(jnp.asarray(model.vector).at[-len(model.species) :].set(state))
 
 
 def integrate_block(
@@ -94,7 +98,7 @@ def integrate_block(
     def field_of(numbers: Vector | tuple[Scalar, ...]) -> VectorField:
         return VectorField(model.with_vector(jnp.asarray(numbers)), times[0], spread=True)
 
-    elapsed = _elapsed(times, one.dtype)
+    elapsed = elapsed_since_start(times, one.dtype)
     y, base = jax.vmap(lambda numbers: field_of(numbers).initial(), 0, -1)(columns)
     rates = jax.vmap(lambda numbers, *rest: field_of(numbers).rate(*rest), (0, 0, -1, -1), -1)
     tolerances = jax.vmap(lambda numbers: field_of(numbers).tolerances(settings.rtol), 0, -1)(columns)
@@ -137,7 +141,7 @@ def finish(
     return Solution(values, logs, status, field.start + t, field.values(y, base)[0])
 
 
-def _elapsed(times: Times, dtype: DTypeLike) -> Times:
+def elapsed_since_start(times: Times, dtype: DTypeLike) -> Times:
     """Times since the start, made orderly: `screen` has already failed a run whose times were not."""
     elapsed = times - times[0]
     return jnp.where(_is_ascending(times), elapsed, 0).astype(dtype)

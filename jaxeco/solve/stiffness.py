@@ -28,7 +28,7 @@ def may_be_stiff(
 ) -> Bool[np.ndarray, "*runs"]:
     """Which runs failed for a cause that implicit steps may cure."""
     has_choice = model.step_length is None and not (settings.by_diffrax or model.spec.draws)
-    return np.isin(status, (Status.TOO_MANY_STEPS, Status.HISTORY_FULL)) & has_choice
+    return np.isin(status, (Status.TOO_MANY_STEPS, Status.TOO_LONG, Status.HISTORY_FULL)) & has_choice
 
 
 def implicit(settings: Settings) -> Settings:

@@ -14,8 +14,7 @@ from jaxeco.core.arrays import Integer, Numbers, ScalarLike, State
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.timing import SLACK
-from jaxeco.solve.chance.splitting import starting_from
-from jaxeco.solve.integrate import integrate
+from jaxeco.solve.integrate import integrate, starting_from
 from jaxeco.solve.linear_noise import flow
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.recurrence import laid_out, lasting

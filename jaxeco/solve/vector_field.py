@@ -8,6 +8,7 @@ for each. Those compile more slowly and run faster, since XLA vectorises over ru
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxeco.compiling.exponential import scalar_exp
-from jaxeco.core.arrays import Flag, Numbers, Scalar, ScalarLike, State, Times
+from jaxeco.core.arrays import Numbers, Scalar, ScalarLike, State, Times
 from jaxeco.core.drivers import Curve
 from jaxeco.core.model import Model
 from jaxeco.core.program.lookups import INSET
@@ -27,6 +28,7 @@ from jaxeco.solve.settings import Settings
 Part = Shaped[Numbers, "..."]
 Parts = tuple[Part, ...]
 IsLog = Bool[Numbers, "..."]  # for the species of one part
+Overdrawn = Bool[Array, " species"]  # whether more was taken of each than there was
 
 _MOST_PARTS = 6
 
@@ -57,6 +59,23 @@ def _abundance(is_log: IsLog, y: Part, base: Part) -> Part:
 def _scalar_abundance(is_log: IsLog, y: Part, base: Part) -> Part:
     """`_abundance` of one species in one run: faster, and without derivatives by an absent species."""
     return jnp.where(base > 0, base * scalar_exp(y), 0) if is_log else base * y
+
+
+class Forcing(NamedTuple):
+    """What environmental noise adds to each log abundance over one step: a chord, and a parabola over it."""
+
+    start: Scalar
+    length: Scalar
+    rise: State
+    bulge: State  # the parabola's mean height
+
+    @classmethod
+    def none(cls, species: int) -> "Forcing":
+        return cls(jnp.zeros(()), jnp.ones(()), jnp.zeros(species), jnp.zeros(species))
+
+    def rate(self, s: Scalar) -> State:
+        share = (s - self.start) / self.length
+        return (self.rise + 6 * (1 - 2 * share) * self.bulge) / self.length
 
 
 class VectorField:
@@ -148,6 +167,12 @@ class VectorField:
             change = reading.outputs[0]
         return tuple(map(self._part_rate, self.scales, self.split(change), state, y, base))
 
+    def forced(self, rate: Parts, s: Scalar, y: Parts, forcing: Forcing | None) -> Parts:
+        """dy/ds with any environmental noise."""
+        if forcing is None:
+            return rate
+        return (rate[0] + forcing.rate(s) * _by_scale(self.is_log, jnp.ones_like(y[0]), y[0]),)
+
     def read_switches(
         self,
         s: Scalar,
@@ -207,8 +232,8 @@ class VectorField:
             s = s + lax.stop_gradient(jnp.minimum(latest - s, 0))
         return self.split(jnp.asarray(self.model.history_at(self.start + s), self.dtype))
 
-    def jump(self, y: Parts, base: Parts, add: State, multiply: State) -> tuple[Parts, Parts, Flag]:
-        """`y` and `base` after an event, and whether it made an abundance negative."""
+    def jump(self, y: Parts, base: Parts, add: State, multiply: State) -> tuple[Parts, Parts, Overdrawn]:
+        """`y` and `base` after an event."""
         coordinate, unit = self.join(y), self.join(base)
         after = _abundance(self.is_log, coordinate, unit) * multiply + add
         natural = coordinate * multiply + add / jnp.where(self.is_log, 1, unit)
@@ -218,5 +243,5 @@ class VectorField:
         shift, factor = jnp.log(jnp.where(multiply > 0, multiply, 1)), jnp.where(multiply > 0, 1, multiply)
         coordinate = _by_scale(self.is_log, jnp.where(add != 0, 0, coordinate + shift + share), natural)
         unit = _by_scale(self.is_log, jnp.where(add != 0, after, unit * factor), unit)
-        negative = ((after < 0) & (add < 0) & ~np.array(self.model.spec.signed)).any()
+        negative = (after < 0) & (add < 0) & ~np.array(self.model.spec.signed)
         return self.split(coordinate), self.split(unit), negative

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeco.core.arrays import Flag, Scalar, ScalarLike, State, Vector
+from jaxeco.core.arrays import Scalar, ScalarLike, State, Vector
 from jaxeco.core.model import Model
 from jaxeco.core.program.switches import Modes
-from jaxeco.solve.vector_field import Part, Parts, VectorField
+from jaxeco.solve.vector_field import Overdrawn, Part, Parts, VectorField
 
 
 def _arbitrary(size: int, dtype: np.dtype) -> Vector:
@@ -84,7 +84,7 @@ class WatchedVectorField(VectorField):
         (state,) = super().history(s)
         return state, jnp.zeros_like(state)
 
-    def jump(self, y: Parts, base: Parts, add: State, multiply: State) -> tuple[Parts, Parts, Flag]:
+    def jump(self, y: Parts, base: Parts, add: State, multiply: State) -> tuple[Parts, Parts, Overdrawn]:
         (after,), base, negative = super().jump(y[:1], base, add, multiply)
         is_moved = (add != 0) | (multiply != 1)
         renewal = is_moved * jnp.where(self.is_relative, lax.stop_gradient(after), 1) / 10

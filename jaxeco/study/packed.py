@@ -64,6 +64,7 @@ class Structure:
     filtered: bool  # with process noise or draws
     from_zero: bool  # whether a state of a flow starts at 0 and is then produced
     particles: int = 0  # in each pass of the particle filter; 0 if the likelihood needs none
+    history_share: int = 16  # Each particle carries its own past, of so many times fewer steps than a run's.
 
     def model(self, local: Local, drivers: Drivers) -> Model:
         return self.kind.tree_unflatten(self.spec, (local[: len(self.spec.names)], drivers))

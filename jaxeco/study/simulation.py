@@ -1,22 +1,18 @@
 """Trajectories and new counts for many draws of a study's parameters."""
 
-from collections.abc import Callable, Mapping
 from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.batch.futures import keys_from
 from jaxeco.batch.runs import run_vectors
 from jaxeco.batch.workers import map_members
 from jaxeco.compiling.jit import Program
 from jaxeco.compiling.room import with_room
-from jaxeco.core.arrays import Draws, Estimates, Numbers, NumbersLike, Quantity, Times, Vector, Vectors
-from jaxeco.core.change import later, switched
-from jaxeco.core.drivers import CurveLike, make_curve
-from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.arrays import Draws, Estimates, Numbers, Quantity, Times, Vector, Vectors
 from jaxeco.core.model import Model
-from jaxeco.core.names import as_numbers
 from jaxeco.solve.chance.runs import integrate_noisy
 from jaxeco.solve.chance.streams import Key
 from jaxeco.solve.checked_inputs import checked_times
@@ -29,71 +25,13 @@ from jaxeco.study.packed import Local, PackedStudy, Rows, local_vector, on_noise
 from jaxeco.study.series import with_times
 from jaxeco.study.study import Study
 
-# A parameter's new value, or a function from draws of the old one to those of the new.
-Change = NumbersLike | Callable[[Float[np.ndarray, "draws places"]], NumbersLike]
 Locals = Float[np.ndarray, "draws slots"]  # a series' local vector for each draw
 Runs = Float[np.ndarray, "draws times species"]
 Seen = Float[np.ndarray, "draws times channels"]
 
 
-def _settings(study: Study) -> Settings:
+def settings_of(study: Study) -> Settings:
     return study.packed.solving(rtol=max(study.packed.settings.rtol, 1e-6)).settings
-
-
-def changed(old: Float[np.ndarray, "draws places"], new: Change) -> Float[np.ndarray, "..."]:
-    """Draws of a parameter after a change, which is a value or a function of the old one."""
-    return np.asarray(new(old)) if callable(new) else np.ravel(as_numbers("A changed value", new))
-
-
-def future_model(
-    study: Study,
-    row: int,
-    local: Locals,
-    change: Mapping[str, Change],
-    change_at: float,
-    covariates: Mapping[str, CurveLike],
-) -> tuple[Model, Float[np.ndarray, "draws numbers"]]:
-    """A series' model with further covariate values and changed parameters, and its vector for each draw."""
-    model = study.series[row].model
-    vectors = local[:, : len(model.names)]
-    for name, given in covariates.items():
-        if name not in model.spec.covariates:
-            raise ModelError(unknown("covariate", name, model.spec.covariates))
-        known, more = model.curves()[name], make_curve(name, given)
-        times, values = np.asarray(known.times), np.asarray(known.values)
-        if name in model.spec.recurring:
-            first, last = study.series[row].times[[0, -1]]
-            periods = lasting(model, np.array([first, max(last, more.times[0])])).spec.most_periods
-            times, values = map(np.asarray, known.repeated(model.period_starts(first, periods)))
-            kept = times <= times[np.searchsorted(times, max(last, more.times[0]))]
-            times, values = times[kept], values[kept]
-        elif times.size == 1:
-            times, values = study.series[row].times[[0, -1]], values[[0, 0]]
-        if more.times.size == 1:
-            more = more._replace(
-                times=times[-1] + study.interval * np.array([1, 1e12]), values=np.repeat(more.values, 2)
-            )
-        kept = times < more.times[0]
-        model = model.replace(
-            **{name: (np.append(times[kept], more.times), np.append(values[kept], more.values))}
-        )
-    if not change:
-        return model, vectors
-    after, count = switched(model, list(change), change_at), len(model.species)
-    wider = np.zeros((len(vectors), len(after.names)))
-    wider[:, : len(model.names) - count], wider[:, -count:] = vectors[:, :-count], vectors[:, -count:]
-    for name, new in change.items():
-        old = vectors[:, model.positions(name)]
-        wider[:, after.positions(later(name))] = changed(old, new)
-    return after, wider
-
-
-def after_change(study: Study, local: Locals, model: Model, vectors: Vectors) -> Locals:
-    """The local vectors with the changed values, which `future_model` has put in its own vectors."""
-    moved = local.copy()
-    for name in model.spec.changing:
-        moved[:, study.model.positions(name)] = vectors[:, model.positions(later(name))]
-    return moved
 
 
 def fresh_paths(
@@ -107,10 +45,14 @@ def fresh_paths(
     """States (draw, time, species) from each vector's initial state at `times[0]`, with any process noise."""
     model = lasting(model, checked_times(model, times))
     if not study.structure.filtered:
-        return run_vectors(model, vectors, times, _settings(study))
-    keys = rng.integers(0, 2**32, (len(vectors), 2), dtype=np.uint32)
-    shared = (study.packed.replace(rows=None, priors=(), settings=_settings(study)), *with_room(model, times))
-    return np.asarray(map_members(_noisy_run, shared, (vectors, local, keys)))[:, : len(times)]
+        return run_vectors(model, vectors, times, settings_of(study))
+    shared = (
+        study.packed.replace(rows=None, priors=(), settings=settings_of(study)),
+        *with_room(model, times),
+    )
+    return np.asarray(map_members(_noisy_run, shared, (vectors, local, keys_from(rng, len(vectors)))))[
+        :, : len(times)
+    ]
 
 
 def _noisy_run(
@@ -139,7 +81,7 @@ def smoothed_paths(
     series = on_noise_grid(with_times(series, np.unique(times[nearest > slack])))
     stacked = study.packed.replace(rows=stack_rows([series], study.unknowns, [row], study.interval))
     rows = jax.tree.map(lambda leaf: leaf[0], stacked.roomy().rows)
-    packed = study.packed.replace(rows=None, priors=(), settings=_settings(study))
+    packed = study.packed.replace(rows=None, priors=(), settings=settings_of(study))
     beliefs = map_members(_beliefs, (packed, rows), draws)
     paths = draw_states(Belief(*(part[:, : len(series.times)] for part in beliefs)), rng)
     states = np.exp(paths[:, np.searchsorted(series.times, times + slack, side="right") - 1])

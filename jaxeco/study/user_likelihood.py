@@ -18,7 +18,7 @@ from jaxeco.core.names import is_traced
 from jaxeco.counts.read import CountsLike
 from jaxeco.models.lookup import ModelLike
 from jaxeco.study.likelihood import log_likelihood
-from jaxeco.study.particles.estimate import PASSES, MonteCarlo, doubts, estimate
+from jaxeco.study.particles.estimate import PASSES, MonteCarlo, doubts, estimate, make_room_for_pasts
 from jaxeco.study.particles.passes import one_pass, streams_from
 from jaxeco.study.solving import turn_implicit_if_stiff
 from jaxeco.study.study import Study, StudyOptions
@@ -65,6 +65,7 @@ class Likelihood:
         if study.chooses_particles:
             study.use_particles(_PARTICLES)
         turn_implicit_if_stiff(study, study.unknowns.given, study.packed.settings.max_steps)
+        make_room_for_pasts(study, np.asarray(study.unknowns.given)[None])
 
     def with_seed(self, seed: int) -> Self:
         """A copy whose particles make other draws."""

@@ -177,3 +177,60 @@ def test_the_command(command, tmp_path):
     )
     for option, words in ((["--keep", "y=1"], "Unknown species"), (["--vary", "x_0=-1:1"], "x_0 must be")):
         assert words in command(*asked, *option).err
+
+
+def test_a_scheduled_hunt_earns_what_the_policy_says():
+    hunts = [je.Event(year, multiply={"deer": "spared"}) for year in range(6)]
+    model = je.ODE(
+        lambda t, n, p: [0.6 * n.deer * (1 - n.deer / 100)], {"deer": 60}, {"spared": 1}, events=hunts
+    )
+
+    def earned(spared):
+        deer, bag = 60, 0
+        for share in spared:
+            bag, deer = bag + (1 - share) * deer, 100 / (1 + (100 / (share * deer) - 1) * np.exp(-0.6))
+        return bag + deer
+
+    def bag_and_stock(run, p):
+        return jnp.sum(((1 - p.spared) * run["deer"])[:-1]) + run["deer"][-1]
+
+    policy = je.optimise(model, range(7), {"spared": (0.1, 1)}, bag_and_stock, schedule=6)
+    assert policy.outcome == pytest.approx(earned(policy.values["spared"]), rel=1e-6)
+    assert policy.outcome == pytest.approx(149.3, abs=0.05)
+
+
+def test_a_trapezoid_gives_each_piece_its_own_time(fishery):
+    def cost(run, p):
+        return -jnp.trapezoid((p.h - 0.3) ** 2 - p.h * run.times / 10, run.times)
+
+    policy = je.optimise(fishery, range(3), {"h": (0, 1)}, cost, schedule=2)
+    np.testing.assert_allclose(policy.values["h"], [0.325, 0.375], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_limit_holds_in_every_season_of_a_long_run():
+    def rates(t, n, p):
+        return [n.x * (1 - n.x / 100 - p.h - 2 * jnp.sin(2 * jnp.pi * t))]
+
+    model, options = je.ODE(rates, {"x": 100}, {"h": 0}), {"process_noise": 0.03}
+    policy = je.optimise(
+        model, [0, 100], {"h": (0, 0.8)}, lambda run, p: p.h, keep=45, draws=300, fresh=600, **options
+    )
+    rng, logs = np.random.default_rng(0), np.full(2000, np.log(100))
+    lowest, step = logs.copy(), 0.002
+    for t in np.arange(0, 100, step) + step / 2:
+        logs += step * (1 - np.exp(logs) / 100 - policy.values["h"] - 2 * np.sin(2 * np.pi * t))
+        logs += 0.03 * np.sqrt(step) * rng.standard_normal(logs.size)
+        lowest = np.minimum(lowest, logs)
+    true = np.mean(lowest < np.log(45))
+    assert policy.feasible and 0.005 < true < 0.06 and policy.risk["x"] == pytest.approx(true, abs=0.03)
+
+
+def test_a_quota_that_empties_the_stock_is_said_to():
+    model = je.Map(lambda t, n, p: [n.x - p.catch], {"x": 10}, covariates=["catch"])
+    with pytest.warns(je.JaxecoWarning, match="more of x than there is"):
+        assert je.optimise(model, range(5), {"catch": (0, 9)}, lambda run, p: p.catch).emptied == {"x": 1}
+    policy = je.optimise(
+        model, range(5), {"catch": (0, 9)}, lambda run, p: jnp.sum(p.catch[:-1]), keep={"2 * x": 4}
+    )
+    assert policy.values["catch"] == pytest.approx(2) and policy.outcome == pytest.approx(8)

@@ -11,8 +11,7 @@ from jaxeco.batch.workers import map_members
 from jaxeco.core.arrays import Numbers, SpeciesMask, State, States, Times
 from jaxeco.core.errors import SolveError
 from jaxeco.core.model import Model
-from jaxeco.solve.chance.splitting import starting_from
-from jaxeco.solve.integrate import integrate
+from jaxeco.solve.integrate import integrate, starting_from
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.stiffness import Rows, runs_with_fallback
 

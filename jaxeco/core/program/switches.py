@@ -59,6 +59,7 @@ class _Switch(NamedTuple):
     margins: slice
     species: frozenset[int]  # whose present abundance it reads
     reads_past: bool
+    reads_time: bool
     jumps: bool
 
 
@@ -118,6 +119,9 @@ class Switches:
         jumps: for each margin, whether the function may jump where it ends.
         can_slide: for each margin, whether it reads the present state and no lagged one, and the
             rates may jump at it.
+        on_state: for each margin, whether it reads the present state and something may jump at it.
+        on_time_alone: for each margin, whether it reads no state, present or past.
+        fires: for each margin, whether it is that of an event's condition.
         unfollowed: in words, where the program may switch without its being found.
     """
 
@@ -133,6 +137,7 @@ class Switches:
             listing.depending_on(states[1:]),
             {s.outputs[0]: s for s in listing.steps if s.outputs},
         )
+        self._timed = listing.depending_on([listing.inputs[0], *(params[name] for name in drifting)])
         self._species = {place: frozenset(range(len(signed))) for place in states[:1]}
         self._states, self._signed = states, signed
         self.found: dict[int, _Switch] = {}
@@ -148,6 +153,9 @@ class Switches:
         self.can_slide = self.jumps & self._by_margin(
             lambda s: s in acting and bool(s.species) and not s.reads_past
         )
+        self.on_state = self.jumps & self._by_margin(lambda switch: bool(switch.species))
+        self.on_time_alone = self._by_margin(lambda switch: not (switch.species or switch.reads_past))
+        self.fires = self.jumps & self._by_margin(lambda switch: switch not in acting)
 
     def __bool__(self) -> bool:
         return bool(self.found)
@@ -155,6 +163,12 @@ class Switches:
     @property
     def jumps_on_state(self) -> bool:
         return any(s.jumps and (s.species or s.reads_past) for s in self.found.values())
+
+    @property
+    def moves_with_time(self) -> bool:
+        """Whether time can end a mode that reads a state: at a moving threshold, or through a delay."""
+        on_a_state = (s for s in self.found.values() if s.species or s.reads_past)
+        return any(s.reads_time or (s.reads_past and s.jumps) for s in on_a_state)
 
     @property
     def has_limited_domain(self) -> bool:
@@ -273,6 +287,7 @@ class Switches:
             slice(self.margin_count, self.margin_count + margins),
             species,
             step.outputs[0] in self._lagged,
+            step.outputs[0] in self._timed,
             kind not in CORNERS,
         )
         self.mode_count, self.margin_count = self.mode_count + modes, self.margin_count + margins

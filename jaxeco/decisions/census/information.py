@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxeco.batch.scenario import with_scenario
 from jaxeco.batch.workers import map_members
 from jaxeco.compiling.room import lengthened
 from jaxeco.core.arrays import Free, Numbers
 from jaxeco.core.drivers import CurveLike
-from jaxeco.core.errors import SolveError
+from jaxeco.core.errors import ModelError, SolveError, unknown
+from jaxeco.core.model import Model
 from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.recurrence import lasting
 from jaxeco.study.likelihood import Terms, over_series, series_terms
 from jaxeco.study.noise import WHOLE_NUMBERS
 from jaxeco.study.packed import Own, PackedStudy, Rows, stack_rows
-from jaxeco.study.simulation import future_model
+from jaxeco.study.series import Series
 from jaxeco.study.study import Study
 
 # The information that a count adds is its vector times itself.
@@ -62,6 +64,14 @@ class Sensing:
     covariates: Mapping[str, CurveLike]
     grid: Float[np.ndarray, " candidates"]
 
+    def _ahead(self, series: Series) -> Model:
+        """The series' model, with its covariates after the counts."""
+        model, (start, end) = series.model, series.times[[0, -1]]
+        for name in self.covariates.keys() - set(model.spec.covariates):
+            raise ModelError(unknown("covariate", name, model.spec.covariates))
+        span = (start, max(end, self.grid[-1]))
+        return with_scenario(model, np.asarray(model.vector)[None], [(end, self.covariates)], span)[0]
+
     def at(self, times: Float[np.ndarray, " times"], draws: Float[np.ndarray, "draws unknowns"]) -> Vectors:
         """For draws in free coordinates. Any times, up to as many as the grid has, share one program."""
         study, order, series = self.study, np.argsort(times), []
@@ -70,7 +80,7 @@ class Sensing:
         counts = [0.0 if channel.noise in WHOLE_NUMBERS else 1.0 for channel in study.channels]
         for row in self.rows:
             own = study.series[row]
-            model = future_model(study, row, study.unknowns.base[[row]], {}, 0, self.covariates)[0]
+            model = self._ahead(own)
             whole = np.asarray(checked_times(model, np.append(own.times[0], padded)))
             is_counted = ~np.isnan(own.counts)
             usual = {

@@ -6,10 +6,12 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
-from jaxeco.core.arrays import Numbers, NumbersLike, Vector
-from jaxeco.core.change import later, switched
+from jaxeco.batch.scenario import Change, with_curve
+from jaxeco.core.arrays import Numbers, NumbersLike
+from jaxeco.core.change import later, piece_starts
+from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers
@@ -26,11 +28,12 @@ def checked_ranges(model: Model, ranges: Ranges) -> Float[np.ndarray, "controls 
     if not isinstance(ranges, Mapping) or not ranges:
         raise ModelError(f"{example}.")
     for name, span in ranges.items():
-        where, ends = np.array([model.index(name)]), as_numbers(f"The range of {name}", span)
-        if ends.shape != (2,) or not ends[0] < ends[1]:
-            raise ModelError(f"{example}, from low to high, not {span!r}.")
-        for end in ends:
-            model.check_limits(where, end)
+        where = None if name in model.spec.covariates else np.array([model.index(name)])
+        ends = as_numbers(f"The range of {name}", span)
+        if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+            raise ModelError(f"{example}, finite and from low to high, not {span!r}.")
+        if where is not None:
+            model.check_limits(np.repeat(where, 2), ends)
         if name in model.delays and model.has_lags:
             raise ModelError(f"The lag {name} is a whole number of steps. Simulate each value of it instead.")
     return np.array(list(ranges.values()), dtype=float)
@@ -52,7 +55,7 @@ def _starts(
         raise ModelError(
             f"The times at which a schedule changes must lie from {times[0]:g} to before {times[-1]:g}."
         )
-    return np.asarray(checked_times(model, starts))
+    return np.asarray(checked_times(model.with_spec(recurring=model.spec.covariates), starts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,7 @@ class Controls:
     names: tuple[str, ...]
     ranges: Float[np.ndarray, "controls 2"]
     starts: Float[np.ndarray, " pieces"]
-    places: Int[np.ndarray, "controls pieces"]  # in the vector of the model that can follow it
+    covariates: tuple[str, ...]  # those of the names that are covariates
 
     @classmethod
     def of(
@@ -71,25 +74,32 @@ class Controls:
         ranges: Ranges,
         times: Float[np.ndarray, " times"],
         schedule: int | NumbersLike | None,
-    ) -> tuple[Self, Model]:
-        """The controls, and the model that can follow them."""
+    ) -> Self:
         spans, names = checked_ranges(model, ranges), tuple(ranges)
         starts = times[:1] if schedule is None else _starts(model, times, schedule)
         if (count := len(names) * starts.size) > _MOST_CHOICES:
             raise ModelError(
                 f"A policy has up to {_MOST_CHOICES} numbers to choose, not {count}. Use fewer pieces."
             )
-        if starts.size == 1:
-            return cls(names, spans, starts, np.array([[model.index(name)] for name in names])), model
-        for name in (name for name in names if name not in model.params):
-            raise ModelError(f"Only a whole parameter can follow a schedule, which {name} is not.")
-        model = switched(model, names, starts[1:])
-        places = np.array([[model.index(name), *model.positions(later(name))] for name in names])
-        return cls(names, spans, starts, places), model
+        for name in (name for name in names if name not in (*model.params, *model.spec.covariates)):
+            if starts.size > 1:
+                raise ModelError(f"Only a whole parameter can follow a schedule, which {name} is not.")
+        return cls(names, spans, starts, tuple(name for name in names if name in model.spec.covariates))
+
+    @property
+    def steady_covariates(self) -> tuple[str, ...]:
+        return self.covariates if self.starts.size == 1 else ()
+
+    def scenario(self) -> dict[str, Change]:
+        """One that gives a model the places which the choices fill."""
+        lows = zip(self.names, self.ranges[:, 0], strict=True)
+        changing = ((name, low) for name, low in lows if self.starts.size > 1 or name in self.covariates)
+        return {name: dict.fromkeys(self.starts.tolist(), low) for name, low in changing}
 
     def values(self, choices: Choices) -> Float[Numbers, "controls pieces"]:
         low, high = self.ranges[:, :1], self.ranges[:, 1:]
-        return (1 - choices.reshape(self.places.shape)) * low + choices.reshape(self.places.shape) * high
+        shares = choices.reshape(len(self.names), -1)
+        return (1 - shares) * low + shares * high
 
     def steady(
         self, shares: Float[np.ndarray, "*policies controls"]
@@ -97,20 +107,20 @@ class Controls:
         """The choices that hold each control at one value throughout."""
         return np.repeat(shares, self.starts.size, axis=-1)
 
-    def applied(self, model: Model, vector: Vector, choices: Choices) -> Model:
-        """`vector` is that of the model without a schedule."""
-        count = len(model.species)
-        room = jnp.zeros(len(model.names) - len(vector))
-        wide = jnp.concatenate([vector[:-count], room, vector[-count:]])
-        return model.with_vector(wide.at[self.places].set(self.values(choices)))
-
-    def through_time(
-        self, choices: Choices, times: Float[np.ndarray, " times"], is_map: bool
-    ) -> dict[str, Array]:
-        """In continuous time a change has the mean of both its sides, so that trapezoids are fair."""
-        values = jnp.asarray(self.values(choices))
-        if self.starts.size == 1:
-            return dict(zip(self.names, values[:, 0], strict=True))
-        after = np.searchsorted(self.starts, times, "right") - 1
-        before = after if is_map else np.maximum(np.searchsorted(self.starts, times, "left") - 1, 0)
-        return dict(zip(self.names, (values[:, before] + values[:, after]) / 2, strict=True))
+    def applied(self, model: Model, choices: Choices) -> Model:
+        """The model, which was made for this `scenario`, with these choices in it."""
+        vector = jnp.asarray(model.vector)
+        for name, values in zip(self.names, jnp.asarray(self.values(choices)), strict=True):
+            if name in self.covariates:
+                times, old = model.curves()[name]
+                model = with_curve(
+                    model,
+                    name,
+                    Curve(times, jnp.asarray(old).at[-2 * values.size :].set(jnp.repeat(values, 2))),
+                )
+            elif name in model.spec.changing:
+                pieces = jnp.searchsorted(self.starts, piece_starts(model), side="right") - 1
+                vector = vector.at[model.positions(later(name))].set(values[jnp.maximum(pieces, 0)])
+            else:
+                vector = vector.at[model.index(name)].set(values[0])
+        return model.with_vector(vector)

@@ -1,41 +1,26 @@
 """The futures that a policy may meet: draws of the parameters, of the present state and of chance."""
 
-from collections.abc import Mapping
-from operator import itemgetter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float
 
+from jaxeco.batch.futures import Futures, copies, keys_from
+from jaxeco.batch.scenario import Span, Stage, with_scenario
 from jaxeco.checks.prediction import predict
-from jaxeco.core.arrays import Draws, Numbers, Vectors
-from jaxeco.core.drivers import Curve, CurveLike
+from jaxeco.core.arrays import Draws
+from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
 from jaxeco.solve.chance.environment import Environment
+from jaxeco.study.forecast import environments_of
 from jaxeco.study.particles.paths import PATHS_PER_PASS
-from jaxeco.study.simulation import future_model
 
-_PAST_KNOTS = 65
-
-
-class Futures(NamedTuple):
-    """Each part has a row for each future."""
-
-    vectors: Vectors
-    pasts: Float[Numbers, "futures species knots"] | None  # at the times of the model's tabulated history
-    environments: Environment | None
-    keys: UInt32[Numbers, "futures 2"]
-
-    @property
-    def size(self) -> int:
-        return len(self.vectors)
-
-    def take(self, rows: Int[np.ndarray, " rows"] | slice) -> "Futures":
-        return jax.tree.map(itemgetter(rows), self)
+_PAST_KNOTS = 257  # for each delay
 
 
 class Outlooks(NamedTuple):
@@ -47,13 +32,14 @@ class Outlooks(NamedTuple):
     tuning_worth: int
     fresh_worth: int
 
-
-def _keys(count: int, rng: np.random.Generator) -> UInt32[np.ndarray, "futures 2"]:
-    return rng.integers(0, 2**32, (count, 2), dtype=np.uint32)
-
-
-def _copies(environment: Environment | None, count: int) -> Environment | None:
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), environment)
+    def under(self, stages: Sequence[Stage], span: Span) -> "Outlooks":
+        """The same futures in a scenario."""
+        both = np.concatenate([self.tuning.vectors, self.fresh.vectors])
+        model, vectors = with_scenario(self.model, both, stages, span)
+        tuning, fresh = np.split(vectors, [self.tuning.size])
+        return self._replace(
+            model=model, tuning=self.tuning._replace(vectors=tuning), fresh=self.fresh._replace(vectors=fresh)
+        )
 
 
 def of_model(
@@ -62,8 +48,7 @@ def of_model(
     """Without chance, there is only one future."""
     counts = counts if environment is not None or model.spec.draws else (1, 1)
     tuning, fresh = (
-        Futures(np.tile(model.vector, (count, 1)), None, _copies(environment, count), _keys(count, rng))
-        for count in counts
+        Futures(*copies((model.vector, environment), count), keys_from(rng, count)) for count in counts
     )
     return Outlooks(model, tuning, fresh, *counts)
 
@@ -85,19 +70,21 @@ def _independence(result: InferenceResult) -> float:
     return float(min(1, np.nanmin([row["ess_tail"] for row in result._table.values()]) / len(result._pool)))
 
 
-def _past_times(model: Model, start: float, longest: float) -> Float[np.ndarray, " knots"]:
+def _past_times(model: Model, start: float, delays: Sequence[float]) -> Float[np.ndarray, " knots"]:
+    """A short delay beside a long one has knots of its own."""
     if not model.delays:
         return np.array([start])
     if step := model.step_length:
         return start - step * np.arange(max(model.spec.memory, 1), -1, -1)
-    return np.linspace(start - max(longest, 1e-9 * abs(start), 1e-9) * (1 + 1e-6), start, _PAST_KNOTS)
+    reaches = np.maximum([delay for delay in delays if delay] or [0], 1e-9 * max(abs(start), 1)) * (1 + 1e-6)
+    return np.unique(start - np.outer(reaches, np.linspace(0, 1, _PAST_KNOTS)))
 
 
 def of_result(
     result: InferenceResult,
     series: str | None,
     start: float,
-    covariates: Mapping[str, CurveLike],
+    stages: Sequence[Stage],
     environment: Environment | None,
     longest_delay: float,
     counts: tuple[int, int],
@@ -123,14 +110,13 @@ def of_result(
     alike = PATHS_PER_PASS if study.structure.particles else 1
     used = [part[np.arange(len(part)) // alike] for part in parts]
     local = study.unknowns.local(np.concatenate(used), row)
-    model, vectors = future_model(study, row, local, {}, start, covariates)
-    vectors, pasts, species = vectors.copy(), None, len(model.species)
+    model = study.series[row].model
+    vectors, pasts, species = local[:, : len(model.names)].copy(), None, len(model.species)
     if start > first or study.structure.filtered:
         delays = vectors[:, [model.index(name) for name in model.delays]]
-        knots = _past_times(model, start, max(longest_delay, delays.max(initial=0)))
-        paths = (
-            predict(study, row, part, np.maximum(knots, first), rng, {}, None, covariates) for part in parts
-        )
+        knots = _past_times(model, start, [longest_delay, *delays.max(0)])
+        earlier = [stage for stage in stages if stage[0] < start]
+        paths = (predict(study, row, part, np.maximum(knots, first), rng, earlier) for part in parts)
         states = np.concatenate(
             [np.stack([path.states[name] for name in model.species], 1) for path in paths]
         )
@@ -143,10 +129,7 @@ def of_result(
             model = model.with_spec(history=None).with_drivers(
                 history=tuple(Curve(knots, own) for own in states[0])
             )
-    if environment is None and study.structure.filtered:
-        environments = jax.tree.map(np.asarray, jax.vmap(study.structure.environment)(local))
-    else:
-        environments = _copies(environment, len(local))
-    futures, cut = Futures(vectors, pasts, environments, _keys(len(local), rng)), len(used[0])
+    environments = environments_of(study, local) if environment is None else copies(environment, len(local))
+    futures, cut = Futures(vectors, environments, keys_from(rng, len(local)), pasts), len(used[0])
     worths = [min(worth, -(-len(part) // alike)) for worth, part in zip(worths, used, strict=True)]
     return Outlooks(model, futures.take(slice(cut)), futures.take(slice(cut, None)), *worths)

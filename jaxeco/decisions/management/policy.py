@@ -1,13 +1,14 @@
 """The result of `optimise`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.batch.risk import emptied_lines
 from jaxeco.core.result import Result, table
 from jaxeco.solve.trajectory import Trajectory
 
@@ -29,7 +30,8 @@ class Policy(Result):
     Attributes:
         values: each control's value; with a schedule, an array with its value from each of `starts` on.
         outcome: the mean objective. It has a sampling `outcome_error`, and a 90% `outcome_range`.
-        risk: for each species in `keep`, the share of futures in which it fell under its level.
+        risk: for each species or formula in `keep`, the share of futures in which it fell under its level.
+        emptied: for each species, the share in which more was taken than there was.
         feasible: whether the limits on risk are met. If not, `values` are the safest that were found.
     """
 
@@ -50,6 +52,15 @@ class Policy(Result):
     notes: list[str]
     warnings: list[str]
     _runs: Callable[[], Trajectory]
+    emptied: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def scenario(self) -> dict[str, dict[float, float]]:
+        """The policy as a schedule for each control, which `predict` takes as its `change`."""
+        starts = self.starts.tolist()
+        return {
+            name: dict(zip(starts, np.ravel(own).tolist(), strict=True)) for name, own in self.values.items()
+        }
 
     @cached_property
     def runs(self) -> Trajectory:
@@ -87,4 +98,11 @@ class Policy(Result):
             lines.append(
                 table(["species", "level", "risk of falling under", "sampling error", "limit"], rows, 3)
             )
-        return "\n".join([*lines, *self.notes, *(f"Warning: {message}" for message in self.warnings)])
+        return "\n".join(
+            [
+                *lines,
+                *emptied_lines(self.emptied),
+                *self.notes,
+                *(f"Warning: {message}" for message in self.warnings),
+            ]
+        )

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxeco.batch.futures import Futures
+from jaxeco.core.arrays import Numbers
 from jaxeco.core.errors import SolveError
 from jaxeco.core.model import Model
 from jaxeco.decisions.ascent import Shares, Top, ascend
-from jaxeco.decisions.management.futures import Futures
-from jaxeco.decisions.management.outcomes import Runner, in_each
+from jaxeco.decisions.management.outcomes import Runner, Scores, in_each
 from jaxeco.solve.settings import Settings
 
 Measures = Float[np.ndarray, " 1+kept"]  # the mean objective, then how far within each limit a policy is
@@ -38,7 +39,7 @@ class Found(NamedTuple):
     failed_share: float  # of the scanned policies, whose runs failed or whose objective was NaN
 
 
-def mean_objective(objectives: Float[np.ndarray, " futures"]) -> float:
+def mean_objective(objectives: Float[Numbers, " futures"]) -> float:
     """A run that failed, or whose objective is not finite, counts as the worst of the others."""
     if (is_sound := np.isfinite(objectives)).mean() < 1 - _MOST_FAILED:
         return -np.inf
@@ -52,22 +53,24 @@ class Search:
         self, runner: Runner, model: Model, settings: Settings, futures: Futures, allowed: int
     ) -> None:
         self.runner, self.futures, self.allowed = runner, futures, allowed
-        self._solving, self._kept = (model, settings), len(runner.levels.species)
+        self._solving, self._kept = (model, settings), len(runner.levels)
         self._averaged = np.arange(min(futures.size, _AVERAGED))
-        self._by_differences = bool(model.spec.draws)  # Whole individuals move in jumps.
+        # Whole individuals move in jumps, and so does the time at which noise first reaches a threshold.
+        is_jumpy = futures.environments is not None and model.switches and model.switches.on_state.any()
+        self._by_differences = bool(model.spec.draws or is_jumpy)
         is_single = futures.size == 1
         self._steps, self._tolerance = (600, 1e-11) if is_single else (60, 1e-6)
         self._scale, self._failed_share = 1.0, 0.0
 
-    def _scores(self, shares: Shares, rows: Rows, softness: float = 1.0) -> Float[np.ndarray, "rows scores"]:
+    def _scores(self, shares: Shares, rows: Rows, softness: float = 1.0) -> Scores:
         return in_each(self.runner.scores, (*self._solving, softness), shares, self.futures.take(rows))
 
     def _margins(self, shares: Shares, rows: Rows | None = None) -> Float[np.ndarray, "rows kept"]:
         rows = np.arange(self.futures.size) if rows is None else rows
-        return np.nan_to_num(self._scores(shares, rows)[:, 1 : 1 + self._kept], nan=_FAILED_MARGIN)
+        return np.nan_to_num(self._scores(shares, rows).margins, nan=_FAILED_MARGIN)
 
     def _objective(self, shares: Shares) -> float:
-        return mean_objective(self._scores(shares, self._averaged)[:, 0]) / self._scale
+        return mean_objective(self._scores(shares, self._averaged).objective) / self._scale
 
     def is_within(self, shares: Shares, rows: Rows | None = None) -> bool:
         return not self._kept or bool(((self._margins(shares, rows) < 0).sum(0) <= self.allowed).all())
@@ -98,18 +101,18 @@ class Search:
         weights = reach + 1.0 - np.abs(np.arange(-reach, reach + 1))
         near = np.zeros((weights.size, 0), int)
         if risky is not None:
-            margins = np.nan_to_num(
-                self._scores(shares, risky, softness)[:, 1 + self._kept :], nan=_FAILED_MARGIN
-            )
+            margins = np.nan_to_num(self._scores(shares, risky, softness).softened, nan=_FAILED_MARGIN)
             ranks = np.minimum(self.allowed + np.arange(-reach, reach + 1), risky.size - 1)
             near = risky[np.argsort(margins, axis=0)[ranks]]
         rows = np.union1d(self._averaged, near)
-        found = in_each(self.runner.slopes, (*self._solving, softness), shares, self.futures.take(rows))
+        found = np.asarray(
+            in_each(self.runner.slopes, (*self._solving, softness), shares, self.futures.take(rows))
+        )
         objectives = found[: self._averaged.size, 0]
         value, slopes = mean_objective(objectives[:, 0]), np.nan_to_num(objectives[:, 1:], posinf=0, neginf=0)
         parts = [np.append(value, slopes.mean(0)) / self._scale]
         for i, own in enumerate(near.T):
-            nearby = found[np.searchsorted(rows, own), 1 + self._kept + i]
+            nearby = found[np.searchsorted(rows, own), 1 + i]
             nearby[:, 0] = np.nan_to_num(nearby[:, 0], nan=_FAILED_MARGIN)
             parts.append(np.average(np.nan_to_num(nearby, posinf=0, neginf=0), axis=0, weights=weights))
         return np.array(parts)[:, 0], np.array(parts)[:, 1:]
@@ -131,9 +134,9 @@ class Search:
         rank = self.allowed * self._averaged.size // self.futures.size
         for policy in policies:
             scores = self._scores(policy, self._averaged)
-            margins = np.sort(np.nan_to_num(scores[:, 1 : 1 + self._kept], nan=_FAILED_MARGIN), axis=0)
-            self._failed_share += (np.isnan(scores[:, 0]).mean() > _MOST_FAILED) / len(policies)
-            found.append([mean_objective(scores[:, 0]), *margins[rank]])
+            margins = np.sort(np.nan_to_num(scores.margins, nan=_FAILED_MARGIN), axis=0)
+            self._failed_share += (np.isnan(scores.objective).mean() > _MOST_FAILED) / len(policies)
+            found.append([mean_objective(scores.objective), *margins[rank]])
         return policies, np.array(found)
 
     def _climb(self, start: Shares) -> Top:

@@ -3,9 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.batch.futures import Futures
 from jaxeco.core.errors import listing
 from jaxeco.decisions.management import futures
-from jaxeco.decisions.management.outcomes import Runner, Shared, in_each
+from jaxeco.decisions.management.outcomes import Runner, Scores, Shared, in_each
 from jaxeco.decisions.management.policy import Policy, TradeOff
 from jaxeco.decisions.management.search import Found, mean_objective
 from jaxeco.inference.base_result import InferenceResult
@@ -14,24 +15,22 @@ from jaxeco.solve.trajectory import Trajectory
 _COMPARED, _SHOWN = 500, 200  # futures in the trade-off, and in the plot
 
 
-def _risks(
-    scores: Float[np.ndarray, "*policies futures scores"], kept: int
-) -> Float[np.ndarray, "*policies kept"]:
+def _risks(scores: Scores) -> Float[np.ndarray, " kept"]:
     """A run that failed has no margin, and counts as a fall."""
-    return (~(scores[..., 1 : 1 + kept] >= 0)).mean(-2)
+    return np.mean(~(scores.margins >= 0), axis=0)
 
 
-def _trade_off(runner: Runner, shared: Shared, found: Found, fresh: futures.Futures) -> TradeOff:
-    kept, some = len(runner.levels.species), fresh.take(slice(_COMPARED))
+def _trade_off(runner: Runner, shared: Shared, found: Found, fresh: Futures) -> TradeOff:
+    kept, some = len(runner.levels), fresh.take(slice(_COMPARED))
     if found.best.size == 1:
         policies = np.union1d(np.linspace(0, 1, 21), found.best)[:, None]
     else:
         legs = np.linspace(found.safest, found.best, 7), np.linspace(found.best, found.unlimited, 7)[1:]
         policies = np.concatenate(legs) if kept else found.best[None]
-    scores = np.array([in_each(runner.scores, shared, policy, some) for policy in policies])
-    risks = _risks(scores, kept).max(1, initial=0)
+    scores = [in_each(runner.scores, shared, policy, some) for policy in policies]
+    risks = np.array([_risks(own).max(initial=0) for own in scores])
     values = np.array([runner.controls.values(policy) for policy in policies])
-    return TradeOff(values, np.array([mean_objective(own[:, 0]) for own in scores]), risks)
+    return TradeOff(values, np.array([mean_objective(own.objective) for own in scores]), risks)
 
 
 def tried(
@@ -39,7 +38,6 @@ def tried(
     shared: Shared,
     found: Found,
     outlooks: futures.Outlooks,
-    levels: dict[str, float],
     probability: float,
     result: InferenceResult | None,
 ) -> Policy:
@@ -51,9 +49,10 @@ def tried(
         1 - probability + 1e-12,
     )
     scores = in_each(runner.scores, shared, found.best, fresh)
-    is_sound = np.isfinite(scores[:, 0])
-    objectives = scores[is_sound, 0] if is_sound.any() else np.full(1, np.nan)
-    risks = _risks(scores, len(levels))
+    is_sound = np.isfinite(scores.objective)
+    objectives = scores.objective[is_sound] if is_sound.any() else np.full(1, np.nan)
+    levels, risks = runner.levels.by_name(), _risks(scores)
+    emptied = dict(zip(shared[0].species, np.mean(scores.emptied == 1, axis=0).tolist(), strict=True))
     errors = np.sqrt(risks * (1 - risks) / worth)
     feasible = bool((risks <= limit + 2 * errors * found.is_within).all())
     above = listing(f"{name} {risk:.3g}" for name, risk in zip(levels, risks, strict=True) if risk > limit)
@@ -92,6 +91,11 @@ def tried(
             "counts as the worst of the others, and a failed run as a fall under every level. Simulate to "
             "see why."
         )
+    if often := [name for name, share in emptied.items() if share > limit]:
+        doubts.append(
+            f"This policy often takes more of {listing(often)} than there is, so the objective may count "
+            "a catch that cannot be had. Give keep, or limit the catch in the objective by the stock."
+        )
     values = np.asarray(controls.values(found.best))
     is_steady = controls.starts.size == 1
     edges = [
@@ -99,16 +103,16 @@ def tried(
     ]
 
     def runs() -> Trajectory:
-        states = in_each(runner.states, shared, found.best, fresh.take(slice(_SHOWN)))
+        states = np.asarray(in_each(runner.states, shared, found.best, fresh.take(slice(_SHOWN))))
         with np.errstate(all="ignore"):
             return Trajectory(
-                runner.grid, states, np.log(states), np.isnan(states).any((1, 2)) * 1, shared[0].species
+                runner.shown, states, np.log(states), np.isnan(states).any((1, 2)) * 1, shared[0].species
             )
 
     return Policy(
         values=dict(zip(controls.names, values[:, 0].tolist() if is_steady else values, strict=True)),
         starts=controls.starts,
-        outcome=mean_objective(scores[:, 0]),
+        outcome=mean_objective(scores.objective),
         outcome_error=float(objectives.std() / np.sqrt(worth)),
         outcome_range=tuple(np.quantile(objectives, [0.05, 0.95]).tolist()),
         keep=levels,
@@ -124,4 +128,5 @@ def tried(
         * bool(edges and feasible),
         warnings=doubts,
         _runs=runs,
+        emptied=emptied,
     )

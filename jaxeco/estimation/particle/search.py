@@ -18,7 +18,7 @@ from jaxeco.estimation.particle.iterated import iterate_filters
 from jaxeco.estimation.particle.surface import check_size, climb, height
 from jaxeco.estimation.progress import Watch
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.particles.estimate import MonteCarlo, doubts, estimate, particles_for
+from jaxeco.study.particles.estimate import MonteCarlo, doubts, estimate, make_room_for_pasts, particles_for
 from jaxeco.study.study import Study
 
 _ROUND, _ROUNDS = 6, 3  # starts, and rounds of them while fewer than three agree
@@ -112,8 +112,11 @@ def particle_search(
     check_starts(starts)
     check_size(study.packed)
     rng, is_choosing = np.random.default_rng(seed), study.chooses_particles
-    ends = _filtered_ends(study, _seeds(study, optimizer, seed, watch), starts, rng, watch)
-    values = study.packed.transform.values
+    seeds, values = _seeds(study, optimizer, seed, watch), study.packed.transform.values
+    make_room_for_pasts(study, np.array([values(free) for _, free in seeds[:3]]))
+    ends = _filtered_ends(study, seeds, starts, rng, watch)
+    while make_room_for_pasts(study, values(ends[0].free)[None]):  # Short pasts may have held the climb back.
+        ends = _filtered_ends(study, [(ends[0].kind, ends[0].free), *seeds], starts, rng, watch)
     if not (groups := _groups(ends)):
         messages = doubts(study, estimate(study.packed, values(ends[0].free), rng))
         raise FitError(" ".join(["No start gave a finite likelihood.", *messages]))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.core.arrays import Numbers, NumbersLike, State
+from jaxeco.core.arrays import Numbers, NumbersLike, SpeciesMask, State
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers, is_traced
@@ -35,6 +35,16 @@ class Environment(NamedTuple):
             return jnp.diag(self.sizes**2)
         root = self.sizes[:, None] * self.mixing
         return (root[:, None] * root).sum(-1)
+
+
+def kicked(state: State, kicks: State, is_counted: SpeciesMask, shares: State) -> State:
+    """The state times exp(kicks). A whole count is rounded by uniform `shares`, which keeps its mean."""
+    exact = state * jnp.exp(kicks)
+    return (
+        jnp.where(is_counted & (state % 1 == 0), jnp.floor(exact + shares), exact)
+        if is_counted.any()
+        else exact
+    )
 
 
 def mixing_of(correlations: Square) -> Square:

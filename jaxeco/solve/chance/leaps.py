@@ -2,8 +2,11 @@
 
 A flow that changes a species of few individuals is *critical* (Cao, Gillespie and Petzold 2006). Its next
 event ends the move, as in Gillespie's exact method. All other flows leap by the weak trapezoidal rule
-(Anderson and Koyama 2012), which is of second order in the mean and in the variance.
+(Anderson and Koyama 2012), which is of second order in the mean and in the variance. Leaps shorten as the
+state nears an *edge*, such as a threshold. The flows that could cross it in a few events are critical too.
 """
+
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +14,51 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.arrays import Scalar, State
+from jaxeco.compiling.kernels import product
+from jaxeco.core.arrays import Flag, Scalar, ScalarLike, State
 from jaxeco.core.chance import counted, flows_at
 from jaxeco.core.model import Model
 from jaxeco.solve.chance import variates
-from jaxeco.solve.chance.drift import Along, Arguments, Move, responses
+from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.chance.streams import Stream, branch, spread, uniform
+from jaxeco.solve.chance.timescales import Arguments, drifts_with_time, responses
 
 Rates = Float[Array, " flows"]  # a negative one runs its flow backwards
 Changes = Float[Array, "species flows"]
 
 FEW = 50  # events that a species must be able to bear for its flows to leap
-_TOLERANCE = 0.02  # of the change in the rates over a move, times its length, relative to the state
+_RESOLUTION = 0.15  # the share of a species that may turn over in a leap
+_WAITS = 3  # mean times between critical events, beyond which a move need not be planned
+_NEAR = 10  # events from an edge
+_SAFE = 3  # standard deviations of a leap that must lie between the state and an edge
+# Of the change in the rates over a move, times its length, relative to the state. Between these limits it is
+# a fifth of a count's own relative noise.
+_TOLERANCES = 1e-3, 0.02
+_BEND, _UNNOTICED = 0.01, 1e-4  # how far the rates may be from a straight line in time: a share, or events
+
+
+class Along(Protocol):
+    def __call__(self, elapsed: ScalarLike, state: State, exactly: bool = False, /) -> Arguments: ...
+
+
+class Edges(NamedTuple):
+    margins: Float[Array, " edges"]
+    slopes: Float[Array, "edges species"]
+    shortest: Float[np.ndarray, " edges"]  # the share of a natural move in which each may be crossed
+
+
+class Reach(NamedTuple):
+    length: Scalar
+    is_critical: Bool[Array, " flows"]  # through being near an edge
+    is_across: Flag  # whether so long a move may cross one
+
+
+class Move(NamedTuple):
+    length: Scalar  # at most what was asked for
+    mean: State
+    last: State  # before any critical event that ends the move
+    end: State
+    error: Scalar  # above 1, the move is too long
 
 
 @jax.custom_jvp
@@ -36,10 +72,11 @@ _undifferentiable.defjvp(variates.refuse_derivative)
 class Leaps:
     """What is left of an equation besides its flows is one more: random if the species is counted."""
 
-    resolution = 0.15
-
-    def __init__(self, model: Model, moment: Scalar) -> None:
-        self.model, self.moment, self.counted = model, moment, counted(model.spec)
+    def __init__(self, model: Model, environment: Environment | None, moment: Scalar) -> None:
+        """`moment` is a time too short to matter, which gives a size to a species that is 0."""
+        self.model, self.environment, self.moment = model, environment, moment
+        self.counted = counted(model.spec)
+        self.varies = drifts_with_time(model) or bool(model.spec.covariates or model.delays)
 
     def whole(self, state: State) -> State:
         """The individuals. Environmental noise leaves a fraction over, which waits for the next kick."""
@@ -56,6 +93,8 @@ class Leaps:
         rates, changes, rest = flows_at(self.model, *arguments)
         rates, changes = jnp.concatenate([rates, rest]), jnp.hstack([changes, jnp.eye(state.size)])
         is_short = self.counted[:, None] & (state[:, None] + changes * jnp.sign(rates) < -1e-9)
+        is_empty = (state <= 0) & ~np.array(self.model.spec.signed)
+        is_short |= is_empty[:, None] & (changes * jnp.sign(rates) < 0)
         return _undifferentiable(jnp.where(is_short.any(0), 0, rates)), changes
 
     def _is_random(self, rates: Rates) -> Bool[np.ndarray, " flows"]:
@@ -68,14 +107,49 @@ class Leaps:
     def _sizes(self, state: State, turnover: State) -> State:
         return jnp.maximum(jnp.abs(state), jnp.where(self.counted, 1, turnover * self.moment)) + 1e-300
 
-    def speed(self, arguments: Arguments) -> Scalar:
+    def _speed(self, arguments: Arguments, leaping: Rates, changes: Changes) -> Scalar:
         """The fastest relative rate at which a species that leaps turns over, or responds to a change."""
-        state, (rates, changes) = arguments[1], self._flows(arguments)
-        leaping = jnp.abs(rates) * ~self._is_critical(state, changes)
+        state = arguments[1]
         states = jnp.abs(jnp.concatenate([state[None], arguments[2]]))
-        response = (responses(self.model, arguments)[0] * states[:, None]).sum((0, 2))
-        turnover = (jnp.abs(changes) * leaping).sum(1) + response * (~self.counted | (state >= FEW))
+        response = (responses(self.model, arguments) * states[:, None]).sum((0, 2))
+        is_moving = jnp.where(self.counted, state >= FEW, state != 0)
+        turnover = (jnp.abs(changes * leaping)).sum(1) + response * is_moving
         return (turnover / self._sizes(state, turnover)).max()
+
+    def reach(self, arguments: Arguments, exact: State, longest: Scalar, edges: Edges | None) -> Reach:
+        """How long the next move may be. The `exact` state has the fractions that noise has left over."""
+        state, (rates, changes) = arguments[1], self._flows(arguments)
+        is_critical = self._is_critical(state, changes)
+        length = jnp.minimum(_RESOLUTION / self._speed(arguments, rates * ~is_critical, changes), longest)
+        if self.varies or self.environment is not None:
+            length = jnp.minimum(length, _WAITS / (jnp.abs(rates) * is_critical).sum())
+        if self.environment is not None:  # The noise may take the last individual.
+            gaps = jnp.where(self.counted & (state > 0), 1 - 0.5 / exact, np.inf)
+            length = jnp.clip(
+                (gaps / (_SAFE * self.environment.sizes + 1e-300)).min() ** 2, length / 64, length
+            )
+        if edges is None:
+            return Reach(length, jnp.zeros_like(is_critical), jnp.zeros((), bool))
+
+        margins, shortest = jnp.maximum(edges.margins, 0), edges.shortest * length
+        effects, is_random = product(edges.slopes, changes), self._is_random(rates)
+        # Single events would be too slow where even the shortest leap holds many.
+        is_sparse = (jnp.abs(rates) * (effects != 0)).sum(1) * shortest < _WAITS
+        is_near = is_random & ((margins[:, None] < _NEAR * jnp.abs(effects)) & is_sparse[:, None]).any(0)
+        leaping = rates * ~(is_critical | is_near)
+        approach = -(effects * leaping).sum(1)
+        variance = (effects**2 * jnp.abs(leaping) * is_random).sum(1)
+        times = jnp.minimum(
+            jnp.where(approach > 0, 0.9 * margins / approach, np.inf), _diffusion_time(margins, variance)
+        )
+        if self.environment is not None:
+            room = margins + (edges.slopes * (exact - state) + jnp.abs(edges.slopes) * self.counted / 2).sum(
+                1
+            )
+            kicks = jnp.asarray(self.environment.kicks(jnp.eye(state.size)) * exact)
+            times = jnp.minimum(times, _diffusion_time(room, (product(edges.slopes, kicks.T) ** 2).sum(1)))
+        length = jnp.minimum(length, jnp.maximum(times, shortest).min())
+        return Reach(length, is_near, (times < length).any())
 
     def _after(self, state: State, changes: Changes, events: Rates, stream: Stream) -> State:
         """An event that changes a count by a fraction, as a meal does, adds one with that probability."""
@@ -92,36 +166,64 @@ class Leaps:
             + (wholes * events).sum(1)
             + lax.cond(fractions.any(), thinned, lambda: jnp.zeros_like(state))
         )
-        return jnp.where(np.array(self.model.spec.signed), new, jnp.maximum(new, 0))
+        return self._floored(new)
+
+    def _floored(self, state: State) -> State:
+        return jnp.where(np.array(self.model.spec.signed), state, jnp.maximum(state, 0))
 
     def _events(self, means: Rates, stream: Stream) -> Rates:
         drawn = jnp.sign(means) * variates.poisson(spread(stream, means.shape), jnp.abs(means))
         return jnp.where(self._is_random(means), drawn, means)
 
-    def move(self, along: Along, state: State, h: Scalar, stream: Stream) -> Move:
-        rates, changes = self._flows(along(0.0, state))
-        is_critical = self._is_critical(state, changes)
-        foreseen = state + h * (changes * rates * ~is_critical).sum(1)
-        later = self._flows(along(h, foreseen))[0]
-        turnover = (jnp.abs(changes) * (jnp.abs(rates) + jnp.abs(later))).sum(1)
-        error = h * (jnp.abs(changes) * jnp.abs(later - rates)).sum(1) / self._sizes(state, turnover)
+    def _error(
+        self, state: State, changes: Changes, h: Scalar, first: Rates, last: Rates, bend: Rates
+    ) -> Scalar:
+        def by_species(rates: Rates) -> State:
+            return jnp.abs(changes * rates).sum(1)
 
-        hazards = jnp.abs(rates) * is_critical, jnp.abs(later) * is_critical
+        turnover = (by_species(first) + by_species(last)) / 2
+        sizes = self._sizes(state, turnover)
+        tolerances = jnp.clip(jnp.where(self.counted, 0.2 / jnp.sqrt(sizes), 0), *_TOLERANCES)
+        allowed = _BEND * h * turnover + _UNNOTICED * jnp.where(self.counted, 1, _BEND * sizes)
+        return jnp.maximum(
+            h * by_species(last - first) / (sizes * tolerances), h * by_species(bend) / allowed
+        ).max()
+
+    def move(self, along: Along, state: State, h: Scalar, reach: Reach, stream: Stream) -> Move:
+        rates, changes = self._flows(along(0.0, state))
+        is_critical = self._is_critical(state, changes) | reach.is_critical
+        drift = (changes * rates * ~is_critical).sum(1)
+        later, bend = self._flows(along(h, self._floored(state + h * drift)))[0], jnp.zeros_like(rates)
+        if self.varies:  # How far the rates at the middle lie above their chord gives Simpson's rule.
+            bend = self._flows(along(h / 2, self._floored(state + h / 2 * drift)))[0] - (rates + later) / 2
+        error = self._error(state, changes, h, rates, later, bend)
+        bend = jnp.where(reach.is_across, 0, bend)
+
+        ends = rates + 2 / 3 * bend, later + 2 / 3 * bend
+        hazards = [jnp.maximum(end * jnp.sign(rates + later + 4 * bend), 0) * is_critical for end in ends]
         wait = _waiting_time(hazards[0].sum(), hazards[1].sum(), h, uniform(branch(stream, 0)))
         length = jnp.minimum(wait, h)
+        share = length / jnp.where(h > 0, h, 1)
 
         early = self._events(rates * ~is_critical * length / 2, branch(stream, 1))
         middle = self._after(state, changes, early, branch(stream, 2))
         halfway, changes = self._flows(along(length / 2, middle))
-        ahead = 2 * halfway - rates
+        ahead = 2 * halfway - rates - 2 / 3 * bend * share**2
         ahead = jnp.where(self._is_random(rates) & (ahead * halfway <= 0), 0, ahead)
         late = self._events(ahead * ~is_critical * length / 2, branch(stream, 3))
 
-        share = length / h
         chosen = _one_of(hazards[0] + share * (hazards[1] - hazards[0]), uniform(branch(stream, 4)))
-        single = chosen * (wait < h) * jnp.sign(rates + share * (later - rates))
+        single = chosen * (wait < h) * jnp.sign(rates + later + 4 * bend)
         end = self._after(middle, changes, late + single, branch(stream, 5))
-        return Move(length, middle, jnp.zeros_like(state), end, foreseen, error.max() / _TOLERANCE)
+        last = jnp.where(((changes != 0) & ~is_critical).any(1), end, state)
+        return Move(length, (state + middle + last) / 3, last, end, error)
+
+
+def _diffusion_time(
+    margins: Float[Array, " edges"], variance: Float[Array, " edges"]
+) -> Float[Array, " edges"]:
+    """In which a random walk with that variance in each unit of time is unlikely to cover its margin."""
+    return jnp.where(variance > 0, (margins / _SAFE) ** 2 / variance, np.inf)
 
 
 def _waiting_time(first: Scalar, last: Scalar, h: Scalar, share: Scalar) -> Scalar:

@@ -1,58 +1,86 @@
-"""The past of a random run in continuous time: knots on its path, joined by parabolas.
+"""The past of a run with flows: straight pieces in the solvers' ring, each with the path's own mean.
 
-A parabola's bend comes from the rates at its two knots, so the noise between them does not disturb it.
+Moves join into one piece while the state hardly changes. A later move lands on the echo of each piece's
+start, so the jumps of a few individuals come back at their exact times.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.compiling.kernels import row
-from jaxeco.core.arrays import Flag, Scalar, ScalarLike, State
+from jaxeco.core.arrays import Flag, Integer, Scalar, State
+from jaxeco.solve.loops.history import Cursors, Piece, Ring
+from jaxeco.solve.loops.runge_kutta import select
+
+_ALIKE = 0.02  # a relative change within which a straight line follows the path
+_PIECES_PER_SPACING = 3  # at most: a short piece, a jump and a long one
 
 
-class Knots(NamedTuple):
-    """The oldest first."""
+def _piece(start: Scalar, length: Scalar, mean: State, rise: State) -> Piece:
+    span = jnp.stack([start, jnp.where(length > 0, 1 / length, 0)])
+    return Piece(span, (), (jnp.stack([mean - rise / 2, rise]),))
 
-    times: Float[Array, " knots"]
-    states: Float[Array, "knots species"]
-    bends: Float[Array, "knots species"]  # four times the height above the chord, on the way to each knot
-    rates: State  # at the last knot
+
+def _are_alike(state: State, other: State) -> Flag:
+    return (jnp.abs(other - state) <= _ALIKE * jnp.abs(state)).all()
+
+
+class Recall(NamedTuple):
+    """The ring's draft is the *open* piece, which reaches to the present."""
+
+    ring: Ring
+    cursors: Cursors  # for each delay, the piece that it reads
+    start: Scalar  # of the open piece
+    opening: State
+    closing: State
+    area: State  # under its path
 
     @classmethod
-    def starting(cls, t: ScalarLike, state: State, count: int) -> "Knots":
-        states = jnp.broadcast_to(state, (count, state.size))
-        return cls(jnp.full(count, t, state.dtype), states, jnp.zeros_like(states), jnp.zeros_like(state))
+    def starting(cls, state: State, delays: int, size: int) -> "Recall":
+        zero, first = jnp.zeros((), state.dtype), jnp.zeros((), np.int32)
+        ring = Ring.starting(_piece(zero, zero, state, 0 * state), size)._replace(filled=first)
+        ring = ring.with_draft(_piece(zero, zero, state, 0 * state), jnp.ones((), bool))
+        return cls(ring, (first,) * delays, zero, state, state, 0 * state)
 
-    def at(self, sought: Scalar, t: Scalar, state: State) -> State:
-        """The state at an earlier time. The present, `t` and `state`, serves as one more knot."""
-        last = self.times.size - 1
-        before = jnp.maximum((self.times <= sought).sum() - 1, 0)
-        after = jnp.minimum(before + 1, last)
-        begin, first = row(self.times, before), row(self.states, before)
-        end = jnp.where(before < last, row(self.times, after), t)
-        second = jnp.where(before < last, row(self.states, after), state)
-        bend = jnp.where(before < last, row(self.bends, after), 0)
-        share = jnp.where(end > begin, (sought - begin) / jnp.where(end > begin, end - begin, 1), 1)
-        share = jnp.clip(share, 0, 1)
-        return first + share * (second - first + (1 - share) * bend)
+    def spacing(self, delays: Float[Array, " delays"]) -> Scalar:
+        """Shorter moves always join, so that the ring reaches back over the longest delay."""
+        return _PIECES_PER_SPACING * delays.max() / (len(self.ring.pieces.span) - 2)
 
-    def spacing(self, longest_delay: Scalar) -> Scalar:
-        """The least time between knots at which they reach back over the delay."""
-        return longest_delay / (self.times.size - 2)
+    def caught_up(self, t: Scalar, delays: Float[Array, " delays"]) -> "Recall":
+        """With each cursor on the piece that its delay reads from `t` on."""
 
-    def with_knot(self, t: Scalar, state: State, rates: State, wanted: Flag) -> "Knots":
-        most = jnp.abs(state) + jnp.abs(self.states[-1])  # so that the parabola keeps the knots' sign
-        has_rates = self.times[-1] > self.times[0]
-        bend = jnp.clip((t - self.times[-1]) * (self.rates - rates) / 2, -most, most) * has_rates
+        def moved(cursor: Integer, delay: Scalar) -> Integer:
+            def is_behind(i: Integer) -> Flag:
+                return (i < self.ring.filled) & (self.ring.read(i + 1).span[0] + delay <= t)
 
-        def shifted(old: Array, new: State) -> Array:
-            return jnp.where(wanted, jnp.concatenate([old[1:], new[None]]), old)
+            return lax.while_loop(is_behind, lambda i: i + 1, cursor)
 
-        return Knots(
-            shifted(self.times, t),
-            shifted(self.states, state),
-            shifted(self.bends, bend),
-            jnp.where(wanted, rates, self.rates),
-        )
+        return self._replace(cursors=tuple(map(moved, self.cursors, delays)))
+
+    def next_echo(self, t: Scalar, state: State, delays: Float[Array, " delays"]) -> Scalar:
+        """When some delay comes to another piece, or to a jump that has just been made."""
+        jump = jnp.where(_are_alike(self.closing, state), np.inf, t)
+        starts = (jnp.where(i < self.ring.filled, self.ring.read(i + 1).span[0], jump) for i in self.cursors)
+        return (jnp.stack(list(starts)) + delays).min()
+
+    def has_lost(self) -> Flag:
+        return jnp.stack([self.ring.has_lost(cursor - 1) for cursor in self.cursors]).any()
+
+    def with_move(
+        self, t: Scalar, length: Scalar, path: tuple[State, State, State], spacing: Scalar, wanted: Flag
+    ) -> "Recall":
+        """With a move from `t`, whose `path` is its first state, its mean and its last."""
+        first, mean, last = path
+        is_brief = (t - self.start < spacing) & (length < spacing)
+        joins = is_brief | (_are_alike(self.opening, first) & _are_alike(self.opening, last))
+        start, opening = jnp.where(joins, self.start, t), jnp.where(joins, self.opening, first)
+        area, whole = jnp.where(joins, self.area, 0) + mean * length, t + length - start
+        piece = _piece(start, whole, jnp.where(whole > 0, area / whole, last), last - opening)
+        ring = self.ring._replace(filled=self.ring.filled + ~joins)
+        # An unwanted move must spoil nothing, so the open piece is written again as it was.
+        ring = ring._replace(filled=jnp.where(wanted, ring.filled, self.ring.filled))
+        piece = select(wanted, piece, self.ring.read(self.ring.filled))
+        return Recall(ring.with_draft(piece, wanted), self.cursors, start, opening, last, area)

@@ -1,27 +1,30 @@
-"""One random run of any model."""
+"""One random run of any model, or one future of it."""
 
-from typing import Protocol, TypeVar
+import dataclasses
+from functools import partial
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
-from jaxeco.core.arrays import Integer, IntegerLike, Scalar, ScalarLike, State, Times
+from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike, State, Times
 from jaxeco.core.model import Model
 from jaxeco.solve.chance.environment import Environment
+from jaxeco.solve.chance.flow_walk import FlowWalk
 from jaxeco.solve.chance.lattice import Lane
 from jaxeco.solve.chance.map_walk import MapWalk
-from jaxeco.solve.chance.splitting import integrate_split
+from jaxeco.solve.chance.solver_walk import SolverWalk
 from jaxeco.solve.chance.streams import Key, Stream, branch, stream_of
-from jaxeco.solve.chance.timed_walk import TimedWalk
 from jaxeco.solve.integrate import screen
-from jaxeco.solve.outcome import Solution, logarithms
+from jaxeco.solve.levels import Levels, Lookout, Watch
+from jaxeco.solve.outcome import Solution
 from jaxeco.solve.recurrence import laid_out
 from jaxeco.solve.settings import Settings
 
-_MOVES_PER_STEP = 100  # over a whole run, for each of `max_steps`
-_STEPS_PER_KNOT = 8  # of `history_size`
+_ROUGHNESS = 4  # times as many steps as a smooth past, for a random one
 
 
 class Position(Protocol):
@@ -30,20 +33,47 @@ class Position(Protocol):
     @property
     def status(self) -> Integer: ...
 
+    @property
+    def watch(self) -> Watch | None: ...
+
+    def with_past_for(self, steps: int, /) -> Self: ...
+
+    def _replace(self, *, watch: Watch | None) -> Self: ...
+
 
 Own = TypeVar("Own", bound=Position)
 
 
 class Walk(Protocol[Own]):
-    """Each call on one run takes the same stream."""
+    """It takes a run from one time to the next. In continuous time, each such leg needs its own stream."""
 
     def begin(self, state: State, status: IntegerLike, stream: Stream, /) -> Own: ...
 
     def advance(self, position: Own, since: ScalarLike, until: ScalarLike, stream: Stream, /) -> Own: ...
 
-    def state_of(self, position: Own, /) -> State: ...
+    def read(self, position: Own, /) -> tuple[State, State]:
+        """The state and its logarithms."""
 
     def time_of(self, position: Own, /) -> Scalar: ...
+
+
+class Course(NamedTuple):
+    """A future: its run, and what that showed of each level. Margins are NaN after a failure."""
+
+    run: Solution
+    margins: Float[Numbers, "*runs times levels"]  # at each time
+    lowest: Float[Numbers, "*runs times levels"]  # since the time before; infinite before the future begins
+    crossed: Float[Numbers, "*runs levels"]
+    emptied: Bool[Numbers, "*runs species"]
+
+
+class _Seen(NamedTuple):
+    """At the end of a leg."""
+
+    lowest: Float[Numbers, "*times levels"]
+    values: Float[Numbers, "*times species"]
+    logs: Float[Numbers, "*times species"]
+    margins: Float[Numbers, "*times levels"]
 
 
 def walk_of(
@@ -51,42 +81,89 @@ def walk_of(
     environment: Environment | None,
     times: Times,
     settings: Settings,
-    most: IntegerLike,
+    lookout: Lookout | None = None,
     lane: Lane | None = None,
+    watched: bool = False,
 ) -> Walk:
-    """The walk over `times`, which gives up after `most` moves in continuous time between two of them.
-
-    The particles of a map share one stream, and differ by their `lane`.
-    """
+    """The walk over `times`. The particles of a map share one stream, and differ by their `lane`."""
     model = laid_out(model, times[0])
     if model.step_length is not None:
-        return MapWalk(model, environment, times, lane)
-    return TimedWalk(model, environment, times, most, max(settings.history_size // _STEPS_PER_KNOT, 8))
+        return MapWalk(model, environment, times, lookout, lane)
+    if model.spec.draws:
+        return FlowWalk(model, environment, times, settings, lookout)
+    return SolverWalk(model, environment, times, settings, lookout, watched)
+
+
+def with_room_for_legs(settings: Settings, times: Times, is_random: bool) -> Settings:
+    """A walk lands on every time, and its past must hold those steps too."""
+    size = settings.history_size * (_ROUGHNESS if is_random else 1) + 2 * times.size
+    return dataclasses.replace(settings, history_size=size)
+
+
+def walked(
+    walk: Walk, model: Model, position: Position, times: Times, stream: Stream, lookout: Lookout | None
+) -> Course:
+    """The run on from `position`, which is at the first of `times`."""
+    levels = Levels(np.zeros(0)) if lookout is None else lookout.levels
+    fresh = Watch.starting(levels, len(model.species))
+
+    def leg(position: Position, span: tuple[Integer, Scalar, Scalar]) -> tuple[Position, _Seen]:
+        number, since, until = span
+        own = stream if model.step_length is not None else branch(stream, number)
+        position = walk.advance(position, since, until, own)
+        state, logs = walk.read(position)
+        read = (
+            jnp.where(position.status == 0, x, jnp.nan)
+            for x in (state, logs, levels.margins(model, until, state, logs))
+        )
+        seen = _Seen((position.watch or fresh).lowest, *read)
+        watch = position.watch and position.watch._replace(lowest=fresh.lowest)
+        return position._replace(watch=watch), seen
+
+    spans = (jnp.arange(times.size), jnp.append(times[0], times[:-1]), jnp.asarray(times))
+    last, seen = lax.scan(leg, position._replace(watch=None if lookout is None else fresh), spans)
+    run, watch = (
+        Solution(seen.values, seen.logs, last.status, walk.time_of(last), walk.read(last)[0]),
+        last.watch or fresh,
+    )
+    return Course(run, seen.margins, seen.lowest, watch.crossed, watch.emptied)
+
+
+def run_course(
+    model: Model,
+    times: Times,
+    settings: Settings,
+    environment: Environment | None,
+    key: Key,
+    lookout: Lookout | None = None,
+    watched: bool = False,
+    resumed: Position | None = None,
+) -> Course:
+    """A run with its draws and any environmental noise; with a `lookout`, a future.
+
+    One that is `resumed` stands at the second of the times. A run is made in float64,
+    which the streams need, whatever the precision of the answer.
+    """
+    dtype, is_random = model.vector.dtype, environment is not None or bool(model.spec.draws)
+
+    def cast(kind: np.dtype | type, leaf: Numbers) -> Numbers:
+        return jnp.asarray(leaf, kind if jnp.issubdtype(jnp.result_type(leaf), np.floating) else None)
+
+    with jax.enable_x64(True):
+        model, times, environment, lookout = jax.tree.map(
+            partial(cast, np.float64), (model, times, environment, lookout)
+        )
+        stream, settings = stream_of(key), with_room_for_legs(settings, times, is_random)
+        walk = walk_of(model, environment, times, settings, lookout, watched=watched)
+        if resumed is None:
+            first = walk.begin(model.initial_state, screen(model, times), branch(stream, 1))
+        else:
+            first, times = resumed.with_past_for(settings.history_size), jnp.maximum(times, times[1])
+        course = walked(walk, model, first, times, branch(stream, 0), lookout)
+        return jax.tree.map(partial(cast, dtype), course)
 
 
 def integrate_noisy(
     model: Model, times: Times, settings: Settings, environment: Environment | None, key: Key
 ) -> Solution:
-    """A run with its draws, and with any environmental noise."""
-    if environment is not None and not (model.spec.draws or model.delays):
-        return integrate_split(model, times, settings, environment, key)
-    return integrate_walk(model, times, settings, environment, key)
-
-
-def integrate_walk(
-    model: Model, times: Times, settings: Settings, environment: Environment | None, key: Key
-) -> Solution:
-    """The same by the moves that particles make, which cost far less than a solver's."""
-    stream, dtype = branch(stream_of(key), 0), model.vector.dtype
-    model, times = jax.tree.map(jnp.asarray, (model.with_vector(model.vector.astype(np.float64)), times))
-    most = _MOVES_PER_STEP * settings.max_steps
-    walk = walk_of(model, environment, times, settings, max(most // times.size, settings.max_steps))
-
-    def output(position: Own, span: tuple[Scalar, Scalar]) -> tuple[Own, State]:
-        position = walk.advance(position, *span, stream)
-        return position, jnp.where(position.status == 0, walk.state_of(position), jnp.nan)
-
-    first = walk.begin(model.initial_state, screen(model, times), stream)
-    last, values = lax.scan(output, first, (jnp.append(times[0], times[:-1]), times))
-    values, state = values.astype(dtype), walk.state_of(last).astype(dtype)
-    return Solution(values, logarithms(values), last.status, walk.time_of(last), state)
+    return run_course(model, times, settings, environment, key).run

@@ -12,8 +12,6 @@ from jaxtyping import Array, Float, Int, UInt32, UInt64
 
 from jaxeco.compiling.logarithm import horner, vector_log
 from jaxeco.core.arrays import Numbers
-from jaxeco.core.errors import ModelError
-from jaxeco.core.runtime import uses_float64
 
 Key = UInt32[Numbers, " 2"]  # of JAX's
 Stream = UInt64[Numbers, "*streams"]
@@ -50,11 +48,6 @@ _TAIL_BELOW = [1.0, 3.754408661907416, 2.445134137142996, 0.3224671290700398, 0.
 
 
 def stream_of(key: Key) -> Stream:
-    if not uses_float64():
-        raise ModelError(
-            "Random draws and noisy delays need float64. Unset JAX_ENABLE_X64 and JAXECO_CONFIGURE, or set "
-            "JAX_ENABLE_X64=1."
-        )
     high, low = jnp.asarray(key).astype(np.uint64)
     return branch(high << 32 | low, 0)
 

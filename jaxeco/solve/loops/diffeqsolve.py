@@ -115,7 +115,7 @@ def solve(
             add, multiply = jnp.where(due, stops.add[row], 0), jnp.where(due, stops.multiply[row], 1)
             parts, bases, negative = field.jump(field.unstack(y), (base,), add, multiply)
             y, base = map(jnp.concatenate, (parts, bases))
-            status = jnp.where(negative, int(Status.NEGATIVE), status)
+            status = jnp.where(negative.any(), int(Status.NEGATIVE), status)
         usual = 1.5 * (until - start) / jnp.maximum(taken, 1)
         first = jnp.where(taken > 1, usual, jnp.maximum(usual, first))
         return (status, jnp.where(failed, reached, until), y, base, first, steps), output

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,15 @@ class Ring(NamedTuple):
         base = tuple(jnp.broadcast_to(part, (slots, *part.shape)) for part in start.base)
         coefficients = tuple(jnp.broadcast_to(part[0], (slots, *part.shape)) for part in start.coefficients)
         return cls(Piece(span, base, coefficients), jnp.ones((), np.int32))
+
+    def holding(self, pieces: Piece | None) -> "Ring":
+        """With other pieces; or for a moment with none, while the rest of a state is chosen."""
+        return self._replace(pieces=cast(Piece, pieces))
+
+    def enlarged(self, size: int) -> "Ring":
+        """The same past with room for at least `size` steps. Each step's slot then holds a copy of it."""
+        copies = max((1 << (size - 1).bit_length()) // len(self.pieces.span), 1)
+        return self.holding(jax.tree.map(lambda whole: jnp.concatenate([whole] * copies), self.pieces))
 
     def _slot(self, index: Integer) -> Integer:
         return index & (len(self.pieces.span) - 1)

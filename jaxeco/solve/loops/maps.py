@@ -16,9 +16,8 @@ from jaxeco.core.timing import SLACK
 from jaxeco.solve.outcome import Solution, health, logarithms
 from jaxeco.solve.triggers import Above, after_triggers, conditions
 
-Rule = Callable[
-    [Scalar, State, Float[Numbers, "delays species"], dict[str, Scalar]], State
-]  # as `evaluate` is
+Arguments = tuple[Scalar, State, Float[Numbers, "delays species"], dict[str, Scalar]]  # as `evaluate` takes
+Rule = Callable[[*Arguments], State]
 
 
 class Orbit(NamedTuple):
@@ -45,20 +44,25 @@ def begin(model: Model, start: ScalarLike, state: State, status: IntegerLike) ->
     )
 
 
-def step(model: Model, start: ScalarLike, index: Integer, orbit: Orbit, rule: Rule) -> Orbit:
-    """Any events, then one step. An orbit stops at the first state that is not finite, or is negative."""
-    length, events = model.step_length or 1.0, model.timed_events
-    state, t, past = orbit.state, start + index * length, orbit.past
-    if events is not None:
+def after_events(model: Model, start: ScalarLike, index: Integer, orbit: Orbit) -> State:
+    """The state from which a step is made."""
+    length, state = model.step_length or 1.0, orbit.state
+    if (events := model.timed_events) is not None:
         add, multiply = events.combined(jnp.round((events.times - start) / length) == index)
         state = (state * multiply + add).astype(state.dtype)
-    state, lagged = after_triggers(model, t, state, orbit.above), past
+    return after_triggers(model, start + index * length, state, orbit.above)
+
+
+def step(model: Model, start: ScalarLike, index: Integer, orbit: Orbit, state: State, rule: Rule) -> Orbit:
+    """One step from `state`. An orbit stops at the first state that is not finite, or is negative."""
+    length = model.step_length or 1.0
+    t, past, lagged = start + index * length, orbit.past, orbit.past
     if model.delays:
         recent = jnp.concatenate([state[None], past])
         lags = jnp.round(model.delay_values / length).astype(np.int32)
         lagged, past = jnp.stack([row(recent, lag) for lag in lags]), recent[:-1]
     new = rule(jnp.asarray(t), state, lagged, model.covariates_at(t, t + SLACK * length))
-    if events is not None or model.spec.triggers:
+    if model.drivers.events is not None or model.spec.triggers:
         new = jnp.where(health(model, state) == 0, new, state)
     running = orbit.status == 0
     return Orbit(
@@ -74,8 +78,11 @@ def iterate(model: Model, times: Times, status: Integer) -> Solution:
     """The orbit at each time."""
     start, length = times[0], model.step_length or 1.0
 
+    def stepped(index: Integer, orbit: Orbit) -> Orbit:
+        return step(model, start, index, orbit, after_events(model, start, index, orbit), model.evaluate)
+
     def output(orbit: Orbit, span: tuple[Integer, Integer]) -> tuple[Orbit, State]:
-        orbit = lax.fori_loop(*span, lambda i, orbit: step(model, start, i, orbit, model.evaluate), orbit)
+        orbit = lax.fori_loop(*span, stepped, orbit)
         return orbit, jnp.where(orbit.status == 0, orbit.state, jnp.nan)
 
     counts = jnp.round(jnp.nan_to_num((times - start) / length, posinf=0)).astype(np.int32)

@@ -26,7 +26,7 @@ from jaxeco.solve.loops.stops import find_stops
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import is_implicit
-from jaxeco.solve.vector_field import Parts, VectorField
+from jaxeco.solve.vector_field import Overdrawn, Parts, VectorField
 
 if TYPE_CHECKING:
     from jaxeco.solve.loops.diffrax_step import DiffraxStep
@@ -57,6 +57,7 @@ class LoopState(NamedTuple):
     ring: history.Ring | None = None
     cursors: Cursors = ()  # for each delay, the kept step that its last look-up reached
     switching: Any = None  # what a `SwitchedLoop` adds
+    leg: Any = None  # and a `LegLoop`
 
 
 class Plan(NamedTuple):
@@ -78,8 +79,8 @@ class Verdict(NamedTuple):
     wanted: Scalar
 
 
-def _with_pieces(state: LoopState, pieces: Any) -> LoopState:
-    return state._replace(ring=state.ring and state.ring._replace(pieces=pieces))
+def _with_pieces(state: LoopState, pieces: history.Piece | None) -> LoopState:
+    return state._replace(ring=state.ring and state.ring.holding(pieces))
 
 
 class PiecewiseLoop:
@@ -101,13 +102,23 @@ class PiecewiseLoop:
             absolute, relative = map(jnp.concatenate, self.tolerances)
             self.method = diffrax_step.DiffraxStep(settings, (absolute, relative))
 
+    def _goal(self, now: LoopState) -> Scalar:
+        """The time that the next step may not pass. A stop at that very time is left for a later one."""
+        return self.end
+
+    def _most_steps(self, now: LoopState) -> IntegerLike:
+        return jnp.minimum(self.settings.max_steps, self.settings.budget)
+
+    def _tolerances(self, h: Scalar) -> tuple[Parts, Parts]:
+        return self.tolerances
+
     def _plan(self, now: LoopState) -> Plan:
-        stop = row(self.stops.times, now.stop)
-        target = jnp.where(stop < self.end, stop, self.end)
+        stop, goal = row(self.stops.times, now.stop), self._goal(now)
+        target = jnp.where(stop < goal, stop, goal)
         lands = now.t + 1.01 * now.wanted >= target
         shed = self.shedding * (now.since_stop > _MANY_STEPS) * (now.t - lax.stop_gradient(now.t))
         h = jnp.where(lands, target - now.t, now.wanted - shed)
-        return Plan(h, jnp.where(lands, target, now.t + h), lands & (stop < self.end))
+        return Plan(h, jnp.where(lands, target, now.t + h), lands & (stop < goal))
 
     def _rate(self, now: LoopState, t: Scalar, y: Parts, lagged: Lagged, side: Scalar) -> Parts:
         return self.field_rate(t, y, now.base, lagged, side)
@@ -189,7 +200,7 @@ class PiecewiseLoop:
         reach = h * self.method.reach if self.method else h
         overlaps = reduce(or_, ((reach > delay * (1 + 1e-9)) & ~early for delay, early in pairs))
         change = rk.squared_norm(
-            tuple(map(jnp.subtract, y, now.tried)), now.y, y, self.tolerances, h, negligible
+            tuple(map(jnp.subtract, y, now.tried)), now.y, y, self._tolerances(h), h, negligible
         )
         return overlaps & ((now.sweep == 0) | (change > _SETTLED))
 
@@ -217,7 +228,7 @@ class PiecewiseLoop:
             self._attempt_diffrax(self.method, now, h) if self.method else self._attempt_tsit5(now, h)
         )
         negligible = None if self.field.is_log.all() else rk.negligible_step(now.t, self.end)
-        error = rk.squared_norm(tried.error, now.y, tried.y, self.tolerances, h, negligible)
+        error = rk.squared_norm(tried.error, now.y, tried.y, self._tolerances(h), h, negligible)
         unsettled = self._is_unsettled(now, h, tried.y, negligible)
         again = unsettled & (now.sweep < _MOST_SWEEPS) & jnp.isfinite(error)
         error = jnp.where(unsettled, jnp.maximum(error, 400), error)
@@ -230,8 +241,7 @@ class PiecewiseLoop:
             now, plan, tried, verdict
         )
         t = jnp.where(accept, end, now.t)
-        most = jnp.minimum(self.settings.max_steps, self.settings.budget)
-        status = rk.verdict(t, wanted, error, now.steps + 1 - now.stop, most, self.end)
+        status = rk.verdict(t, wanted, error, now.steps + 1 - now.stop, self._most_steps(now), self.end)
         after = now._replace(
             t=t,
             y=rk.select(accept, y, now.y),
@@ -265,10 +275,14 @@ class PiecewiseLoop:
     def _with_event(self, now: LoopState, stop: Integer, happens: Flag) -> LoopState:
         assert self.stops.add is not None and self.stops.multiply is not None
         add = jnp.where(happens, self.stops.add[stop], 0)
-        y, base, negative = self.field.jump(
-            now.y, now.base, add, jnp.where(happens, self.stops.multiply[stop], 1)
+        multiply = jnp.where(happens, self.stops.multiply[stop], 1)
+        return self._jump(now, *self.field.jump(now.y, now.base, add, multiply))
+
+    def _jump(self, now: LoopState, y: Parts, base: Parts, negative: Overdrawn) -> LoopState:
+        """The run after an event."""
+        return now._replace(
+            y=y, base=base, status=jnp.where(negative.any(), int(Status.NEGATIVE), now.status)
         )
-        return now._replace(y=y, base=base, status=jnp.where(negative, int(Status.NEGATIVE), now.status))
 
     def _advance(self, now: LoopState, until: Scalar) -> LoopState:
         def going(now: LoopState) -> Flag:
@@ -277,7 +291,7 @@ class PiecewiseLoop:
         def turn(now: LoopState) -> LoopState:
             after = self._step(now)
             # A run that waits has only spoilt its draft, so the ring's pieces need not be put back.
-            pieces = after.ring and after.ring.pieces
+            pieces = None if after.ring is None else after.ring.pieces
             small = (_with_pieces(state, None) for state in (after, now))
             return _with_pieces(rk.select(takes_turn(going(now)), *small), pieces)
 

@@ -20,7 +20,7 @@ from jaxeco.core.program.switches import Margins, Modes, Switches
 from jaxeco.solve.derivatives import without_derivatives
 from jaxeco.solve.loops import runge_kutta as rk
 from jaxeco.solve.loops.history import Lagged
-from jaxeco.solve.vector_field import Parts, VectorField
+from jaxeco.solve.vector_field import Forcing, Overdrawn, Parts, VectorField
 
 _MOST_ROUNDS = 8  # of events that set off one another at one time
 
@@ -40,6 +40,7 @@ class Regime(NamedTuple):
     beyond: Modes  # while sliding, the modes on the other side of the threshold
     threshold: Integer  # the margin along whose end the state slides, or -1
     above: Bool[Array, " triggers"]  # whether each condition of an event is above 0
+    forcing: Forcing | None = None  # the environmental noise of the present step
 
 
 class Regimes:
@@ -65,7 +66,7 @@ class Regimes:
             return self.read(s, y, *at[2:], regime.modes, True).margins[regime.threshold]
 
         def side(modes: Modes) -> tuple[Parts, Scalar]:
-            rate = rate_of(*at, modes)
+            rate = self.field.forced(rate_of(*at, modes), at.s, at.y, regime.forcing)
             return rate, jax.jvp(margin, (at.s, at.y), (jnp.ones_like(at.s), rate))[1]
 
         rates, (out, back) = jax.vmap(side)(jnp.stack([regime.modes, regime.beyond]))
@@ -87,16 +88,13 @@ class Regimes:
 
         return jax.tree.map(mixed, here, beyond)
 
+    def _own_rate(self, at: Place, regime: Regime) -> Parts:
+        return self.field.forced(self._rate(*at, regime.modes), at.s, at.y, regime.forcing)
+
     def _mixed_rate(self, at: Place, regime: Regime) -> Parts:
         if not self.can_slide:
-            return self._rate(*at, regime.modes)
-        return lax.cond(
-            regime.threshold >= 0,
-            self._sliding_rate,
-            lambda at, regime: self._rate(*at, regime.modes),
-            at,
-            regime,
-        )
+            return self._own_rate(at, regime)
+        return lax.cond(regime.threshold >= 0, self._sliding_rate, self._own_rate, at, regime)
 
     def _margins(self, at: Place, regime: Regime) -> Margins:
         """The switches' margins. Sliding replaces those of its threshold with two of its own."""
@@ -119,25 +117,26 @@ class Regimes:
 
     def enter(
         self, at: Place, old: Regime, ended: Integer, reach: Parts
-    ) -> tuple[Regime, Parts, Parts, Flag]:
-        """The regime from here on; `y` and `base` after any events; and whether one left too few.
+    ) -> tuple[Regime, Parts, Parts, Overdrawn]:
+        """The regime from here on; `y` and `base` after any events; and what those overdrew.
 
         `ended` is the margin that ended the old regime, or -1. `reach` is how far the last step would have
         moved `y`. A state that has been sliding is let go, and slides again once it meets the threshold.
         """
         modes, above, at, negative, fired = self._after_events(at, old)
         if not self.can_slide:
-            return Regime(modes, modes, old.threshold, above), at.y, at.base, negative
+            return Regime(modes, modes, old.threshold, above, old.forcing), at.y, at.base, negative
         is_threshold = jnp.asarray(np.append(self.switches.can_slide, [False, False]))[ended]
         is_threshold &= (ended >= 0) & (old.threshold < 0) & ~fired
         # A guard such as N > 0 is found only just beyond 0.
         is_spent = is_threshold & self.field.is_relative & (jnp.abs(at.y[0]) <= 1e-9 * jnp.abs(reach[0]))
         at = at._replace(y=(at.y[0] - lax.stop_gradient(jnp.where(is_spent, at.y[0], 0)), *at.y[1:]))
         is_own = without_derivatives(self._modes_on)(at, old.modes, ended)
-        sliding = Regime(jnp.where(is_own, old.modes, modes), modes, ended, above)
+        sliding = Regime(jnp.where(is_own, old.modes, modes), modes, ended, above, old.forcing)
         here, beyond = without_derivatives(self._pushes)(at, sliding)
         slides = is_threshold & (here > 0) & (beyond >= 0) & (sliding.modes != modes).any()
-        return rk.select(slides, sliding, Regime(modes, modes, jnp.int32(-1), above)), at.y, at.base, negative
+        crossed = sliding._replace(modes=modes, threshold=jnp.int32(-1))
+        return rk.select(slides, sliding, crossed), at.y, at.base, negative
 
     def _modes_on(self, at: Place, modes: Modes, margin: Integer) -> Bool[Array, " modes"]:
         """The modes that change on the same surface as a margin's own, as in `x > limit` written twice.
@@ -165,19 +164,19 @@ class Regimes:
 
     def _after_events(
         self, at: Place, old: Regime
-    ) -> tuple[Modes, Bool[Array, " triggers"], Place, Flag, Flag]:
+    ) -> tuple[Modes, Bool[Array, " triggers"], Place, Overdrawn, Flag]:
         """The true modes and conditions, and the place, once every event that is due has happened."""
-        no = jnp.zeros((), bool)
+        none, no = jnp.zeros(at.y[0].size, bool), jnp.zeros((), bool)
         if (events := as_at(self.field.model, self.field.start + at.side).triggered_events) is None:
-            return *without_derivatives(self._truth)(at, old.modes), at, no, no
+            return *without_derivatives(self._truth)(at, old.modes), at, none, no
 
         def one_round(
-            _: Integer, carry: tuple[Modes, Array, Place, Flag, Flag]
-        ) -> tuple[Modes, Array, Place, Flag, Flag]:
+            _: Integer, carry: tuple[Modes, Array, Place, Overdrawn, Flag]
+        ) -> tuple[Modes, Array, Place, Overdrawn, Flag]:
             modes, was_above, at, negative, fired = carry
             modes, above = without_derivatives(self._truth)(at, modes)
             due = above & ~was_above
             y, base, too_few = self.field.jump(at.y, at.base, *events.combined(due))
             return modes, above, at._replace(y=y, base=base), negative | too_few, fired | due.any()
 
-        return lax.fori_loop(0, _MOST_ROUNDS, one_round, (old.modes, old.above, at, no, no))
+        return lax.fori_loop(0, _MOST_ROUNDS, one_round, (old.modes, old.above, at, none, no))

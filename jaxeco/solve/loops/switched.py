@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Scalar, Times
-from jaxeco.core.program.switches import Margins, Switches
+from jaxeco.core.program.switches import Margins
 from jaxeco.solve.derivatives import only_derivatives
 from jaxeco.solve.loops import locating
 from jaxeco.solve.loops import runge_kutta as rk
@@ -23,7 +23,7 @@ from jaxeco.solve.loops.saltation import Saltation
 from jaxeco.solve.loops.stops import multiples
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.settings import Settings
-from jaxeco.solve.vector_field import Parts, VectorField
+from jaxeco.solve.vector_field import Overdrawn, Parts, VectorField
 
 # The run fails after this many switches in a row that are each within this share of it from the last.
 _MOST_CROWDED, _CROWDED = 200, 1e-7
@@ -41,14 +41,16 @@ class _Switching(NamedTuple):
 
 
 class SwitchedLoop(PiecewiseLoop):
-    def __init__(self, field: VectorField, times: Times, settings: Settings, switches: Switches) -> None:
+    follows_echoes = True  # whether steps land where a delay brings back a switch
+
+    def __init__(self, field: VectorField, times: Times, settings: Settings) -> None:
         super().__init__(field, times, settings)
-        self.regimes = Regimes(field, switches)
-        # Derivatives feel a jump in the rates for three delays, and one in the state for four.
-        depth = 3 + bool(field.model.spec.triggers)
-        self.lags = (
-            (multiples(len(field.delays), depth) * field.model.delay_values).sum(1) if field.delays else None
-        )
+        assert field.model.switches is not None
+        self.regimes, self.lags = Regimes(field, field.model.switches), None
+        if field.delays and self.follows_echoes:
+            # Derivatives feel a jump in the rates for three delays, and one in the state for four.
+            depth = 3 + bool(field.model.spec.triggers)
+            self.lags = (multiples(len(field.delays), depth) * field.model.delay_values).sum(1)
 
     def _begin(self, status: IntegerLike) -> LoopState:
         now, none = super()._begin(status), jnp.int32(0)
@@ -87,7 +89,7 @@ class SwitchedLoop(PiecewiseLoop):
         def lagged_after(elapsed: Scalar) -> Lagged:
             return self._lagged(now, h, elapsed / jnp.where(h > 0, h, 1))[0]
 
-        def enter() -> tuple[Regime, Parts, Parts, Flag]:
+        def enter() -> tuple[Regime, Parts, Parts, Overdrawn]:
             at = Place(now.t, now.y, now.base, self._lagged(now, h, 0.0)[0], now.t + h / 2)
             reach = tuple(powers[1] for powers in now.piece.coefficients)
             regime, y, base, too_few = self.regimes.enter(at, switching.regime, switching.ended, reach)
@@ -97,13 +99,14 @@ class SwitchedLoop(PiecewiseLoop):
             return regime, y, base, too_few
 
         regime, y, base, too_few = lax.cond(
-            switching.is_due, enter, lambda: (switching.regime, now.y, now.base, jnp.zeros((), bool))
+            switching.is_due,
+            enter,
+            lambda: (switching.regime, now.y, now.base, jnp.zeros(now.y[0].size, bool)),
         )
-        status = jnp.where(too_few, int(Status.NEGATIVE), now.status)
         is_let_go = switching.is_due & (switching.regime.threshold >= 0) & (switching.ended < 0)
         let_go = jnp.where(is_let_go, lax.stop_gradient(now.t), switching.let_go)
         switching = switching._replace(regime=regime, is_due=jnp.zeros((), bool), let_go=let_go)
-        return super()._step(now._replace(y=y, base=base, status=status, switching=switching))
+        return super()._step(self._jump(now._replace(switching=switching), y, base, too_few))
 
     def _review(
         self, now: LoopState, plan: Plan, tried: rk.Attempt[Parts], verdict: Verdict

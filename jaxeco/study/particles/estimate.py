@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxeco.core.arrays import Draws, Estimates, Numbers
 from jaxeco.solve.outcome import Status
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.particles.passes import Pass, run_passes
+from jaxeco.study.particles.passes import MANY_FAILED, Pass, run_passes, with_enough_past
 from jaxeco.study.study import FIRST_PARTICLES, Study
 
 PASSES = 4
@@ -17,7 +17,6 @@ ROUGH_ERROR = 1.0  # a Monte Carlo error that is too large to rely on
 
 _BLOCK = 10  # censuses, over which a filter mostly forgets its errors
 _COLLAPSED = 2.0  # effective particles
-_MANY_FAILED = 0.01  # of the particles at one census
 _LIMITS = {Status.TOO_LONG: "max_steps", Status.HISTORY_FULL: "history_size"}
 
 
@@ -67,6 +66,10 @@ def _spread(logs: Float[Numbers, "passes series times channels"]) -> float:
     return float(np.sqrt(max(blocks.var(0, ddof=1).sum(), blocks.sum(-1).var(0, ddof=1).sum())))
 
 
+def _overfull(passes: Pass) -> Float[Numbers, "..."]:
+    return passes.overfull
+
+
 def estimate(
     packed: PackedStudy,
     values: Estimates,
@@ -74,8 +77,19 @@ def estimate(
     count: int = PASSES,
     detailed: bool = False,
 ) -> Estimate:
-    passes = run_passes(packed, np.tile(values, (count, 1)), rng, detailed)
+    draws = np.tile(values, (count, 1))
+    passes = with_enough_past(lambda own: run_passes(own, draws, rng, detailed), _overfull, packed)[1]
     return Estimate(passes, _joined(passes.log), _spread(passes.log))
+
+
+def make_room_for_pasts(study: Study, draws: Draws) -> bool:
+    """Give a delay equation's particles the past that they need at these values; whether that is longer."""
+    if not (study.structure.particles and study.model.delays) or study.model.step_length:
+        return False
+    rng, before = np.random.default_rng(0), study.structure.history_share
+    study.packed = with_enough_past(lambda own: run_passes(own, draws, rng), _overfull, study.packed)[0]
+    study.structure = study.packed.structure
+    return study.structure.history_share < before
 
 
 def particles_for(packed: PackedStudy, values: Estimates, spread: float, rng: np.random.Generator) -> int:
@@ -104,7 +118,7 @@ def doubts(study: Study, found: Estimate) -> list[str]:
         )
 
     failed = np.mean(passes.failed, axis=0) * ~np.isnan(rows.counts).all(-1)
-    for row, place in np.argwhere(failed > _MANY_FAILED)[:1]:
+    for row, place in np.argwhere(failed > MANY_FAILED)[:1]:
         status = Status(int(passes.status[:, row, place].max()))
         messages.append(
             f"By {census(row, place)}, the runs of {failed[row, place]:.0%} of the particles had failed "

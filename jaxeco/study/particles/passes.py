@@ -1,7 +1,9 @@
 """One pass of the particle filter through all the counts. Only the present particles are ever held."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +17,16 @@ from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.arrays import Draws, Estimates, Numbers, Scalar
 from jaxeco.solve.chance.runs import Position
 from jaxeco.solve.chance.streams import Stream, branch
+from jaxeco.solve.outcome import Status
 from jaxeco.study.observation import Channel
 from jaxeco.study.packed import Own, PackedStudy, Rows, local_vector
 from jaxeco.study.particles.swarm import Census, Sighting, Swarm, censuses_of, children, weights_of
 
 ByCount = Float[Numbers, "*passes series times channels"]
 ByCensus = Float[Numbers, "*passes series times"]
+Answer = TypeVar("Answer")
+
+MANY_FAILED = 0.01  # of the particles at one census
 
 
 class Forecast(NamedTuple):
@@ -36,6 +42,11 @@ class Pass(NamedTuple):
     failed: ByCensus  # the share of the particles whose run failed
     status: Int[Numbers, "*passes series times"]  # of one of those
     forecast: Forecast | None
+
+    @property
+    def overfull(self) -> ByCensus:
+        """The share of the particles whose past was too long to keep."""
+        return self.failed * (self.status == Status.HISTORY_FULL)
 
 
 def _forecast(
@@ -93,6 +104,19 @@ def _detailed_pass(packed: PackedStudy, member: tuple[Estimates, Stream]) -> Pas
 
 def streams_from(rng: np.random.Generator, count: int) -> Stream:
     return rng.integers(2**64, size=count, dtype=np.uint64)
+
+
+def with_enough_past(
+    run: Callable[[PackedStudy], Answer],
+    overfull: Callable[[Answer], Float[Numbers, "..."]],
+    packed: PackedStudy,
+) -> tuple[PackedStudy, Answer]:
+    """`run`, again with longer pasts while too many particles are `overfull`, up to a single run's past."""
+    while (
+        np.max(overfull(found := run(packed))) > MANY_FAILED and (share := packed.structure.history_share) > 1
+    ):
+        packed = packed.replace(structure=replace(packed.structure, history_share=share // 4))
+    return packed, found
 
 
 def run_passes(packed: PackedStudy, draws: Draws, rng: np.random.Generator, detailed: bool = False) -> Pass:

@@ -13,9 +13,12 @@ from jaxtyping import Array, Float, Int
 from jaxeco.batch.workers import on_cpu
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.arrays import Integer, Numbers, Scalar, ScalarLike, State
+from jaxeco.core.chance import whole_in_map
 from jaxeco.core.model import Model
+from jaxeco.solve.chance.environment import kicked
 from jaxeco.solve.chance.lattice import Lane
 from jaxeco.solve.chance.runs import Position, Walk, walk_of
+from jaxeco.solve.chance.solver_walk import looks_for_switches
 from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal, uniform
 from jaxeco.solve.integrate import screen
 from jaxeco.solve.settings import Settings
@@ -28,7 +31,7 @@ States = Float[Numbers, "particles species"]
 ByChannel = Float[Array, "channels particles"]
 
 _STEPS_PER_MOVE = 20  # of `max_steps`, between two censuses. All the particles wait for the slowest.
-_HISTORY_SHARE = 4  # Each particle carries its own past, so it keeps this many times less than a run does.
+_FINEST_RTOL = 1e-6  # A smaller error would be lost in that of the sampling.
 _BLOCKS = range(512, 31, -1)  # particles that are moved at once, the best first
 
 
@@ -69,17 +72,22 @@ class Swarm:
         stream: Stream,
         model_of: Callable[[Local], Model] | None = None,
     ) -> None:
-        self.structure, self.rows, self.settings, self.stream = structure, rows, settings, stream
+        self.structure, self.rows, self.stream = structure, rows, stream
+        self.settings = dataclasses.replace(
+            settings,
+            rtol=jnp.maximum(settings.rtol, _FINEST_RTOL),
+            budget=jnp.minimum(settings.max_steps // _STEPS_PER_MOVE, settings.budget),
+            history_size=max(settings.history_size // structure.history_share, 4),
+        )
         self.model_of = model_of or (lambda local: structure.model(local, rows.drivers))
         self.count, self.is_map = structure.particles, structure.spec.step_length is not None
+        model = structure.model(rows.base, rows.drivers)
+        # Side by side, every particle would pay for each one's switch, and for each one's search of its past.
+        self._goes_singly = not model.spec.draws and (looks_for_switches(model) or bool(model.delays))
 
     def _walk(self, local: Local, lane: Lane | None = None) -> Walk:
-        most = jnp.minimum(self.settings.max_steps // _STEPS_PER_MOVE, self.settings.budget)
         model, environment = self.model_of(local), self.structure.environment(local)
-        settings = dataclasses.replace(
-            self.settings, history_size=self.settings.history_size // _HISTORY_SHARE
-        )
-        return walk_of(model, environment, jnp.asarray(self.rows.times), settings, most, lane)
+        return walk_of(model, environment, jnp.asarray(self.rows.times), self.settings, lane=lane)
 
     def _each(self, function: Callable[..., Tree], local: Local, *own: object) -> Tree:
         return jax.vmap(function, (0 if local.ndim > 1 else None, *[0] * len(own)))(local, *own)
@@ -87,9 +95,9 @@ class Swarm:
     def begin(self, local: Local) -> Position:
         def one(local: Local, stream: Stream) -> Position:
             model, sizes = self.model_of(local), jnp.sqrt(self.structure.start_variance(local, self.rows))
-            state = model.initial_state * jnp.exp(
-                sizes * standard_normal(spread(branch(stream, 0), sizes.shape))
-            )
+            kicks = sizes * standard_normal(spread(branch(stream, 0), sizes.shape))
+            shares = uniform(spread(branch(stream, 2), sizes.shape))
+            state = kicked(model.initial_state, kicks, whole_in_map(model.spec), shares)
             return self._walk(local).begin(state, screen(model, self.rows.times), branch(stream, 1))
 
         return self._each(one, local, spread(branch(self.stream, 0), (self.count,)))
@@ -102,7 +110,7 @@ class Swarm:
             walk = self._walk(local, Lane(number, self.count))
             own = stream if self.is_map else branch(stream, number)
             position = walk.advance(position, census.since, census.time, own)
-            return position, jnp.where(position.status == 0, walk.state_of(position), jnp.nan)
+            return position, jnp.where(position.status == 0, walk.read(position)[0], jnp.nan)
 
         def block(parts: tuple[Local | None, Position, Array]) -> tuple[Position, States]:
             return self._each(one, local if parts[0] is None else parts[0], *parts[1:])
@@ -111,6 +119,8 @@ class Swarm:
         size = self._block_size()
         if size == self.count:
             return block(parts)
+        if size == 1:
+            return lax.map(lambda own: one(local if own[0] is None else own[0], *own[1:]), parts)
         moved = lax.map(
             block, jax.tree.map(lambda leaf: leaf.reshape(self.count // size, size, *leaf.shape[1:]), parts)
         )
@@ -120,6 +130,8 @@ class Swarm:
         """In continuous time, a CPU moves few enough at once to stay in its cache, and to wait for few."""
         if self.is_map or not on_cpu():
             return self.count
+        if self._goes_singly:
+            return 1
         return next((size for size in _BLOCKS if self.count % size == 0), self.count)
 
     def weigh(self, local: Local, states: States, census: Census) -> Sighting:

@@ -1,0 +1,332 @@
+"""The walk of a model with flows: the moves of `leaps.py`, between kicks of any environmental noise.
+
+Moves land on the solvers' own stops, and on switches that are found as the solvers find them. Each kick
+brings the noise up to the middle of the coming move (Strang's splitting). Times are since the run's start.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeco.compiling.kernels import row
+from jaxeco.compiling.lockstep import for_any_run, takes_turn
+from jaxeco.core.arrays import Flag, Integer, IntegerLike, Scalar, ScalarLike, State, Times
+from jaxeco.core.model import Model
+from jaxeco.core.program.switches import Margins, Modes
+from jaxeco.solve.chance.environment import Environment
+from jaxeco.solve.chance.leaps import Along, Edges, Leaps, Move, Reach
+from jaxeco.solve.chance.recall import Recall
+from jaxeco.solve.chance.seasons import Seasons
+from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal
+from jaxeco.solve.chance.timescales import Arguments, drifts_with_time, responses, shortest_cycle
+from jaxeco.solve.integrate import elapsed_since_start
+from jaxeco.solve.levels import ByLevel, Lookout, Watch
+from jaxeco.solve.loops import locating
+from jaxeco.solve.loops.history import Piece
+from jaxeco.solve.loops.runge_kutta import select
+from jaxeco.solve.loops.stops import find_stops
+from jaxeco.solve.outcome import Status, health, logarithms
+from jaxeco.solve.settings import Settings
+from jaxeco.solve.triggers import Above, after_triggers, conditions
+from jaxeco.solve.vector_field import VectorField
+
+_KICK_VARIANCE = 0.02  # the most that the noise may have in one move
+_MOVES_PER_RUN = 100  # for each of `max_steps`
+# A move reads the rates at two new times, where a solver's step reads them at six.
+_MOVES_PER_CYCLE, _FEWEST_MOVES = 64, 150
+# Shares of a natural move: the shortest near a threshold of the rates, where a run may linger, and near an
+# event's condition or a level, which it passes once.
+_AT_THRESHOLD, _PINPOINT = 1 / 64, 1 / 4096
+
+
+class Walker(NamedTuple):
+    t: Scalar
+    state: State  # with the fraction of an individual that the noise has left over
+    recall: Recall | None
+    above: Above
+    status: Integer
+    kicked: Scalar  # the time up to which the noise has been applied
+    stop: Integer  # the next stop's position
+    cap: Scalar  # on the next move's length, from the errors of those before
+    moves: Integer  # in this leg
+    watch: Watch | None = None
+
+    def with_past_for(self, steps: int) -> "Walker":
+        return self._replace(
+            recall=self.recall and self.recall._replace(ring=self.recall.ring.enlarged(steps))
+        )
+
+
+class FlowWalk:
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment | None,
+        times: Times,
+        settings: Settings,
+        lookout: Lookout | None,
+    ) -> None:
+        self.model, self.environment, self.settings, self.lookout = model, environment, settings, lookout
+        self.field, self.start = VectorField(model, times[0]), times[0]
+        self.span = elapsed_since_start(times, times.dtype)[-1]
+        self.stops, self.leaps = (
+            find_stops(self.field, self.span),
+            Leaps(model, environment, 1e-5 * self.span),
+        )
+        self.watched_from = np.inf if lookout is None else lookout.since - self.start
+        self.seasons = Seasons(self.field, self.stops.times, self.span)
+        limits: list[ScalarLike] = [self.span]
+        if drifts_with_time(model):
+            limits += [
+                self.span / _FEWEST_MOVES,
+                shortest_cycle(model, self.start, smooth=True) / _MOVES_PER_CYCLE,
+            ]
+        if environment is not None:
+            limits += [_KICK_VARIANCE / ((environment.sizes**2).max() + 1e-300)]
+        self.longest = jnp.array(limits).min()
+
+    def begin(self, state: State, status: IntegerLike, stream: Stream) -> Walker:
+        model, zero, none = self.model, jnp.zeros(()), jnp.zeros((), np.int32)
+        state = self.leaps.settled(state, stream)
+        recall = (
+            Recall.starting(state, len(model.delays), self.settings.history_size) if model.delays else None
+        )
+        # Moves grow from very short ones, so that they cannot stride over whole seasons unawares.
+        cap = self.span * (1e-7 if drifts_with_time(model) else 1)
+        return Walker(
+            zero, state, recall, conditions(model, self.start, state), none + status, zero, none, cap, none
+        )
+
+    def read(self, walker: Walker) -> tuple[State, State]:
+        return (state := self.leaps.whole(walker.state)), logarithms(state)
+
+    def time_of(self, walker: Walker) -> Scalar:
+        return self.start + walker.t
+
+    def advance(self, walker: Walker, since: ScalarLike, until: ScalarLike, stream: Stream) -> Walker:
+        span = jnp.asarray(since - self.start), jnp.asarray(until - self.start)
+        walker, is_endless = self.seasons.piece_by_piece(
+            self._leg, walker, span, stream, self.settings.max_steps
+        )
+        return walker._replace(
+            status=jnp.where(is_endless & (walker.status == 0), int(Status.TOO_LONG), walker.status)
+        )
+
+    def _leg(self, walker: Walker, since: Scalar, end: Scalar, stream: Stream) -> Walker:
+        settings = self.settings
+
+        def going(walker: Walker) -> Flag:
+            return (walker.t < end) & (walker.status == 0)
+
+        def turn(walker: Walker) -> Walker:
+            is_due = takes_turn(going(walker))
+            after = self._moved(walker, (since, end), branch(branch(stream, 0), walker.moves), is_due)
+            allowance = settings.max_steps * (1 + _MOVES_PER_RUN * (after.t - since) / self.span)
+            is_endless = going(after) & (after.moves >= jnp.minimum(allowance, settings.budget))
+            after = after._replace(status=jnp.where(is_endless, int(Status.TOO_LONG), after.status))
+            return _chosen(is_due, after, walker)
+
+        passed = (self.stops.times < walker.t).sum(dtype=np.int32)
+        walker = walker._replace(stop=passed, moves=0 * walker.moves)
+        walker = lax.while_loop(lambda walker: for_any_run(going(walker)), turn, walker)
+        return self._watching(self._kicked(walker, walker.t, branch(stream, 1)), walker.t > since)
+
+    def _kicked(self, walker: Walker, until: Scalar, stream: Stream) -> Walker:
+        if self.environment is None:
+            return walker
+        kicks = self.environment.kicks(standard_normal(spread(stream, walker.state.shape)))
+        until = jnp.maximum(until, walker.kicked)
+        state = walker.state * jnp.exp(kicks * jnp.sqrt(until - walker.kicked))
+        return walker._replace(state=jnp.where(self.leaps.whole(state) == 0, 0, state), kicked=until)
+
+    def _level_margins(self, t: Scalar, state: State) -> ByLevel:
+        assert self.lookout is not None
+        return self.lookout.levels.margins(self.model, self.start + t, state, logarithms(state))
+
+    def _watching(self, walker: Walker, counts: Flag) -> Walker:
+        if walker.watch is None:
+            return walker
+        margins = self._level_margins(walker.t, self.leaps.whole(walker.state))
+        counts &= (walker.t >= self.watched_from) & (walker.status == 0)
+        return walker._replace(watch=walker.watch.seeing(margins, self.start + walker.t, counts))
+
+    def _after_events(self, walker: Walker, stream: Stream) -> Walker:
+        """Past any stop that the run has come to."""
+        model, stops, t = self.model, self.stops, self.start + walker.t
+        is_at_stop = row(stops.times, walker.stop) <= walker.t
+        before = state = self.leaps.whole(walker.state)
+        if stops.add is not None and stops.multiply is not None:
+            state = jnp.where(
+                is_at_stop, state * row(stops.multiply, walker.stop) + row(stops.add, walker.stop), state
+            )
+        walker = walker._replace(stop=walker.stop + is_at_stop)
+        if stops.add is None and not model.spec.triggers:
+            return walker
+        state = after_triggers(model, t, state, walker.above)
+        if walker.watch is not None:
+            is_emptied = (state < 0) & ~np.array(model.spec.signed) & (walker.t >= self.watched_from)
+            state, walker = (
+                jnp.where(is_emptied, 0, state),
+                walker._replace(watch=walker.watch.emptying(is_emptied)),
+            )
+        state = self.leaps.settled(state, stream)
+        return walker._replace(
+            state=state + (walker.state - before) * (state == before),
+            above=conditions(model, t, state),
+            status=jnp.where(walker.status == 0, health(model, state), walker.status),
+        )
+
+    def _along(self, walker: Walker, leg: tuple[Scalar, Scalar]) -> Along:
+        """What the model's function reads so long into the coming move, at a state."""
+        model, recall, first = self.model, walker.recall, self.leaps.whole(walker.state)
+        pieces = [] if recall is None else list(map(recall.ring.read, recall.cursors))
+
+        def lagged(piece: Piece, delay: Scalar, elapsed: Scalar, state: State) -> State:
+            sought = walker.t + elapsed - delay
+            within = first + (state - first) * (elapsed - delay) / jnp.where(elapsed > 0, elapsed, 1)
+            past = jnp.where(elapsed > delay, within, piece.at(sought)[0])
+            past = jnp.where(np.array(model.spec.signed), past, jnp.maximum(past, 0))
+            return jnp.where(walker.t < delay, self.field.history(jnp.minimum(sought, 0))[0], past)
+
+        def arguments(elapsed: ScalarLike, state: State, exactly: bool = False) -> Arguments:
+            inset = self.seasons.inset
+            elapsed = jnp.maximum(elapsed - inset * (not exactly), jnp.maximum(leg[0] + inset - walker.t, 0))
+            past = [lagged(*own, elapsed, state) for own in zip(pieces, self.field.delays, strict=True)]
+            covariates = self.field.shifted.covariates_at(walker.t + elapsed, walker.t)
+            return (
+                self.start + (walker.t + elapsed),
+                state,
+                jnp.reshape(jnp.array(past), (-1, state.size)),
+                covariates,
+            )
+
+        return arguments
+
+    def _modes(self, present: Arguments) -> Modes:
+        assert self.model.switches is not None
+        return self.model.read_switches(*present, jnp.zeros(self.model.switches.mode_count), False).modes
+
+    def _edges(self, walker: Walker, present: Arguments) -> Edges | None:
+        """The margins that the state may cross: of the model's switches, and of levels not yet passed."""
+        switches, watch = self.model.switches, walker.watch
+        shares = np.full(0 if self.lookout is None else len(self.lookout.levels), _PINPOINT)
+        if switches is not None:
+            shares = np.append(shares, np.where(switches.fires, _PINPOINT, _AT_THRESHOLD)[switches.on_state])
+        if not shares.size:
+            return None
+
+        def margins(state: State) -> tuple[Float[Array, " edges"], Float[Array, " edges"]]:
+            parts = []
+            if watch is not None:
+                is_open = jnp.isinf(watch.crossed) & (walker.t >= self.watched_from)
+                parts.append(jnp.where(is_open, self._level_margins(walker.t, state), 1))
+            if switches is not None:
+                reading = self.model.read_switches(
+                    present[0], state, *present[2:], self._modes(present), True, "margins"
+                )
+                parts.append(reading.margins[switches.on_state])
+            return (joined := jnp.concatenate(parts)), joined
+
+        slopes, values = jax.jacfwd(margins, has_aux=True)(present[1])
+        return Edges(values, jnp.nan_to_num(slopes, posinf=0, neginf=0), shares)
+
+    def _to_next_switch(self, along: Along, state: State, h: Scalar) -> tuple[Scalar, Scalar]:
+        """The share of a move before a threshold moves past the state, and a roughness over 1 if unclear."""
+        if self.model.switches is None or not self.model.switches.moves_with_time:
+            return jnp.ones(()), jnp.zeros(())
+        modes = self._modes(along(0.0, state, True))
+
+        @jax.jit
+        def margins_at(share: Scalar) -> Margins:
+            return self.model.read_switches(*along(share * h, state, True), modes, True, "margins").margins
+
+        scan = locating.scan(margins_at, h.dtype)
+        is_cut = scan.found & (scan.roughness <= 1)
+        share = lax.cond(
+            for_any_run(is_cut), lambda: locating.locate(margins_at, scan)[0], lambda: jnp.ones_like(h)
+        )
+        return jnp.where(is_cut, share, 1), jnp.nan_to_num(scan.roughness, nan=1e9)
+
+    def _moved(self, walker: Walker, leg: tuple[Scalar, Scalar], stream: Stream, is_due: Flag) -> Walker:
+        """One move, or a shorter cap if it proves too long. Nothing that the move draws decides that."""
+        walker = self._after_events(walker, branch(stream, 0))
+        t, delays = walker.t, jnp.asarray(self.model.delay_values)
+        stop = jnp.minimum(row(self.stops.times, walker.stop), leg[1])
+        if walker.recall is not None:
+            recall = walker.recall.caught_up(t, delays)
+            stop = jnp.minimum(stop, recall.next_echo(t, self.leaps.whole(walker.state), delays))
+            walker = walker._replace(recall=recall)
+        present = self._along(walker, leg)(0.0, self.leaps.whole(walker.state))
+        longest = (
+            self.longest if self.environment is None else jnp.minimum(self.longest, (leg[1] - leg[0]) / 4)
+        )
+        reach = self.leaps.reach(present, walker.state, longest, self._edges(walker, present))
+        wanted = jnp.minimum(reach.length, walker.cap)
+        lands = t + 1.01 * wanted >= stop
+        h = jnp.where(lands, stop - t, wanted)
+
+        walker = self._watching(self._kicked(walker, t + h / 2, branch(stream, 1)), h > 0)
+        state, along = self.leaps.whole(walker.state), self._along(walker, leg)
+        share, roughness = self._to_next_switch(along, state, h)
+        move = self.leaps.move(along, state, share * h, reach, branch(stream, 2))
+        cap, is_made = self._judged(walker, h, reach, move.error, roughness)
+
+        moved = walker._replace(
+            t=jnp.where(lands & (move.length == h), stop, jnp.minimum(t + move.length, stop)),
+            state=jnp.where(move.end == 0, 0, move.end + (walker.state - state)),
+            status=jnp.where(
+                jnp.isfinite(move.error + reach.length), health(self.model, move.end), int(Status.NOT_FINITE)
+            ),
+        )
+        is_made &= walker.status == 0
+        if walker.watch is not None:
+            ran_out = ~self.leaps.counted & (state > 0) & (move.end == 0) & (t >= self.watched_from)
+            moved = self._watching(
+                moved._replace(watch=walker.watch.emptying(ran_out)), t >= self.watched_from
+            )
+        moved = self._remembered(moved, t, state, move, present, is_made & is_due)
+        return _chosen(is_made, moved, walker)._replace(cap=cap, moves=walker.moves + 1)
+
+    def _judged(
+        self, walker: Walker, h: Scalar, reach: Reach, error: Scalar, roughness: Scalar
+    ) -> tuple[Scalar, Flag]:
+        """The next cap, and whether the move stands. One across a threshold has an error however short."""
+        error = jnp.where(reach.is_across, 0, jnp.nan_to_num(error, nan=1e9))
+        factor = jnp.clip(jnp.minimum(0.9 * error**-0.5, 0.8 * roughness**-0.2), 0.2, 2)
+        negligible = 1e-10 * self.span + 100 * np.finfo(float).eps * jnp.abs(self.start + walker.t)
+        cap = jnp.where(factor >= 1, jnp.maximum(walker.cap, h * factor), jnp.maximum(h * factor, negligible))
+        return cap, ((error <= 1) & (roughness <= 1)) | (h <= 1.02 * negligible)
+
+    def _remembered(
+        self, walker: Walker, t: Scalar, first: State, move: Move, present: Arguments, wanted: Flag
+    ) -> Walker:
+        """A species that is read late must change little within the spacing of the past."""
+        if (recall := walker.recall) is None:
+            return walker
+        spacing, jacobians = (
+            recall.spacing(jnp.asarray(self.model.delay_values)),
+            responses(self.model, present),
+        )
+        pace = jnp.diagonal(jacobians.sum(0)) * jacobians[1:].any((0, 1))
+        recall = recall.with_move(t, move.length, (first, move.mean, move.last), spacing, wanted)
+        is_coarse = (walker.status == 0) & ((pace.max() * spacing > 1) | recall.has_lost())
+        return walker._replace(
+            recall=recall, status=jnp.where(is_coarse, int(Status.HISTORY_FULL), walker.status)
+        )
+
+
+def _chosen(is_first: Flag, first: Walker, second: Walker) -> Walker:
+    """One of two walkers. The first's ring serves for both, since to choose between rings is to copy one."""
+    if first.recall is None:
+        return select(is_first, first, second)
+
+    def with_pieces(walker: Walker, pieces: Piece | None) -> Walker:
+        assert walker.recall is not None
+        return walker._replace(recall=walker.recall._replace(ring=walker.recall.ring.holding(pieces)))
+
+    light = select(is_first, with_pieces(first, None), with_pieces(second, None))
+    return with_pieces(light, first.recall.ring.pieces)

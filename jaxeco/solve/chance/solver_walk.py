@@ -1,0 +1,106 @@
+"""The walk of a continuous model without flows: the ordinary solvers, with any environmental noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.core.arrays import Integer, IntegerLike, Scalar, ScalarLike, State, Times
+from jaxeco.core.model import Model
+from jaxeco.solve.chance.environment import Environment
+from jaxeco.solve.chance.noisy_loop import NoisyLoop, NoisySwitchedLoop
+from jaxeco.solve.chance.streams import Stream
+from jaxeco.solve.integrate import elapsed_since_start, field_for, starting_from
+from jaxeco.solve.levels import Lookout, Watch
+from jaxeco.solve.loops.legs import Leg, LegLoop, SwitchedLegLoop
+from jaxeco.solve.loops.piecewise import LoopState
+from jaxeco.solve.outcome import Status
+from jaxeco.solve.settings import Settings
+from jaxeco.solve.vector_field import Forcing
+
+_ROUNDING = 1e-9  # of its start, by which an abundance may be negative
+
+
+class Standpoint(NamedTuple):
+    now: LoopState
+    watch: Watch | None = None
+
+    @property
+    def status(self) -> Integer:
+        return self.now.status
+
+    def with_past_for(self, steps: int) -> "Standpoint":
+        ring = self.now.ring
+        return self._replace(now=self.now._replace(ring=ring and ring.enlarged(steps)))
+
+
+def looks_for_switches(model: Model) -> bool:
+    """Whether each noisy step must. Seasons are found beforehand, and the error control shows a corner."""
+    switches = model.switches
+    return switches is not None and (
+        switches.jumps_on_state or switches.moves_with_time or bool(model.spec.triggers)
+    )
+
+
+class SolverWalk:
+    """A run that will be differentiated is `watched`, as in `integrate`."""
+
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment | None,
+        times: Times,
+        settings: Settings,
+        lookout: Lookout | None,
+        watched: bool,
+    ) -> None:
+        self.model, self.environment, self.times, self.settings = model, environment, times, settings
+        self.lookout, self.watched = lookout, watched and environment is None
+        self.loop = self._loop_of(model)
+        self.field = self.loop.field
+
+    def _loop_of(self, model: Model) -> LegLoop:
+        field, settings = field_for(model, self.times[0], self.settings, self.watched)
+        given = (field, elapsed_since_start(self.times, field.dtype), settings, self.lookout)
+        if self.environment is None:
+            return (SwitchedLegLoop if model.switches else LegLoop)(*given)
+        return (NoisySwitchedLoop if looks_for_switches(model) else NoisyLoop)(*given, self.environment)
+
+    def begin(self, state: State, status: IntegerLike, _: Stream) -> Standpoint:
+        return Standpoint(
+            self._loop_of(starting_from(self.model, state)).begin(jnp.asarray(status, np.int32))
+        )
+
+    def advance(
+        self, position: Standpoint, since: ScalarLike, until: ScalarLike, stream: Stream
+    ) -> Standpoint:
+        span = jnp.asarray(since - self.field.start), jnp.asarray(until - self.field.start)
+        if not isinstance(self.loop, NoisyLoop):
+            now, watch = self.loop.along(position.now, Leg(*span, span[1], position.watch))
+            status = now.status
+        else:
+            most = self.settings.max_steps
+            if isinstance(self.loop, NoisySwitchedLoop):
+                (now, watch), is_endless = self._noisy_leg(position, *span, stream), jnp.zeros((), bool)
+            else:
+                (now, watch), is_endless = self.loop.seasons.piece_by_piece(
+                    self._noisy_leg, position, span, stream, most
+                )
+            is_endless = (now.status == Status.TOO_MANY_STEPS) | (is_endless & (now.status == 0))
+            status = jnp.where(is_endless, int(Status.TOO_LONG), now.status)
+            is_negative = (self.field.is_relative & (now.y[0] < -_ROUNDING)).any()
+            status = jnp.where((status == 0) & is_negative, int(Status.NEGATIVE), status)
+        is_finite = jnp.isfinite(self.field.values(now.y, now.base)[0]).all()
+        status = jnp.where((status == 0) & ~is_finite, int(Status.NOT_FINITE), status)
+        return Standpoint(now._replace(status=status), watch)
+
+    def _noisy_leg(self, position: Standpoint, since: Scalar, until: Scalar, stream: Stream) -> Standpoint:
+        calm, no = Forcing.none(len(self.model.species)), jnp.zeros((), bool)
+        leg = Leg(since, until, until, position.watch, stream, calm.rise, no, calm, until)
+        return Standpoint(*self.loop.along(position.now._replace(steps=0 * position.now.steps), leg))
+
+    def read(self, position: Standpoint) -> tuple[State, State]:
+        return self.field.values(position.now.y, position.now.base)
+
+    def time_of(self, position: Standpoint) -> Scalar:
+        return position.now.t + self.field.start
