@@ -8,6 +8,7 @@ if __name__ == "__main__":
         "great_tits",
         "flour_beetles",
         "wildebeest",
+        "albacore",
         "blowflies",
         "stochastic_blowflies",
         "isle_royale",

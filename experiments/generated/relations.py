@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,8 +16,15 @@ from scipy import stats
 
 import jaxeco as je
 from generated.chance import HORIZON, STEP, Case, build, case, effort
+from jaxeco.batch.futures import Futures, Prospect, Setting, copies, course_of, keys_from
 from jaxeco.checks.prediction import predict
 from jaxeco.core.names import Named
+from jaxeco.solve.chance.environment import checked_environment
+from jaxeco.solve.chance.runs import Course
+from jaxeco.solve.levels import checked_levels
+from jaxeco.solve.outcome import failures_text
+from jaxeco.solve.recurrence import lasting
+from jaxeco.solve.settings import Settings
 
 Misses = Iterator[tuple[str, float]]
 
@@ -133,9 +141,8 @@ def of_spellings(own: Case, seed: int) -> Misses:
     other = replace(own, equations=replace(own.equations, is_respelled=True))
     calm, little = _calm(other)
     yield "noise to 0, respelled", _off_the_plain_run(own, _ENDS, _runs(calm, _ENDS, little, seed, 1)[0])
-    first, second = (
-        _runs(build(one), _ENDS, own.noise, seed + i)[:, -1] for i, one in enumerate((own, other))
-    )
+    first = _futures(build(own), _ENDS, own.noise, 0, seed)[0][:, -1]
+    second = _runs(build(other), _ENDS, own.noise, seed + 1)[:, -1]
     yield "period and spelling", _alike(first, second)
 
 
@@ -174,7 +181,8 @@ def of_forecasts(own: Case, seed: int) -> Misses:
 
 def of_policies(own: Case, seed: int) -> Misses:
     model, times, name = build(own), np.arange(9) * STEP, f"x{own.equations.shape.adults[0]}"
-    level = 0.4 * _runs(model, _TIMES, own.noise, seed)[:, :9, model.species.index(name)].min(1).mean() + 1e-3
+    unmanaged = _futures(model, times, own.noise, 0, seed, 30)[0][..., model.species.index(name)]
+    level = 0.4 * unmanaged.min(1).mean() + 1e-3
 
     def catch(run: je.Trajectory, p: Named) -> jnp.ndarray:
         return jnp.sum((p.effort * run[name])[:-1]) + 2 * run[name][-1]
@@ -217,11 +225,12 @@ def of_policies(own: Case, seed: int) -> Misses:
 def trial(number: int, per_equations: int) -> Outcome:
     """Every case has the relations of runs and risks. The dearer ones take turns, by equations."""
     own, misses = case(number, per_equations), {}
-    dearer = (of_spellings, of_forecasts, of_policies)[number // per_equations % 3]
+    turn, is_first = number // per_equations % 5, number % per_equations == 0
+    dearer = [[of_spellings], [of_forecasts], [of_policies] * is_first, [], []][turn]
     with warnings.catch_warnings():
         warnings.simplefilter("error", je.JaxecoWarning)
         try:
-            for relations in (of_runs, dearer):
+            for relations in (of_runs, *dearer):
                 misses |= {name: round(float(miss), 3) for name, miss in relations(own, 10 * number)}
         except (je.JaxecoError, je.JaxecoWarning) as complaint:
             return Outcome(number, own.equations.features, str(complaint), misses)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.batch.futures import Futures, Prospect, Setting, copies, course_of
 from jaxeco.batch.runs import Batch
+from jaxeco.compiling.kernels import first_true
 from jaxeco.core.arrays import Integer, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.model import Model
@@ -110,17 +111,13 @@ class Falls(NamedTuple):
     emptied: Bool[Numbers, "*runs species"]
 
 
-def _first(happens: Bool[Numbers, "times ..."]) -> Int[Numbers, "..."]:
-    return jnp.where(happens.any(0), happens.argmax(0), len(happens)).astype(np.int32)
-
-
 def _falls(setting: Setting, future: Futures, counts: Bool[Numbers, " times"]) -> tuple[Integer, Falls]:
     course = course_of(setting, future)
     is_under = (course.margins < 0) & counts[:, None]
     firsts = (
-        _first(is_under),
-        _first(is_under | (course.lowest < 0)),
-        _first(jnp.isnan(course.run.values).any(1)),
+        first_true(is_under),
+        first_true(is_under | (course.lowest < 0)),
+        first_true(jnp.isnan(course.run.values).any(1)),
     )
     return jnp.asarray(course.run.status), Falls(*firsts, course.crossed, course.emptied)
 
@@ -136,7 +133,10 @@ def falls_after_the_counts(setting: Setting, future: Futures) -> tuple[Integer, 
 def falls_in(model: Model, levels: Levels, states: Float[np.ndarray, "runs times species"]) -> Falls:
     """What states alone show, with nothing known of the moments between them."""
     margins = jax.vmap(jax.vmap(lambda state: levels.margins(model, 0.0, state, logarithms(state))))(states)
-    firsts, failure = np.asarray(jax.vmap(_first)(margins < 0)), jax.vmap(_first)(np.isnan(states).any(2))
+    firsts, failure = (
+        np.asarray(jax.vmap(first_true)(margins < 0)),
+        jax.vmap(first_true)(np.isnan(states).any(2)),
+    )
     return Falls(firsts, firsts, np.asarray(failure), np.inf + firsts, np.zeros(states[:, 0].shape, bool))
 
 

@@ -126,7 +126,7 @@ def run_chunk(
     count: IntegerLike,
 ) -> Answer:
     """`function` on the first `count` members, `width` at a time. Any count uses the same compiled code."""
-    blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), members)
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // width, width, *leaf.shape[1:]), members)
     capacity = len(jax.tree.leaves(blocks)[0])
     once = jax.jit(function)  # The shapes and the loop then share one trace.
 

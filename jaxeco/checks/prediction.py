@@ -67,7 +67,8 @@ class Prediction(Result):
     alike: int = 1  # draws in a row that share their parameters
     emptied: dict[str, float] = field(default_factory=dict)
     _prospect: Prospect | None = None
-    _has_own_times: bool = False  # whether the user chose them
+    _has_own_times: bool = True  # whether the user chose them
+    notes: list[str] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, object]:
         """The draws can be sent to another process, even where the model's function cannot."""
@@ -155,7 +156,9 @@ class Prediction(Result):
         frame = self.to_frame().drop(columns="series")
         text = table(list(frame.columns), frame[frame["time"].isin(shown)].to_numpy().tolist(), 5)
         failures = [f"{self.failed} draws failed, and are left out from then on."] * bool(self.failed)
-        return "\n".join(["Medians and 90% bands", text, *emptied_lines(self.emptied), *failures])
+        return "\n".join(
+            ["Medians and 90% bands", text, *self.notes, *emptied_lines(self.emptied), *failures]
+        )
 
 
 def quantile_band(draws: Float[np.ndarray, "draws times"], level: float) -> Float[np.ndarray, "3 times"]:
@@ -207,7 +210,6 @@ def predict(
     times: NumbersLike,
     rng: np.random.Generator,
     stages: Sequence[Stage] = (),
-    has_own_times: bool = True,
 ) -> Prediction:
     if study.structure.particles:  # Each pass of the filter gives several paths.
         draws = draws[np.arange(len(draws)) // PATHS_PER_PASS]
@@ -260,7 +262,6 @@ def predict(
         PATHS_PER_PASS if study.structure.particles else 1,
         dict(zip(study.model.species, emptied.mean(0).tolist(), strict=True)),
         prospect,
-        has_own_times,
     )
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers
 
@@ -25,6 +25,19 @@ def with_row(
 ) -> Shaped[Array, " rows *shape"]:
     """`whole` with one row replaced."""
     return lax.dynamic_update_index_in_dim(whole, part, index, 0, allow_negative_indices=False)
+
+
+def first_true(flags: Bool[Numbers, "flags ..."]) -> Int[Array, "..."]:
+    """Its position, or the length if there is none.
+
+    JAX cannot lower `argmax` in a part of a program that is wider than its default, as a random run may be.
+    """
+    positions = lax.broadcasted_iota(np.int32, flags.shape, 0)
+    return jnp.where(flags, positions, len(flags)).min(0)
+
+
+def first_lowest(values: Float[Array, " values"]) -> Int[Array, ""]:
+    return first_true(~(values > values.min()))
 
 
 def product(

@@ -1,5 +1,6 @@
 """What a fit and a posterior have in common: estimates, draws, and all that can be done with draws."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from datetime import date
@@ -27,6 +28,7 @@ from jaxeco.core.version import __version__
 from jaxeco.counts.table import Counts
 from jaxeco.inference.saving import Record, observed_data, study_record, write_file
 from jaxeco.study import solving
+from jaxeco.study.forecast import after_the_counts
 from jaxeco.study.likelihood import particle_terms, terms_at
 from jaxeco.study.particles.estimate import ROUGH_ERROR, Estimate, doubts, estimate
 from jaxeco.study.particles.gaussian_check import GaussianCheck, check_gaussian, is_gaussian
@@ -218,18 +220,16 @@ class InferenceResult(Result):
             change: what replaces parameters or covariates: a number, a table (times, values), a schedule
                 {time: value}, or a function of the old value, as in {"h": lambda h: 2 * h}.
             change_at: when that takes effect; by default, at the last census.
-            covariates: the same, but always from the last census on.
+            covariates: the same, from the last census on. In a map, a number spares a last reading there.
         """
         values, rng = self._draws(draws, seed)
         row = self._study.row(series)
-        last = float(self._study.series[row].times[-1])
         until = None if until is None else time_of(self.data, until)
-        stages = [
-            (last, covariates or {}),
-            (last if change_at is None else time_of(self.data, change_at), change or {}),
-        ]
+        after, notes = after_the_counts(self._study.series[row], covariates or {})
+        stages = [after, (after[0] if change_at is None else time_of(self.data, change_at), change or {})]
         own = prediction.default_times(self._study, row, until) if times is None else times
-        return prediction.predict(self._study, row, values, own, rng, stages, times is not None)
+        found = prediction.predict(self._study, row, values, own, rng, stages)
+        return dataclasses.replace(found, notes=notes, _has_own_times=times is not None)
 
     def _tabled(self, by_name: Mapping[str, Item]) -> dict[str, Item]:
         """Without the coefficients of unknown functions, which mean nothing singly."""

@@ -24,6 +24,7 @@ from jaxeco.core.program.lookups import INSET
 from jaxeco.core.program.switches import Held, Modes, Reading
 from jaxeco.core.program.switches import Part as Asked
 from jaxeco.solve.settings import Settings
+from jaxeco.solve.timescales import written_cycle
 
 Part = Shaped[Numbers, "..."]
 Parts = tuple[Part, ...]
@@ -31,6 +32,7 @@ IsLog = Bool[Numbers, "..."]  # for the species of one part
 Overdrawn = Bool[Array, " species"]  # whether more was taken of each than there was
 
 _MOST_PARTS = 6
+STEPS_PER_CYCLE = 32
 
 
 def rarest(dtype: DTypeLike) -> float:
@@ -218,11 +220,17 @@ class VectorField:
         return self.split(absolute.astype(self.dtype)), self.split(relative.astype(self.dtype))
 
     def longest_step(self, times: Times, settings: Settings) -> Scalar:
-        """A smooth function of time may hide a short pulse, so steps stay within the output spacing."""
+        """A smooth function of time may hide a short pulse, so steps stay within the output spacing.
+
+        They also take a share of any cycle that is sharpened, as far as half of the allowed steps go.
+        """
         longest = (times[-1] / settings.fewest_steps).astype(self.dtype)
         if not self.model.spec.uses_time or times.shape[0] < 2:
             return jnp.asarray(longest)
-        share = times[-1] / 50 if self.model.period is None else self.model.period / 32
+        share = times[-1] / 50 if self.model.period is None else self.model.period / STEPS_PER_CYCLE
+        affordable = 2 * times[-1] / jnp.minimum(settings.max_steps, settings.budget)
+        pulse = jnp.maximum(written_cycle(self.model, self.start, "pulse") / STEPS_PER_CYCLE, affordable)
+        share = jnp.minimum(share, pulse).astype(self.dtype)
         return jnp.minimum(jnp.minimum(jnp.diff(times).max(), share), longest)
 
     def history(self, s: Scalar) -> Parts:

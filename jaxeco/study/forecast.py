@@ -1,22 +1,25 @@
 """A series under a scenario: its path through the counts, and the futures that go on from the last."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxeco.batch.futures import Futures, Prospect, keys_from
-from jaxeco.batch.scenario import Stage, with_scenario
+from jaxeco.batch.scenario import Change, Stage, with_scenario
 from jaxeco.core.arrays import Draws
 from jaxeco.core.change import later, piece_starts
 from jaxeco.core.errors import ModelError
+from jaxeco.core.timing import SLACK
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.recurrence import lasting
 from jaxeco.study import simulation
 from jaxeco.study.particles.paths import particle_paths
+from jaxeco.study.series import Series
 from jaxeco.study.simulation import Locals, Runs, Seen
 from jaxeco.study.study import Study
 
@@ -31,6 +34,28 @@ class Forecast(NamedTuple):
 def environments_of(study: Study, local: Locals) -> Environment | None:
     """Each draw's process noise."""
     return jax.tree.map(np.asarray, jax.vmap(study.structure.environment)(local))
+
+
+def after_the_counts(series: Series, given: Mapping[str, Change]) -> tuple[Stage, list[str]]:
+    """The stage of `covariates=`, and notes on it.
+
+    A number continues a record that ends at a map's last census. That last reading, such as the year's catch,
+    belongs to the step which follows it, and so stands.
+    """
+    model, end = series.model, float(series.times[-1])
+    if not isinstance(given, Mapping) or (step := model.step_length) is None:
+        return (end, given), []
+    changes, notes = dict(given), []
+    for name, curve in model.curves().items():
+        is_record = len(curve.times) > 1 and name not in model.spec.recurring
+        is_number = isinstance(new := given.get(name), Real) or getattr(new, "shape", None) == ()
+        if is_record and is_number and abs(curve.times[-1] - end) < SLACK * step:
+            changes[name] = {end + step: cast(float, new)}
+            notes.append(
+                f"The step from {end:g} has the recorded {name} of {curve.values[-1]:g}. To replace that "
+                "too, give it as a change."
+            )
+    return (end, changes), notes
 
 
 def forecast(

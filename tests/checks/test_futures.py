@@ -2,6 +2,8 @@
 
 import json
 import pickle
+from importlib import import_module
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -194,3 +196,23 @@ def test_the_command_manages_from_the_last_census(command, tmp_path):
     asked = ["--until", 5, "--vary", "h=0:9", "--maximise", "h", "--keep", "x=10", "--future", "rain=0"]
     done = command("optimise", tmp_path / "fit.nc", *asked, "--draws", 50, "--fresh", 50, "--json")
     assert json.loads(done.out)["values"]["h"] == pytest.approx(3, abs=0.01)
+
+
+def test_a_maps_last_recorded_catch_stands_unless_it_is_changed():
+    model = je.Map(lambda t, n, p: [n.x - p.catch], {"x": 100}, covariates=["catch"])
+    fit = known(model, pd.DataFrame({"time": range(3), "x": [100, 99, 97], "catch": [1, 2, 10]}))
+    continued, replaced = (
+        fit.predict([4], draws=4, **{way: {"catch": 5}}) for way in ("covariates", "change")
+    )
+    assert [continued["x"][0, 0], replaced["x"][0, 0]] == pytest.approx([82, 87], rel=1e-5)
+    assert "recorded catch of 10" in str(continued)
+
+
+@pytest.mark.slow
+def test_the_albacores_projections_are_those_of_nuts_on_the_latent_states(field_data, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments" / "field")
+    albacore = import_module("albacore")
+    result = albacore.posterior(je.read_counts(field_data / "tidy" / "albacore.csv"))
+    found = np.array([albacore.projection(result, quota) for quota in (15, 20, 25)])
+    np.testing.assert_allclose(found, [[0.325, 0.47, 0.32], [0.325, 0, 0.89], [0.325, 0, 0.99]], atol=0.04)
+    assert np.ptp(found[:, 0]) == 0 and found[0, 0] == pytest.approx(0.325, abs=0.01)

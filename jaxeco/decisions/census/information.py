@@ -20,6 +20,7 @@ from jaxeco.core.model import Model
 from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.recurrence import lasting
+from jaxeco.study.forecast import after_the_counts
 from jaxeco.study.likelihood import Terms, over_series, series_terms
 from jaxeco.study.noise import WHOLE_NUMBERS
 from jaxeco.study.packed import Own, PackedStudy, Rows, stack_rows
@@ -70,7 +71,9 @@ class Sensing:
         for name in self.covariates.keys() - set(model.spec.covariates):
             raise ModelError(unknown("covariate", name, model.spec.covariates))
         span = (start, max(end, self.grid[-1]))
-        return with_scenario(model, np.asarray(model.vector)[None], [(end, self.covariates)], span)[0]
+        return with_scenario(
+            model, np.asarray(model.vector)[None], [after_the_counts(series, self.covariates)[0]], span
+        )[0]
 
     def at(self, times: Float[np.ndarray, " times"], draws: Float[np.ndarray, "draws unknowns"]) -> Vectors:
         """For draws in free coordinates. Any times, up to as many as the grid has, share one program."""

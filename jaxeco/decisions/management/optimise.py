@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.batch.scenario import Change
+from jaxeco.batch.scenario import Change, Stage
 from jaxeco.core.arrays import NumbersLike
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
@@ -27,6 +27,7 @@ from jaxeco.solve.checked_inputs import BySpecies, checked_times
 from jaxeco.solve.levels import LevelsLike, checked_levels
 from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings, SolverOptions
+from jaxeco.study.forecast import after_the_counts
 
 _SHOWN, _MOST_SHOWN = 600, 20_000  # times of the plotted runs: at least in continuous time, and at most
 # The tuned risk stays so many sampling errors under its limit, so that the true one does too.
@@ -124,10 +125,12 @@ def optimise(
     levels, rng = checked_levels(base, keep, "keep"), np.random.default_rng(seed)
     environment, start = checked_environment(base, process_noise, correlation), float(span[0])
     controls = Controls.of(base, ranges, span, schedule)
+    stages: list[Stage]
     if result is None:
         stages, outlooks = [(start, changes)], futures.of_model(base, environment, counts, rng)
     else:
-        stages = [(min(start, float(result._study.series[result._study.row(series)].times[-1])), changes)]
+        (end, continued), _ = after_the_counts(result._study.series[result._study.row(series)], changes)
+        stages = [(end, continued) if start >= end else (start, changes)]
         longest = max((ranges[name][1] for name in base.delays if name in ranges), default=0)
         outlooks = futures.of_result(result, series, start, stages, environment, longest, counts, rng)
     outlooks = outlooks.under([*stages, (start, controls.scenario())], (stages[0][0], float(span[-1])))

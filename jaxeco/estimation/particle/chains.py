@@ -22,6 +22,7 @@ from jaxeco.solve.chance.streams import Stream
 from jaxeco.solve.loops.runge_kutta import select
 from jaxeco.study.likelihood import log_prior
 from jaxeco.study.particles.passes import one_pass, streams_from
+from jaxeco.study.particles.swarm import go_side_by_side
 
 SPREAD = 1.0  # of a pass's log-likelihood, at which a draw costs least (Doucet et al. 2015)
 _STRETCH = 25  # iterations between reports of progress, and chances to stop
@@ -115,7 +116,11 @@ class ParticleSampler:
                 self._adapt()
             dice = self._dice()
             links = map_members(
-                _stretch, (self.target, self._proposal), (self._last, dice), chunk=1, swarm=True
+                _stretch,
+                (self.target, self._proposal),
+                (self._last, dice),
+                chunk=1,
+                swarm=go_side_by_side(self.target.packed.structure),
             )
             self._last = jax.tree.map(lambda leaf: leaf[:, -1], links)
             self._links.append(links)

@@ -17,7 +17,7 @@ from jaxeco.solve.chance.runs import Position
 from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal
 from jaxeco.study.packed import Local, PackedStudy, Rows, local_vector
 from jaxeco.study.particles.passes import streams_from
-from jaxeco.study.particles.swarm import Census, Swarm, censuses_of, children, weights_of
+from jaxeco.study.particles.swarm import Census, Swarm, censuses_of, children, go_side_by_side, weights_of
 from jaxeco.study.study import Study
 
 Cloud = Float[Numbers, "particles unknowns"]  # in free coordinates
@@ -84,7 +84,7 @@ def iterate_filters(
                 packed,
                 (clouds, at_start, at_census, streams_from(rng, len(starts))),
                 chunk=1,
-                swarm=True,
+                swarm=go_side_by_side(packed.structure),
             )
         )
         centres.append(clouds.mean(1))

@@ -22,7 +22,6 @@ from jaxeco.solve.chance.leaps import Along, Edges, Leaps, Move, Reach
 from jaxeco.solve.chance.recall import Recall
 from jaxeco.solve.chance.seasons import Seasons
 from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal
-from jaxeco.solve.chance.timescales import Arguments, drifts_with_time, responses, shortest_cycle
 from jaxeco.solve.integrate import elapsed_since_start
 from jaxeco.solve.levels import ByLevel, Lookout, Watch
 from jaxeco.solve.loops import locating
@@ -31,6 +30,7 @@ from jaxeco.solve.loops.runge_kutta import select
 from jaxeco.solve.loops.stops import find_stops
 from jaxeco.solve.outcome import Status, health, logarithms
 from jaxeco.solve.settings import Settings
+from jaxeco.solve.timescales import Arguments, drifts_with_time, responses, shortest_cycle
 from jaxeco.solve.triggers import Above, after_triggers, conditions
 from jaxeco.solve.vector_field import VectorField
 
@@ -83,7 +83,7 @@ class FlowWalk:
         if drifts_with_time(model):
             limits += [
                 self.span / _FEWEST_MOVES,
-                shortest_cycle(model, self.start, smooth=True) / _MOVES_PER_CYCLE,
+                shortest_cycle(model, self.start, "smooth") / _MOVES_PER_CYCLE,
             ]
         if environment is not None:
             limits += [_KICK_VARIANCE / ((environment.sizes**2).max() + 1e-300)]

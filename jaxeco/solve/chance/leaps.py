@@ -21,7 +21,7 @@ from jaxeco.core.model import Model
 from jaxeco.solve.chance import variates
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.chance.streams import Stream, branch, spread, uniform
-from jaxeco.solve.chance.timescales import Arguments, drifts_with_time, responses
+from jaxeco.solve.timescales import Arguments, drifts_with_time, responses
 
 Rates = Float[Array, " flows"]  # a negative one runs its flow backwards
 Changes = Float[Array, "species flows"]

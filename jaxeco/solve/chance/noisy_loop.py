@@ -18,7 +18,6 @@ from jaxeco.solve.chance.brownian import brownian_at
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.chance.seasons import Seasons
 from jaxeco.solve.chance.streams import branch, spread, standard_normal
-from jaxeco.solve.chance.timescales import drifts_with_time, fastest_response, shortest_cycle
 from jaxeco.solve.levels import Lookout
 from jaxeco.solve.loops import runge_kutta as rk
 from jaxeco.solve.loops.history import Lagged
@@ -27,11 +26,11 @@ from jaxeco.solve.loops.piecewise import LoopState, Plan, Verdict
 from jaxeco.solve.loops.switched import SwitchedLoop
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import is_implicit
-from jaxeco.solve.vector_field import Forcing, Parts, VectorField
+from jaxeco.solve.timescales import drifts_with_time, fastest_response, shortest_cycle
+from jaxeco.solve.vector_field import STEPS_PER_CYCLE, Forcing, Parts, VectorField
 
 _MOST_VARIANCE = 0.04  # of the noise in one step
 _RESOLUTION = 0.5  # a step times the fastest response, at which a stationary variance is within 1.5%
-_STEPS_PER_CYCLE = 32  # as a plain run takes in a declared period
 # An implicit solver may leave a faster response unresolved, since noise hardly moves so stiff a species.
 _MOST_STIFF_STEPS, _STIFF_VARIANCE = 10_000, 1e-3
 # The solver's error is lost in a step's noise at this share of it. A rough past gives errors of either sign,
@@ -58,10 +57,10 @@ class NoisyLoop(LegLoop):
         self.environment = environment
         self.variance = lax.stop_gradient((environment.sizes**2).max()) + 1e-300
         self.seasons = Seasons(field, self.stops.times, self.end)
-        cycle = shortest_cycle(field.model, field.start, smooth=True)
+        cycle = shortest_cycle(field.model, field.start, "smooth")
         drifts = drifts_with_time(field.model)
         self.longest = (
-            jnp.minimum(self.longest, cycle / _STEPS_PER_CYCLE) if drifts else lax.stop_gradient(self.end)
+            jnp.minimum(self.longest, cycle / STEPS_PER_CYCLE) if drifts else lax.stop_gradient(self.end)
         )
         self.longest = jnp.minimum(self.longest, _MOST_VARIANCE / self.variance)
 

@@ -16,8 +16,8 @@ from jaxeco.core.arrays import Flag, Integer, Scalar, ScalarLike, Times
 from jaxeco.core.program.lookups import INSET
 from jaxeco.core.program.switches import Margins, Modes, Reading
 from jaxeco.solve.chance.streams import Stream, branch
-from jaxeco.solve.chance.timescales import shortest_cycle
 from jaxeco.solve.loops import locating
+from jaxeco.solve.timescales import shortest_cycle
 from jaxeco.solve.vector_field import VectorField
 
 Position = TypeVar("Position")
@@ -40,7 +40,7 @@ class Seasons:
         # The model is read so far inside each piece, where rounding cannot put it beyond a switch.
         has_edges = self.switches is not None or field.model.spec.has_lookups
         self.inset = lax.stop_gradient(INSET * (jnp.abs(field.start) + span) * has_edges)
-        cycle = shortest_cycle(field.model, field.start)
+        cycle = shortest_cycle(field.model, field.start, "any")
         self.longest = lax.stop_gradient(jnp.minimum(cycle / _SCANS_PER_CYCLE, span / _FEWEST_SCANS))
 
     def _read(self, t: Scalar, side: Scalar, modes: Modes | None) -> Reading:

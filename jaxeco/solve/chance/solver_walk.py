@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxeco.core.arrays import Integer, IntegerLike, Scalar, ScalarLike, State, Times
 from jaxeco.core.model import Model
+from jaxeco.core.spec import Spec
+from jaxeco.core.switching import switches_of
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.chance.noisy_loop import NoisyLoop, NoisySwitchedLoop
 from jaxeco.solve.chance.streams import Stream
@@ -34,12 +36,10 @@ class Standpoint(NamedTuple):
         return self._replace(now=self.now._replace(ring=ring and ring.enlarged(steps)))
 
 
-def looks_for_switches(model: Model) -> bool:
+def looks_for_switches(spec: Spec) -> bool:
     """Whether each noisy step must. Seasons are found beforehand, and the error control shows a corner."""
-    switches = model.switches
-    return switches is not None and (
-        switches.jumps_on_state or switches.moves_with_time or bool(model.spec.triggers)
-    )
+    switches = switches_of(spec)
+    return switches.jumps_on_state or switches.moves_with_time or bool(switches and spec.triggers)
 
 
 class SolverWalk:
@@ -64,7 +64,7 @@ class SolverWalk:
         given = (field, elapsed_since_start(self.times, field.dtype), settings, self.lookout)
         if self.environment is None:
             return (SwitchedLegLoop if model.switches else LegLoop)(*given)
-        return (NoisySwitchedLoop if looks_for_switches(model) else NoisyLoop)(*given, self.environment)
+        return (NoisySwitchedLoop if looks_for_switches(model.spec) else NoisyLoop)(*given, self.environment)
 
     def begin(self, state: State, status: IntegerLike, _: Stream) -> Standpoint:
         return Standpoint(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt64
 
-from jaxeco.compiling.kernels import row
+from jaxeco.compiling.kernels import first_lowest, first_true, row
 from jaxeco.core.arrays import Flag, Integer, Numbers, Scalar, State, Times
 from jaxeco.solve.levels import ByLevel, Lookout, Watch
 from jaxeco.solve.loops import runge_kutta as rk
@@ -147,11 +147,11 @@ def _lowest(margins_at: Callable[[Scalar], ByLevel]) -> tuple[ByLevel, ByLevel]:
 
     def landmarks(values: Float[Array, " samples"]) -> tuple[Scalar, Scalar]:
         """The bottom of the parabola through the lowest samples, and where a chord first passes 0."""
-        middle = jnp.clip(jnp.argmin(values), 1, _SAMPLES - 2)
+        middle = jnp.clip(first_lowest(values), 1, _SAMPLES - 2)
         before, at, after = (row(values, middle + i) for i in (-1, 0, 1))
         bend = before - 2 * at + after
         bottom = jnp.clip(gap * (middle + (before - after) / jnp.where(bend > 0, 2 * bend, np.inf)), 0, 1)
-        under = jnp.maximum(jnp.argmax(values < 0), 1)
+        under = jnp.clip(first_true(values < 0), 1, _SAMPLES - 1)
         above, below = row(values, under - 1), row(values, under)
         crossing = gap * (under - 1 + jnp.where(above > 0, above / (above - below), 0))
         return bottom, jnp.where((values < 0).any(), crossing, bottom)

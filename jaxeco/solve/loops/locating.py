@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from jaxeco.compiling.kernels import product
+from jaxeco.compiling.kernels import first_lowest, first_true, product
 from jaxeco.core.arrays import Flag, Integer, Scalar
 from jaxeco.core.program.switches import Margins
 from jaxeco.solve.derivatives import without_derivatives
@@ -100,8 +100,8 @@ def locate(margins_at: MarginsAt, found: Scan) -> tuple[Scalar, Integer]:
         (fraction,), (jnp.ones_like(fraction),)
     )
     # Rounding may leave the margin just short of 0, so it is known by how soon it gets there.
-    ended = jnp.argmin(jnp.where((slopes < 0) & jnp.isfinite(margins), margins / -slopes, jnp.inf))
-    ended = jnp.where((margins < 0).any(), jnp.argmax(margins < 0), ended)
+    ended = first_lowest(jnp.where((slopes < 0) & jnp.isfinite(margins), margins / -slopes, jnp.inf))
+    ended = jnp.where((margins < 0).any(), first_true(margins < 0), ended)
     is_crossing = slopes[ended] < 0
 
     def correct(_: Integer, fraction: Scalar) -> Scalar:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxeco.compiling.kernels import first_true
 from jaxeco.core.arrays import Numbers, Scalar
 from jaxeco.core.change import as_at
 from jaxeco.core.program.switches import Held, Margins
@@ -45,7 +46,7 @@ class Saltation:
 
         def add_next(carry: tuple[Array, Change]) -> tuple[Array, Change]:
             waiting, total = carry
-            margin = jnp.argmax(waiting)
+            margin = first_true(waiting)
             jump = without_derivatives(self._jump)(jnp.arange(self.old.modes.size) == self.owners[margin])
             return waiting.at[margin].set(False), total + lateness[margin] * jump
 

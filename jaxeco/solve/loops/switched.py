@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxeco.compiling.kernels import first_lowest
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Scalar, Times
 from jaxeco.core.program.switches import Margins
 from jaxeco.solve.derivatives import only_derivatives
@@ -71,7 +72,7 @@ class SwitchedLoop(PiecewiseLoop):
 
     def _next_echo(self, now: LoopState) -> Scalar:
         ahead = jnp.where(now.switching.echoes > now.t, now.switching.echoes, 2 * self.end)
-        return ahead[jnp.argmin(ahead)]
+        return ahead[first_lowest(ahead)]
 
     def _plan(self, now: LoopState) -> Plan:
         plan = super()._plan(now)

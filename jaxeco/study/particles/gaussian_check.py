@@ -12,6 +12,7 @@ from jaxeco.study.likelihood import Terms, terms_at
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.particles.estimate import estimate, is_collapsed
 from jaxeco.study.particles.passes import lowered_pass
+from jaxeco.study.particles.swarm import go_side_by_side
 from jaxeco.study.study import Study
 from jaxeco.study.unknowns import sigma_name
 
@@ -54,8 +55,8 @@ def is_gaussian(study: Study) -> bool:
 
 
 def _with_particles(packed: PackedStudy) -> PackedStudy:
-    """Fewer for large data, so that the check costs little beside the fit."""
-    count = 2000 if packed.rows.times.size <= 1000 else 500
+    """Fewer for large data or dear moves, so that the check costs little beside the fit."""
+    count = 2000 if packed.rows.times.size <= 1000 and go_side_by_side(packed.structure) else 500
     return packed.with_particles(count).solving(budget=_MOST_MOVES)
 
 

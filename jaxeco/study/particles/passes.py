@@ -20,7 +20,15 @@ from jaxeco.solve.chance.streams import Stream, branch
 from jaxeco.solve.outcome import Status
 from jaxeco.study.observation import Channel
 from jaxeco.study.packed import Own, PackedStudy, Rows, local_vector
-from jaxeco.study.particles.swarm import Census, Sighting, Swarm, censuses_of, children, weights_of
+from jaxeco.study.particles.swarm import (
+    Census,
+    Sighting,
+    Swarm,
+    censuses_of,
+    children,
+    go_side_by_side,
+    weights_of,
+)
 
 ByCount = Float[Numbers, "*passes series times channels"]
 ByCensus = Float[Numbers, "*passes series times"]
@@ -123,11 +131,17 @@ def run_passes(packed: PackedStudy, draws: Draws, rng: np.random.Generator, deta
     """An independent pass at each draw of the parameters, on every core."""
     members = (draws, streams_from(rng, len(draws)))
     return map_members(
-        _detailed_pass if detailed else one_pass, packed.replace(priors=()), members, chunk=1, swarm=True
+        _detailed_pass if detailed else one_pass,
+        packed.replace(priors=()),
+        members,
+        chunk=1,
+        swarm=go_side_by_side(packed.structure),
     )
 
 
 def lowered_pass(packed: PackedStudy) -> Lowered:
     """The program of `run_passes`, to be compiled ahead."""
     members = (np.asarray(packed.centre)[None], np.zeros(1, np.uint64))
-    return lowered_member(one_pass, packed.replace(priors=()), members, swarm=True)
+    return lowered_member(
+        one_pass, packed.replace(priors=()), members, swarm=go_side_by_side(packed.structure)
+    )

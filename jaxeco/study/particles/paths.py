@@ -14,7 +14,15 @@ from jaxeco.solve.chance.streams import Stream, branch, spread, uniform
 from jaxeco.solve.outcome import Status
 from jaxeco.study.packed import Local, PackedStudy, Rows, stack_rows
 from jaxeco.study.particles.passes import streams_from, with_enough_past
-from jaxeco.study.particles.swarm import Census, States, Swarm, censuses_of, children, weights_of
+from jaxeco.study.particles.swarm import (
+    Census,
+    States,
+    Swarm,
+    censuses_of,
+    children,
+    go_side_by_side,
+    weights_of,
+)
 from jaxeco.study.series import with_times
 from jaxeco.study.study import Study
 
@@ -77,7 +85,9 @@ def particle_paths(
     members = (*firsts, streams_from(rng, len(firsts[0])))
 
     def run(packed: PackedStudy) -> Paths:
-        return map_members(_paths, (packed, rows, model), members, chunk=1, swarm=True)
+        return map_members(
+            _paths, (packed, rows, model), members, chunk=1, swarm=go_side_by_side(packed.structure)
+        )
 
     packed = study.packed.replace(rows=None, priors=()).with_particles(min(study.structure.particles, room))
     found = with_enough_past(run, lambda found: found[2], packed)[1]

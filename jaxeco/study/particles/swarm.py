@@ -58,6 +58,14 @@ def censuses_of(rows: Rows) -> Census:
     return Census(jnp.arange(times.size), jnp.append(times[0], times[:-1]), times, *arrays)
 
 
+def go_side_by_side(structure: Structure) -> bool:
+    """Not on a CPU where each particle would then pay for every other's switches and searches of the past."""
+    spec = structure.spec
+    return bool(spec.step_length or spec.draws) or not (
+        on_cpu() and (spec.delays or looks_for_switches(spec))
+    )
+
+
 class Swarm:
     """The particles of one series. A `local` vector is shared by all of them, or has a row for each.
 
@@ -81,9 +89,6 @@ class Swarm:
         )
         self.model_of = model_of or (lambda local: structure.model(local, rows.drivers))
         self.count, self.is_map = structure.particles, structure.spec.step_length is not None
-        model = structure.model(rows.base, rows.drivers)
-        # Side by side, every particle would pay for each one's switch, and for each one's search of its past.
-        self._goes_singly = not model.spec.draws and (looks_for_switches(model) or bool(model.delays))
 
     def _walk(self, local: Local, lane: Lane | None = None) -> Walk:
         model, environment = self.model_of(local), self.structure.environment(local)
@@ -130,7 +135,7 @@ class Swarm:
         """In continuous time, a CPU moves few enough at once to stay in its cache, and to wait for few."""
         if self.is_map or not on_cpu():
             return self.count
-        if self._goes_singly:
+        if not go_side_by_side(self.structure):
             return 1
         return next((size for size in _BLOCKS if self.count % size == 0), self.count)
 

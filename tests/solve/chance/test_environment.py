@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxeco as je
+from jaxeco.random import flow
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.chance.runs import walk_of
 from jaxeco.solve.chance.streams import spread
@@ -18,16 +19,8 @@ def test_without_noise_a_delay_equation_follows_its_solver():
     model = je.models.hutchinson().with_history({"population": ([-2, 0], [90, 20])})
     model, times = model.with_events([je.Event(7, multiply={"population": 0.5})]), np.arange(31)
     np.testing.assert_allclose(
-        je.simulate(model, times, process_noise=0).values, je.simulate(model, times).values, rtol=0.01
+        je.simulate(model, times, process_noise=0).values, je.simulate(model, times).values, rtol=1e-4
     )
-
-
-@pytest.mark.parametrize("name", ["hutchinson", "nicholson_blowflies"])
-def test_the_few_knots_of_a_particle_follow_the_solver_too(name):
-    model = getattr(je.models, name)()
-    times = np.arange(15) * model.params["tau"]
-    run = je.simulate(model, times, process_noise=0, history_size=256)
-    np.testing.assert_allclose(run.values, je.simulate(model, times).values, rtol=1e-3)
 
 
 def test_a_delayed_gompertz_has_its_stationary_variance():
@@ -37,20 +30,22 @@ def test_a_delayed_gompertz_has_its_stationary_variance():
     assert logs.var() == pytest.approx(0.04 * (1 + np.sin(1)) / (2 * np.cos(1)), rel=0.04)
 
 
-def test_a_past_too_long_for_its_knots_is_refused():
-    model = je.models.nicholson_blowflies().replace(delta=30, P=200)
+def test_a_past_too_long_to_keep_is_refused():
+    model = je.DDE(
+        lambda t, n, past, p: [flow(200 * past.tau.x) - flow(300 * n.x)], {"x": 100}, {"tau": 14}, ["tau"]
+    )
     with pytest.raises(je.SolveError, match="history_size"):
-        je.simulate(model, [0, 1], process_noise=0.1)
+        je.simulate(model, [0, 1])
 
 
 def test_the_walk_agrees_with_the_sde_solver_of_diffrax():
     model, sizes, times = je.models.lotka_volterra(), np.array([0.3, 0.2]), jnp.array([0.0, 6])
-    walk = walk_of(jax.tree.map(jnp.asarray, model), Environment(sizes), times, Settings(), 10_000)
+    walk = walk_of(jax.tree.map(jnp.asarray, model), Environment(sizes), times, Settings())
 
     def ours(stream):
-        return jnp.log(
-            walk.advance(walk.begin(jnp.asarray(model.initial_state), 0, stream), *times, stream).state
-        )
+        return walk.read(
+            walk.advance(walk.begin(jnp.asarray(model.initial_state), 0, stream), *times, stream)
+        )[1]
 
     def theirs(key):
         path = diffrax.UnsafeBrownianPath((2,), key, diffrax.SpaceTimeLevyArea)

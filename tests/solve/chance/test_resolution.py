@@ -37,8 +37,10 @@ def test_a_brief_smooth_pulse_is_found_however_its_date_is_written(date):
 
     counts = je.ODE(lambda t, n, p: [flow(births(t) * n.x) - flow(0.2 * n.x)], {"x": 1e6})
     assert last_of(counts, [0, 60], 60).mean() == pytest.approx(1e6, rel=0.003)
-    noisy = je.simulate(counts.skeleton(), [0, 60], process_noise=1e-9)
-    assert noisy["x"][-1] == pytest.approx(1e6, rel=1e-3)
+    for noise in (None, 1e-9):
+        assert je.simulate(counts.skeleton(), [0, 60], process_noise=noise)["x"][-1] == pytest.approx(
+            1e6, rel=1e-3
+        )
 
 
 @pytest.mark.slow

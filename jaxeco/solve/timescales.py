@@ -1,6 +1,7 @@
-"""How fast a model moves, which bounds the steps of its random runs where no error shows."""
+"""How fast a model moves, which bounds its steps where no error would show."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,29 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.core.arrays import Scalar, ScalarLike, State
-from jaxeco.core.chance import draws_of
 from jaxeco.core.model import Model
 from jaxeco.core.program.listing import Listing, Step
+from jaxeco.core.program.primitives import COMPARISONS, CORNERS, REARRANGING
+from jaxeco.core.switching import switches_of
 
 # The time, state, lagged states and covariates, as the model's function takes them.
 Arguments = tuple[Scalar, State, Float[Array, "delays species"], dict[str, Scalar]]
 
 _TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "tan": np.pi}  # after which each function repeats
 _ROUNDINGS = ("floor", "ceil", "round")
+_GENTLE = (
+    *REARRANGING,
+    "add",
+    "sub",
+    "mul",
+    "neg",
+    "convert_element_type",
+    "select_n",
+    *COMPARISONS,
+    *CORNERS,
+)
+# What a cycle may do: anything, as set a switch; move the rates smoothly; or be sharpened into a brief pulse.
+Role = Literal["any", "smooth", "pulse"]
 
 
 def responses(
@@ -58,49 +73,51 @@ def _gives_a_date(listing: Listing, step: Step, timed: set[int]) -> bool:
     )
 
 
-def _acts_smoothly(listing: Listing, sources: Sequence[int]) -> bool:
-    """Whether the result follows these values, and not only the switches that they set."""
+def _following(listing: Listing, sources: Sequence[int]) -> set[int]:
+    """The values that move with these between switches."""
     moving = set(sources)
     for step in listing.steps:
         if moving.intersection(step.inputs) and step.name not in (*_ROUNDINGS, "sign"):
             moving.update(filter(listing.is_real, step.outputs))
-    return listing.outputs[0] in moving
+    return moving
+
+
+def _has_role(listing: Listing, cycle: Step, role: Role) -> bool:
+    moving = _following(listing, cycle.outputs)
+    if role == "any" or listing.outputs[0] not in moving:
+        return role == "any"
+
+    def sharpens(step: Step) -> bool:
+        arguments = step.inputs[1:] if step.name == "div" else step.inputs
+        return step.name not in _GENTLE and not moving.isdisjoint(arguments)
+
+    return role == "smooth" or any(map(sharpens, listing.steps))
 
 
 def drifts_with_time(model: Model) -> bool:
     """Whether time changes the rates between their switches, or moves a threshold."""
-    if model.switches is not None and model.switches.moves_with_time:
-        return True
-    listing = draws_of(model.spec).listing
-    return _acts_smoothly(listing, listing.inputs[:1])
+    switches = switches_of(model.spec)
+    listing = switches.listing
+    return switches.moves_with_time or listing.outputs[0] in _following(listing, listing.inputs[:1])
 
 
-def shortest_cycle(model: Model, t: ScalarLike, smooth: bool = False) -> Scalar:
-    """The model's period, or a shorter one that is written in its function; infinite if there is none.
-
-    With `smooth`, those that only set switches are left out.
-    """
-    declared = jnp.asarray(np.inf if model.period is None else model.period)
-    if not model.spec.uses_time:
-        return declared
-    listing = draws_of(model.spec).listing
+def written_cycle(model: Model, t: ScalarLike, role: Role) -> Scalar:
+    """The shortest cycle of time in that role, such as the year of `cos(2 pi t)`; else infinite."""
+    listing = switches_of(model.spec).listing
     timed = listing.depending_on(listing.inputs[:1])
-    steps = [
-        step
-        for step in listing.steps
-        if step.inputs
-        and step.inputs[0] in timed
-        and listing.is_real(step.inputs[0])
-        and (
-            step.name in (*_TURNS, "rem") or (step.name in _ROUNDINGS and _gives_a_date(listing, step, timed))
-        )
-    ]
 
-    steps = [step for step in steps if not smooth or _acts_smoothly(listing, step.outputs)]
+    def is_cycle(step: Step) -> bool:
+        if not (step.name in (*_TURNS, *_ROUNDINGS, "rem") and step.inputs[0] in timed):
+            return False
+        repeats = step.name not in _ROUNDINGS or _gives_a_date(listing, step, timed)
+        return repeats and listing.is_real(step.inputs[0]) and _has_role(listing, step, role)
+
+    if not (steps := list(filter(is_cycle, listing.steps))):
+        return jnp.asarray(np.inf)
 
     def phases(t: Scalar) -> list[Array]:
         inputs = model.program_inputs(t, model.initial_state, None, model.covariates_at(t))
-        given = list(map(jnp.asarray, inputs))
+        given = list(map(jnp.asarray, inputs, (listing.types[place].dtype for place in listing.inputs)))
         arguments = (listing.run(given, {}, step.inputs) for step in steps)
         return [
             own[0] / (own[1] if step.name == "rem" else _TURNS.get(step.name, 1))
@@ -108,5 +125,10 @@ def shortest_cycle(model: Model, t: ScalarLike, smooth: bool = False) -> Scalar:
         ]
 
     frequencies = jax.jvp(phases, (jnp.asarray(t, float),), (jnp.ones((), float),))[1]
-    cycles = [1 / jnp.abs(jnp.nan_to_num(own, posinf=0, neginf=0)).max() for own in frequencies]
-    return lax.stop_gradient(jnp.array([declared, *cycles]).min())
+    highest = jnp.array([jnp.abs(jnp.nan_to_num(own, posinf=0, neginf=0)).max() for own in frequencies]).max()
+    return 1 / lax.stop_gradient(highest)
+
+
+def shortest_cycle(model: Model, t: ScalarLike, role: Role) -> Scalar:
+    """The same, or the declared period if that is shorter."""
+    return jnp.minimum(written_cycle(model, t, role), model.period or np.inf)
