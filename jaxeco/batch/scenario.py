@@ -5,6 +5,7 @@ rates, the events and the objectives read the same values.
 """
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
@@ -18,7 +19,6 @@ from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers
 from jaxeco.core.timing import SLACK
-from jaxeco.solve.recurrence import lasting
 
 Schedule = Mapping[float, NumbersLike]  # each value holds from its time on
 # A number, a table (times, values), a schedule, or a function from the old values to the new.
@@ -63,7 +63,7 @@ def _sorted(name: str, schedule: Schedule) -> list[tuple[float, Float[np.ndarray
 
 def _written_out(model: Model, curve: Curve, repeats: bool, span: Span) -> Curve:
     if repeats:
-        periods = lasting(model.with_recurring("", True), np.array(span)).spec.most_periods
+        periods = math.ceil((span[1] - span[0]) / (model.period or 1))
         curve = curve.repeated(model.period_starts(span[0], periods))
     elif len(curve.times) == 1:
         curve = held([span[0] - 1], curve.values)

@@ -171,6 +171,11 @@ class Switches:
         return any(s.reads_time or (s.reads_past and s.jumps) for s in on_a_state)
 
     @property
+    def species_read(self) -> frozenset[int]:
+        """Those whose present abundance the program's first result depends on."""
+        return self._species.get(self.listing.outputs[0], frozenset())
+
+    @property
     def has_limited_domain(self) -> bool:
         """Whether holding the modes extends a root or a logarithm to where it is not defined."""
         return bool(self._fragile)

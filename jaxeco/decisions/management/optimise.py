@@ -59,12 +59,12 @@ def _with_plain_values(
         return not (callable(given) or isinstance(given, Mapping) or is_table)
 
     plain: dict[str, Any] = {name: given for name, given in changes.items() if is_plain(name, given)}
-    curves = zip(model.spec.covariates, model.drivers.covariates, strict=True)
     # A covariate that is to be chosen or scheduled needs no values of its own.
+    curves = zip(model.spec.covariates, model.drivers.covariates, strict=True)
     unset = {
         name: 0.0
         for name, curve in curves
-        if curve is None and (name in ranges or isinstance(changes.get(name), Mapping))
+        if name in ranges or (curve is None and isinstance(changes.get(name), Mapping))
     }
     return model.replace(**unset | plain), {name: changes[name] for name in changes if name not in plain}
 

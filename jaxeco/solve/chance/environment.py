@@ -1,6 +1,6 @@
 """Environmental noise: random kicks to the log abundances, which may be correlated between species."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.core.arrays import Numbers, NumbersLike, SpeciesMask, State
-from jaxeco.core.errors import ModelError, unknown
+from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers, is_traced
+from jaxeco.core.program.frozen import Frozen
+from jaxeco.core.program.switches import Switches
 from jaxeco.solve.checked_inputs import BySpecies, checked_process_noise
 
 Square = Float[Numbers, "species species"]
@@ -61,7 +63,26 @@ def checked_environment(
             raise ModelError("correlation is that of the process noise. Give process_noise too.")
         return None
     sizes = checked_process_noise(model, process_noise)
+    warn_of(_restless_events(model, sizes), 2)
     return Environment(sizes, None if correlation is None else mixing_of(_matrix(model, correlation)))
+
+
+def _restless_events(model: Model, sizes: State) -> Iterator[str]:
+    """A Brownian path that meets a level crosses it again without end, unless the event moves it away."""
+    if model.step_length is not None or is_traced(sizes):
+        return
+    for when, add, multiply in model.spec.triggers:
+        if not isinstance(when, Frozen):
+            continue
+        read = Switches(when.program, when.layout, (), model.spec.signed).species_read
+        changed = {i for i, amounts in enumerate(zip(add, multiply, strict=True)) if amounts != (0, 1)}
+        noisy = [model.species[i] for i in sorted(read) if sizes[i] > 0]
+        if noisy and read.isdisjoint(changed) and any(multiply[i] != 0 for i in changed):
+            yield (
+                f"An event waits on {listing(noisy)}, which noise carries to and fro across its level, so how "
+                "often it happens depends on the solver's steps. Let it change what it waits on, or write it "
+                "as a rate that acts beyond the level."
+            )
 
 
 def _matrix(model: Model, given: Correlation) -> Square:

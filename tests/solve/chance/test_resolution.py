@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 
 import jaxeco as je
 from jaxeco.random import binomial, flow, poisson
+from jaxeco.solve.chance.environment import checked_environment
 
 
 def last_of(model, times, count, **options):
@@ -141,3 +142,11 @@ def test_very_many_individuals_follow_both_delays_and_a_threshold():
     )
     sliding = je.ODE(lambda t, n, p: [flow(n.x) - flow(3 * n.x * (n.x > 6e9))], {"x": 2e9})
     np.testing.assert_allclose(je.simulate(sliding, [0, 2, 5])["x"][1:], 6e9, rtol=0.005)
+
+
+def test_an_event_that_noise_would_fire_without_end_is_warned_of():
+    cull = je.Event(when=lambda t, n, p: n.prey - 200, multiply={"predator": 0.9})
+    model = je.models.lotka_volterra().with_events([cull])
+    with pytest.warns(je.JaxecoWarning, match="waits on prey"):
+        checked_environment(model, 0.1, None)
+    assert checked_environment(model, {"predator": 0.1}, None)
