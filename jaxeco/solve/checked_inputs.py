@@ -13,6 +13,8 @@ from jaxeco.solve.loops.maps import between_steps
 
 BySpecies = float | Mapping[str, float]  # one number for all species, or one for each by name
 
+_MOST_STEPS = 2**31 - 1  # which a map counts in 32 bits
+
 
 def checked_model(model: object) -> Model:
     if not isinstance(model, Model):
@@ -37,6 +39,8 @@ def checked_times(model: Model, given: NumbersLike) -> Times:
     if not (in_order and math.isfinite(start) and math.isfinite(end)):
         raise ModelError("times must be finite and in ascending order.")
     if model.step_length is not None:
+        if (steps := (end - start) / model.step_length) > _MOST_STEPS:
+            raise ModelError(f"A map can take 2 billion steps at most, not {steps:.3g}. Shorten the run.")
         _check_on_steps(model, times, start, "The time")
         if events is not None:
             _check_on_steps(

@@ -188,7 +188,7 @@ def test_a_failure_leaves_the_past_alone_and_shows_in_the_figure(regression):
 def test_the_command_manages_from_the_last_census(command, tmp_path):
     model = tmp_path / "m.toml"
     model.write_text(
-        'kind = "map"\ncovariates = ["rain"]\n[species]\nx = 10\n[parameters]\nh = 0\n'
+        'kind = "map"\n[covariates]\nrain = {}\n[species]\nx = 10\n[parameters]\nh = 0\n'
         '[equations]\nx = "x + rain - h"'
     )
     table = pd.DataFrame({"time": range(9), "x": [10, 12, 14, 16, *[np.nan] * 5], "rain": 2.0})

@@ -134,6 +134,7 @@ def test_a_mistake_gets_a_message_and_no_traceback(command, arguments, words):
         ("fit logistic lynx_hare --observe population=hare --out /proc/self", "Cannot write in"),
         ("simulate logistic --until 1e9 --process-noise 0.1", "Shorten the run"),
         ("simulate ricker --until 1e9 --points 11 --process-noise 0.1", "Shorten the run"),
+        ("simulate ricker --until 1e10 --points 11", "Shorten the run"),
     ],
 )
 def test_impossible_requests_are_refused_before_any_work(command, arguments, cause):

@@ -118,7 +118,7 @@ def noisy_likelihood(**options):
     "work",
     [
         lambda **solver: je.simulate_batch(LOGISTIC, TIMES, {"r": [0.5, 1]}, **solver).values,
-        lambda **solver: je.simulate(LOGISTIC, TIMES[:3], process_noise=0.1, **solver).values,
+        lambda **solver: je.simulate(LOGISTIC, TIMES[:3], process_noise=1e-5, **solver).values,
         lambda **solver: je.sensitivity(LOGISTIC, TIMES, **solver).derivatives["r"],
         lambda **solver: je.limit_cycle(je.models.rosenzweig_macarthur(), **solver).period,
         noisy_likelihood,
@@ -129,6 +129,18 @@ def test_the_chosen_solver_does_the_work(work):
     USES.clear()
     np.testing.assert_allclose(work(solver=Counting()), work(), rtol=1e-4)
     assert USES
+
+
+def test_two_solvers_take_their_own_steps_along_one_brownian_path():
+    first, second = (
+        je.simulate_batch(LOGISTIC, TIMES, {"r": np.full(2000, 0.5)}, process_noise=0.1, **solver).values[
+            :, 1:
+        ]
+        for solver in ({}, {"solver": "Bosh3"})
+    )
+    apart, spread = np.log(first / second), np.log(first).std(0)
+    assert (apart.std(0) < 0.3 * spread).all() and (np.abs(apart.mean(0)) < 0.02 * spread).all()
+    np.testing.assert_allclose(np.log(second).std(0), spread, rtol=0.03)
 
 
 @pytest.mark.parametrize("name", ["logistic", "hutchinson"])

@@ -79,9 +79,9 @@ def _restless_events(model: Model, sizes: State) -> Iterator[str]:
         noisy = [model.species[i] for i in sorted(read) if sizes[i] > 0]
         if noisy and read.isdisjoint(changed) and any(multiply[i] != 0 for i in changed):
             yield (
-                f"An event waits on {listing(noisy)}, which noise carries to and fro across its level, so how "
-                "often it happens depends on the solver's steps. Let it change what it waits on, or write it "
-                "as a rate that acts beyond the level."
+                f"An event waits on {listing(noisy)}, which noise carries to and fro across its level, so "
+                "how often it happens depends on the solver's steps. Let it change what it waits on, or "
+                "write it as a rate that acts beyond the level."
             )
 
 

@@ -20,11 +20,12 @@ from jaxeco.solve.chance.solver_walk import SolverWalk
 from jaxeco.solve.chance.streams import Key, Stream, branch, stream_of
 from jaxeco.solve.integrate import screen
 from jaxeco.solve.levels import Levels, Lookout, Watch
-from jaxeco.solve.outcome import Solution
+from jaxeco.solve.outcome import Solution, Status
 from jaxeco.solve.recurrence import laid_out
 from jaxeco.solve.settings import Settings
 
 _ROUGHNESS = 4  # times as many steps as a smooth past, for a random one
+_MAP_STEPS = 5000.0  # for each of `max_steps`. By default that is over a minute of one run.
 
 
 class Position(Protocol):
@@ -100,6 +101,15 @@ def with_room_for_legs(settings: Settings, times: Times, is_random: bool) -> Set
     return dataclasses.replace(settings, history_size=size)
 
 
+def _screened(model: Model, times: Times, settings: Settings, environment: Environment | None) -> Integer:
+    """The status before the first step. `max_steps` also limits a map that has environmental noise alone."""
+    status = screen(model, times)
+    if model.step_length is None or environment is None or model.spec.draws or model.delays:
+        return status
+    is_too_long = (times[-1] - times[0]) / model.step_length > _MAP_STEPS * settings.max_steps
+    return jnp.where((status == 0) & is_too_long, int(Status.TOO_LONG), status)
+
+
 def walked(
     walk: Walk, model: Model, position: Position, times: Times, stream: Stream, lookout: Lookout | None
 ) -> Course:
@@ -156,7 +166,9 @@ def run_course(
         stream, settings = stream_of(key), with_room_for_legs(settings, times, is_random)
         walk = walk_of(model, environment, times, settings, lookout, watched=watched)
         if resumed is None:
-            first = walk.begin(model.initial_state, screen(model, times), branch(stream, 1))
+            first = walk.begin(
+                model.initial_state, _screened(model, times, settings, environment), branch(stream, 1)
+            )
         else:
             first, times = resumed.with_past_for(settings.history_size), jnp.maximum(times, times[1])
         course = walked(walk, model, first, times, branch(stream, 0), lookout)
