@@ -258,7 +258,8 @@ class FlowWalk:
         stop = jnp.minimum(row(self.stops.times, walker.stop), leg[1])
         if walker.recall is not None:
             recall = walker.recall.caught_up(t, delays)
-            stop = jnp.minimum(stop, recall.next_echo(t, self.leaps.whole(walker.state), delays))
+            echo = recall.next_echo(t, self.leaps.whole(walker.state), delays, self.leaps.counted)
+            stop = jnp.minimum(stop, echo)
             walker = walker._replace(recall=recall)
         present = self._along(walker, leg)(0.0, self.leaps.whole(walker.state))
         longest = (
@@ -312,7 +313,8 @@ class FlowWalk:
             responses(self.model, present),
         )
         pace = jnp.diagonal(jacobians.sum(0)) * jacobians[1:].any((0, 1))
-        recall = recall.with_move(t, move.length, (first, move.mean, move.last), spacing, wanted)
+        path = first, move.mean, move.last
+        recall = recall.with_move(t, move.length, path, spacing, self.leaps.counted, wanted)
         is_coarse = (walker.status == 0) & ((pace.max() * spacing > 1) | recall.has_lost())
         return walker._replace(
             recall=recall, status=jnp.where(is_coarse, int(Status.HISTORY_FULL), walker.status)

@@ -41,7 +41,9 @@ _BULGE = np.sqrt(5 / 36)  # its sd over a unit of time
 _FINER = 16  # a stop takes the Brownian path from a grid that is so much finer than the steps
 _UNLIKELY = 8.0  # minus the log of the chance of a crossing that is ignored
 _PINPOINT = 1 / 1024  # of a natural step. The crossings that are then missed lie within 2% of its noise.
-_THRESHOLD_VARIANCE = 1e-3  # in a step near a threshold of the rates, where a run may linger
+# Near a threshold of the rates a run may linger in a thin layer. A step there is this share of a natural one,
+# and its variance is kept between these limits.
+_AT_THRESHOLD, _THRESHOLD_VARIANCES = 1 / 64, (1e-5, 1e-3)
 
 
 class NoisyLoop(LegLoop):
@@ -84,7 +86,7 @@ class NoisyLoop(LegLoop):
         step = _RESOLUTION / fastest_response(lax.stop_gradient(field.model), lax.stop_gradient(arguments))
         if is_implicit(self.settings.solver):
             step = jnp.maximum(step, jnp.minimum(length / _MOST_STIFF_STEPS, _STIFF_VARIANCE / self.variance))
-        return lax.stop_gradient(jnp.minimum(jnp.minimum(step, length / 2), self.longest))
+        return lax.stop_gradient(jnp.minimum(step, self.longest))
 
     def _forcing(self, now: LoopState, end: Scalar, width: Scalar) -> Forcing:
         leg, count = now.leg, len(self.field.model.species)
@@ -112,7 +114,8 @@ class NoisyLoop(LegLoop):
         changes to a model do not move.
         """
         leg, natural = now.leg, self._natural_step(now)
-        length, wanted = leg.until - leg.since, jnp.minimum(now.wanted, natural)
+        length = leg.until - leg.since
+        wanted = jnp.minimum(jnp.minimum(now.wanted, natural), lax.stop_gradient(length) / 2)
         halvings = jnp.ceil(jnp.log2(lax.stop_gradient(length) / wanted) - 1e-6)
         width = jnp.ldexp(1.0, -jnp.clip(halvings, 0, 46).astype(np.int32))
         share = (jnp.floor((now.t - leg.since) / length / width + 0.01) + 1) * width
@@ -152,7 +155,10 @@ class NoisyLoop(LegLoop):
         kicks: State = self.environment.kicks(jnp.eye(y.size)) * jnp.where(self.field.is_log, 1, y)
         variance = h * (jax.vmap(respond)(kicks) ** 2).sum(0)
         is_noise_felt = variance > 1e-4 * (after - before) ** 2
-        longest = jnp.where(is_threshold, _THRESHOLD_VARIANCE / self.variance, _PINPOINT * now.leg.natural)
+        leg, (least, most) = now.leg, _THRESHOLD_VARIANCES
+        lingering = jnp.clip(_AT_THRESHOLD * leg.natural, least / self.variance, most / self.variance)
+        passing = _PINPOINT * jnp.minimum(leg.natural, (leg.until - leg.since) / 2)
+        longest = jnp.where(is_threshold, lingering, passing)
 
         def is_coarse(stretch: int) -> Flag:
             is_near = 2 * before * after < _UNLIKELY * stretch * variance

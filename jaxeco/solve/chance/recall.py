@@ -9,13 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxeco.core.arrays import Flag, Integer, Scalar, State
 from jaxeco.solve.loops.history import Cursors, Piece, Ring
 from jaxeco.solve.loops.runge_kutta import select
 
-_ALIKE = 0.02  # a relative change within which a straight line follows the path
+Counted = Bool[np.ndarray, " species"]
+
+# A straight line follows the path within a count's own relative noise, kept between these limits.
+_ALIKE = 0.004, 0.02
 _PIECES_PER_SPACING = 3  # at most: a short piece, a jump and a long one
 
 
@@ -24,8 +27,9 @@ def _piece(start: Scalar, length: Scalar, mean: State, rise: State) -> Piece:
     return Piece(span, (), (jnp.stack([mean - rise / 2, rise]),))
 
 
-def _are_alike(state: State, other: State) -> Flag:
-    return (jnp.abs(other - state) <= _ALIKE * jnp.abs(state)).all()
+def _are_alike(state: State, other: Float[Array, "... species"], counted: Counted) -> Flag:
+    noise = jnp.where(counted, 1 / jnp.sqrt(jnp.maximum(state, 1)), 0)
+    return (jnp.abs(other - state) <= jnp.clip(noise, *_ALIKE) * jnp.abs(state)).all()
 
 
 class Recall(NamedTuple):
@@ -60,9 +64,9 @@ class Recall(NamedTuple):
 
         return self._replace(cursors=tuple(map(moved, self.cursors, delays)))
 
-    def next_echo(self, t: Scalar, state: State, delays: Float[Array, " delays"]) -> Scalar:
+    def next_echo(self, t: Scalar, state: State, delays: Float[Array, " delays"], counted: Counted) -> Scalar:
         """When some delay comes to another piece, or to a jump that has just been made."""
-        jump = jnp.where(_are_alike(self.closing, state), np.inf, t)
+        jump = jnp.where(_are_alike(self.closing, state, counted), np.inf, t)
         starts = (jnp.where(i < self.ring.filled, self.ring.read(i + 1).span[0], jump) for i in self.cursors)
         return (jnp.stack(list(starts)) + delays).min()
 
@@ -70,12 +74,18 @@ class Recall(NamedTuple):
         return jnp.stack([self.ring.has_lost(cursor - 1) for cursor in self.cursors]).any()
 
     def with_move(
-        self, t: Scalar, length: Scalar, path: tuple[State, State, State], spacing: Scalar, wanted: Flag
+        self,
+        t: Scalar,
+        length: Scalar,
+        path: tuple[State, State, State],
+        spacing: Scalar,
+        counted: Counted,
+        wanted: Flag,
     ) -> "Recall":
         """With a move from `t`, whose `path` is its first state, its mean and its last."""
         first, mean, last = path
         is_brief = (t - self.start < spacing) & (length < spacing)
-        joins = is_brief | (_are_alike(self.opening, first) & _are_alike(self.opening, last))
+        joins = is_brief | _are_alike(self.opening, jnp.stack([first, last]), counted)
         start, opening = jnp.where(joins, self.start, t), jnp.where(joins, self.opening, first)
         area, whole = jnp.where(joins, self.area, 0) + mean * length, t + length - start
         piece = _piece(start, whole, jnp.where(whole > 0, area / whole, last), last - opening)
