@@ -64,15 +64,21 @@ def test_a_fit_with_process_noise_is_no_worse_than_the_one_without():
     )
 
 
+def spiky_series(number):
+    """With kept counts, since few draws of the noise give a spike."""
+    counts = pd.read_csv(Path(__file__).with_name(f"hard_series_{number}.csv"))
+    return *hard_series(number)[:2], counts
+
+
 @pytest.mark.slow
 def test_a_fit_that_can_only_end_in_a_spike_says_so():
-    truth, _, counts = hard_series(85)
+    truth, _, counts = spiky_series(85)
     assert "no true optimum" in str(je.fit(truth, counts, process_noise=True, starts=2, seed=1))
 
 
 @pytest.mark.slow
 def test_a_hidden_species_does_not_lead_a_long_search_into_a_spike():
-    _, guess, counts = hard_series(1034)
+    _, guess, counts = spiky_series(1034)
     assert je.fit(guess, counts, process_noise=True, starts=160).estimates["sigma_prey"] > 0.05
 
 
