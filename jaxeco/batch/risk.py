@@ -27,6 +27,7 @@ ByTime = dict[str, Float[np.ndarray, " times"]]
 
 _SHARES = (0.05, 0.5, 0.95)  # whose times are printed
 _MOST_RUNS = 50_000_000
+_CURVE_POINTS = 1000
 
 
 class RiskOptions(SolverOptions, total=False):
@@ -77,6 +78,13 @@ class Risk(Result):
         if not self.between:
             return first
         return min(first, float(self._crossings[species][int(np.ceil(share * self.runs - 1e-9)) - 1]))
+
+    def curve(self, species: str) -> tuple[Times, Float[np.ndarray, " times"]]:
+        """Times, and the probability by each. With `between`, they fill the gaps between `times`."""
+        if not self.between:
+            return self.times, self.probability[species]
+        times = np.union1d(self.times, np.linspace(self.times[0], self.times[-1], _CURVE_POINTS))
+        return times, np.searchsorted(self._crossings[species], times, "right") / self.runs
 
     def _times(self, species: str) -> dict[str, float]:
         return {f"{share:.0%}": self.time(species, share) for share in _SHARES}

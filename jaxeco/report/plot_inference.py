@@ -190,19 +190,19 @@ def _estimate(
 @paint.register
 def _risk(risk: Risk) -> Figure:
     figure, (axes,) = panels(1, height=3.4)
-    for i, (name, shares) in enumerate(risk.probability.items()):
+    for i, name in enumerate(risk.probability):
+        times, shares = risk.curve(name)
         axes.step(
-            risk.times,
+            times,
             shares,
             where="post",
             color=colour(i),
             label=f" {cell(name)} under {risk.thresholds[name]:g}",
         )
-        if (undecided := risk.undecided.get(name, 0 * shares)).any():
+        if name in risk.undecided and risk.undecided[name].any():
+            undecided = risk.undecided[name][np.searchsorted(risk.times, times, "right") - 1]
             look: dict[str, Any] = {"step": "post", "color": colour(i), "alpha": 0.2, "linewidth": 0}
-            axes.fill_between(
-                risk.times, shares, shares + undecided, label="if the failed runs fell too", **look
-            )
+            axes.fill_between(times, shares, shares + undecided, label="if the failed runs fell too", **look)
     axes.set(xlabel="time", ylabel="probability by then", ylim=(0, None))
     axes.legend()
     return figure

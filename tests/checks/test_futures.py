@@ -216,3 +216,12 @@ def test_the_albacores_projections_are_those_of_nuts_on_the_latent_states(field_
     found = np.array([albacore.projection(result, quota) for quota in (15, 20, 25)])
     np.testing.assert_allclose(found, [[0.325, 0.47, 0.32], [0.325, 0, 0.89], [0.325, 0, 0.99]], atol=0.04)
     assert np.ptp(found[:, 0]) == 0 and found[0, 0] == pytest.approx(0.325, abs=0.01)
+
+
+def test_the_plot_of_a_risk_at_every_moment_rises_between_the_times():
+    walk = je.ODE(lambda t, n, p: [0 * n.x], {"x": 100})
+    risk = je.extinction_risk(walk, [0, 10], 50, process_noise=0.2, between=True)
+    times, shares = risk.plot().axes[0].lines[0].get_data()
+    reflected = 2 * stats.norm.cdf(-np.log(2) / (0.2 * np.sqrt(times[1:])))
+    assert times.size > 100 and shares[-1] == risk.probability["x"][-1]
+    np.testing.assert_allclose(shares[1:], reflected, atol=0.03)
