@@ -42,6 +42,7 @@ def own(tmp_path, monkeypatch):
     return "m.toml", "c.csv", "--observe", f"birds={NASTY}", "--out", "out"
 
 
+@pytest.mark.slow
 def test_a_semicolon_file_and_a_model_file_reach_a_report_in_which_names_stay_text(command, own, tmp_path):
     forecast = ("--forecast", 25, "--change", "K=*0.5", "--threshold", "birds=70")
     done = command("fit", *own, "--profile", "--bootstrap", 20, *forecast)
@@ -71,6 +72,7 @@ def test_a_semicolon_file_and_a_model_file_reach_a_report_in_which_names_stay_te
     assert "aicc" in command("compare", "out", "out/result.nc").out
 
 
+@pytest.mark.slow
 def test_sample_writes_a_report(command, own, tmp_path):
     done = command("sample", *own, "--prior", "r=lognormal(0, 1)", "--warmup", 200, "--draws", 300, "--json")
     summary = json.loads(done.out)["summary"]

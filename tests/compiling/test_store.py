@@ -230,6 +230,7 @@ print(je.simulate(model, [0, 1]).values[-1], jax.config.jax_compilation_cache_di
 """
 
 
+@pytest.mark.slow
 def test_two_processes_fill_the_store_at_once_and_a_third_only_reads(tmp_path, start):
     for process in [start(tmp_path, SCRIPT), start(tmp_path, SCRIPT)]:
         assert process.communicate()[0] == "[2. 3.] None\n"

@@ -41,6 +41,7 @@ def test_a_pooled_parameter_has_the_mean_and_spread_of_its_series(rates, unit, b
     assert post.estimates["r_sd"] * abs(unit) == pytest.approx(rates.std(ddof=1), rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bounds", [{"K": (0, 1e6)}, {"K": (-1e9, 1e9)}, {"K": (-1e4, np.inf), "r": (1e-9, 1e5)}]
 )

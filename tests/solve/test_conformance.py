@@ -81,7 +81,13 @@ def with_slopes(run, model, transform=jax.jacfwd):
     return logs, slopes * model.vector
 
 
-@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("delayed_scavenger", "nicholson")))
+        for name in CONTINUOUS
+    ],
+)
 def test_our_loops_agree_with_diffeqsolve(name):
     model = CATALOGUE[name].builder()
     times = np.linspace(0, 2.9 * min(model.delay_values, default=1.5), 6)

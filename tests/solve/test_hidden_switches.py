@@ -197,6 +197,7 @@ SMOOTH = [
 ]
 
 
+@pytest.mark.slow
 def test_smooth_and_followed_functions_earn_no_warning():
     for function in [*SMOOTH, jax.nn.relu, jax.nn.relu6, lambda x: lax.clamp(0.0, x, 1.0)]:
         with warnings.catch_warnings(action="error"):

@@ -131,6 +131,7 @@ def test_the_chosen_solver_does_the_work(work):
     assert USES
 
 
+@pytest.mark.slow
 def test_two_solvers_take_their_own_steps_along_one_brownian_path():
     first, second = (
         je.simulate_batch(LOGISTIC, TIMES, {"r": np.full(2000, 0.5)}, process_noise=0.1, **solver).values[

@@ -104,6 +104,7 @@ def test_a_collapse_names_its_census(ricker):
         je.Likelihood(ricker, ricker_data(counts), **SAMPLED)()
 
 
+@pytest.mark.slow
 def test_the_filter_lowers_for_cuda_and_holds_only_the_present(ricker):
     def program(model, counts):
         study = je.Likelihood(model, ricker_data(counts), **SAMPLED)._study

@@ -20,6 +20,7 @@ def listed(points):
     return [(point.kind, point.value) for point in points]
 
 
+@pytest.mark.slow
 def test_the_food_chains_flips_and_folds_are_autos():
     diagram = je.bifurcations(M.hastings_powell(), "b1", (1.5, 2.6))
     points = diagram.cycle_points[:6]
