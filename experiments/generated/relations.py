@@ -67,13 +67,17 @@ def _plain(own: Case, size: float | None = None, **changes: object) -> tuple[np.
 
 
 def _off_the_plain_run(own: Case, times: np.ndarray, values: np.ndarray, **changes: object) -> float:
-    """Leaps follow to 1%, and meet an event a little early or late. The solvers follow to 0.1%."""
+    """Leaps follow to 1%, and meet an event a little early or late. The solvers follow to 0.1%.
+
+    However many individuals there are at first, a species keeps the chance of its fewest.
+    """
     (dense, plain), leaps = _plain(own, _MANY, **changes), "flows" in own.equations.kind
     near = np.abs(times[:, None] - dense) < (0.011 if leaps else 1e-9)
     low, high = (np.array([end(plain[rows], axis=0) for rows in near]) for end in (np.min, np.max))
-    return float(
-        (np.maximum(low - values, values - high) / (high + 1)).max().clip(0) / (0.01 if leaps else 1e-3)
-    )
+    fewest = np.minimum.accumulate(plain)[near.argmax(1)]
+    chance = 0 if own.equations.kind == "noise" else ERRORS * np.sqrt(2 / (fewest + 1))
+    allowed = ((0.01 if leaps else 1e-3) + chance) * (high + 1)
+    return float((np.maximum(low - values, values - high) / allowed).max().clip(0))
 
 
 def _apart(first: np.ndarray, second: np.ndarray) -> float:

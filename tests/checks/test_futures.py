@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxeco as je
+from jaxeco.checks.prediction import predict
 from jaxeco.random import binomial, poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model explains little")
@@ -225,3 +226,27 @@ def test_the_plot_of_a_risk_at_every_moment_rises_between_the_times():
     reflected = 2 * stats.norm.cdf(-np.log(2) / (0.2 * np.sqrt(times[1:])))
     assert times.size > 100 and shares[-1] == risk.probability["x"][-1]
     np.testing.assert_allclose(shares[1:], reflected, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    "kind", ["map", *(pytest.param(k, marks=pytest.mark.slow) for k in ("noise", "flows"))]
+)
+def test_particles_remember_what_a_delay_longer_than_the_counts_will_read(kind):
+    mark = je.random.flow if kind == "flows" else lambda rate: rate
+
+    def rates(t, n, past, p):
+        return [mark(past.tau.x * (1 + jnp.cos(2 * jnp.pi * t))) - mark(0.5 * n.x)]
+
+    def step(t, n, past, p):
+        return [n.x + rates(t, n, past, p)[0] / 8]
+
+    given = {"x": 1e10}, {"tau": 8}, ["tau"]
+    model = je.Map(step, *given, step_length=1 / 8) if kind == "map" else je.DDE(rates, *given)
+    times = np.arange(15.0)
+    plain = je.simulate(model.skeleton(), times)["x"]
+    fixed = {"tau": None, "x_0": None} | ({} if kind == "flows" else {"process_x": 1e-9})
+    counts = pd.DataFrame({"time": times[:7], "x": plain[:7]})
+    options = {"process_noise": kind != "flows", "noise": "lognormal", "particles": 10}
+    study = je.Likelihood(model, counts, fixed=fixed, **options)._study
+    ahead = predict(study, 0, np.full((8, 1), 0.3), times, np.random.default_rng(0))
+    np.testing.assert_allclose(ahead["x"][0], plain, rtol=0.003)

@@ -37,7 +37,8 @@ class Position(Protocol):
     @property
     def watch(self) -> Watch | None: ...
 
-    def with_past_for(self, steps: int, /) -> Self: ...
+    def with_past_for(self, steps: int, /) -> Self:
+        """Ready to go on beyond its walk's last time; or failed, if it has lost a past that it will need."""
 
     def _replace(self, *, watch: Watch | None) -> Self: ...
 

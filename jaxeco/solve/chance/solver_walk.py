@@ -32,8 +32,12 @@ class Standpoint(NamedTuple):
         return self.now.status
 
     def with_past_for(self, steps: int) -> "Standpoint":
-        ring = self.now.ring
-        return self._replace(now=self.now._replace(ring=ring and ring.enlarged(steps)))
+        """A delay that has so far read the given history will go on to read the very first steps."""
+        if (ring := (now := self.now).ring) is None:
+            return self
+        is_lost = jnp.stack([ring.has_lost(cursor) for cursor in now.cursors]).any()
+        status = jnp.where((now.status == 0) & is_lost, int(Status.HISTORY_FULL), now.status)
+        return self._replace(now=now._replace(ring=ring.enlarged(steps), status=status))
 
 
 def looks_for_switches(spec: Spec) -> bool:

@@ -43,10 +43,8 @@ def _paths(shared: tuple[PackedStudy, Rows, Model], member: tuple[Vector, Local,
     def forward(positions: Position, census: Census) -> tuple[Position, tuple[Generation, Array]]:
         positions, states = swarm.advance(local, positions, census)
         parents = swarm.parents(weights_of(swarm.weigh(local, states, census).log.sum(0))[0], census)
-        return children(positions, parents), (
-            (states, parents),
-            (positions.status == Status.HISTORY_FULL).mean(),
-        )
+        overfull = jax.vmap(lambda own: own.with_past_for(1).status)(positions) == Status.HISTORY_FULL
+        return children(positions, parents), ((states, parents), overfull.mean())
 
     def back(chosen: Int[Array, " paths"], generation: Generation) -> tuple[Int[Array, " paths"], Array]:
         states, parents = generation
