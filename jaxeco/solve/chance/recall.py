@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.arrays import Flag, Integer, Scalar, State
+from jaxeco.core.arrays import Flag, Integer, Numbers, Scalar, State
 from jaxeco.solve.loops.history import Cursors, Piece, Ring
 from jaxeco.solve.loops.runge_kutta import select
 
@@ -27,7 +27,7 @@ def _piece(start: Scalar, length: Scalar, mean: State, rise: State) -> Piece:
     return Piece(span, (), (jnp.stack([mean - rise / 2, rise]),))
 
 
-def _are_alike(state: State, other: Float[Array, "... species"], counted: Counted) -> Flag:
+def _are_alike(state: State, other: Float[Numbers, "... species"], counted: Counted) -> Flag:
     noise = jnp.where(counted, 1 / jnp.sqrt(jnp.maximum(state, 1)), 0)
     return (jnp.abs(other - state) <= jnp.clip(noise, *_ALIKE) * jnp.abs(state)).all()
 
