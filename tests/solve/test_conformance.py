@@ -84,7 +84,7 @@ def with_slopes(run, model, transform=jax.jacfwd):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("delayed_scavenger", "nicholson")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("delayed_scavenger", "nicholson_blowflies")))
         for name in CONTINUOUS
     ],
 )

@@ -102,13 +102,19 @@ def with_room_for_legs(settings: Settings, times: Times, is_random: bool) -> Set
     return dataclasses.replace(settings, history_size=size)
 
 
-def _screened(model: Model, times: Times, settings: Settings, environment: Environment | None) -> Integer:
-    """The status before the first step. `max_steps` also limits a map that has environmental noise alone."""
+def _screened(
+    model: Model, times: Times, settings: Settings, environment: Environment | None
+) -> tuple[Integer, Times]:
+    """The status before the first step, and the times to walk.
+
+    `max_steps` also limits a map that has environmental noise alone. One that is too long takes no step.
+    """
     status = screen(model, times)
     if model.step_length is None or environment is None or model.spec.draws or model.delays:
-        return status
+        return status, times
     is_too_long = (times[-1] - times[0]) / model.step_length > _MAP_STEPS * settings.max_steps
-    return jnp.where((status == 0) & is_too_long, int(Status.TOO_LONG), status)
+    status = jnp.where((status == 0) & is_too_long, int(Status.TOO_LONG), status)
+    return status, jnp.where(is_too_long, times[0], times)
 
 
 def walked(
@@ -167,9 +173,8 @@ def run_course(
         stream, settings = stream_of(key), with_room_for_legs(settings, times, is_random)
         walk = walk_of(model, environment, times, settings, lookout, watched=watched)
         if resumed is None:
-            first = walk.begin(
-                model.initial_state, _screened(model, times, settings, environment), branch(stream, 1)
-            )
+            status, times = _screened(model, times, settings, environment)
+            first = walk.begin(model.initial_state, status, branch(stream, 1))
         else:
             first, times = resumed.with_past_for(settings.history_size), jnp.maximum(times, times[1])
         course = walked(walk, model, first, times, branch(stream, 0), lookout)
