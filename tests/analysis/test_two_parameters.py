@@ -17,6 +17,7 @@ def bazykin(t, n, p):
     return p.u * jnp.array([x - eaten - x**2 / 100, eaten - y - p.delta * y**2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e6, pytest.param(1e-9, marks=pytest.mark.slow)])
 def test_bazykins_special_points_in_any_unit(unit, in_units):
     model = in_units(je.ODE(bazykin, {"x": 3, "y": 2}, {"alpha": 0.3, "delta": 0.3, "u": 1}), unit)
@@ -44,6 +45,7 @@ def test_the_hopf_curve_in_a_delay_and_a_rate():
     assert sorted(curve.values["tau"][[0, -1]]) == approx([np.pi / 4, 3]) and curve.changes_stability.all()
 
 
+@pytest.mark.slow
 def test_a_maps_curves_meet_in_resonances():
     """The trace is a and the determinant b at the origin, whose stability triangle is Jury's."""
     model = je.Map(

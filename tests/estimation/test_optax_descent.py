@@ -12,6 +12,7 @@ from jaxeco.estimation.routes import direct_route
 BEST = -122.92595  # SciPy's greatest log-likelihood for the lynx and hare
 
 
+@pytest.mark.slow
 def test_adam_fits_the_lynx_and_hare(lynx_hare, lynx_hare_fit):
     fit = je.fit(**lynx_hare, optimizer=optax.adam(0.05))
     assert fit.log_likelihood == pytest.approx(BEST, abs=1e-3)

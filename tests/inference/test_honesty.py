@@ -50,6 +50,7 @@ def test_the_wildebeests_bands_agree_with_the_posteriors(field_data):
     assert np.abs((bands - exact) / (exact[2] - exact[0])).max() < 0.3
 
 
+@pytest.mark.slow
 def test_autocorrelation_is_judged_by_what_it_does_to_the_intervals(geometric, lynx_hare_fit):
     noise = signal.lfilter([0.1], [1, -0.53], np.random.default_rng(0).normal(size=2000))
     fit = je.fit(geometric.replace(growth=1), pd.DataFrame({"time": np.arange(2000), "x": 5 * np.exp(noise)}))
@@ -58,6 +59,7 @@ def test_autocorrelation_is_judged_by_what_it_does_to_the_intervals(geometric, l
     assert any("autocorrelated (prey 0.57)" in message for message in lynx_hare_fit.warnings)
 
 
+@pytest.mark.slow
 def test_a_mechanism_that_adds_nothing_to_a_random_walk_is_named():
     model, times = je.models.ricker().replace(r=1.5), np.arange(80)
     walk = np.exp(np.cumsum(np.random.default_rng(0).normal(0, 0.1, 80)))

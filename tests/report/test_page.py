@@ -33,6 +33,7 @@ def posterior(regression, geometric):
         )
 
 
+@pytest.mark.slow
 def test_a_second_report_keeps_what_the_first_added(command, tmp_path):
     out, counts = tmp_path / "out", tmp_path / "my counts.csv"
     je.simulate_counts(je.models.ricker().replace(r=0.6), np.arange(20)).to_frame().to_csv(
@@ -50,6 +51,7 @@ def test_a_second_report_keeps_what_the_first_added(command, tmp_path):
     assert "--force" in command("report", out, "--log").err and page.read_text(encoding="utf-8") == edited
 
 
+@pytest.mark.slow
 def test_the_extras_of_another_fit_are_not_kept(regression, posterior, tmp_path):
     fit, page = regression[0], tmp_path / "report.html"
     je.write_report(fit, page, extras={"<later>": fit.predict(until=20)})
