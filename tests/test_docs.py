@@ -13,7 +13,17 @@ import jaxeco as je
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("gallery", "deciding", "learning", "report", "fitting", "simulating", "conclusions", "chance")
+SLOW = (
+    "gallery",
+    "deciding",
+    "learning",
+    "report",
+    "fitting",
+    "simulating",
+    "conclusions",
+    "chance",
+    "tutorial",
+)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,11 @@ def with_slopes(run, model, transform=jax.jacfwd):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("delayed_scavenger", "nicholson_blowflies")))
+        pytest.param(
+            name,
+            marks=[pytest.mark.slow]
+            * (name in ("delayed_scavenger", "nicholson_blowflies", "hutchinson", "holling_scavenger")),
+        )
         for name in CONTINUOUS
     ],
 )

@@ -3,7 +3,7 @@
 import pytest
 from generated.trial import trial
 
-QUICK, SLOW = (3, 12), (0, 9, 10, 11, 20, 21, 22)
+QUICK, SLOW = (3,), (0, 9, 10, 11, 12, 20, 21, 22)
 
 
 @pytest.mark.parametrize("number", [*QUICK, *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)])
