@@ -9,13 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxeco.core.arrays import Flag, Integer, Numbers, Scalar, State
+from jaxeco.core.arrays import Flag, Integer, Numbers, Scalar, SpeciesMask, State
 from jaxeco.solve.loops.history import Cursors, Piece, Ring
 from jaxeco.solve.loops.runge_kutta import select
-
-Counted = Bool[np.ndarray, " species"]
 
 # A straight line follows the path within a count's own relative noise, kept between these limits.
 _ALIKE = 0.004, 0.02
@@ -27,7 +25,7 @@ def _piece(start: Scalar, length: Scalar, mean: State, rise: State) -> Piece:
     return Piece(span, (), (jnp.stack([mean - rise / 2, rise]),))
 
 
-def _are_alike(state: State, other: Float[Numbers, "... species"], counted: Counted) -> Flag:
+def _are_alike(state: State, other: Float[Numbers, "... species"], counted: SpeciesMask) -> Flag:
     noise = jnp.where(counted, 1 / jnp.sqrt(jnp.maximum(state, 1)), 0)
     return (jnp.abs(other - state) <= jnp.clip(noise, *_ALIKE) * jnp.abs(state)).all()
 
@@ -64,7 +62,9 @@ class Recall(NamedTuple):
 
         return self._replace(cursors=tuple(map(moved, self.cursors, delays)))
 
-    def next_echo(self, t: Scalar, state: State, delays: Float[Array, " delays"], counted: Counted) -> Scalar:
+    def next_echo(
+        self, t: Scalar, state: State, delays: Float[Array, " delays"], counted: SpeciesMask
+    ) -> Scalar:
         """When some delay comes to another piece, or to a jump that has just been made."""
         jump = jnp.where(_are_alike(self.closing, state, counted), np.inf, t)
         starts = (jnp.where(i < self.ring.filled, self.ring.read(i + 1).span[0], jump) for i in self.cursors)
@@ -79,7 +79,7 @@ class Recall(NamedTuple):
         length: Scalar,
         path: tuple[State, State, State],
         spacing: Scalar,
-        counted: Counted,
+        counted: SpeciesMask,
         wanted: Flag,
     ) -> "Recall":
         """With a move from `t`, whose `path` is its first state, its mean and its last."""
