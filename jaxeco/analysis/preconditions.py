@@ -63,8 +63,8 @@ def concrete(model: Model) -> Model:
     return model.with_vector(np.asarray(model.vector, dtype=float))
 
 
-def whole_number(name: str, value: object, least: int, most: int) -> int:
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
+def whole_number(name: str, value: int, least: int, most: int) -> int:
+    if not least <= value <= most:
         raise ModelError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}.")
     return int(value)
 

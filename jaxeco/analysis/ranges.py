@@ -106,7 +106,7 @@ class Axis(NamedTuple):
 def two_axes(
     model: Model, ranges: Mapping[str, tuple[float, float]], initial: bool = False
 ) -> tuple[Axis, Axis]:
-    if not isinstance(ranges, Mapping) or len(ranges) != 2:
+    if len(ranges) != 2:
         raise ModelError('Give the ranges of exactly two parameters, as in {"r": (0.5, 2), "K": (1, 10)}.')
     first, second = (Axis.checked(model, name, span, initial=initial) for name, span in ranges.items())
     check_period_along(model, first, second)

@@ -18,7 +18,7 @@ class Members:
     """What varies over a batch: arrays side by side, or the axes of a grid (the last varying fastest)."""
 
     def __init__(self, model: Model, values: Mapping[str, NumbersLike], grid: bool) -> None:
-        if not isinstance(values, Mapping) or not values:
+        if not values:
             raise ModelError(
                 'Give the values that vary as a dict of arrays, as in {"alpha": [0.4, 0.5, 0.6]}.'
             )

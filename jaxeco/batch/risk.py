@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxeco.batch.futures import Futures, Prospect, Setting, copies, course_of
 from jaxeco.batch.runs import Batch
 from jaxeco.compiling.kernels import first_true
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Integer, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.model import Model
@@ -75,6 +76,7 @@ class Risk(Result):
     emptied: dict[str, float] = field(default_factory=dict)
     _crossings: dict[str, Float[np.ndarray, " runs"]] = field(default_factory=dict)  # ascending
 
+    @checked
     def time(self, species: str, share: float = 0.5) -> float:
         """When that share of the runs had fallen (unless `between`, one of `times`); infinite if later.
 
@@ -92,6 +94,7 @@ class Risk(Result):
         fallen = int(np.ceil(share * self.runs - _ROUNDING))
         return min(first, float(self._crossings[species][fallen - 1]))
 
+    @checked
     def curve(self, species: str) -> tuple[Times, Float[np.ndarray, " times"]]:
         """Times, and the probability by each. With `between`, they fill the gaps between `times`."""
         if not self.between:
@@ -187,7 +190,7 @@ def risk_of(
     if failed == runs:
         raise SolveError("Every run failed. Run je.simulate once with the same settings to see why.")
     if failed:
-        warn_of([f"{failed} of {runs} runs failed, so the risk may be higher."], 2)
+        warn_of([f"{failed} of {runs} runs failed, so the risk may be higher."])
     # A run that starts under a level has not crossed it.
     fallen_by = np.append(times, np.inf)[np.clip(fallen - skipped, 0, len(times))]
     crossed = np.minimum(falls.crossed, fallen_by)
@@ -212,6 +215,7 @@ def checked_thresholds(model: Model, threshold: LevelsLike) -> Levels:
     return levels
 
 
+@checked
 def extinction_risk(
     model: ModelLike,
     times: NumbersLike,
@@ -237,7 +241,8 @@ def extinction_risk(
         runs: how many runs to make. Four times as many halve the sampling error.
         seed: the seed of the noise, and of the model's own draws.
         rtol, solver, max_steps, history_size, correlation: as in `simulate`.
-        precision, chunk_size: as in `simulate_batch`.
+        chunk_size: as in `simulate_batch`.
+        precision: the runs are in float64 whatever it is, and "float32" only loosens `rtol`.
 
     Examples:
         >>> model = je.models.ricker().replace(population_0=100)
@@ -254,9 +259,8 @@ def extinction_risk(
     runs = as_count("runs", runs, _MOST_RUNS)
     levels = checked_thresholds(model, threshold)
     options: dict[str, Any] = dict(solving)
-    for name in options.keys() - RiskOptions.__annotations__.keys():
-        known = ["process_noise", "between", "runs", "seed", *RiskOptions.__annotations__]
-        raise ModelError(unknown("option", name, known))
+    if options.get("precision") == "float32":
+        warn_of(['A risk is computed in float64. precision="float32" only loosens rtol, to 1e-5.'])
     chunk = options.pop("chunk_size", None)
     if chunk is not None:
         chunk = as_count("chunk_size", chunk, _MOST_RUNS)

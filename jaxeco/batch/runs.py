@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxeco.batch.members import Members
 from jaxeco.batch.workers import CPU_WIDTH, EachMember, gpu_width, map_blocks, on_cpu
 from jaxeco.compiling.padding import with_padding
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
@@ -300,6 +301,7 @@ def simulate_batch(
 ) -> Summaries: ...
 
 
+@checked
 def simulate_batch(
     model: Model,
     times: NumbersLike,

@@ -175,7 +175,7 @@ def with_scenario(
         if not isinstance(changes, Mapping):
             raise ModelError(f'Give a scenario as a dict by name, as in {{"h": 0.2}}, not {changes!r:.60}.')
         for name, given in changes.items():
-            warn_of(_warnings(name, given), 3)
+            warn_of(_warnings(name, given))
             if name in model.spec.covariates:
                 model = with_curve(model, name, _spliced(model, name, given, at, span))
             elif name in model.params:

@@ -6,7 +6,6 @@ A sweep's folder holds `sweep.json` (what the sweep is), `inputs.npz`, and `chun
 import itertools
 import json
 import pickle
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
@@ -19,8 +18,9 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxeco.batch import identity
 from jaxeco.batch.runs import Batch, BlockRun, Common, Kept, SweepOptions, run_members
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Numbers, NumbersLike
-from jaxeco.core.errors import DataError, JaxecoWarning, ModelError, SolveError
+from jaxeco.core.errors import DataError, ModelError, SolveError, warn_of
 from jaxeco.core.files import FilePath, atomic
 from jaxeco.core.model import Model
 from jaxeco.core.runtime import uses_float64
@@ -86,7 +86,7 @@ def _repeat_some(folder: Path, batch: Batch, chunk_size: int) -> None:
                 "give other results. Unless the model is chaotic, it holds a different sweep: choose "
                 "another folder."
             )
-            warnings.warn(message, JaxecoWarning, stacklevel=4)
+            warn_of([message])
             return
 
 
@@ -163,6 +163,7 @@ def _on_cluster(client: "Client", batch: Batch, spans: Mapping[int, range]) -> I
         top_up()
 
 
+@checked
 def sweep(
     model: Model,
     times: NumbersLike,
@@ -219,6 +220,7 @@ def sweep(
     return load_sweep(folder) if load else None
 
 
+@checked
 def load_sweep(folder: FilePath) -> Trajectory | Summaries:
     """A finished sweep's results. Summaries come back as an array, or as a flat dict of arrays.
 

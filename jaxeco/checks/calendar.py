@@ -55,5 +55,5 @@ def time_of(data: Counts, given: float | str | date) -> float:
         message = (
             f"The time {time:g} is taken as {time:g} {since[0]}. For the year, give the date {time:g}-12-31."
         )
-        warn_of([message], 2)
+        warn_of([message])
     return time

@@ -157,7 +157,7 @@ def outlook(model: Model, vectors: Float[np.ndarray, "draws numbers"], level: fl
     notes += residents.notes
     if not residents.is_thorough:
         notes.append(_TOO_MANY)
-    warn_of(notes, 2)
+    warn_of(notes)
     rows = _equilibria(model, residents.rest, len(vectors), level)
     everyone = next((row for row in rows if len(row["present"]) == len(model.species)), {})
     feasible, stable, neutral = (everyone.get(key, 0.0) for key in ("feasible", "stable", "neutral"))

@@ -19,6 +19,7 @@ from jaxeco.batch.risk import (
     risk_of,
 )
 from jaxeco.batch.scenario import Stage
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Integer, Numbers, NumbersLike, ParameterSets
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.kinds import Map
@@ -96,6 +97,7 @@ class Prediction(Result):
             raise ModelError(unknown("observed species" if counts else "species", name, source))
         return source[name]
 
+    @checked
     def band(
         self, name: str, level: float = 0.9, *, counts: bool = False, observed: bool = False
     ) -> Float[np.ndarray, "3 times"]:
@@ -110,6 +112,7 @@ class Prediction(Result):
         draws = self._draws(name, counts or observed)
         return quantile_band(self.expected[name] if observed and not counts else draws, level)
 
+    @checked
     def risk(self, threshold: LevelsLike = 1, *, between: bool | None = None) -> Risk:
         """The probability of having been under a threshold by each of the times after the data.
 
@@ -129,9 +132,7 @@ class Prediction(Result):
     def _risk_at_the_times(self, threshold: LevelsLike, between: bool) -> Risk:
         """From the states alone, once the model has been left behind."""
         if between:
-            warn_of(
-                ["This prediction was pickled without its model, so its risk is only that at its times."], 2
-            )
+            warn_of(["This prediction was pickled without its model, so its risk is only that at its times."])
         ahead, species = self.times > self.data_end, tuple(self.states)
         bare = Map(lambda t, n, p: n[:], dict.fromkeys(species, 1), scale="signed")
         levels = checked_thresholds(bare, threshold)
@@ -140,6 +141,7 @@ class Prediction(Result):
             falls_in(bare, levels, states), self.times[ahead], 0, levels, species, False, self.alike
         )
 
+    @checked
     def to_frame(self, level: float = 0.9) -> "pd.DataFrame":
         """A pandas table of the bands.
 
@@ -219,7 +221,7 @@ def _check_failures(model: Model, times: Float[np.ndarray, " times"], states: Ru
         f"{times[is_lost.any(0).argmax()]:g}. From there on the bands are of the others alone."
     )
     if failed:
-        warn_of([message], 3)
+        warn_of([message])
     return failed
 
 

@@ -86,7 +86,7 @@ def tipping_point(
         from jaxeco.analysis.bifurcations.cycle_boundary import cycle_boundary
 
         values, kinds, notes = cycle_boundary(model, vectors, parameter, span, cycles)
-        warn_of(notes, 2)
+        warn_of(notes)
     else:
         from jaxeco.analysis.bifurcations.boundary import stability_boundary
 

@@ -1,6 +1,7 @@
 """The package's errors, and the wording of "did you mean"."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable
 
@@ -20,6 +21,10 @@ class DataError(JaxecoError, ValueError):
     """A file or table cannot be read, or does not suit the request."""
 
 
+class ArgumentError(ModelError, DataError, TypeError):
+    """An argument has the wrong type or shape, or does not exist. A handler of any of the three gets it."""
+
+
 class SolveError(JaxecoError, RuntimeError):
     """A simulation or an analysis did not reach an answer."""
 
@@ -32,10 +37,21 @@ class JaxecoWarning(UserWarning):
     """A result exists but should not be trusted as it stands."""
 
 
-def warn_of(messages: Iterable[str], depth: int = 1) -> None:
-    """Warn at the user's own line, which lies `depth` calls above the function that calls this one."""
+def warn_of(messages: Iterable[str]) -> None:
+    """Warn at the user's own line, which is the outermost one that calls into the package."""
     for message in messages:
-        warnings.warn(message, JaxecoWarning, stacklevel=depth + 2)
+        warnings.warn(message, JaxecoWarning, stacklevel=_users_level())
+
+
+def _users_level() -> int:
+    """Counted from the caller of this function, as `warnings.warn` counts."""
+    frame, level, found = inspect.currentframe(), 0, 1
+    while frame is not None:
+        level += 1
+        if frame.f_globals.get("__name__", "").startswith("jaxeco."):
+            found = level
+        frame = frame.f_back
+    return found
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Numbers, Quantity, ScalarLike, State, Vector
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.names import NamedParams, NamedState, is_traced
@@ -17,6 +18,7 @@ Amount = float | str  # a number, or a parameter's name, which may have a minus 
 Condition = Callable[[ScalarLike, NamedState, NamedParams], Quantity]
 
 
+@checked
 @dataclass(frozen=True)
 class Event:
     """A sudden change: abundance becomes `abundance * multiply + add`.
@@ -184,5 +186,5 @@ def is_one_season(events: Events | None, period: float) -> bool:
             f"An event at {period:g} repeats in every period, and so also happens at 0. To "
             "spare the start, give a time just before."
         )
-        warn_of([at_end], 4)
+        warn_of([at_end])
     return recurs

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core import probe
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.chance import check_draws
 from jaxeco.core.drivers import CurveLike, Drivers, make_curve
@@ -46,6 +47,7 @@ class ModelOptions(TypedDict, total=False):
 
 
 @jax.tree_util.register_pytree_node_class
+@checked
 class ODE(Model):
     """Ordinary differential equations: `rates(t, n, p)` returns dN/dt for each species, as a dict.
 
@@ -87,6 +89,7 @@ class ODE(Model):
 
 
 @jax.tree_util.register_pytree_node_class
+@checked
 class Map(Model):
     """A discrete map: `step(t, n, p)` returns the state at `t + step_length`.
 
@@ -131,6 +134,7 @@ class Map(Model):
 
 
 @jax.tree_util.register_pytree_node_class
+@checked
 class DDE(Model):
     """Delay equations: `rates(t, n, past, p)`, where `past.tau.hare` is hare at `t - tau`.
 
@@ -261,7 +265,7 @@ def _build(
     frozen = _with_scales(_frozen(draft), draft, scales)
     frozen = frozen.with_events(options.get("events", ())).with_seasons(covariates)
     for own in (frozen.spec.function, frozen.spec.history):
-        warn_of(switch_warnings(own, frozen.spec), depth=2)
+        warn_of(switch_warnings(own, frozen.spec))
     check_draws(frozen)
     if frozen.period is not None and not is_traced(frozen):
         check_period(frozen)

@@ -61,7 +61,7 @@ def trigger_of(event: Event, spec: Spec, place_of: Callable[[str], int]) -> Trig
     if not isinstance(when, Frozen | Missing):
         check_signature(when, ("t", "n", "p"), "An event's when")
         when = Frozen(when, spec.signature("t", "n", "p"), "An event's when", by_species=False)
-        warn_of(switch_warnings(when, spec), depth=3)
+        warn_of(switch_warnings(when, spec))
     return Trigger(when, *amounts_of(event, spec.species))
 
 

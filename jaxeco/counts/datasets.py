@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import DataError, unknown
 from jaxeco.counts.read import CountsLike, ReadOptions, read_counts
 from jaxeco.counts.table import Counts
@@ -34,6 +35,7 @@ def _path(name: str) -> Path:
     return _folder() / f"{name}.csv"
 
 
+@checked
 def load(name: str, **options: Unpack[ReadOptions]) -> Counts:
     """A bundled data set. Its notes give the units and the original source.
 

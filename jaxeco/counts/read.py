@@ -8,12 +8,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypedDict, Union
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.core.files import FilePath
+from jaxeco.core.names import Label
 from jaxeco.counts.replicates import joined, labels_of
 from jaxeco.counts.request import NONE, ROWS, Request
 from jaxeco.counts.table import Counts
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = Union[FilePath, "pd.DataFrame", "pd.Series"]
 CountsLike: TypeAlias = Counts | Source | Sequence[Source] | Mapping[str, Source]
-Columns: TypeAlias = str | int | Iterable[str | int]  # by name, or by position from 1
+Columns: TypeAlias = Label | Iterable[Label]  # by name, or by position from 1
 
 _LATEST_YEAR = 9000  # for the first date, so that those after it stay within Python's calendar
 
@@ -48,11 +49,12 @@ class ReadOptions(TypedDict, total=False):
     missing: str | float | Iterable[str | float] | None
     encoding: str | None
     separator: str | None
-    header: int | None
+    header: int | bool | None
     names: Iterable[str] | None
     sheet: str | int | None
 
 
+@checked
 def read_counts(
     source: CountsLike,
     *,
@@ -69,7 +71,7 @@ def read_counts(
     missing: str | float | Iterable[str | float] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
-    header: int | None = None,
+    header: int | bool | None = None,
     names: Iterable[str] | None = None,
     sheet: str | int | None = None,
 ) -> Counts:
@@ -111,9 +113,7 @@ def read_counts(
         [12.0, 30.0, 21.0]
     """
     options = {name: value for name, value in locals().items() if name != "source" and value is not None}
-    if header is not None and not isinstance(header, int):
-        raise DataError(f"header= takes the number of a row, counted from 1, or 0 for none, not {header!r}.")
-    if year is not None and not (isinstance(year, Integral) and LEAST_FULL_YEAR <= year <= _LATEST_YEAR):
+    if year is not None and not LEAST_FULL_YEAR <= year <= _LATEST_YEAR:
         raise DataError(f"year= takes a year of four digits, not {year!r}.")
     request = Request(
         time=_several(time) or None,
@@ -123,7 +123,7 @@ def read_counts(
         time_unit=_choice("time unit", time_unit and str(time_unit).lower().removesuffix("s"), SECONDS),
         origin=None if origin is None else _seconds_of(origin),
         date_order=_choice("date order", date_order and str(date_order).lower(), [*ORDERS, NONE]),
-        year=year and int(year),
+        year=year,
         row_order=_choice("row order", row_order, ("time", "any")),
         decimal=_choice("decimal mark", decimal, (".", ",")),
         missing=_several(missing) or (),

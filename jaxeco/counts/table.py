@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import DataError, unknown
 from jaxeco.core.results.presentation import Part, Table, cell
 from jaxeco.core.results.result import Result
@@ -59,6 +60,7 @@ class Counts(Result):
             self.times[rows], columns, self.labels[rows], self.time_name, self.units, self.notes, self.source
         )
 
+    @checked
     def select(self, *series: str | int) -> Counts:
         """The table with only the named series.
 

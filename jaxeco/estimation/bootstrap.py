@@ -1,6 +1,5 @@
 """The parametric bootstrap, with percentile intervals (Efron and Tibshirani 1993)."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from jaxtyping import Float
 
 from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Free
-from jaxeco.core.errors import FitError, JaxecoWarning, ModelError
+from jaxeco.core.errors import FitError, ModelError, warn_of
 from jaxeco.core.results.presentation import Cells, Part, Table
 from jaxeco.core.results.result import Result
 from jaxeco.estimation.estimators import estimator_for
@@ -86,10 +85,6 @@ def bootstrap(study: Study, free: Free, replicates: int, level: float, seed: int
     if len(good) < 2:
         raise FitError("Almost no bootstrap refit converged. Check the fit's own warnings first.")
     if failed := replicates - len(good):
-        warnings.warn(
-            f"{failed} of {replicates} bootstrap refits failed, and are left out.",
-            JaxecoWarning,
-            stacklevel=3,
-        )
+        warn_of([f"{failed} of {replicates} bootstrap refits failed, and are left out."])
     draws = dict(zip(study.names, packed.transform.values(good).T, strict=True))
     return Bootstrap(dict(zip(study.names, values.tolist(), strict=True)), draws, level, failed)

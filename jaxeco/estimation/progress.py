@@ -5,7 +5,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from numbers import Real
 from typing import Self
 
 from jaxeco.core.errors import ModelError
@@ -25,8 +24,7 @@ class Watch:
     """Is told of each stage and step. Inside `with`, a thread draws the bar, even while compiling."""
 
     def __init__(self, progress: Progress = False, time_limit: float | None = None) -> None:
-        is_number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
-        if time_limit is not None and not (is_number and time_limit > 0):
+        if time_limit is not None and not time_limit > 0:
             raise ModelError(f"time_limit is a positive number of seconds, not {time_limit!r}.")
         self._write = progress if callable(progress) else None
         self._has_bar = can_show_bar() if progress is None else progress is True

@@ -13,10 +13,12 @@ from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.learned import term as learned
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.checks.rhythms import missed_period
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates
 from jaxeco.core.errors import DataError, JaxecoWarning
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
+from jaxeco.core.names import Label
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
 from jaxeco.core.results.presentation import Cells, Part, Table, heading
 from jaxeco.core.results.result import Result
@@ -153,8 +155,9 @@ class InferenceResult(Questions):
     def _term_draws(self, name: str) -> learned.CurveDraws:
         return lambda curves_of, _: curves_of(self.uncertainty.take(TERM_DRAWS, np.random.default_rng(0)))
 
+    @checked
     def term(
-        self, name: str | None = None, *, series: str | None = None, along: int = 0, level: float = 0.9
+        self, name: str | None = None, *, series: Label | None = None, along: int = 0, level: float = 0.9
     ) -> learned.LearnedTerm:
         """The curve that was learned for an `Unknown` function, its band, and the usual forms within it.
 
@@ -185,6 +188,7 @@ class InferenceResult(Questions):
                     terms[f"{name} in series {series}"] = self.term(name, series=series)
         return terms
 
+    @checked
     def save(self, path: FilePath, *, overwrite: bool = True) -> None:
         """Write a netCDF file that `je.load`, xarray and ArviZ open.
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Numbers
 from jaxeco.core.errors import FitError, ModelError, listing, unknown
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
@@ -270,6 +271,7 @@ def _score_scale(
     return np.where(lowest < 0, values / np.maximum(np.nanstd(counts, axis=(0, 1)), TINY), logged)
 
 
+@checked
 def compare(*results: Results, method: str | None = None, horizon: int = 1, origins: int = 10) -> Comparison:
     """Rank fits or posteriors of the same data, given one after another or in a dict by name.
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Unpack
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.results.diagnostics import announce
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.estimators import estimator_for
@@ -17,6 +18,7 @@ from jaxeco.study.study import FurtherOptions, Priors, study_options
 from jaxeco.study.unknowns import Fixed
 
 
+@checked
 def fit(
     model: ModelLike,
     data: CountsLike,

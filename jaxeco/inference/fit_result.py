@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxeco.checks.identifiability import assess
 from jaxeco.checks.learned.term import CurveDraws, by_delta_method
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells
@@ -109,6 +110,7 @@ class Fit(InferenceResult):
         """From the Hessian; NaN for a parameter that the data do not determine."""
         return self._by_name(self._wald.errors * self._study.packed.transform.expand(self._optimum.free)[1])
 
+    @checked
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """t intervals, formed on the log (or log odds) scale so that they respect the limits.
 
@@ -125,6 +127,7 @@ class Fit(InferenceResult):
         ends = self._study.packed.transform.values(self._wald.ends(level)).T
         return dict(zip(self._study.names, map(tuple, ends.tolist()), strict=True))
 
+    @checked
     def profile(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
         """Profile likelihoods and their intervals.
 
@@ -134,6 +137,7 @@ class Fit(InferenceResult):
         """
         return profile(self._study, self._optimum, parameters, level, self.seed)
 
+    @checked
     def bootstrap(self, replicates: int = 200, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """A parametric bootstrap: refit data sets simulated from the estimates.
 

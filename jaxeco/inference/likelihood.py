@@ -7,6 +7,7 @@ from typing import Self, Unpack
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import NumbersLike, Scalar
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.counts.read import CountsLike
@@ -15,12 +16,13 @@ from jaxeco.study.assessment import MonteCarlo
 from jaxeco.study.building import build_study
 from jaxeco.study.observation.channels import Families, Observe
 from jaxeco.study.solving import with_stiff_solver
-from jaxeco.study.study import FurtherOptions, study_options
+from jaxeco.study.study import FurtherOptions, Priors, study_options
 from jaxeco.study.unknowns import Fixed
 
 _PARTICLES = 10_000  # Nothing is known of the values that will be asked for, so they are many.
 
 
+@checked
 class Likelihood:
     """The log-likelihood of counts under a model, with the options of `fit` (priors aside).
 
@@ -56,7 +58,7 @@ class Likelihood:
         separate: Sequence[str] | None = None,
         process_noise: bool | Sequence[str] = False,
         seed: int = 0,
-        priors: None = None,
+        priors: Priors | None = None,
         **options: Unpack[FurtherOptions],
     ) -> None:
         if priors:
@@ -81,6 +83,7 @@ class Likelihood:
         study = with_stiff_solver(study, given, study.packed.settings.max_steps) or study
         self._study, self._seed = study.repacked(study.engine.prepared(study.packed, given[None])), seed
 
+    @checked
     def with_seed(self, seed: int) -> Self:
         """A copy whose particles make other draws.
 

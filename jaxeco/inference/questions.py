@@ -13,9 +13,11 @@ from jaxeco.analysis.skeleton import marked
 from jaxeco.batch.scenario import Change
 from jaxeco.checks import consequences, prediction, predictive, tipping
 from jaxeco.checks.calendar import time_of
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, NumbersLike
 from jaxeco.core.layout import Key
 from jaxeco.core.model import Model
+from jaxeco.core.names import Label
 from jaxeco.core.results.result import Diagnosed
 from jaxeco.study.draws import Draws
 from jaxeco.study.forecast import after_the_counts
@@ -48,17 +50,18 @@ class Questions(Diagnosed):
         return [layout.keys[i] for i in np.flatnonzero(np.ptp(by_series, axis=0) > 0)]
 
     def _ensemble(
-        self, series: str | None, change: Mapping[str, Change] | None, draws: int, seed: int
+        self, series: Label | None, change: Mapping[str, Change] | None, draws: int, seed: int
     ) -> tuple[Model, Float[np.ndarray, "draws numbers"]]:
         row = 0 if series is None and not self.varying_parameters() else self._study.row(series)
         return self.uncertainty.ensemble(row, change, draws, seed)
 
+    @checked
     def predict(
         self,
         times: NumbersLike | None = None,
         *,
         until: float | str | date | None = None,
-        series: str | None = None,
+        series: Label | None = None,
         change: Mapping[str, Change] | None = None,
         change_at: float | str | date | None = None,
         covariates: Mapping[str, Change] | None = None,
@@ -97,6 +100,7 @@ class Questions(Diagnosed):
         found = prediction.predict(self._study, row, values, own, rng, stages)
         return dataclasses.replace(found, notes=notes, _has_own_times=times is not None)
 
+    @checked
     def check(self, *, draws: int = 500, seed: int = 0) -> predictive.PredictiveCheck:
         """Compare the counts with data sets simulated from the fitted model.
 
@@ -108,10 +112,11 @@ class Questions(Diagnosed):
         values = self.uncertainty.take(draws, rng)
         return predictive.predictive_check(self._study, values, "posterior", rng)
 
+    @checked
     def stability(
         self,
         *,
-        series: str | None = None,
+        series: Label | None = None,
         change: Mapping[str, Change] | None = None,
         level: float = 0.9,
         draws: int = 1000,
@@ -130,12 +135,13 @@ class Questions(Diagnosed):
         """
         return consequences.outlook(*self._ensemble(series, change, draws, seed), level)
 
+    @checked
     def tipping_point(
         self,
         parameter: str,
         span: tuple[float, float],
         *,
-        series: str | None = None,
+        series: Label | None = None,
         change: Mapping[str, Change] | None = None,
         level: float = 0.9,
         draws: int = 400,
@@ -159,11 +165,12 @@ class Questions(Diagnosed):
             *self._ensemble(series, change, draws, seed), parameter, span, level, cycles
         )
 
+    @checked
     def bifurcation_curves(
         self,
         ranges: Mapping[str, tuple[float, float]],
         *,
-        series: str | None = None,
+        series: Label | None = None,
         change: Mapping[str, Change] | None = None,
         draws: int = 400,
         seed: int = 0,

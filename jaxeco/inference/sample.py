@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxeco.checks.predictive import PredictiveCheck, predictive_check
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import FitError, ModelError
 from jaxeco.core.names import as_names
 from jaxeco.core.results.diagnostics import announce
@@ -59,6 +60,7 @@ def _check_size(chains: int, warmup: int, draws: int, unknowns: int) -> None:
         )
 
 
+@checked
 def sample(
     model: ModelLike,
     data: CountsLike,
@@ -198,6 +200,7 @@ def _described(
     return dict(zip(names, texts, strict=True))
 
 
+@checked
 def prior_check(
     model: ModelLike, data: CountsLike, *, draws: int = 500, seed: int = 0, **options: Unpack[StudyOptions]
 ) -> PredictiveCheck:

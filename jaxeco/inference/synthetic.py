@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxeco.batch.runs import run_vectors
 from jaxeco.checks.identifiability import Identifiability, assess
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, SolveError, unknown
 from jaxeco.core.model import Model
@@ -63,6 +64,7 @@ def _table(times: Times, columns: Mapping[str, Float[Numbers, "..."]], series: i
     )
 
 
+@checked
 def simulate_counts(
     model: ModelLike,
     times: NumbersLike,
@@ -162,6 +164,7 @@ def planned_study(
     return study, exact.reshape(series, len(times), -1)
 
 
+@checked
 def identifiability(
     model: ModelLike,
     times: NumbersLike,

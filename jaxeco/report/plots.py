@@ -8,6 +8,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import DataError, ModelError, unknown, warn_of
 from jaxeco.core.files import FilePath, atomic
 from jaxeco.core.results.result import Result, from_above
@@ -22,11 +23,12 @@ _PLOTS = {
 }
 
 
+@checked
 def draw(result: Result, path: FilePath | None = None, **options: object) -> Figure:
     _check_options(result, options)
     with style():
-        figure = paint(result, **options)
-        warn_of(letter(figure), 2)
+        figure = checked(paint.dispatch(type(result)))(result, **options)
+        warn_of(letter(figure))
     if path is not None:
         save(figure, path)
     return figure

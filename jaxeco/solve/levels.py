@@ -102,7 +102,7 @@ def checked_levels(model: Model, given: LevelsLike | None, option: str) -> Level
                 f"In {option}, the level of {name} must be one finite number, not {level!r:.60}."
             )
         if value < 0 and isinstance(quantity, int) and not model.spec.signed[quantity]:
-            warn_of([f"{name} is an abundance, so it is never under {float(value):g}."], 2)
+            warn_of([f"{name} is an abundance, so it is never under {float(value):g}."])
         watched[f"{name} {len(watched) + 1}" if name in watched else name] = quantity
         values.append(float(value))
     return Levels(np.array(values, dtype=float), tuple(watched), tuple(watched.values()))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.compiling.jit import Program
 from jaxeco.compiling.kernels import in_one_kernel
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import NumbersLike, ScalarLike, Times
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
@@ -71,6 +72,7 @@ def _solve_packed(
     return in_one_kernel(solve, (model, times, rtol), rtol > 0) if model.delays else solve(model, times, rtol)
 
 
+@checked
 def simulate(
     model: Model,
     times: NumbersLike,

@@ -4,11 +4,10 @@ diffrax is imported only when it is asked for, since that takes a sixth of a sho
 """
 
 import inspect
-import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
-from jaxeco.core.errors import JaxecoWarning, ModelError, unknown
+from jaxeco.core.errors import ModelError, unknown, warn_of
 
 if TYPE_CHECKING:
     import diffrax
@@ -42,7 +41,7 @@ def checked_solver(given: Solver) -> Solver:
             f"The solver {type(solver).__name__} is of first order, so its errors add up to the square root "
             "of rtol or more. Choose one such as Dopri8 or Kvaerno5."
         )
-        warnings.warn(message, JaxecoWarning, stacklevel=3)
+        warn_of([message])
     return solver
 
 

@@ -1,12 +1,13 @@
 """From a model, data and options to a `Study`, with every check on the way."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxeco.core.errors import FitError, ModelError, listing, unknown
+from jaxeco.core.arguments.kinds import OnlyKeys
+from jaxeco.core.errors import FitError, ModelError, listing
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_names
 from jaxeco.core.program.frozen import Missing
@@ -36,7 +37,7 @@ _FEWEST_PARTICLES, _MOST_PARTICLES = 10, 10_000_000  # The most take gigabytes w
 
 
 def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> Study:
-    _check_options(options)
+    _check_precision()
     model, counts = as_model(model), as_counts(data)
     noisy = _noisy_species(model, options.get("process_noise"))
     requested = _features_of_request(options, noisy)
@@ -105,8 +106,6 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
 def with_model_priors(model: Model, options: StudyOptions) -> StudyOptions:
     """The options, with the model's own priors for whatever has no other. None drops one."""
     given = options.get("priors") or {}
-    if not isinstance(given, Mapping):
-        raise ModelError('priors must be a dict by parameter name, as in {"r": "lognormal(0, 1)"}.')
     merged = {**dict(model.spec.priors), **given}
     return {
         **options,
@@ -114,10 +113,7 @@ def with_model_priors(model: Model, options: StudyOptions) -> StudyOptions:
     }
 
 
-def _check_options(options: StudyOptions) -> None:
-    for name in options:
-        if name not in StudyOptions.__annotations__:
-            raise ModelError(unknown("option", name, StudyOptions.__annotations__))
+def _check_precision() -> None:
     if not uses_float64():
         raise FitError(
             "Fitting needs float64. Unset JAX_ENABLE_X64 and JAXECO_CONFIGURE, or set JAX_ENABLE_X64=1."
@@ -149,7 +145,7 @@ def _has_switches(model: Model) -> bool:
 
 def _features_of_request(options: StudyOptions, noisy: Sequence[str]) -> frozenset[Feature]:
     correlation, particles = options.get("correlation", False), options.get("particles")
-    if not isinstance(correlation, bool) or (correlation and len(noisy) == 1):
+    if correlation and len(noisy) == 1:
         raise ModelError(NEEDS[Feature.CORRELATION][1].format())
     return those(
         {
@@ -201,7 +197,7 @@ def _settings(options: StudyOptions) -> Settings:
 
 
 def _history(given: float | None) -> float | None:
-    if given is not None and (isinstance(given, str | bool) or not 0 < given < np.inf):
+    if given is not None and not 0 < given < np.inf:
         raise ModelError(
             "history is the length of the first stretch of data to use, at least the longest delay."
         )
@@ -211,7 +207,7 @@ def _history(given: float | None) -> float | None:
 def _noisy_species(model: Model, given: bool | Sequence[str] | None) -> list[str]:
     if not given:
         return []
-    if isinstance(given, Mapping | float):
+    if isinstance(given, OnlyKeys):
         raise ModelError(
             "In a fit, process_noise is True or a list of species; to fix its size, use "
             'fixed={"process_<species>": ...}.'
@@ -224,7 +220,7 @@ def _noisy_species(model: Model, given: bool | Sequence[str] | None) -> list[str
 def _particles(model: Model, given: int | bool | None) -> int:
     if given is None or given is True:
         return FIRST_PARTICLES
-    if not (isinstance(given, int | np.integer) and _FEWEST_PARTICLES <= given <= _MOST_PARTICLES):
+    if not _FEWEST_PARTICLES <= given <= _MOST_PARTICLES:
         hint = " To leave out the model's draws, give model.skeleton()." if model.spec.draws else ""
         raise ModelError(
             f"particles must be a whole number from {_FEWEST_PARTICLES} to {_MOST_PARTICLES:,}, or True to "

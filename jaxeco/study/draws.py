@@ -37,7 +37,7 @@ class Draws:
     def take(self, count: int, rng: np.random.Generator) -> ParameterSets:
         if not 1 <= count <= _MOST_DRAWS:
             raise ModelError(f"draws must be at least 1 and at most {_MOST_DRAWS:,}, not {count:,}.")
-        announce(self.diagnostics, depth=2)
+        announce(self.diagnostics)
         return self.source(count, rng)
 
     def ensemble(

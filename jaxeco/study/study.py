@@ -10,7 +10,7 @@ import numpy as np
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.model import Model
-from jaxeco.core.names import as_names
+from jaxeco.core.names import Label, as_names
 from jaxeco.counts.table import Counts
 from jaxeco.solve.settings import SolverOptions
 from jaxeco.study.features import CHANCE, Feature
@@ -114,7 +114,7 @@ class Study:
     def effective_parameters(self) -> float:
         return len(self.names) - sum(self.shrinkage.values())
 
-    def row(self, series: str | int | None) -> int:
+    def row(self, series: Label | None) -> int:
         """The position of a series; None stands for the only one."""
         names = self.unknowns.series_names
         if series is None and len(names) > 1:

@@ -29,6 +29,7 @@ from jaxeco.analysis.preconditions import repeating
 from jaxeco.analysis.ranges import Axis, check_period_along
 from jaxeco.analysis.seasons.search import AnnualSearch
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table
@@ -67,7 +68,7 @@ class Diagram(Finding):
         atlas.follow_waiting()
         if len(model.species) > 1 or model.delays or model.step_length:
             atlas.follow_simulated(self._runs)
-        warn_of(notes := atlas.take_notes(), 5)
+        warn_of(notes := atlas.take_notes())
         return atlas, notes
 
     @property
@@ -107,6 +108,7 @@ class Diagram(Finding):
         is_new = np.array([not self._atlas.explains(runs, row) for row in range(len(runs.vectors))])
         return runs.ranges(self._begun.axis, is_new)
 
+    @checked
     def cycles_at(self, value: float) -> list[PeriodicOrbit]:
         """Every cycle of the diagram, stable or not, at one value of the parameter.
 
@@ -186,6 +188,7 @@ class Diagram(Finding):
         yield from self.cycle_notes
 
 
+@checked
 @on_skeleton
 def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Diagram:
     """Follow every feasible branch of equilibria and of cycles as `parameter`, or a delay, goes over `span`.

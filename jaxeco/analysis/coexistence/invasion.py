@@ -18,6 +18,7 @@ from jaxeco.analysis.linear import names_of
 from jaxeco.analysis.long_run.unbounded import growth_text
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import SpeciesMask
 from jaxeco.core.errors import ModelError, listing, warn_of
 from jaxeco.core.model import Model
@@ -156,6 +157,7 @@ def _exceptions(model: Model, repellers: list[Community]) -> list[str]:
     ]
 
 
+@checked
 @on_skeleton
 def invasion(model: Model) -> Invasion:
     """Every attractor that lacks a species, the rate at which each absent one grows there when rare, and what

@@ -3,7 +3,6 @@
 The search is in `root_search.py`, and the verdicts on stability in `spectra.py`.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,7 +16,8 @@ from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.linear import initial_scale, present_in
 from jaxeco.analysis.preconditions import concrete, repeating, unforced
 from jaxeco.analysis.skeleton import Finding, on_skeleton
-from jaxeco.core.errors import JaxecoWarning, warn_of
+from jaxeco.core.arguments.checking import checked
+from jaxeco.core.errors import warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table, cell
 
@@ -84,6 +84,7 @@ def _dimension(model: Model, state: Float[np.ndarray, " species"], freedom: int)
     return int(freedom) if newton.freedom(model, model.vector, moved, scale).any() else 0
 
 
+@checked
 @on_skeleton
 def equilibria(model: Model) -> "Equilibria | AnnualCycles":
     """All equilibria at which no abundance is negative, for up to 10 species that can each be absent.
@@ -124,8 +125,8 @@ def steady_states(model: Model) -> Equilibria:
             found.append(Equilibrium(model, roots.states[i], continuum=int(dimensions[i])))
     if max(Counter(point.present for point in found).values(), default=0) > _CROWD:
         message = f"{model.name} has over {_CROWD} equilibria with the same species; more may be missing."
-        warnings.warn(message, JaxecoWarning, stacklevel=3)
-    warn_of(threshold_notes(model), 2)
+        warn_of([message])
+    warn_of(threshold_notes(model))
     return Equilibria(model, found)
 
 

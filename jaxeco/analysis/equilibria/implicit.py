@@ -20,6 +20,7 @@ from jaxeco.analysis.linear import FLOOR, TRACE, unsigned
 from jaxeco.analysis.preconditions import unforced
 from jaxeco.analysis.skeleton import on_skeleton
 from jaxeco.compiling.jit import Program
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Numbers, NumbersLike, Scalar, ScalarLike, State
 from jaxeco.core.errors import ModelError, SolveError, listing, unknown
 from jaxeco.core.model import Model
@@ -176,6 +177,7 @@ def state_vector(model: Model, given: StateLike) -> State:
     return state
 
 
+@checked
 @on_skeleton
 def equilibrium(model: Model, guess: StateLike | None = None) -> Equilibrium:
     """The equilibrium that Newton's method reaches from `guess` (by default the initial state).

@@ -7,7 +7,6 @@ A delay equation's roots are eigenvalues of its infinitesimal generator, colloca
 (Breda, Maset and Vermiglio 2005), and then polished by Newton's method.
 """
 
-import warnings
 from functools import cache
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from jaxtyping import Complex, Float, Inexact, Int, Shaped
 
 from jaxeco.analysis.linear import Delays, Jacobians, companions, delays_of, jacobians_at, present_in
 from jaxeco.core.arrays import States, Vectors
-from jaxeco.core.errors import JaxecoWarning, SolveError
+from jaxeco.core.errors import SolveError, warn_of
 from jaxeco.core.model import Model
 
 RootTable = Complex[np.ndarray, "rows roots"]
@@ -143,7 +142,7 @@ def _delay_roots(jacobians: Jacobians, delays: Delays, wanted: int) -> RootTable
         message = (
             "A delay spans too many oscillations to resolve them all, so an unstable root may be missed."
         )
-        warnings.warn(message, JaxecoWarning, stacklevel=2)
+        warn_of([message])
     degrees = np.minimum(degrees, _MOST_NODES).astype(int)
     parts = []
     for degree in np.unique(degrees):

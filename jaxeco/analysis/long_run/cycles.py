@@ -4,8 +4,6 @@ The period is the time between returns to a Poincaré section of a long run (Par
 multipliers come from `tangents.py`, or with delays or seasons from the orbit solved for in `periodic/`.
 """
 
-import warnings
-
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -20,8 +18,9 @@ from jaxeco.analysis.periodic.family import Family, Schemes
 from jaxeco.analysis.periodic.orbit import UnsolvedError
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.analysis.skeleton import on_skeleton
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, SpeciesMask
-from jaxeco.core.errors import JaxecoWarning, SolveError, warn_of
+from jaxeco.core.errors import SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import cell
 from jaxeco.solve.outcome import explain
@@ -145,9 +144,7 @@ def _multipliers(
             "je.simulate shows it."
         )
     if not abs(found[0] - 1) < _RELIABLE:
-        warnings.warn(
-            "The cycle is too abrupt for its Floquet multipliers to be found.", JaxecoWarning, stacklevel=3
-        )
+        warn_of(["The cycle is too abrupt for its Floquet multipliers to be found."])
         return None
     return found
 
@@ -166,10 +163,11 @@ def _delay_multipliers(
     try:
         return _solved_for(model, fate, period, settings).multipliers
     except UnsolvedError as error:
-        warn_of([f"The cycle's Floquet multipliers could not be found: {error}."], 2)
+        warn_of([f"The cycle's Floquet multipliers could not be found: {error}."])
         return None
 
 
+@checked
 @on_skeleton
 def limit_cycle(model: Model, *, solver: Solver = "explicit") -> Cycle:
     """The cycle that a run from the initial state settles on, for an ODE, a delay equation or a map.
@@ -227,7 +225,7 @@ def limit_cycle(model: Model, *, solver: Solver = "explicit") -> Cycle:
         message = (
             f"The cycle was still changing by {precision:.0e} of its size; it may be close to a bifurcation."
         )
-        warnings.warn(message, JaxecoWarning, stacklevel=2)
+        warn_of([message])
     low, high, mean = (
         dict(zip(model.species, x.tolist(), strict=True)) for x in (*ends, values[:-1].mean(0))
     )

@@ -4,7 +4,6 @@ A frame of disturbances is carried along the run and made orthonormal by QR at i
 1980). For a delay equation a disturbance is a sampled stretch of history (Farmer 1982).
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -19,8 +18,9 @@ from jaxeco.analysis.long_run import tangents, windows
 from jaxeco.analysis.preconditions import concrete, length_of_time, undriven, whole_number
 from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.compiling.jit import Program
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Numbers, States
-from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError
+from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.solve.integrate import integrate
@@ -176,6 +176,7 @@ def _spacing(model: Model, transient: float, period: float, settings: Settings) 
     return float(min((_DELAY_STEP if model.delays else _STEP) / max(pace, TINY), period / _FEWEST_SAMPLES))
 
 
+@checked
 @on_skeleton
 def lyapunov_exponents(
     model: Model,
@@ -253,7 +254,7 @@ def _warn_of_switches(model: Model) -> None:
             "miss a brief season and the effect of a jump at a threshold, so they may be wrong. Smooth the "
             "switches."
         )
-        warnings.warn(message, JaxecoWarning, stacklevel=3)
+        warn_of([message])
 
 
 def _summary(model: Model, growth: Float[np.ndarray, "steps exponents"], each: float) -> Exponents:

@@ -23,6 +23,7 @@ from jaxeco.analysis.long_run.windows import scales_of
 from jaxeco.analysis.preconditions import concrete, unforced, whole_number
 from jaxeco.analysis.ranges import region_of
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Scalar, SpeciesSizes, State, States
 from jaxeco.core.errors import JaxecoError, ModelError, SolveError, listing
 from jaxeco.core.model import Model
@@ -189,6 +190,7 @@ def _sample(
     return states
 
 
+@checked
 @on_skeleton
 def check_lyapunov(
     model: Model,

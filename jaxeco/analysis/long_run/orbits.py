@@ -14,6 +14,7 @@ from jaxeco.analysis.long_run import windows
 from jaxeco.analysis.preconditions import concrete, length_of_time, repeating, undriven, whole_number
 from jaxeco.analysis.ranges import Axis
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.solve.checked_inputs import checked_model
@@ -67,6 +68,7 @@ def _marks(series: Float[np.ndarray, " times"], is_map: bool) -> Float[np.ndarra
     return np.pad(marks, (0, _KEPT - marks.size), constant_values=np.nan)
 
 
+@checked
 @on_skeleton
 def orbit_diagram(
     model: Model,

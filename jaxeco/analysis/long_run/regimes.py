@@ -15,6 +15,7 @@ from jaxeco.analysis.long_run import attractors, windows
 from jaxeco.analysis.preconditions import repeating, whole_number
 from jaxeco.analysis.ranges import two_axes
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.solve.outcome import failures_text
@@ -75,6 +76,7 @@ class RegimeMap(Finding):
             yield failures
 
 
+@checked
 @on_skeleton
 def regime_map(
     model: Model, ranges: Mapping[str, tuple[float, float]], *, size: int = 24, solver: Solver = "explicit"

@@ -18,6 +18,7 @@ from jaxeco.analysis.long_run.unbounded import growth_text, typical_growth
 from jaxeco.analysis.preconditions import repeating, whole_number
 from jaxeco.analysis.ranges import region_of
 from jaxeco.analysis.skeleton import Finding, on_skeleton
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import SpeciesSizes, States
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table, cell
@@ -148,6 +149,7 @@ def group_fates(fates: Fates, scale: SpeciesSizes) -> list[tuple[str, Int[np.nda
     return sorted(groups, key=lambda group: -len(group[1]))
 
 
+@checked
 @on_skeleton
 def survey(
     model: Model,

@@ -24,6 +24,7 @@ from jaxeco.analysis.preconditions import concrete
 from jaxeco.analysis.sensitivity.annual import annual_slopes
 from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.compiling.jit import Program
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Flag, Numbers, NumbersLike, Scalar, State, Times, Vector
 from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
@@ -185,6 +186,7 @@ def _of_run(model: Model, times: Times, settings: Settings) -> Sensitivity:
     )
 
 
+@checked
 @on_skeleton
 def sensitivity(
     model: Model | Equilibrium | PeriodicOrbit,

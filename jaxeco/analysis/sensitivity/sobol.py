@@ -4,7 +4,6 @@ The indices are Sobol's (2001). The first-order estimator is that of Saltelli an
 one is Jansen's (1999). Intervals are percentiles of a bootstrap over the samples.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, Union, Unpack
@@ -16,8 +15,9 @@ from jaxeco.analysis.preconditions import concrete, whole_number
 from jaxeco.analysis.ranges import interval
 from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.batch.runs import Reduce, RunOptions, simulate_batch
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import NumbersLike, ScalarLike
-from jaxeco.core.errors import JaxecoWarning, ModelError, SolveError
+from jaxeco.core.errors import ModelError, SolveError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table, cell
 from jaxeco.solve.checked_inputs import checked_model
@@ -123,6 +123,7 @@ def _indices(
     }
 
 
+@checked
 @on_skeleton
 def sobol(
     model: Model,
@@ -156,7 +157,7 @@ def sobol(
     from scipy.stats import qmc
 
     model = concrete(checked_model(model))
-    if not isinstance(ranges, Mapping) or not ranges:
+    if not ranges:
         raise ModelError(
             'Give the range of each parameter that varies, as in {"r": (0.5, 1.5), "K": (50, 150)}.'
         )
@@ -189,5 +190,5 @@ def sobol(
             )
         indices[key] = _indices(outputs[:, sound], names, rng)
     if notes := [note for note in notes if note]:
-        warnings.warn(" ".join(notes), JaxecoWarning, stacklevel=2)
+        warn_of([" ".join(notes)])
     return SobolIndices(indices, runs.status.size, int((runs.status != 0).sum()), notes)

@@ -21,6 +21,7 @@ from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.analysis.two_parameters.annual import annual_curves
 from jaxeco.analysis.two_parameters.curve import Place, Places, Plane, PlaneCurve, PlanePoint
 from jaxeco.analysis.two_parameters.steady import steady_curves
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Part, Table
@@ -148,6 +149,7 @@ class BifurcationCurves(Finding):
         yield from self.notes
 
 
+@checked
 @on_skeleton
 def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]]) -> BifurcationCurves:
     """Follow the fold, transcritical, Hopf, flip and Neimark-Sacker points of the equilibria, or of a

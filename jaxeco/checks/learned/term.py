@@ -16,9 +16,10 @@ from jaxeco.checks.learned.forms import Band, Form, Points, usual_forms
 from jaxeco.checks.learned.visits import Visits, visits
 from jaxeco.checks.prediction import quantile_band
 from jaxeco.compiling.jit import Program
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, Free, Numbers, NumbersLike, ParameterSets
 from jaxeco.core.errors import ModelError, listing, unknown
-from jaxeco.core.names import as_numbers
+from jaxeco.core.names import Label, as_numbers
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Diagnosed
@@ -62,6 +63,7 @@ class LearnedTerm(Diagnosed):
     _diagnostics: Sequence[Diagnostic]
     _band: Callable[[Points], Band]
 
+    @checked
     def band(self, x: NumbersLike) -> Float[np.ndarray, "3 ..."]:
         """The lower end, middle and upper end of the curve.
 
@@ -164,7 +166,7 @@ def learned_term(
     study: Study,
     values: Estimates,
     name: str | None,
-    series: str | None,
+    series: Label | None,
     along: int,
     level: float,
     draws_for: Callable[[str], CurveDraws],

@@ -61,6 +61,6 @@ class Diagnostic(NamedTuple):
         return f"Warning: {self.message}"
 
 
-def announce(diagnostics: Iterable[Diagnostic], depth: int = 1) -> None:
-    """Raise each as a Python warning, at the line that `warn_of` would."""
-    warn_of((diagnostic.message for diagnostic in diagnostics), depth + 1)
+def announce(diagnostics: Iterable[Diagnostic]) -> None:
+    """Raise each as a Python warning."""
+    warn_of(diagnostic.message for diagnostic in diagnostics)

@@ -6,6 +6,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.files import FilePath
 from jaxeco.core.results.diagnostics import Diagnostic
 from jaxeco.core.results.presentation import Part
@@ -50,6 +51,7 @@ class Result:
     def _repr_html_(self) -> str:
         return from_above("notebook").result_html(self)
 
+    @checked
     def plot(self, path: FilePath | None = None, **options: object) -> "Figure":
         """Draw the result, and return the matplotlib figure.
 

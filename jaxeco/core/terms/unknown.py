@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import ModelError
 
 Span = tuple[float, float]
@@ -13,6 +14,7 @@ Span = tuple[float, float]
 _MOST_INPUTS = 4  # A network's units grow only in proportion to its inputs, so they would cover more thinly.
 
 
+@checked
 @dataclass(frozen=True)
 class Unknown:
     """A function whose shape a fit learns. Give it in `params`, and call it as `p.name(x)`.

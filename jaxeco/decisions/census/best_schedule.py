@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.drivers import CurveLike
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.names import as_names, as_numbers
@@ -67,7 +68,7 @@ def _choices(study: Study, observe: Sequence[str] | None, at_once: int | None) -
     for name in (name for name in as_names(observe) if name not in names):
         raise ModelError(f"In observe: {unknown('counted species', name, names)}")
     offered = list(dict.fromkeys(as_names(observe))) or names
-    if at_once is not None and not (isinstance(at_once, int) and 1 <= at_once <= len(offered)):
+    if at_once is not None and not 1 <= at_once <= len(offered):
         raise ModelError(
             f"at_once is how many species a census can count, from 1 to {len(offered)}, not {at_once!r}."
         )
@@ -111,6 +112,7 @@ def _cycles(means: Float[np.ndarray, "times channels"]) -> bool:
     return any(np.count_nonzero(np.diff(np.sign(own))) >= _CYCLE_TURNS for own in clear)
 
 
+@checked
 def best_schedule(
     model: ModelLike | InferenceResult,
     span: tuple[float, float],
@@ -154,7 +156,7 @@ def best_schedule(
     ends = np.asarray(as_numbers("span", span))
     if ends.shape != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
         raise ModelError(f"span is the (first, last) time at which a census can be made, not {span!r}.")
-    if not (isinstance(count, int | np.integer) and 1 <= count <= _MOST_CENSUSES and 0 <= gap < np.inf):
+    if not (1 <= count <= _MOST_CENSUSES and 0 <= gap < np.inf):
         raise ModelError(f"count must be a whole number from 1 to {_MOST_CENSUSES}, and gap 0 or more.")
     low, high = ends.tolist()
     diagnostics: list[Diagnostic] = []

@@ -29,7 +29,7 @@ _MOST_CHOICES = 200  # Each adds a derivative to every run of the search.
 
 def checked_ranges(model: Model, ranges: Ranges) -> Float[np.ndarray, "controls 2"]:
     example = 'Give the range of each parameter to choose, as in {"h": (0, 1)}'
-    if not isinstance(ranges, Mapping) or not ranges:
+    if not ranges:
         raise ModelError(f"{example}.")
     for name, span in ranges.items():
         where = None if name in model.spec.covariates else np.array([model.index(name)])

@@ -19,6 +19,7 @@ from jaxeco.core.arrays import ParameterSets
 from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
+from jaxeco.core.names import Label
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.study.draws import Draws
 from jaxeco.study.forecast import environments_of
@@ -83,7 +84,7 @@ def _past_times(model: Model, start: float, delays: Sequence[float]) -> Float[np
 
 def of_draws(
     draws: Draws,
-    series: str | None,
+    series: Label | None,
     start: float,
     stages: Sequence[Stage],
     environment: Environment | None,

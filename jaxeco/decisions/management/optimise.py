@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.batch.scenario import Change, Stage
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import NumbersLike
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.names import as_count, as_numbers
+from jaxeco.core.names import Label, as_count, as_numbers
 from jaxeco.core.program.frozen import check_signature
 from jaxeco.decisions.management import futures
 from jaxeco.decisions.management.controls import Controls, Ranges, checked_ranges
@@ -84,6 +85,7 @@ def _allowed(risk: float, count: int, worth: int) -> int:
     return int(count * max(risk - _CONFIDENCE * error, 0))
 
 
+@checked
 def optimise(
     model: ModelLike | InferenceResult,
     times: NumbersLike,
@@ -95,7 +97,7 @@ def optimise(
     probability: float = 0.95,
     process_noise: BySpecies | None = None,
     correlation: Correlation | None = None,
-    series: str | None = None,
+    series: Label | None = None,
     covariates: Mapping[str, Change] | None = None,
     draws: int = 2000,
     fresh: int = 4000,

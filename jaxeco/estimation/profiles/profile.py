@@ -45,5 +45,5 @@ def profile(
     }
     profiles |= {name: lag_profile(estimator, study, optimum, top, name, target, rng) for name in lags}
     result = Profiles(profiles, level, target)
-    announce(result.diagnostics, depth=2)
+    announce(result.diagnostics)
     return result

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Free
 from jaxeco.core.errors import DataError, JaxecoError, warn_of
 from jaxeco.core.files import FilePath
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@checked
 def load(
     path: FilePath,
     model: ModelLike | None = None,

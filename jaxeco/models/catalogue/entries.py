@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import NumbersLike
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
@@ -43,7 +44,7 @@ class Entry(NamedTuple):
         """The name of a scenario, checked; the first is the default."""
         if scenario is None:
             return next(iter(self.scenarios))
-        if not isinstance(scenario, str) or scenario not in self.scenarios:
+        if scenario not in self.scenarios:
             raise ModelError(f"In {self.builder.__name__}: {unknown('scenario', scenario, self.scenarios)}")
         return scenario
 
@@ -61,7 +62,7 @@ def entry(
         listed = Entry(builder, species, meanings, scenarios, inspect.getdoc(builder) or "")
         CATALOGUE[builder.__name__] = listed
         builder.__doc__ = "\n\n".join([listed.text, _arguments_section(listed), _example_section(listed)])
-        return builder
+        return checked(builder)
 
     return register
 

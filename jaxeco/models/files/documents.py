@@ -4,11 +4,10 @@ import codecs
 import re
 import tomllib
 import unicodedata
-import warnings
 from pathlib import Path
 from typing import Any
 
-from jaxeco.core.errors import JaxecoWarning, ModelError
+from jaxeco.core.errors import ModelError, warn_of
 
 MOST_BYTES = 500_000  # Far more than anyone types, so a larger file is likely to be the data.
 
@@ -65,7 +64,7 @@ def _decode(raw: bytes, path: Path) -> str:
         if encoding != "utf-8-sig" or 0 in raw:
             raise ModelError(f"{path} is not a text file. Save the model as plain UTF-8 text.") from None
     message = f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, save it as UTF-8."
-    warnings.warn(message, JaxecoWarning, stacklevel=4)
+    warn_of([message])
     return raw.decode("cp1252", errors="replace")
 
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.drivers import CurveLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.events import Event
@@ -19,6 +20,7 @@ from jaxeco.models.files.equations import Equations, read_condition, read_equati
 from jaxeco.models.files.schema import check_tables, within
 
 
+@checked
 def read_model(path: FilePath) -> Model:
     r"""The ODE, delay equation or map in a TOML model file. Nothing in the file is run as code.
 

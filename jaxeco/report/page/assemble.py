@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from html import escape
 from pathlib import Path
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import ModelError
 from jaxeco.core.files import FilePath, atomic
 from jaxeco.core.results.result import Result
@@ -43,6 +44,7 @@ _FIT = (
 )
 
 
+@checked
 def write_report(
     result: InferenceResult,
     path: FilePath,

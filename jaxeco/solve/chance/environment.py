@@ -61,7 +61,7 @@ def checked_environment(
             raise ModelError("correlation is that of the process noise. Give process_noise too.")
         return None
     sizes = checked_process_noise(model, process_noise)
-    warn_of(_restless_events(model, sizes), 2)
+    warn_of(_restless_events(model, sizes))
     return Environment(sizes, None if correlation is None else mixing_of(_matrix(model, correlation)))
 
 

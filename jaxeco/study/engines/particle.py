@@ -87,7 +87,7 @@ class ParticleFilter(Engine):
         if is_traced(values):
             return _traced_estimate(seed, packed, values)
         found = estimate(packed, values, np.random.default_rng(seed))
-        warn_of(filter_warnings(packed, found, names), 2)
+        warn_of(filter_warnings(packed, found, names))
         return found.total
 
     def assess(self, packed: PackedStudy, values: Estimates, seed: int, names: Sequence[str]) -> Assessment:

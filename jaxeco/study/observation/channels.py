@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import DataError, ModelError, listing, unknown
 from jaxeco.core.layout import Block, Role
 from jaxeco.core.model import Model
@@ -21,6 +22,7 @@ TIME = "t"  # in a formula
 _HIGHEST_WHOLE_LIMIT = 1000  # The probability of being under it is a sum with a term for each whole number.
 
 
+@checked
 @dataclass(frozen=True)
 class Observed:
     """How one column was observed. Its expected value is `quantity * detection * effort`.

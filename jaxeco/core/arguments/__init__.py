@@ -1,0 +1,1 @@
+"""The one check of every public argument's type and shape. Start with `checking.py`."""
