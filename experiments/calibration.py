@@ -7,12 +7,14 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from generated import weak_series
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxeco as je
 
 SETS, LEVEL = 200, 0.9
+FIRST_WEAK = 1000  # a seed; earlier ones served in developing the intervals
 CASES = {
     "ODE": (je.models.lotka_volterra(), np.arange(21.0), 0.2),
     "delay equation": (je.models.hutchinson(), np.arange(30.0), 0.15),
@@ -71,6 +73,16 @@ def table_coverage(name: str) -> bool:
     )
     print(f"  {cautioned:.0%} warn of too few counts", flush=True)
     return bool(((shares >= 0.915) & (shares <= 0.985)).all() or cautioned > 0.95)
+
+
+def weak_coverage(name: str) -> bool:
+    """Of 95% intervals and 90% bands: in all the fits, and in those that do not call themselves unreliable."""
+    found = pd.DataFrame([weak_series.trial(name, seed) for seed in range(FIRST_WEAK, FIRST_WEAK + 2 * SETS)])
+    says_so = found.pop("says so")
+    shares = pd.DataFrame({"all": found.mean(), "the others": found[~says_so].mean()})
+    print(f"{name}: {says_so.mean():.1%} say that they are unreliable\n{shares.round(3)}", flush=True)
+    levels = np.where(shares.index.str.startswith("band"), 0.9, 0.95)
+    return bool((shares.sub(levels, axis=0).abs() <= 0.05).all().any())
 
 
 def pooled_ranks_are_uniform() -> bool:
@@ -135,6 +147,7 @@ if __name__ == "__main__":
     parts = {
         "profiles": lambda: all([*map(coverage, CASES)]),
         "table": lambda: all([*map(table_coverage, FEW_COUNTS)]),
+        "weak": lambda: all([*map(weak_coverage, weak_series.DESIGNS)]),
         "ranks": ranks_are_uniform,
         "pooled": pooled_ranks_are_uniform,
     }

@@ -3,13 +3,20 @@
 import numpy as np
 
 from jaxeco.core.drivers import Curve
-from jaxeco.core.errors import ModelError
+from jaxeco.core.errors import ModelError, counted
 from jaxeco.core.events import Events
 from jaxeco.core.model import Model
+from jaxeco.core.names import is_traced
 from jaxeco.core.periodicity import check_period
 from jaxeco.core.spec import EVENTS
 
 _ROUNDING = 1e-9  # relative; times and events that differ by less are the same
+WITHOUT_EVENTS = (
+    "This is for the model without its {}, since only listed events that go on at even intervals have a long "
+    "run. Use predict to see what they do."
+)
+_FEWEST_REPEATS = 3  # of listed events, before they are taken to be regular
+_MOST_IN_A_PERIOD = 400  # events; more than one a day
 _MISMATCH = 1e-3  # of a covariate's range, between periods; it allows for a table with few digits
 
 
@@ -67,3 +74,50 @@ def over_one_period(model: Model) -> Model:
     if model.drivers.events is not None and EVENTS not in model.spec.recurring:
         model = model.with_drivers(events=_first_events(model, period)).with_recurring(EVENTS, True)
     return model.with_drivers(covariates=tuple(curves)).with_spec(most_periods=1)
+
+
+def _period_of(events: Events) -> float | None:
+    """The shortest time after which a table of events repeats, if it does so several times."""
+    if events.sources is not None and (events.sources[:, 0] >= 0).any():
+        return None
+    order = np.argsort(events.times, stable=True)
+    times, amounts = (
+        np.asarray(events.times)[order],
+        np.column_stack([part for part in events[1:] if part is not None])[order],
+    )
+    for count in range(1, min(len(times) // _FEWEST_REPEATS, _MOST_IN_A_PERIOD) + 1):
+        gaps = times[count:] - times[:-count]
+        if np.ptp(gaps) < _ROUNDING * gaps.mean() and np.allclose(
+            amounts[count:], amounts[:-count], _ROUNDING, 0
+        ):
+            return float(gaps.mean())
+    return None
+
+
+def with_regular_events(model: Model, until: float = -np.inf) -> tuple[Model, list[str]]:
+    """The model as a seasonal one, if its listed events repeat up to `until`; and a note of that."""
+    events = model.drivers.events
+    if (
+        events is None
+        or model.period
+        or model.spec.triggers
+        or model.spec.uses_time
+        or model.has_lags
+        or is_traced(model)
+    ):
+        return model, []
+    if (period := _period_of(events)) is None or events.times.max() + period * (1 + _ROUNDING) < until:
+        return model, []
+    note = f"The {len(events.times)} listed events repeat after a time of {period:g}, and are taken to go on."
+    return model.with_spec(period=period), [note]
+
+
+def for_the_long_run(model: Model, until: float) -> tuple[Model, list[str]]:
+    """A fitted model with only the events that go on after `until`; and a note of what became of them."""
+    model, notes = with_regular_events(model, until)
+    count = len(model.spec.triggers) + (
+        0 if model.drivers.events is None else len(model.drivers.events.times)
+    )
+    if model.period is not None or not count:
+        return model, notes
+    return model.with_events([]), [WITHOUT_EVENTS.format(counted(count, "event"))]

@@ -5,17 +5,18 @@ name those that trade off.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxeco.core.arrays import TINY, Curvature, Numbers
+from jaxeco.core.arrays import TINY, Curvature
 from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Diagnosed
+from jaxeco.study.study import Study
 
 _NULL = 1e-11  # an eigenvalue of the information in correlation form; exact trade-offs sit at rounding level
 _NEARLY_NULL = 1e-4  # one that makes a combination 100 times as uncertain as its members would be alone
@@ -73,20 +74,34 @@ class Identifiability(Diagnosed):
         vague: groups (often of one) that do affect them, too little to be estimated.
         precision: each parameter's standard error as a fraction of its value (of its typical size, if it
             may change sign; in log odds, if bounded on both sides); infinite if inseparable.
+        open: for any other whose interval has an open end, which end that is.
     """
 
     inseparable: tuple[tuple[str, ...], ...]
     no_effect: tuple[str, ...]
     vague: tuple[tuple[str, ...], ...]
     precision: dict[str, float]
+    open: dict[str, str] = field(default_factory=dict)
+    _noise: tuple[str, ...] = ()  # One kind of noise often explains all, which is no defect.
 
     @property
     def undetermined(self) -> tuple[str, ...]:
-        return (*self.no_effect, *(name for group in (*self.inseparable, *self.vague) for name in group))
+        grouped = (name for group in (*self.inseparable, *self.vague) for name in group)
+        return (*self.no_effect, *grouped, *self.open)
 
     @property
     def ok(self) -> bool:
         return not self.undetermined
+
+    @property
+    def notes(self) -> list[str]:
+        """Of noise that the counts do not need."""
+        faint = [group[0] for group in self.vague if len(group) == 1 and group[0] in self._noise]
+        return (
+            [f"The counts say little about {listing(faint)}, which may be at the limit of its range."]
+            if faint
+            else []
+        )
 
     def _diagnose(self) -> Iterator[Diagnostic]:
         for group in self.inseparable:
@@ -106,11 +121,18 @@ class Identifiability(Diagnosed):
                 f"{listing(group)} trade off against each other, and are poorly determined. Fix one, or "
                 "see their profiles.",
             )
-        if alone := [group[0] for group in self.vague if len(group) == 1]:
+        if alone := [group[0] for group in self.vague if len(group) == 1 and group[0] not in self._noise]:
             yield Diagnostic(
                 Code.POORLY_DETERMINED,
-                f"Poorly determined, or at a limit of the range: {listing(alone)}. A profile gives a "
-                "one-sided interval.",
+                f"Poorly determined, or at a limit of the range: {listing(alone)}. Quote the interval, "
+                "and not the estimate.",
+            )
+        if self.open:
+            yield Diagnostic(
+                Code.POORLY_DETERMINED,
+                f"The likelihood levels off, so the data set no limit on one side: "
+                f"{listing(f'{name} is {end}' for name, end in self.open.items())}. Quote the interval, and "
+                "not the estimate or its standard error.",
             )
 
     def _fields(self) -> dict[str, Any]:
@@ -120,17 +142,18 @@ class Identifiability(Diagnosed):
         verdicts = dict.fromkeys(self.no_effect, "no effect")
         verdicts |= {name: "inseparable" for group in self.inseparable for name in group}
         verdicts |= {name: "poorly determined" for group in self.vague for name in group}
+        verdicts |= self.open
         rows = [
             [name, error if np.isfinite(error) else None, verdicts.get(name, "determined")]
             for name, error in self.precision.items()
         ]
         yield Table(["parameter", "relative error", "verdict"], rows, 3)
+        yield from self.notes
 
 
-def assess(
-    names: tuple[str, ...], information: Curvature, is_real: Bool[Numbers, " unknowns"]
-) -> Identifiability:
+def assess(study: Study, information: Curvature) -> Identifiability:
     """Read the Fisher information, given in free coordinates."""
+    names, is_real = study.names, study.packed.transform.is_real
     scaled, sizes = _correlation_form(information)
     values, vectors = np.linalg.eigh(scaled)
     errors = np.sqrt((vectors[:, values > _NULL] ** 2 / values[values > _NULL]).sum(1)) / sizes
@@ -153,4 +176,5 @@ def assess(
         named(group[0] for group in groups if group.size == 1),
         (*map(named, ridges), *(named([i]) for i in alone)),
         dict(zip(names, errors.tolist(), strict=True)),
+        _noise=named(np.flatnonzero(study.unknowns.is_noise)),
     )

@@ -1,7 +1,7 @@
 """Does the model fit? Residuals, their autocorrelation, and the share of the variation that is explained.
 
 A lag-one autocorrelation r widens intervals by the root of (1 + r) / (1 - r), as for an AR(1) process (Bayley
-and Hammersley 1946). A random walk seen with error is best forecast by exponential smoothing (Muth 1960).
+and Hammersley 1946).
 """
 
 from collections.abc import Iterator
@@ -11,22 +11,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.checks.random_walk import SMOOTHING, gain_in_whole_counts
 from jaxeco.core.arrays import Numbers, Quantity
 from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells, Part, Table
 from jaxeco.core.results.result import Diagnosed
+from jaxeco.study.assessment import Fitted
 from jaxeco.study.observation.family import Support
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LAGS = 10  # shown in the plot; only the first is judged
+_LAGS, _COUNTS_PER_LAG = 10, 4  # the most that are shown and tested, and the counts that each needs
+_BY_CHANCE, _PATTERN = 0.025, 0.01  # how often independent noise fails the test of one lag, and of them all
 _LITTLE = 0.3  # of the variation explained: a fitted curve then looks nearly flat among its counts
 _OVERDISPERSED = 1.15  # the spread of residuals, beyond chance, at which a 95% interval covers 91%
 _TOO_NARROW = 1.25  # the factor at which a 95% interval covers 88%
-_SMOOTHING = np.linspace(0.05, 1, 20)  # the weights that a running mean may give the latest count
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,6 +50,8 @@ class Residuals(Diagnosed):
     has_delays: bool
     effort: Float[Numbers, "series censuses species"]
     mechanism_size: int  # the estimated parameters, besides initial values and noise
+    _is_whole: tuple[bool, ...] = ()  # whether a species' noise is of whole counts
+    _log_densities: Float[Numbers, "series censuses species"] | None = None
 
     def _runs(self, i: int) -> list[Float[np.ndarray, " _"]]:
         return [row[~np.isnan(row)] for row in self.values[..., i]]
@@ -82,14 +86,14 @@ class Residuals(Diagnosed):
 
     def _squared_errors(self, i: int) -> tuple[float, Float[np.ndarray, " smoothing"], int]:
         """From each series' second count on: the model's, each running mean's, and how many there are."""
-        own, naive, count = 0.0, np.zeros_like(_SMOOTHING), 0
+        own, naive, count = 0.0, np.zeros_like(SMOOTHING), 0
         for counts, expected in zip(*self._on_scale(i, self.effort[..., i]), strict=True):
             if (seen := ~np.isnan(counts)).any():
                 first, *later = counts[seen]
                 own, count = own + ((counts - expected)[seen][1:] ** 2).sum(), count + len(later)
-                means = np.full_like(_SMOOTHING, first)
+                means = np.full_like(SMOOTHING, first)
                 for value in later:
-                    naive, means = naive + (value - means) ** 2, means + _SMOOTHING * (value - means)
+                    naive, means = naive + (value - means) ** 2, means + SMOOTHING * (value - means)
         return own, naive, count
 
     @property
@@ -99,14 +103,46 @@ class Residuals(Diagnosed):
         gains = [float(1 - np.sqrt(own / naive[-1])) if naive[-1] else np.nan for own, naive, _ in errors]
         return dict(zip(self.species, gains, strict=True))
 
+    def _gain_over_a_walk(self, i: int) -> float | None:
+        """In the log-likelihood of the one-step predictions, from each series' second count on."""
+        if self._log_densities is not None and self._is_whole[i]:
+            return gain_in_whole_counts(self.counts[..., i], self.effort[..., i], self._log_densities[..., i])
+        own, naive, count = self._squared_errors(i)
+        return count / 2 * np.log(naive.min() / own) if own and naive.min() else None
+
     def _adds_nothing(self) -> bool:
         """Whether, by AIC, the one-step predictions are no better than a running mean's.
 
         That is the best prediction of a random walk seen with error, which a filter gives with no mechanism.
         """
-        errors = map(self._squared_errors, range(len(self.species)))
-        gains = [count / 2 * np.log(naive.min() / own) for own, naive, count in errors if own and naive.min()]
+        gains = [gain for i in range(len(self.species)) if (gain := self._gain_over_a_walk(i)) is not None]
         return bool(gains) and sum(gains) < self.mechanism_size
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the residuals are unlike independent noise, by the test of Ljung and Box (1978) at 1%."""
+        from scipy import special
+
+        statistic, degrees = 0.0, 0
+        for i, lags in enumerate(self.autocorrelation.values()):
+            lengths = np.array([run.size for run in self._runs(i)])
+            judged = np.arange(1, np.clip(lengths.max() // _COUNTS_PER_LAG, 1, _LAGS) + 1)
+            pairs = np.maximum(lengths - judged[:, None], 0).sum(1)
+            if pairs.all() and np.isfinite(lags).all():
+                statistic += lengths.sum() * (lengths.sum() + 2) * (lags[judged - 1] ** 2 / pairs).sum()
+                degrees += judged.size
+        return bool(degrees and special.chdtrc(degrees, statistic) < _PATTERN)
+
+    def _little_explained(self) -> str:
+        poor = [f"{name} {max(value, 0):.0%}" for name, value in self.explained.items() if value < _LITTLE]
+        return f"The model explains little of the variation ({listing(poor)})" if poor else ""
+
+    @property
+    def notes(self) -> list[str]:
+        """A true model also explains little, if most of the variation is noise."""
+        if not (little := self._little_explained()) or (self.has_pattern and not self.filtered):
+            return []
+        return [f"{little}, as is usual where the counts are mostly noise."]
 
     @property
     def explained(self) -> dict[str, float]:
@@ -127,13 +163,16 @@ class Residuals(Diagnosed):
         }
 
     def _diagnose(self) -> Iterator[Diagnostic]:
+        from scipy import special
+
         sizes = self.sizes()
+        chance = -special.ndtri(_BY_CHANCE / len(self.species))  # Bonferroni's bound
         lag_one = {name: lags[0] for name, lags in self.autocorrelation.items()}
         factors = self.too_narrow
         if slow := [
             name
             for name, value in lag_one.items()
-            if value > 2 / np.sqrt(sizes[name]) and factors[name] > _TOO_NARROW
+            if value > chance / np.sqrt(sizes[name]) and factors[name] > _TOO_NARROW
         ]:
             cure = "Add process noise (process_noise=True, --process-noise), or change the model."
             if self.filtered:
@@ -154,19 +193,17 @@ class Residuals(Diagnosed):
                 f"walk does (gain over no change: {gains}). The fitted path follows the counts only through "
                 "its noise. Change the model before you interpret its parameters.",
             )
-        if poor := [
-            f"{name} {max(value, 0):.0%}" for name, value in self.explained.items() if value < _LITTLE
-        ]:
+        if (little := self._little_explained()) and not self.notes:
             yield Diagnostic(
                 Code.LITTLE_EXPLAINED,
-                f"The model explains little of the variation ({listing(poor)}): either it fits badly, or "
-                "the counts are mostly noise.",
+                f"{little}, and what it leaves has a pattern. Add process noise or a covariate, or change "
+                "the model.",
             )
         spreads = zip(self.spread.items(), self.free_spread, strict=True)
         if wide := [
             f"{name} {value:.1f} times"
             for (name, value), free in spreads
-            if not free and value > _OVERDISPERSED + 2 / np.sqrt(sizes[name])
+            if not free and value > _OVERDISPERSED + chance / np.sqrt(sizes[name])
         ]:
             yield Diagnostic(
                 Code.OVERDISPERSED,
@@ -208,13 +245,10 @@ class Residuals(Diagnosed):
 
     def _parts(self) -> Iterator[Part]:
         yield Table(*self.summary_rows(), digits=2)
+        yield from self.notes
 
 
-def residuals_of(
-    study: Study,
-    values: Float[Numbers, "series censuses species"],
-    expected: Float[Numbers, "series censuses species"],
-) -> Residuals:
+def residuals_of(study: Study, fitted: Fitted) -> Residuals:
     rows, channels = study.packed.rows, study.channels
     estimated = {key.block for key in study.unknowns.keys}
     return Residuals(
@@ -222,12 +256,14 @@ def residuals_of(
         tuple(study.unknowns.series_names),
         rows.times,
         rows.counts,
-        np.asarray(expected),
-        np.where(np.isnan(rows.counts), np.nan, values),
+        np.asarray(fitted.expected),
+        np.where(np.isnan(rows.counts), np.nan, fitted.residuals),
         tuple(channel.family.support is not Support.REAL for channel in channels),
         tuple(sigma in estimated for sigma in study.observation.sigma_blocks),
         study.is_stochastic,
         bool(study.model.delays),
         rows.effort,
-        int((~study.unknowns.is_noise & ~study.unknowns.is_initial).sum() - sum(study.shrinkage.values())),
+        int((~study.unknowns.is_added & ~study.unknowns.is_initial).sum() - sum(study.shrinkage.values())),
+        tuple(channel.family.support is Support.WHOLE and channel.limit is None for channel in channels),
+        fitted.log,
     )

@@ -157,7 +157,9 @@ def _swing(track: Float[np.ndarray, " seen"]) -> float:
 
 def _turns(track: Float[np.ndarray, " seen"]) -> int:
     changes = np.diff(track)
-    return int((np.diff(np.sign(changes[np.abs(changes) > _STILL * np.abs(changes).max()])) != 0).sum())
+    return int(
+        (np.diff(np.sign(changes[np.abs(changes) > _STILL * np.abs(changes).max(initial=0)])) != 0).sum()
+    )
 
 
 def missed_period(study: Study, values: Estimates) -> float | None:
@@ -174,6 +176,10 @@ def missed_period(study: Study, values: Estimates) -> float | None:
     real, modelled = (
         levels_of(study, part).swapaxes(1, 2).reshape(-1, counts.shape[1]) for part in (counts, run)
     )
+    if (
+        max(_turns(own[~np.isnan(own)]) for own in real) < _CLEAR_CYCLES
+    ):  # Unequal steps one way are no cycle.
+        return None
     for own, fitted in zip(real, modelled, strict=True):
         if (seen := np.isfinite(own + fitted)).sum() >= _FEWEST_COUNTS and (
             _turns(fitted[seen]) >= 2 if is_stochastic else _swing(fitted[seen]) > _FAINT * _swing(own[seen])

@@ -1,6 +1,6 @@
 """How far a fitted system lies from a change of stability."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,6 +78,7 @@ def tipping_point(
     span: tuple[float, float],
     level: float,
     cycles: bool,
+    caveats: Sequence[str] = (),
 ) -> TippingPoint:
     notes: list[str] = []
     if cycles and model.has_lags:
@@ -92,4 +93,4 @@ def tipping_point(
 
         values, kinds = stability_boundary(model, vectors, parameter, span)
     distances = values - vectors[:, model.index(parameter)]
-    return TippingPoint(parameter, span, level, values, distances, np.asarray(kinds), tuple(notes))
+    return TippingPoint(parameter, span, level, values, distances, np.asarray(kinds), (*caveats, *notes))

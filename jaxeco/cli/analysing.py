@@ -22,7 +22,7 @@ from jaxeco.cli.options import (
 )
 from jaxeco.cli.output import claim
 from jaxeco.cli.questions import RANGE, ModelOrResult, Series, Source, finish, ranges_of, saved_result
-from jaxeco.core.errors import ModelError, SolveError, unknown
+from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.results.result import Result
 
 if TYPE_CHECKING:
@@ -77,10 +77,14 @@ def _run_plots(model: "Model", until: float | None, solver: str) -> dict[str, Ca
 
 
 def _fitted(saved: "InferenceResult", series: str | None, change: Mapping[str, float]) -> "Model":
+    from jaxeco.analysis.one_period import for_the_long_run
+
     if series is not None and series not in saved.models:
         raise ModelError(unknown("series", series, saved.models))
     model = (saved.model if series is None else saved.models[series]).replace(**change)
-    return model if model.period else model.with_events([])
+    model, notes = for_the_long_run(model, saved.data.times.max())
+    warn_of(notes)
+    return model
 
 
 def analyse(

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxeco.core import probe
 from jaxeco.core.arguments.checking import checked
+from jaxeco.core.arguments.kinds import OnlyKeys
 from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.chance import check_draws
 from jaxeco.core.drivers import CurveLike, Drivers, make_curve
@@ -142,7 +143,7 @@ class DDE(Model):
         rates: the function, which returns dN/dt for each species, as a dict.
         initial: the starting abundance of each species; its keys name the species.
         params: each parameter's value, a number or an array; or an `Unknown` function.
-        delays: the names of the parameters that are delays.
+        delays: the names of the parameters that are delays. Give each its value in params.
         history: the state before the start. By default it is the initial state; otherwise a
             function `history(t, p)` that returns a dict by species, or a dict of pairs
             (times, values). The run starts from `initial` in every case, so the two may differ.
@@ -180,7 +181,7 @@ def _build_with_past(
     history: HistoryFunction | Curves | None,
     **kind: Any,
 ) -> None:
-    if isinstance(delays, Mapping):
+    if isinstance(delays, OnlyKeys):
         raise ModelError(
             'delays lists names, as in delays=["tau"]. Give each its value in params. '
             "A delay is one constant, so it cannot be a function of the time or the state."

@@ -27,7 +27,8 @@ class Role(Enum):
     CORRELATION = "correlation_{}_{}"
 
 
-NOISE = (Role.SIGMA, Role.DETECTION, Role.PROCESS, Role.CORRELATION)  # the numbers that a study adds
+NOISE = (Role.SIGMA, Role.PROCESS, Role.CORRELATION)  # They set the counts' spread, and not their mean.
+ADDED = (*NOISE, Role.DETECTION)  # the numbers that a study adds to a model's
 
 
 class Block(NamedTuple):

@@ -80,7 +80,7 @@ def bootstrap(study: Study, free: Free, replicates: int, level: float, seed: int
     check_replicates(replicates)
     packed, values = study.packed, study.packed.transform.values(free)
     truths, rng = np.tile(values, (replicates, 1)), np.random.default_rng(seed)
-    _, points = estimator_for(study).bootstrap_refits(study, truths, free, _GOAL, rng)
+    _, points = estimator_for(study).bootstrap_refits(study, truths, [free], _GOAL, rng)
     good = np.array([point.free for point in points if np.isfinite(point.value) and point.gain < _CONVERGED])
     if len(good) < 2:
         raise FitError("Almost no bootstrap refit converged. Check the fit's own warnings first.")

@@ -14,8 +14,9 @@ from jaxeco.estimation.descent.levenberg_marquardt import evaluate, evaluate_eac
 from jaxeco.estimation.descent.polish import polish
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.estimator import Estimator, Moving
+from jaxeco.estimation.intervals import Ends, checked_ends
 from jaxeco.estimation.profiles.result import Side
-from jaxeco.estimation.profiles.smooth import smooth_sides
+from jaxeco.estimation.profiles.smooth import Way, smooth_sides, with_other_optima
 from jaxeco.estimation.search.multistart import SearchRequest, search
 from jaxeco.estimation.search.optima import Optimum, spike
 from jaxeco.estimation.search.strategy import DETERMINISTIC, STATE_SPACE, Strategy
@@ -43,7 +44,7 @@ def _strategy(study: Study) -> Strategy:
 
 def _gain_off_ridges(study: Study, point: Point) -> float:
     """What is left to gain while the parameters that the data do not determine are held."""
-    undetermined = assess(study.names, point.information, study.packed.transform.is_real).undetermined
+    undetermined = assess(study, point.information).undetermined
     if not undetermined:
         return float(point.gain)
     return float(settle(study.packed, point.free, 1, moving=~np.isin(study.names, undetermined)).gain)
@@ -91,8 +92,15 @@ class ByGradients(Estimator):
     def profile_sides(
         self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoff: float, rng: np.random.Generator
     ) -> tuple[MonteCarlo, list[Side]]:
-        top = MonteCarlo(-float(evaluate(study.packed, optimum.free).value))
-        return top, smooth_sides(study, optimum.free, chosen, cutoff)
+        best, ways = (
+            evaluate(study.packed, optimum.free),
+            [Way(i, sign, cutoff) for i in chosen for sign in (-1, 1)],
+        )
+        sides = with_other_optima(study, best, optimum.peaks, ways, smooth_sides(study, best, ways))
+        return MonteCarlo(-float(best.value)), sides
+
+    def ends(self, wald: Wald, level: float) -> Ends:
+        return checked_ends(wald, level)
 
     def hessian(self, study: Study, optimum: Optimum) -> Float[np.ndarray, "unknowns unknowns"]:
         return hessian(study.packed, optimum.free, optimum.information)

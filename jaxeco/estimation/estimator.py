@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxeco.core.arrays import Curvature, Free, Numbers, ParameterSets
 from jaxeco.estimation.descent.routes import Point
+from jaxeco.estimation.intervals import Ends, unchecked_ends
 from jaxeco.estimation.profiles.result import Side
 from jaxeco.estimation.search.multistart import SearchRequest
 from jaxeco.estimation.search.optima import Optimum
@@ -78,6 +79,10 @@ class Estimator(ABC):
     def is_near_normal(self, wald: Wald) -> bool:
         """Whether that approximation describes the likelihood."""
 
+    def ends(self, wald: Wald, level: float) -> Ends:
+        """Of the table's intervals, checked against the likelihood where that is cheap."""
+        return unchecked_ends(wald, level)
+
     def affordable_refits(self, study: Study) -> int:
         """How many can stand in for draws where it does not."""
         return 0
@@ -87,9 +92,17 @@ class Estimator(ABC):
         return []
 
     def bootstrap_refits(
-        self, study: Study, truths: ParameterSets, start: Free, goal: float, rng: np.random.Generator
+        self,
+        study: Study,
+        truths: ParameterSets,
+        starts: Sequence[Free],
+        goal: float,
+        rng: np.random.Generator,
     ) -> tuple[Bool[np.ndarray, " draws"], list[Point]]:
-        """Which of the truths gave a whole set of counts, and the refit to each of those."""
+        """Which of the truths gave a whole set of counts, and the best refit to each of those."""
         sets = replicate_counts(study, truths, rng)
         is_whole = (np.isnan(sets) == np.isnan(study.packed.rows.counts)).all((1, 2, 3))
-        return is_whole, self.refit(study.packed, sets[is_whole], start, goal)
+        by_start = (self.refit(study.packed, sets[is_whole], start, goal) for start in starts)
+        return is_whole, [
+            min(points, key=lambda point: point.value) for points in zip(*by_start, strict=True)
+        ]

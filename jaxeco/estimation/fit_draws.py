@@ -1,49 +1,120 @@
-"""Draws for a fit: normal ones, or refits where the likelihood is far from normal, as on a curved ridge."""
+"""Draws for a fit: normal ones, or refits where the likelihood is far from normal.
 
-from functools import partial
+Refits follow a curved ridge or a plateau, and do not depend on how a parameter is written. Rival optima share
+the draws by their likelihoods.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxeco.core.arrays import ParameterSets
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.estimation.estimator import Estimator
+from jaxeco.estimation.intervals import Ends, Source
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.draws import Draws, resample
 
+LEVEL = 0.95  # of the intervals by which the draws are judged, which are the table's
+_Z = 1.96  # the normal score at their ends
 _REFIT_GOAL = 1e-2  # in log-likelihood: a seventh of a standard error
 _ENOUGH = 0.9  # of the refits must succeed, or those that did would be a biased few
+_SKEWED = 0.2  # of a side's width; a 90% band that is short by so much loses nearly 5 points on that side
 
 
-def draws_of_fit(wald: Wald, estimator: Estimator, seed: int) -> Draws:
-    study, is_near_normal = wald.study, estimator.is_near_normal(wald)
-    refits = None if is_near_normal else _refits(wald, estimator, np.random.default_rng(seed))
+@dataclass(frozen=True, eq=False)
+class _Spread:
+    """All in free coordinates."""
+
+    wald: Wald
+    ends: Ends
+
+    @cached_property
+    def optima(self) -> tuple[ParameterSets, Float[np.ndarray, " optima"]]:
+        """The best and its rivals, and the share of each."""
+        rivals = self.wald.rivals(LEVEL)
+        places = [self.wald.optimum.free, *(peak.free(self.wald.study.packed) for peak in rivals)]
+        likelihoods = np.exp([0, *(-peak.behind for peak in rivals)])
+        return np.array(places), likelihoods / likelihoods.sum()
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether a parameter's interval is far from the one that normal draws would give."""
+        wald, is_noise = self.wald, self.wald.study.unknowns.is_noise
+        own = wald.ends(LEVEL)
+        agrees = np.abs(self.ends.free - own) <= _SKEWED * np.abs(own - wald.optimum.free)
+        return (
+            bool(((self.ends.sources >= Source.PROFILE) & ~agrees & ~is_noise).any())
+            or len(self.optima[0]) > 1
+        )
+
+    def with_profiled_noise(self, draws: ParameterSets, rng: np.random.Generator) -> ParameterSets:
+        """A noise that may be near 0 is not normal on the log scale, so it is drawn to match its interval.
+
+        That is a split normal distribution in the noise's own unit, cut at its limits.
+        """
+        study, best = self.wald.study, self.wald.optimum.free
+        transform = study.packed.transform
+        (low, high), estimates = self.ends.values(transform), transform.values(best)
+        is_profiled = (self.ends.sources >= Source.PROFILE).any(0) & np.isfinite(high - low)
+        for i in np.flatnonzero(is_profiled & study.unknowns.is_noise):
+            error, own = self.wald.errors[i], transform.take(i)
+            deviations = draws[:, i] - best[i]  # They keep its correlation with the others.
+            has_own = np.isfinite(error) and deviations.std() > 0
+            scores = deviations / deviations.std() if has_own else rng.standard_normal(len(draws))
+            values = estimates[i] + scores / _Z * np.where(
+                scores < 0, estimates[i] - low[i], high[i] - estimates[i]
+            )
+            margin = 1e-6 * (high[i] - low[i])
+            draws[:, i] = own.free(np.clip(values, own.low + margin, own.high - margin))
+        return draws
+
+    def normal_draws(self, count: int, rng: np.random.Generator) -> ParameterSets:
+        """In the parameters' own units. A rival optimum gets the spread of the best."""
+        (places, shares), draws = self.optima, self.with_profiled_noise(self.wald.free_draws(count, rng), rng)
+        if len(places) > 1:
+            draws += (places - places[0])[
+                rng.choice(len(places), count, p=shares)
+            ] * ~self.wald.study.unknowns.is_noise
+        return self.wald.study.packed.transform.values(draws)
+
+    def refits(self, estimator: Estimator, rng: np.random.Generator) -> ParameterSets | None:
+        """A parametric bootstrap. Each data set has the noise of a normal draw, which gives t's tails."""
+        study, is_noise = self.wald.study, self.wald.study.unknowns.is_noise
+        if not (total := estimator.affordable_refits(study)):
+            return None
+        refits = list[np.ndarray]()
+        for place, share in zip(*self.optima, strict=True):
+            noise = self.with_profiled_noise(self.wald.free_draws(int(np.ceil(share * total)), rng), rng)
+            truths, starts = np.where(is_noise, noise, place), [place, *self.ends.anchors]
+            is_whole, points = estimator.bootstrap_refits(
+                study, study.packed.transform.values(truths), starts, _REFIT_GOAL, rng
+            )
+            pairs = zip(truths[is_whole], points, strict=True)
+            refits += [
+                np.where(is_noise, truth, point.free) for truth, point in pairs if np.isfinite(point.value)
+            ]
+        return np.array(refits) if len(refits) >= _ENOUGH * total else None
+
+
+def draws_of_fit(wald: Wald, ends: Ends, estimator: Estimator, seed: int) -> Draws:
+    study, spread = wald.study, _Spread(wald, ends)
+    is_near_normal = not spread.is_skewed and estimator.is_near_normal(wald)
+    refits = None if is_near_normal else spread.refits(estimator, np.random.default_rng(seed))
+    is_open = ends.is_open & ~np.isfinite(study.packed.transform.high - study.packed.transform.low)
+    is_undetermined = is_open.any(0) | np.isin(study.names, wald.identifiability.undetermined)
     diagnostics = []
-    if not wald.identifiability.ok:
+    if (is_undetermined & ~study.unknowns.is_noise).any():
         message = (
-            "These bands leave out some of the uncertainty of parameters that the data do not determine. "
-            "je.sample includes it."
+            "The data do not determine every parameter, so these bands and probabilities are unreliable. "
+            "Give those parameters priors, and use je.sample."
         )
         diagnostics.append(Diagnostic(Code.ROUGH_BANDS, message))
     elif refits is None and not is_near_normal:
         message = "The likelihood is far from normal, so these bands are only rough. je.sample follows it."
         diagnostics.append(Diagnostic(Code.ROUGH_BANDS, message))
     values = study.packed.transform.values
-    source = wald.draws if refits is None else partial(resample, values(refits))
+    source = spread.normal_draws if refits is None else partial(resample, values(refits))
     return Draws(study, values(wald.optimum.free), source, study.packed.precision, diagnostics)
-
-
-def _refits(wald: Wald, estimator: Estimator, rng: np.random.Generator) -> ParameterSets | None:
-    """A parametric bootstrap, in free coordinates. Each refit lies on the ridge, however that bends.
-
-    Each data set has the noise of a normal draw, which gives the tails of Student's t.
-    """
-    study, free, is_noise = wald.study, wald.optimum.free, wald.study.unknowns.is_noise
-    if not (count := estimator.affordable_refits(study)):
-        return None
-    truths = np.where(is_noise, wald.free_draws(count, rng), free)
-    is_whole, points = estimator.bootstrap_refits(
-        study, study.packed.transform.values(truths), free, _REFIT_GOAL, rng
-    )
-    pairs = zip(truths[is_whole], points, strict=True)
-    refits = [np.where(is_noise, truth, point.free) for truth, point in pairs if np.isfinite(point.value)]
-    return np.array(refits) if len(refits) >= _ENOUGH * count else None

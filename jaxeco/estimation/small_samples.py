@@ -107,6 +107,13 @@ class Allowance(NamedTuple):
                 "--pool-noise).",
             )
 
+    def cutoffs(self, level: float) -> Free:
+        """For each unknown, the deviance that a linear model has at the ends of its interval."""
+        from scipy import special
+
+        counts = self.stretch**2 * self.spare
+        return counts * np.log1p(special.stdtrit(self.spare, tails(level)[1]) ** 2 / self.spare)
+
     def quantiles(
         self, errors: Free, shares: Float[np.ndarray, "*draws #unknowns"]
     ) -> Float[np.ndarray, "*draws unknowns"]:

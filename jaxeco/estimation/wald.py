@@ -10,8 +10,8 @@ from jaxeco.checks.identifiability import Identifiability, covariance
 from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Curvature, Numbers, ParameterSets
 from jaxeco.estimation.curvature import AT_LIMIT
-from jaxeco.estimation.search.optima import Optimum
-from jaxeco.estimation.small_samples import Allowance
+from jaxeco.estimation.search.optima import Optimum, Peak, rivals_of
+from jaxeco.estimation.small_samples import Allowance, cutoff
 from jaxeco.study.study import Study
 
 
@@ -50,6 +50,10 @@ class Wald:
         is_determined = ~np.isin(self.study.names, self.identifiability.undetermined)
         return np.where(is_determined & (errors > 0), errors, np.nan)
 
+    def rivals(self, level: float) -> list[Peak]:
+        """The other optima that an interval of this level cannot rule out."""
+        return rivals_of(self.optimum.peaks, cutoff(self.study, level))
+
     def ends(self, level: float) -> Float[Numbers, "2 unknowns"]:
         return self.optimum.free + self.allowance.quantiles(self.errors, np.array(tails(level))[:, None])
 
@@ -63,7 +67,3 @@ class Wald:
         deviations = rng.standard_normal((count, variances.size)) @ root.T
         errors, is_noise = np.linalg.norm(root, axis=1), self.study.unknowns.is_noise
         return self.optimum.free + self.allowance.widened(deviations, errors, is_noise, rng)
-
-    def draws(self, count: int, rng: np.random.Generator) -> ParameterSets:
-        """In the parameters' own units."""
-        return self.study.packed.transform.values(self.free_draws(count, rng))

@@ -96,8 +96,8 @@ class InferenceResult(Questions):
 
     @property
     def notes(self) -> list[str]:
-        """What was chosen or left out in matching the model to the data."""
-        return [*self._study.notes, *self._notes_at_loading]
+        """What was chosen or left out on the way, and what is notable but no defect."""
+        return [*self._study.notes, *self._notes_at_loading, *self.residuals().notes]
 
     @property
     def models(self) -> dict[str, Model]:
@@ -133,7 +133,8 @@ class InferenceResult(Questions):
 
     @cached_property
     def _missed_period(self) -> float | None:
-        return missed_period(self._study, self._values)
+        """A cycle that the model missed is still in its residuals."""
+        return missed_period(self._study, self._values) if self.residuals().has_pattern else None
 
     def _diagnose_misfit(self) -> Iterator[Diagnostic]:
         if (period := self._missed_period) is not None:
@@ -149,8 +150,7 @@ class InferenceResult(Questions):
 
     def residuals(self) -> Residuals:
         """The residuals at the estimates, with their autocorrelation."""
-        fitted = self._assessment.fitted
-        return residuals_of(self._study, fitted.residuals, fitted.expected)
+        return residuals_of(self._study, self._assessment.fitted)
 
     def _term_draws(self, name: str) -> learned.CurveDraws:
         return lambda curves_of, _: curves_of(self.uncertainty.take(TERM_DRAWS, np.random.default_rng(0)))
@@ -252,11 +252,15 @@ class InferenceResult(Questions):
         """A line for each prior that the table of estimates does not show."""
         return []
 
+    def _table_lines(self) -> Iterator[str]:
+        return iter(())
+
     def _parts(self) -> Iterator[Part]:
         yield from self.overview()
         yield ""
         yield Table(*self.summary_rows(), digits=5)
         yield ""
+        yield from self._table_lines()
         yield from self.prior_lines()
         if held := [f"{name} = {value:.6g}" for name, value in self.fixed.items()]:
             more = " and more" if len(held) > _MOST_FIXED else ""

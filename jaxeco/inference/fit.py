@@ -53,8 +53,8 @@ def fit(
         events: additions and removals, as one list or by series, in place of the model's.
         process_noise: True, or a list of species, for environmental noise `process_<species>`.
         correlation: True to estimate `correlation_<first>_<second>` of that noise, for each pair.
-        particles: their number, or True to have it chosen. The likelihood is then by a particle filter, as
-            it always is for a model with draws, and for process noise with delays or events with `when`.
+        particles: a whole number from 10, or True to have it chosen. The likelihood is then by a particle
+            filter, as it always is with draws, and for process noise with delays or events with `when`.
         history: for a model with delays, the length of the first stretch of data to use as its history.
         start: the time at which the run starts, for all series or by name; by default, the first count's.
         starts: how many starts to descend from. By default up to 24, and more while few agree.
@@ -88,6 +88,6 @@ def fit(
         result = Fit(study, optimum, seed)
         result.call = call
         watch.begin("Checking the fit")
-        diagnostics = list(result._diagnose_search())
+        diagnostics = list(result._diagnose_at_once(has_time=watch.elapsed < watch.limit))
     announce(diagnostics)
     return result

@@ -1,29 +1,39 @@
 """The result of `fit`."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.checks.identifiability import assess
+from jaxeco.checks.identifiability import Identifiability, assess
 from jaxeco.checks.learned.term import CurveDraws, by_delta_method
+from jaxeco.checks.prediction import tails
 from jaxeco.core.arguments.checking import checked
-from jaxeco.core.errors import listing
+from jaxeco.core.errors import listing, warn_of
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells
 from jaxeco.estimation.bootstrap import Bootstrap, bootstrap
 from jaxeco.estimation.estimators import estimator_for
-from jaxeco.estimation.fit_draws import draws_of_fit
+from jaxeco.estimation.fit_draws import LEVEL, draws_of_fit
+from jaxeco.estimation.intervals import Ends, Source, unchecked_ends, wald_ends, worth_checking
 from jaxeco.estimation.profiles.profile import profile
 from jaxeco.estimation.profiles.result import Profiles
-from jaxeco.estimation.search.optima import Optimum, diagnose_search
-from jaxeco.estimation.small_samples import Allowance
+from jaxeco.estimation.search.optima import (
+    SAME_HEIGHT,
+    Optimum,
+    Peak,
+    diagnose_rivals,
+    diagnose_search,
+    rivals_of,
+)
+from jaxeco.estimation.small_samples import Allowance, cutoff
 from jaxeco.estimation.smoothing import other_roughnesses
 from jaxeco.estimation.wald import Wald
 from jaxeco.inference.base_result import TERM_DRAWS, InferenceResult
-from jaxeco.inference.saved.schema import Record, optimum_record
+from jaxeco.inference.saved.schema import Record, ends_record, optimum_record
 from jaxeco.study import priors
 from jaxeco.study.assessment import Assessment, MonteCarlo
 from jaxeco.study.draws import Draws
@@ -34,6 +44,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CONVERGED = 1e-3  # log-likelihood left to gain, which could move an estimate by a twentieth of its error
+_MAY_BE_OPEN = 0.25  # a relative error; if the likelihood is normal in 1/x, x is open above from 0.5
+_CHEAP = 5000  # in `PackedStudy.work`, under which the intervals take a fraction of a second
 _LEFT_ON_RIDGE = 0.1  # which could move the other estimates by under half a standard error
 
 
@@ -44,17 +56,18 @@ class Fit(InferenceResult):
         starts: how many starts were tried; `starts_at_best` of them reached this optimum.
         optima: the distinct optima, the best first, each with `behind`, `starts` and `estimates`.
         timed_out: whether the time limit cut the search short.
-        identifiability: which parameters the data determine.
     """
 
     _kind = "fit"
+    _predates_checks = False  # whether it was saved with intervals that are Wald's alone
 
     def __init__(self, study: Study, optimum: Optimum, seed: int) -> None:
         super().__init__(study, study.packed.transform.values(optimum.free), seed)
         self._optimum, self._estimator = optimum, estimator_for(study)
         self.starts, self.starts_at_best = int(optimum.starts), int(optimum.reached)
         self.optima, self.timed_out = list(optimum.peaks), bool(optimum.timed_out)
-        self.identifiability = assess(study.names, optimum.information, study.packed.transform.is_real)
+        self._by_curvature = assess(study, optimum.information)
+        self._ends_by_level: dict[float, Ends] = {}
 
     @property
     def converged(self) -> bool:
@@ -98,7 +111,38 @@ class Fit(InferenceResult):
 
     @cached_property
     def _wald(self) -> Wald:
-        return Wald(self._study, self._optimum, self._hessian, self._allowance, self.identifiability)
+        return Wald(self._study, self._optimum, self._hessian, self._allowance, self._by_curvature)
+
+    def _ends(self, level: float = LEVEL) -> Ends:
+        """Those of a fit that stopped short are not checked, since there is no optimum to measure from."""
+        if level not in self._ends_by_level:
+            is_short = self.timed_out or not self.converged or self._optimum.spike
+            if self._predates_checks:
+                ends = wald_ends(self._wald, level)
+            elif is_short or self._study.lacks_functions:
+                ends = unchecked_ends(self._wald, level)
+            else:
+                ends = self._estimator.ends(self._wald, level)
+            self._ends_by_level[level] = ends
+        return self._ends_by_level[level]
+
+    @cached_property
+    def identifiability(self) -> Identifiability:  # type: ignore[override]
+        """Which parameters the data determine. To reach one of two bounds is not to be undetermined."""
+        study, found, ends = self._study, self._by_curvature, self._ends()
+        is_bounded = np.isfinite(study.packed.transform.high - study.packed.transform.low)
+        is_open = (
+            ends.is_open.any(0)
+            & ~is_bounded
+            & ~study.unknowns.is_noise
+            & ~np.isin(study.names, found.undetermined)
+        )
+        return replace(found, open={study.names[i]: ends.remark(i) for i in np.flatnonzero(is_open).tolist()})
+
+    @property
+    def notes(self) -> list[str]:
+        """What was chosen or left out on the way, and what is notable but no defect."""
+        return [*super().notes, *self._by_curvature.notes]
 
     def _assess(self) -> Assessment:
         assessment, free = super()._assess(), self._optimum.free
@@ -112,7 +156,9 @@ class Fit(InferenceResult):
 
     @checked
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """t intervals, formed on the log (or log odds) scale so that they respect the limits.
+        """t intervals on the log (or log odds) scale, or the profile's where the likelihood disagrees.
+
+        Each takes in any other optimum within its cutoff. An open end is the parameter's limit, such as inf.
 
         Args:
             level: of the intervals.
@@ -124,7 +170,10 @@ class Fit(InferenceResult):
             >>> low < 0.5 < high
             True
         """
-        ends = self._study.packed.transform.values(self._wald.ends(level)).T
+        tails(level)
+        if level != LEVEL and self._study.lacks_functions and (self._ends().sources >= Source.PROFILE).any():
+            warn_of(["Without the model, only the 95% intervals follow the likelihood. Give it to je.load."])
+        ends = self._ends(level).values(self._study.packed.transform).T
         return dict(zip(self._study.names, map(tuple, ends.tolist()), strict=True))
 
     @checked
@@ -151,7 +200,7 @@ class Fit(InferenceResult):
     @cached_property
     def uncertainty(self) -> Draws:
         """Normal draws of the parameters, or refits where the likelihood is far from normal."""
-        return draws_of_fit(self._wald, self._estimator, self.seed)
+        return draws_of_fit(self._wald, self._ends(), self._estimator, self.seed)
 
     def _term_draws(self, name: str) -> CurveDraws:
         """Over the plausible roughnesses, each by the delta method."""
@@ -166,7 +215,8 @@ class Fit(InferenceResult):
 
     def _diagnose(self) -> Iterator[Diagnostic]:
         yield from self._diagnostics_at_loading
-        yield from self._diagnose_search()
+        yield from self._diagnose_search(self.identifiability)
+        yield from self._ends().diagnose(self._study.names)
         if self._wald.covariance is None:
             yield Diagnostic(
                 Code.SADDLE,
@@ -174,8 +224,15 @@ class Fit(InferenceResult):
                 "errors.",
             )
 
-    def _diagnose_search(self) -> Iterator[Diagnostic]:
-        """All that can be told without the Hessian, which is computed only when it is asked for."""
+    def _diagnose_at_once(self, has_time: bool) -> Iterator[Diagnostic]:
+        """The intervals wait until they are asked for, unless they are cheap and may be open."""
+        found, is_noise = self._by_curvature, self._study.unknowns.is_noise
+        may_be_open = found.ok and (np.array(list(found.precision.values()))[~is_noise] > _MAY_BE_OPEN).any()
+        if may_be_open and has_time and self._study.packed.work < _CHEAP:
+            found = self.identifiability
+        return self._diagnose_search(found)
+
+    def _diagnose_search(self, identifiability: Identifiability) -> Iterator[Diagnostic]:
         if self.timed_out:
             yield Diagnostic(
                 Code.TIMED_OUT,
@@ -189,10 +246,12 @@ class Fit(InferenceResult):
                 "Do not use these estimates. Fix some parameters, add priors or bounds, or raise starts.",
             )
         yield from diagnose_search(self.starts, self.starts_at_best, self.optima)
+        rivals = rivals_of(self.optima, cutoff(self._study, LEVEL))
+        yield from diagnose_rivals(self._study.packed, self._optimum.free, rivals)
         if spike := self._optimum.spike:
             yield Diagnostic(
                 Code.SPIKE,
-                f"All noise has shrunk so that the first count is matched exactly. That adds {spike:.0f} "
+                f"The noise has shrunk so that the first count is matched exactly. That adds {spike:.0f} "
                 "to the log-likelihood, and could add any amount, so this is no true optimum. Fix sigma, "
                 "give it a prior, or raise starts.",
             )
@@ -204,7 +263,7 @@ class Fit(InferenceResult):
             )
         yield from self._allowance.diagnose(self._study.names)
         yield from self._assessment.diagnose()
-        yield from self.identifiability.diagnostics
+        yield from identifiability.diagnostics
         yield from self._diagnose_misfit()
 
     @property
@@ -223,7 +282,12 @@ class Fit(InferenceResult):
         return super()._groups() | {"estimates": estimates}
 
     def _record(self) -> Record:
-        return super()._record().joined(optimum_record(self._optimum, self._hessian, self._allowance))
+        return (
+            super()
+            ._record()
+            .joined(optimum_record(self._optimum, self._hessian, self._allowance))
+            .joined(ends_record(None if self._predates_checks else self._ends()))
+        )
 
     def summary_rows(self) -> Cells:
         errors, intervals = self.std_errors, self.intervals()
@@ -231,7 +295,35 @@ class Fit(InferenceResult):
             [name, value, errors[name], *intervals[name]]
             for name, value in self._study.tabled(self.estimates).items()
         ]
-        return ["parameter", "estimate", "std error", "2.5%", "97.5%"], rows
+        header, remarks = ["parameter", "estimate", "std error", "2.5%", "97.5%"], self._remarks()
+        if not any(remarks.values()):
+            return header, rows
+        return [*header, "interval"], [
+            [*row, remark] for row, remark in zip(rows, remarks.values(), strict=True)
+        ]
+
+    def _remarks(self) -> dict[str, str]:
+        """On each interval of the table that is not simply a t interval."""
+        study, wald = self._study, self._wald
+        low, high = wald.ends(LEVEL)
+        places = np.reshape([peak.free(study.packed) for peak in wald.rivals(LEVEL)], (-1, low.size))
+        spans, ends = ((places < low) | (places > high)).any(0), self._ends()
+        remarks = [
+            "spans optima" if spans[i] and not ends.is_open[:, i].any() else ends.remark(i)
+            for i in range(low.size)
+        ]
+        return study.tabled(dict(zip(study.names, remarks, strict=True)))
+
+    def _table_lines(self) -> Iterator[str]:
+        chosen = worth_checking(self._wald)
+        is_unchecked = (self._ends().sources[:, chosen] == Source.UNCHECKED).any(0)
+        if is_unchecked.any():
+            whose = (
+                ""
+                if is_unchecked.all()
+                else f" of {listing(np.array(self._study.names)[chosen[is_unchecked]], 4)}"
+            )
+            yield f"The intervals{whose} come from the curvature alone. profile() follows the likelihood itself."
 
     def overview(self) -> list[str]:
         """The lines that head the printed result."""
@@ -251,13 +343,14 @@ class Fit(InferenceResult):
         ]
 
     def _agreement(self) -> Iterator[str]:
+        def height(peak: Peak) -> str:
+            return "as high" if peak.behind < SAME_HEIGHT else f"{peak.behind:.3g} lower"
+
         for best in self.optima[:1]:
             yield "Those starts by kind: " + ", ".join(
                 f"{kind} {count}" for kind, count in best.starts.items()
             )
-        if others := [
-            f"{peak.behind:.3g} lower (reached by {sum(peak.starts.values())})" for peak in self.optima[1:]
-        ]:
+        if others := [f"{height(peak)} (reached by {sum(peak.starts.values())})" for peak in self.optima[1:]]:
             yield f"Other optima: {listing(others, 3)}"
 
     def prior_lines(self) -> list[str]:
@@ -274,7 +367,7 @@ class Fit(InferenceResult):
             f"of which {self.starts_at_best} reached the best optimum. Standard errors come from the "
             "curvature there. The 95% intervals are t intervals, formed on the log scale for a positive "
             "parameter and in log odds between two bounds; those of normal and lognormal noise come from "
-            "chi-squared."
+            "chi-squared. An end at which a refit disagreed with the curvature is that of the profile."
         )
 
     def _fields(self) -> dict[str, Any]:
@@ -285,4 +378,5 @@ class Fit(InferenceResult):
             **{name: getattr(self, name) for name in own},
             "optima": [peak._asdict() for peak in self.optima],
             "intervals": self.intervals(),
+            "interval_remarks": {name: remark for name, remark in self._remarks().items() if remark},
         }

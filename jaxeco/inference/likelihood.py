@@ -103,7 +103,7 @@ class Likelihood:
         self, values: Mapping[str, NumbersLike] | None = None, /, **more: NumbersLike
     ) -> Scalar | MonteCarlo:
         unknowns = self._study.unknowns
-        vector, missing = jnp.asarray(unknowns.slots.values[unknowns.slot]), unknowns.is_noise
+        vector, missing = jnp.asarray(unknowns.slots.values[unknowns.slot]), unknowns.is_added
         for name, given in {**(values or {}), **more}.items():
             value = jnp.asarray(given)
             where = unknowns.find("the likelihood's values", name)

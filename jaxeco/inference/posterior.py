@@ -12,7 +12,7 @@ from jaxeco.batch.workers import map_members
 from jaxeco.checks.identifiability import assess
 from jaxeco.checks.mixing import FEWEST_EFFECTIVE, HIGHEST_R_HAT, diagnostics
 from jaxeco.core.arrays import Estimates, Numbers
-from jaxeco.core.errors import ModelError, listing, unknown
+from jaxeco.core.errors import ModelError, counted, listing, unknown
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells, Part
 from jaxeco.core.results.result import Result
@@ -87,7 +87,7 @@ class Posterior(InferenceResult):
             zip(chains.names, np.moveaxis(chains.values, -1, 0), strict=True)
         )
         self.priors, self.timed_out = dict(chains.priors), bool(chains.timed_out)
-        self.identifiability = assess(study.names, chains.information, study.packed.transform.is_real)
+        self.identifiability = assess(study, chains.information)
         self.divergences, self.failed_solves = (
             int(chains.stats[name].sum()) for name in ("diverging", "failed_solve")
         )
@@ -104,7 +104,9 @@ class Posterior(InferenceResult):
         precision = np.array(defaults)[: len(study.names), -1] if defaults else study.packed.precision
         fewest = np.nanmin([len(self._pool), *(row["ess_tail"] for row in self._table.values())])
         source = partial(resample, self._pool)
-        return Draws(study, self._values, source, precision, independence=float(fewest / len(self._pool)))
+        return Draws(
+            study, self._values, source, precision, self._missed_modes(), float(fewest / len(self._pool))
+        )
 
     @property
     def diverged(self) -> Bool[np.ndarray, "chains draws"]:
@@ -190,8 +192,20 @@ class Posterior(InferenceResult):
                 "The time limit cut the search or the chains short, so these are only the draws so far. "
                 "Raise time_limit.",
             )
+        yield from self._missed_modes()
         yield from diagnose_search(chains.starts, chains.reached, chains.peaks)
         yield from self._assessment.diagnose()
+
+    def _missed_modes(self) -> list[Diagnostic]:
+        if not (missed := self._chains.missed):
+            return []
+        where = listing((f"({place})" for _, place in missed), 3)
+        message = (
+            f"The chains never visited {counted(len(missed), 'other mode')}, at {where}, with about "
+            f"{sum(share for share, _ in missed):.0%} of the posterior's mass. The intervals and forecasts "
+            "leave that out. Rule it out with bounds or priors, or use those to sample each mode in turn."
+        )
+        return [Diagnostic(Code.MISSED_MODE, message)]
 
     def _prior_led(self) -> list[Diagnostic]:
         """Default priors are meant to be weak; say where one has done the data's job."""
@@ -214,7 +228,10 @@ class Posterior(InferenceResult):
         return np.asarray(densities).reshape(*self._chains.values.shape[:2], -1)
 
     def to_datatree(self) -> "xr.DataTree":
-        """The draws, sampler statistics, counts and pointwise log-likelihood, as ArviZ takes them."""
+        """The draws, sampler statistics and counts, as ArviZ takes them.
+
+        It has their pointwise log-likelihood too, unless the model is random: its counts are not independent.
+        """
         import xarray as xr
 
         return xr.DataTree.from_dict(self._groups())
@@ -225,7 +242,7 @@ class Posterior(InferenceResult):
         groups, axes = super()._groups(), ("chain", "draw")
         coords = dict(zip(axes, map(np.arange, self._chains.values.shape), strict=False))
         named = zip(variable_names(self.draws), self.draws.values(), strict=True)
-        if Feature.EXACT_TERMS in self._study.engine.supports:
+        if Feature.LEAVE_ONE_OUT in self._study.engine.supports:
             pointwise = xr.Dataset({"count": ((*axes, "observation"), self._pointwise)}, coords)
             groups["log_likelihood"] = pointwise.assign_coords(groups["observed_data"].coords)
         return groups | {

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxeco.analysis.skeleton import marked
 from jaxeco.batch.scenario import Change
@@ -16,10 +15,9 @@ from jaxeco.checks.calendar import time_of
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, NumbersLike
 from jaxeco.core.layout import Key
-from jaxeco.core.model import Model
 from jaxeco.core.names import Label
 from jaxeco.core.results.result import Diagnosed
-from jaxeco.study.draws import Draws
+from jaxeco.study.draws import Draws, Ensemble
 from jaxeco.study.forecast import after_the_counts
 from jaxeco.study.study import Study
 
@@ -51,7 +49,7 @@ class Questions(Diagnosed):
 
     def _ensemble(
         self, series: Label | None, change: Mapping[str, Change] | None, draws: int, seed: int
-    ) -> tuple[Model, Float[np.ndarray, "draws numbers"]]:
+    ) -> Ensemble:
         row = 0 if series is None and not self.varying_parameters() else self._study.row(series)
         return self.uncertainty.ensemble(row, change, draws, seed)
 
@@ -98,7 +96,9 @@ class Questions(Diagnosed):
         ]
         own = prediction.default_times(self._study, row, until) if times is None else times
         found = prediction.predict(self._study, row, values, own, rng, stages)
-        return dataclasses.replace(found, notes=notes, _has_own_times=times is not None)
+        return dataclasses.replace(
+            found, notes=[*notes, *map(str, self.uncertainty.diagnostics)], _has_own_times=times is not None
+        )
 
     @checked
     def check(self, *, draws: int = 500, seed: int = 0) -> predictive.PredictiveCheck:
@@ -124,7 +124,7 @@ class Questions(Diagnosed):
     ) -> consequences.Outlook:
         """The probabilities of coexistence, stability and invasion, and intervals for the equilibria.
 
-        Events are left out, unless the model is seasonal.
+        Listed events that go on at even intervals are kept. The result says if it leaves any others out.
 
         Args:
             series: the name of one, if the fit has several.
@@ -133,7 +133,8 @@ class Questions(Diagnosed):
             draws: how many of the parameters to take.
             seed: of the random numbers.
         """
-        return consequences.outlook(*self._ensemble(series, change, draws, seed), level)
+        model, vectors, caveats = self._ensemble(series, change, draws, seed)
+        return consequences.outlook(model, vectors, level, caveats)
 
     @checked
     def tipping_point(
@@ -161,9 +162,8 @@ class Questions(Diagnosed):
             cycles: True if a stable cycle that takes over from the equilibrium is no change. What counts then
                 is its own fold, flip, torus or homoclinic end, or the loss of a species from it.
         """
-        return tipping.tipping_point(
-            *self._ensemble(series, change, draws, seed), parameter, span, level, cycles
-        )
+        model, vectors, caveats = self._ensemble(series, change, draws, seed)
+        return tipping.tipping_point(model, vectors, parameter, span, level, cycles, caveats)
 
     @checked
     def bifurcation_curves(
@@ -186,7 +186,8 @@ class Questions(Diagnosed):
         """
         from jaxeco.analysis.two_parameters.plane import bifurcation_curves
 
-        model, vectors = self._ensemble(series, change, draws, seed)
+        model, vectors, caveats = self._ensemble(series, change, draws, seed)
         centre = np.median(vectors, axis=0) if change else model.vector
         curves = bifurcation_curves(model.with_vector(centre), ranges).with_draws(vectors)
+        curves = dataclasses.replace(curves, notes=[*caveats, *curves.notes])
         return marked(curves) if model.spec.draws else curves

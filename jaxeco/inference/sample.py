@@ -21,6 +21,7 @@ from jaxeco.estimation.sampler.default_priors import (
     draw_prior,
     with_default_priors,
 )
+from jaxeco.estimation.sampler.modes import missed_modes
 from jaxeco.estimation.sampler.record import Chains
 from jaxeco.estimation.search.multistart import OptimizerChoice, SearchRequest
 from jaxeco.inference.calls import as_called
@@ -147,7 +148,7 @@ def sample(
     request = SamplingRequest(chains, settings, groups, hyper, mend, until_converged)
     with Watch(progress, time_limit) as watch:
         searching = SearchRequest(starts, optimizer, seed, watch)
-        found, was_cut_short, explored, information, run = estimator_for(study).sample(
+        found, was_cut_short, explored, information, run, modes = estimator_for(study).sample(
             study, searching, request
         )
         if (run.stats.lp < _NEVER_MOVED).any():
@@ -156,6 +157,7 @@ def sample(
                 "warnings."
             )
         names = (*study.names, *(label for name in groups for label in (name, f"{name}_sd")))
+        pool = run.values[..., : len(study.names)].reshape(-1, len(study.names))
         record = Chains(
             names=names,
             values=run.values,
@@ -168,6 +170,7 @@ def sample(
             peaks=found.peaks,
             timed_out=was_cut_short or watch.timed_out,
             defaults=_defaults(explored),
+            missed=missed_modes(explored.packed, study.names, modes, explored.packed.transform.free(pool)),
         )
         result = Posterior(found.study.noting(*run.notes), record, seed)
         result.call = call

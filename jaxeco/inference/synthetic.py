@@ -195,4 +195,4 @@ def identifiability(
     point = evaluate(study.packed.with_counts(exact), transform.free(given))
     if not np.isfinite(point.value):
         raise SolveError(why_impossible(study, given))
-    return assess(study.names, point.information, transform.is_real)
+    return assess(study, point.information)

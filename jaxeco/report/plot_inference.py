@@ -14,6 +14,7 @@ from jaxeco.checks.prediction import Prediction
 from jaxeco.checks.residuals import Residuals
 from jaxeco.checks.tipping import TippingPoint
 from jaxeco.core.errors import JaxecoError, ModelError, unknown
+from jaxeco.core.names import Label
 from jaxeco.core.results.presentation import cell
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
@@ -122,7 +123,7 @@ def _prediction(prediction: Prediction, log: bool = False) -> Figure:
     return _grid([prediction], log)
 
 
-def _phase(result: InferenceResult, series: str | None, species: Sequence[str] | None, log: bool) -> Figure:
+def _phase(result: InferenceResult, series: Label | None, species: Sequence[str] | None, log: bool) -> Figure:
     """The median path with the counts, each divided by its effort and detection."""
     from jaxeco.analysis.equilibria.feasible import steady_states
 
@@ -157,7 +158,7 @@ def _phase(result: InferenceResult, series: str | None, species: Sequence[str] |
 def _estimate(
     result: InferenceResult,
     kind: str = "fit",
-    series: str | None = None,
+    series: Label | None = None,
     log: bool = False,
     species: Sequence[str] | None = None,
     parameters: Sequence[str] | str | None = None,
@@ -229,12 +230,13 @@ def _outlook(outlook: Outlook) -> Figure:
     ):
         axes.barh(range(len(rows)), widths, left=left, color=shade, label=label)
         left = left + widths
-    axes.set_yticks(range(len(rows)), [cell(", ".join(row["present"]) or "no species")[:50] for row in rows])
+    labels = [cell(row[0])[:50] for row in outlook.summary_rows()[1]]
+    axes.set_yticks(range(len(rows)), ["no species" if label == "none" else label for label in labels])
     axes.set(
         xlabel=f"probability that the {'annual cycle' if outlook.seasonal else 'equilibrium'} exists",
         xlim=(0, 1),
     )
-    axes.set_title(f"All species persist with probability {outlook.persistent:.2f}", fontsize=10)
+    axes.set_title(f"All species can persist with probability {outlook.persistent:.2f}", fontsize=10)
     figure.legend(loc="outside upper center", ncols=3)
     return figure
 

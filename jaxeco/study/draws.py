@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.analysis.one_period import for_the_long_run
 from jaxeco.batch.scenario import Change, changed
 from jaxeco.core.arrays import Estimates, Free, ParameterSets
-from jaxeco.core.errors import ModelError
+from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Diagnostic, announce
 from jaxeco.study.study import Study
@@ -21,6 +23,12 @@ _MOST_DRAWS = 10_000_000  # Their runs would fill the memory.
 def resample(pool: ParameterSets, count: int, rng: np.random.Generator) -> ParameterSets:
     """From a finite pool, such as a posterior's. No draw comes twice before all have come once."""
     return pool[np.resize(rng.permutation(len(pool)), count)]
+
+
+class Ensemble(NamedTuple):
+    model: Model
+    vectors: Float[np.ndarray, "draws numbers"]
+    caveats: list[str]  # what any answer from these must say of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +48,16 @@ class Draws:
         announce(self.diagnostics)
         return self.source(count, rng)
 
-    def ensemble(
-        self, row: int, change: Mapping[str, Change] | None, count: int, seed: int
-    ) -> tuple[Model, Float[np.ndarray, "draws numbers"]]:
-        """A series' model for a long-run analysis, and its vector in each draw, after a lasting change."""
+    def ensemble(self, row: int, change: Mapping[str, Change] | None, count: int, seed: int) -> Ensemble:
+        """A series' model for a long-run analysis, after a lasting change."""
         study = self.study
-        model = study.model_at(self.estimates, row)
-        model = model.with_events([]) if model.period is None else model
-        vectors = study.unknowns.local(self.take(count, np.random.default_rng(seed)), row)[
-            :, model.layout.model
-        ]
+        model, notes = for_the_long_run(study.model_at(self.estimates, row), study.series[row].times[-1])
+        if model.period is None:
+            warn_of(notes)
+        if study.structure.has_process_noise:
+            notes.append("This is for the model without its process noise.")
+        local = study.unknowns.local(self.take(count, np.random.default_rng(seed)), row)
+        vectors = local[:, model.layout.model]
         for name, new in (change or {}).items():
             if name not in model.spec.covariates:
                 vectors[:, model.positions(name)] = changed(vectors[:, model.positions(name)], new)
@@ -57,4 +65,4 @@ class Draws:
                 raise ModelError(f"Give the covariate {name} a number to hold it at.")
             else:
                 model = model.replace(**{name: new})
-        return model, vectors
+        return Ensemble(model, vectors, [*notes, *map(str, self.diagnostics)])

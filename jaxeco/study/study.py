@@ -11,6 +11,7 @@ from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.names import Label, as_names
+from jaxeco.core.program.frozen import Missing
 from jaxeco.counts.table import Counts
 from jaxeco.solve.settings import SolverOptions
 from jaxeco.study.features import CHANCE, Feature
@@ -18,7 +19,7 @@ from jaxeco.study.observation.channels import Channel, Families, Observe
 from jaxeco.study.observation.model import ObservationModel
 from jaxeco.study.packed import Engine, PackedStudy
 from jaxeco.study.penalty import Penalty
-from jaxeco.study.priors import PriorLike
+from jaxeco.study.priors import PriorLike, UnsavedPrior
 from jaxeco.study.series import EventsBySeries, Series, Starts, typical_interval
 from jaxeco.study.structure import Structure
 from jaxeco.study.unknowns import Fixed, Unknowns
@@ -95,6 +96,20 @@ class Study:
     def is_stochastic(self) -> bool:
         """Whether the model's runs are random, by draws or by process noise."""
         return not CHANCE.isdisjoint(self.features)
+
+    @property
+    def lacks_functions(self) -> bool:
+        """Whether it was loaded without a function of the user's, or a prior, so that it cannot be scored."""
+        spec = self.model.spec
+        parts = (
+            spec.function,
+            spec.history,
+            *(one.when for one in spec.triggers),
+            *(one.of for one in self.channels),
+        )
+        return any(isinstance(part, Missing) for part in parts) or any(
+            isinstance(one.prior, UnsavedPrior) for one in self.unknowns.priors
+        )
 
     @property
     def interval(self) -> float:

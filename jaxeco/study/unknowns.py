@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.errors import ModelError
-from jaxeco.core.layout import NOISE, Key, Layout, Role
+from jaxeco.core.layout import ADDED, NOISE, Key, Layout, Role
 from jaxeco.core.model import Model
 from jaxeco.core.names import Names, as_names, as_numbers
 from jaxeco.study import priors
@@ -81,6 +81,10 @@ class Unknowns:
     @property
     def is_noise(self) -> Mask:
         return self.has_role(*NOISE)
+
+    @property
+    def is_added(self) -> Mask:
+        return self.has_role(*ADDED)
 
     @property
     def is_initial(self) -> Mask:
@@ -247,7 +251,7 @@ def _checked_value(
     """What a number is fixed at; None for the model's own value."""
     role = slots.layout.keys[where[0]].block.role
     if given is None:
-        if role in NOISE:
+        if role in ADDED:
             raise ModelError(
                 f"Give {name} a value to fix it at: fixed={{{name!r}: 0.2}} or --fix {name}=0.2."
             )
@@ -255,7 +259,7 @@ def _checked_value(
     value = as_numbers(name, given).ravel()
     if value.size not in (1, where.size):
         raise ModelError(f"{name} has {where.size} values, not {value.size}.")
-    if role not in NOISE:
+    if role not in ADDED:
         model.check_limits(where, value)
         return value
     number, may_be_lowest = value[0], role in (Role.PROCESS, Role.CORRELATION)

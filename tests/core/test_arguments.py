@@ -83,7 +83,7 @@ def test_other_spellings_of_an_argument_are_honoured(geometric):
         },
     ):
         assert je.simulate_counts(geometric, range(4), **spelt)["x"].tolist() == plain["x"].tolist()
-    with pytest.warns(je.JaxecoWarning, match="values in its dict are not used") as told:
+    with pytest.warns(je.JaxecoWarning, match="values in its dict were not used") as told:
         je.simulate_counts(geometric, times, observe=geometric.initial)
     assert told[0].filename == __file__
     rng = np.random.default_rng(0)

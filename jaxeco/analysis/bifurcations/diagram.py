@@ -200,7 +200,7 @@ def bifurcations(model: Model, parameter: str, span: tuple[float, float]) -> Dia
     Args:
         model: an ODE, a delay equation or a map, seasonal or not.
         parameter: the name of the parameter or delay to vary.
-        span: its lowest and highest value.
+        span: its lowest and highest value, as two finite numbers.
 
     Examples:
         >>> diagram = je.bifurcations(je.models.ricker(), "r", (1.5, 2.4))

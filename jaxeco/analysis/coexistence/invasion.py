@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from jaxeco.analysis.coexistence.community import Community, PerSpecies
-from jaxeco.analysis.coexistence.permanence import Verdict, invasion_graph, permanence
+from jaxeco.analysis.coexistence.permanence import CAUSES, Verdict, invasion_graph
 from jaxeco.analysis.coexistence.residents import Residents
+from jaxeco.analysis.coexistence.verdicts import Verdicts
 from jaxeco.analysis.equilibria.root_search import MOST_FOLLOWED_FACES
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
 from jaxeco.analysis.linear import names_of
 from jaxeco.analysis.long_run.unbounded import growth_text
+from jaxeco.analysis.one_period import with_regular_events
 from jaxeco.analysis.preconditions import repeating
 from jaxeco.analysis.skeleton import Finding, on_skeleton
 from jaxeco.core.arguments.checking import checked
@@ -29,16 +31,10 @@ ASSUMPTIONS = (
     "This assumes that abundances stay bounded, and that the search found every attractor. It holds for all "
     "starts but those that lead exactly onto an unstable equilibrium or cycle of fewer species."
 )
-_CAUSES = {
-    "invadable": "The community is permanent: every attractor that lacks a species can be invaded, and no "
-    "round of invasions leads to a loss.",
-    "resists": "The community is not permanent: nothing can invade {}.",
-    "attracting cycle": "The community is not permanent: {} replace one another in turn, with ever "
-    "deeper troughs.",
-    "undecided cycle": "Permanence is undecided: {} replace one another in turn, and the rates do not "
-    "tell whether the troughs deepen.",
-    "unbounded": "Permanence is undecided, since it needs bounded abundances: {}.",
-    "unknown sign": "Permanence is undecided: on {}, runs did not settle or no rate is clearly positive.",
+_PERSISTENCE = {
+    True: "From some starts, all the species last together.",
+    False: "No attractor with all the species was found.",
+    None: "Whether all the species can last together could not be told.",
 }
 
 _SHOWN_ERROR = 1e-5  # of a rate; a smaller error hardly touches the digits that are printed
@@ -108,11 +104,16 @@ class Invasion(Finding, list[Resident]):
     Attributes:
         graph: the invasion graph's edges, as pairs of places in the list; None stands for all the species.
         permanent: whether every species recovers from any decline; None if the rates do not decide.
-        verdict: that in words, with its cause. `notes` holds the assumptions and any exceptions to them.
+        persistent: whether all can last together from some starts; None if that could not be told.
+        verdict: the first in words, with its cause. `notes` holds the assumptions and any exceptions to them.
     """
 
-    def __init__(self, model: Model, communities: list[Community], notes: list[str]) -> None:
-        found = permanence(communities)
+    def __init__(self, model: Model, verdicts: Verdicts, notes: list[str]) -> None:
+        (communities,), (found,), (self.persistent,) = (
+            verdicts.communities,
+            verdicts.permanence,
+            verdicts.persistence,
+        )
         every = [Resident.of(model, one) for one in communities]
         communities = [one for one in communities if not one.face.all()]  # Any with all species came last.
         list.__init__(self, every[: len(communities)])
@@ -123,15 +124,19 @@ class Invasion(Finding, list[Resident]):
         self.notes = [ASSUMPTIONS, *notes] if found.permanent and self else list(notes)
 
     def _in_words(self, found: Verdict, every: list[Resident]) -> str:
+        if found.detail:
+            return CAUSES[found.cause].format(found.detail)
         if not self:
             return "No species can be absent, so there is nothing to invade."
         if found.cause == "unbounded":
             growth = {name: rate for i in found.culprits for name, rate in every[i].growth.items()}
-            return _CAUSES[found.cause].format("; ".join(growth_text(*one) for one in growth.items()))
-        return _CAUSES[found.cause].format(" and ".join(f"{i} ({self[i].label})" for i in found.culprits))
+            return CAUSES[found.cause].format("; ".join(growth_text(*one) for one in growth.items()))
+        return CAUSES[found.cause].format(" and ".join(f"{i} ({self[i].label})" for i in found.culprits))
 
     def _fields(self) -> dict[str, Any]:
-        told = {name: getattr(self, name) for name in ("graph", "permanent", "verdict", "notes")}
+        told = {
+            name: getattr(self, name) for name in ("graph", "permanent", "persistent", "verdict", "notes")
+        }
         return {"model": self.model.name, "attractors": [one.to_dict() for one in self], **told}
 
     def _parts(self) -> Iterator[Part]:
@@ -145,6 +150,8 @@ class Invasion(Finding, list[Resident]):
         if rows:
             yield Table(["", "residents", "settle on", "period", "invasion rates", "can lead to"], rows)
         yield self.verdict
+        if not self.permanent:
+            yield _PERSISTENCE[self.persistent]
         yield from self.notes
 
 
@@ -164,13 +171,15 @@ def invasion(model: Model) -> Invasion:
     follows for permanence. It takes ODEs, delay equations and maps, seasonal or not, with up to 6 species.
 
     Args:
-        model: the whole community. It needs no particular initial state.
+        model: the whole community. It needs no particular initial state. Events that it lists at even
+            intervals are taken to go on.
 
     Examples:
         >>> found = je.invasion(je.models.logistic().replace(r=0.5))
         >>> [round(rate, 3) for rate in found[0].rates.values()], found.permanent
         ([0.5], True)
     """
+    model, about_events = with_regular_events(model)
     model = repeating(model, "attractors of its own")
     residents = Residents(model, np.asarray(model.vector)[None])
     if not residents.is_thorough:
@@ -179,16 +188,17 @@ def invasion(model: Model) -> Invasion:
             f"species), and {model.name} has {len(residents.faces)}. je.equilibria gives invasion rates at "
             "equilibria."
         )
-    communities = [one for one in residents.communities[0] if one.bears_on_permanence]
-    communities.sort(key=lambda one: (one.face.sum(), *~one.face, *one.highest))
+    verdicts = Verdicts(residents)
     notes = residents.notes + threshold_notes(model)
     notes += [
         f"The rates for {listing(names_of(model, one.face))} are those at one point of a continuum."
-        for one in communities
+        for one in verdicts.communities[0]
         if one.kind == "family of equilibria"
     ]
     warn_of(notes)
-    found = Invasion(model, communities, notes)
+    reasons = verdicts.breaches.reasons(model) if verdicts.permanence[0].cause != "assumptions" else []
+    breached = [f"Invasion rates do not tell all here, since {reason}." for reason in reasons]
+    found = Invasion(model, verdicts, [*about_events, *notes, *breached])
     if found.permanent:
         found.notes += _exceptions(model, residents.repellers(0))
     return found

@@ -15,12 +15,27 @@ from jaxeco.analysis.equilibria.spectra import find_blocks
 
 _LEAST_WEIGHT = 1e-6  # keeps each weight positive, as the criterion asks
 _CLEAR = 1e-5  # a margin that the least weight alone could not make
+CAUSES = {
+    "invadable": "The community is permanent: every attractor that lacks a species can be invaded, no "
+    "round of invasions leads to a loss, and runs from near every boundary recover.",
+    "resists": "The community is not permanent: nothing can invade {}.",
+    "attracting cycle": "The community is not permanent: {} replace one another in turn, with ever "
+    "deeper troughs.",
+    "undecided cycle": "Permanence is undecided: {} replace one another in turn, and the rates do not "
+    "tell whether the troughs deepen.",
+    "unbounded": "Permanence is undecided, since it needs bounded abundances: {}.",
+    "unknown sign": "Permanence is undecided: on {}, runs did not settle or no rate is clearly positive.",
+    "assumptions": "Permanence is undecided, since invasion rates do not tell what happens here: {}.",
+    "refuted": "The community is not permanent: a run {}.",
+    "no recovery": "Permanence is undecided: the rates favour it, but a long run from {} did not recover.",
+}
 
 
 class Verdict(NamedTuple):
     permanent: bool | None  # None if the rates do not decide
-    cause: str  # "invadable", "resists", "attracting cycle", "unbounded", "unknown sign" or "undecided cycle"
+    cause: str  # a key of `CAUSES`
     culprits: list[int]  # the communities that it hangs on
+    detail: str = ""  # or what else it does
 
 
 def invasion_graph(communities: Sequence[Community]) -> Bool[np.ndarray, "communities communities"]:

@@ -60,7 +60,7 @@ class Residents:
         self.is_thorough = len(self.faces) <= MOST_FOLLOWED_FACES
 
     @cached_property
-    def _scales(self) -> windows.Scales:
+    def scales(self) -> windows.Scales:
         return windows.scales_of(self.model)
 
     def _needs_runs(self, face: SpeciesMask) -> bool:
@@ -90,11 +90,11 @@ class Residents:
                 yield self._from(own.owners, own.states, share)
             pilots = owners[pilot_draws(self.vectors[owners])[0]]
             count = 12 if is_alone else 3
-            scattered = face * spread(*start_region(self.model, self._scales), count * pilots.size, 0)
+            scattered = face * spread(*start_region(self.model, self.scales), count * pilots.size, 0)
             yield self._from(pilots.repeat(count), scattered)
             if face.all():
                 others = np.setdiff1d(owners, own.owners)
-                yield self._from(others, np.sqrt(self._scales.smallest * self._scales.largest)[None])
+                yield self._from(others, np.sqrt(self.scales.smallest * self.scales.largest)[None])
 
     def _borrowed_starts(self, runs: _Runs) -> Iterator[Starts]:
         """An oscillation or a growth without bound that some draws have is looked for in the others."""
@@ -115,7 +115,7 @@ class Residents:
         return _Runs(
             owners,
             vectors,
-            attractors.settle(self.model, vectors, self._scales, windows.search_settings(), rounds),
+            attractors.settle(self.model, vectors, self.scales, windows.search_settings(), rounds),
         )
 
     @cached_property
@@ -139,6 +139,8 @@ class Residents:
     def _note_failures(self, runs: _Runs) -> None:
         """A blind start may lie where a map turns negative, which matters only if no run does better."""
         started, status = runs.vectors[:, self.model.layout.initial] != 0, runs.fates.status
+        if not all(self.model.spec.vanishing):  # A removal may empty a stock from every start.
+            status = np.where(status == Status.NEGATIVE, 0, status)
         failed = [
             "(" + listing(names_of(self.model, face)) + ")"
             for face in root_search.ordered(started)
@@ -170,10 +172,10 @@ class Residents:
             vectors = attractors.beside(model, vectors, own.last, 0)
             own = own._replace(transients=0 * own.transients)
         is_periodic = own.kinds == "cycle"
-        turns = np.where(is_periodic, own.periods, 4 * self._scales.time)
+        turns = np.where(is_periodic, own.periods, 4 * self.scales.time)
         trials = Trials(vectors, ~own.persists, invaders, own.transients, turns, is_periodic)
         found = rare_growth(
-            model, trials, self._scales.largest, windows.long_settings(1e-9), len(self.vectors) == 1
+            model, trials, self.scales.largest, windows.long_settings(1e-9), len(self.vectors) == 1
         )
         for (row, group), rate, error in zip(pairs, *found, strict=True):
             rates[row, group], errors[row, group] = rate, _SIGNIFICANT * error
@@ -205,7 +207,7 @@ class Residents:
         keys = root_search.groups_of(self.model, runs.owners, fates.persists * 1.0)
         for rows in (np.flatnonzero(is_new & (keys == key)) for key in np.unique(keys[is_new])):
             clusters += [
-                (kind, rows[own]) for kind, own in group_fates(fates.take(rows), self._scales.largest)
+                (kind, rows[own]) for kind, own in group_fates(fates.take(rows), self.scales.largest)
             ]
         measured = [rows if kind.startswith("family") else rows[:1] for kind, rows in clusters]
         rates, errors = self._rates(runs, np.concatenate([np.zeros(0, int), *measured]))

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxeco.analysis.equilibria import newton
 from jaxeco.analysis.equilibria.spectra import find_blocks
 from jaxeco.analysis.linear import FLOOR, TRACE, initial_scale, linearise, present_in, unsigned, year_times
-from jaxeco.core.arrays import SpeciesMask, SpeciesSizes, States, Vector, Vectors
+from jaxeco.core.arrays import TINY, SpeciesMask, SpeciesSizes, States, Vector, Vectors
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 
@@ -23,6 +23,8 @@ _MOST_ROUNDS = 4  # of further starts about the roots found so far
 _STARTS_AT_ONCE = 2**15  # in one batch, which bounds the memory of their Jacobians
 
 _SEASONS = 512  # times of year at which a flow is looked for; more than one a day
+_ITSELF_RARE, _EVER_RARER = 1e-30, (1e-100, 1e-140)  # Their squares do not underflow.
+_UNSETTLED = 1e-4  # a relative change of a rate between those two, which a power over 0.04 would not make
 _SWITCHED_ON = 1e-3  # stands for a parameter that is 0, so that the links which it governs show
 _SAME_ROOT = 2e-6  # relative distance; well above the last step of Newton's method
 _SAME_SIGNED = 1e-8  # the same for a signed state near 0, as a share of its scale
@@ -67,6 +69,27 @@ def closed(
         faces = wider
 
 
+@np.errstate(all="ignore")
+def _have_limits(
+    model: Model, vector: Vector, faces: Bool[np.ndarray, "faces species"]
+) -> Bool[np.ndarray, " faces"]:
+    """Whether the model has a meaning on each face. It has none where logarithms of abundances interact.
+
+    As the absent species are made ever rarer, each present one's rate must settle, and no absent one's may
+    keep rising.
+    """
+    count = len(model.species)
+    sizes = initial_scale(model) * np.linspace(0.7, 1.3, count)
+    rates = []
+    for rarity in _EVER_RARER:
+        states = np.where(faces[:, None], sizes, np.where(np.eye(count, dtype=bool), _ITSELF_RARE, rarity))
+        values = linearise(model, vector, states.reshape(-1, count)).values
+        rates.append(np.einsum("fii->fi", values.reshape(states.shape)))
+    first, second = rates
+    moves = np.abs(second - first) > _UNSETTLED * np.minimum(np.abs(first), np.abs(second)) + TINY
+    return np.asarray(~(moves & (faces | ((second > first) & (second > 0)))).any(1))
+
+
 def find_faces(model: Model, vector: Vector) -> Bool[np.ndarray, "distinct species"]:
     """Every set of species that stays as it is, as rows of a mask."""
     count = len(model.species)
@@ -85,7 +108,8 @@ def find_faces(model: Model, vector: Vector) -> Bool[np.ndarray, "distinct speci
         if len(known) > MOST_FACES:
             raise too_many
         fresh = np.array(sorted(new), dtype=bool).reshape(-1, count)
-    return ordered(np.array(list(known), dtype=bool))
+    faces = ordered(np.array(list(known), dtype=bool))
+    return faces[_have_limits(model, vector, faces)]
 
 
 def ordered(faces: Bool[np.ndarray, "faces species"]) -> Bool[np.ndarray, "distinct species"]:

@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Callable
 from functools import cached_property, wraps
-from typing import Any, TypeVar, Unpack, cast, get_args, get_origin
+from typing import Any, TypeVar, Unpack, cast, get_args, get_origin, get_type_hints
 
 from jaxeco.core.arguments.kinds import SEED, Kind, MisfitError, OnlyKeys, kind_of
 from jaxeco.core.errors import ArgumentError, unknown, warn_of
@@ -21,6 +21,13 @@ def _meaning(docstring: str, name: str) -> str:
     return f" The help on {name} says: {' '.join(found[1].split())}" if found else ""
 
 
+def _options_of(options: type) -> dict[str, object]:
+    try:
+        return get_type_hints(options)
+    except NameError:
+        return dict(options.__annotations__)
+
+
 class _Checker:
     """The annotations are read at the first call, which keeps importing quick."""
 
@@ -29,7 +36,11 @@ class _Checker:
 
     @cached_property
     def _parameters(self) -> list[inspect.Parameter]:
-        return list(inspect.signature(self._function).parameters.values())
+        try:
+            signature = inspect.signature(self._function, eval_str=True)
+        except NameError:  # of a library that only type checkers import
+            signature = inspect.signature(self._function)
+        return list(signature.parameters.values())
 
     @cached_property
     def _positional(self) -> list[str]:
@@ -49,7 +60,7 @@ class _Checker:
         for one in self._parameters:
             annotation = object if one.annotation is one.empty else one.annotation
             if get_origin(annotation) is Unpack:
-                found = get_args(annotation)[0].__annotations__ | found
+                found = _options_of(get_args(annotation)[0]) | found
             elif one.kind is not one.VAR_POSITIONAL:
                 found["" if one.kind is one.VAR_KEYWORD else one.name] = annotation
         return found
@@ -76,13 +87,16 @@ class _Checker:
             raise ArgumentError(f"{where} must be {misfit.kind or kind}, not {shown}.{meaning}") from None
 
     def call(self, arguments: tuple[object, ...], options: dict[str, object]) -> object:
-        given = [self._taken(*pair) for pair in zip(self._positional, arguments, strict=False)]
+        given = {
+            name: self._taken(name, value) for name, value in zip(self._positional, arguments, strict=False)
+        }
         taken = {name: self._taken(name, value) for name, value in options.items()}
-        for name, value in (*zip(self._positional, given, strict=False), *taken.items()):
+        named = {name: value for name, value in taken.items() if value is not _LEFT_OUT}
+        answer = self._function(*given.values(), *arguments[len(given) :], **named)
+        for name, value in (given | named).items():
             if type(value) is OnlyKeys:
-                warn_of([f"{name} is a list of names, so the values in its dict are not used."])
-        taken = {name: value for name, value in taken.items() if value is not _LEFT_OUT}
-        return self._function(*given, *arguments[len(given) :], **taken)
+                warn_of([f"{name} is a list of names, so the values in its dict were not used."])
+        return answer
 
 
 def checked(public: Public) -> Public:

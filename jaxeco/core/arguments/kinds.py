@@ -20,7 +20,7 @@ from jaxtyping import AbstractArray
 from jaxeco.core.arrays import HasArray
 
 _SAMPLED = 64  # of a long list's items; a stray later one is refused when the list becomes an array
-_PLAIN = (NoneType, bool, int, float, str, bytes, list, tuple, set, dict)
+_PLAIN = (bool, int, float, str, bytes, list, tuple, set, dict)
 _LISTS = (Sequence, Iterable, tuple, list)
 _SEEDS = 2**63  # JAX takes none larger
 
@@ -147,6 +147,8 @@ def _turn(annotation: object, kind: Kind) -> int:
 
 def _either(annotations: Sequence[object]) -> Kind:
     """A value of exactly one of the types stays as it is. Otherwise the first kind to fit takes it."""
+    if all(isinstance(annotation, ForwardRef) or annotation is NoneType for annotation in annotations):
+        return _ANYTHING  # Only the function, which imports that library, can tell.
     exact = {annotation for annotation in annotations if annotation in (NoneType, bool, int, float, str)}
     kinds = list(map(kind_of, annotations))
     in_turn = [

@@ -15,6 +15,8 @@ class Code(StrEnum):
     TIMED_OUT = auto()
     UNCONFIRMED_OPTIMUM = auto()
     BETTER_OPTIMUM = auto()
+    RIVAL_OPTIMUM = auto()
+    MISSED_MODE = auto()
     SPIKE = auto()
     SADDLE = auto()
     FEW_EFFECTIVE_DRAWS = auto()

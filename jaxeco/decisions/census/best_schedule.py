@@ -52,10 +52,10 @@ def _of_draws(uncertainty: Draws, seed: int) -> tuple[Knowledge, Knowledge]:
 
 
 def _wanted(study: Study, parameters: Sequence[str] | None) -> Bool[np.ndarray, " unknowns"]:
-    wanted = np.zeros(len(study.names), bool) if parameters else ~study.unknowns.is_noise
+    wanted = np.zeros(len(study.names), bool) if parameters else ~study.unknowns.is_added
     for name in as_names(parameters):
         where = study.unknowns.find("parameters", name)
-        if not where.size or study.unknowns.is_noise[where].any():
+        if not where.size or study.unknowns.is_added[where].any():
             raise ModelError(f"{name} is fixed, or describes the noise, so no schedule is better for it.")
         wanted[where] = True
     if not wanted.any():

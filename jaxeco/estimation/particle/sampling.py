@@ -15,6 +15,7 @@ from jaxeco.estimation.sampler.chains import (
     run_until_mixed,
     with_priors,
 )
+from jaxeco.estimation.sampler.modes import candidates
 from jaxeco.estimation.search.multistart import SearchRequest
 from jaxeco.study.likelihood import prior_terms
 from jaxeco.study.particles.estimate import FIRST_PARTICLES, particles_for
@@ -50,4 +51,10 @@ def sample_by_particles(study: Study, searching: SearchRequest, request: Samplin
     run = run_until_mixed(
         ParticleSampler(request.settings, target, positions, rng), request, _MOST_THINNING, watch
     )
-    return Sampled(found, was_cut_short, target, of_data, run)
+    top = mode.point()._replace(value=0.0)  # Another mode is taken to have the same shape.
+    others = [
+        top._replace(free=peak.free(packed), value=peak.behind)
+        for peak in candidates(found.peaks)
+        if peak.is_apart
+    ]
+    return Sampled(found, was_cut_short, target, of_data, run, [top, *others])

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeco.core.arrays import Free
 from jaxeco.core.errors import FitError
+from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.particle.iterated import iterate_filters
 from jaxeco.estimation.particle.surface import check_size, climb, height
 from jaxeco.estimation.progress import Watch
@@ -27,6 +28,7 @@ _KNOWN = 0.5  # information that leaves a free coordinate less uncertain than a 
 _SCATTER, _COUNTED_SCATTER = 0.7, 0.1  # of a seed that is used again: a factor of 2, and a census's error
 _LARGEST_ERROR = 3.0  # of a height that is allowed for, lest one wild estimate join all the groups
 _SAME_OPTIMUM = 3.0  # in log-likelihood; iterated filtering ends about that near
+_FAR_DROP = 10 * _SAME_OPTIMUM  # that the top's curvature foresees at an end which is not on its slopes
 _ROUGH_SPREAD, _SPREAD = 1.4, 0.7  # of a pass's log-likelihood, by which the particles are chosen
 _MOST_REFINED = 4  # times the particles for the second climb, whose surfaces average many passes
 
@@ -51,7 +53,7 @@ def _seeds(study: Study, request: SearchRequest) -> tuple[Study, list[tuple[str,
         with suppress(FitError):  # The skeleton may be unable to give a count that the model can.
             result = search(skeleton, dataclasses.replace(request, starts=_EASIER_STARTS), suited)
             study = study.rescaled(result.study.packed.transform.scale)
-            is_known = (np.diag(result.point.information) > _KNOWN) & ~study.unknowns.is_noise
+            is_known = (np.diag(result.point.information) > _KNOWN) & ~study.unknowns.is_added
             for rank, peak in enumerate(peak for peak in result.peaks[:2] if peak.estimates):
                 found.append(
                     (rank, kind, np.where(is_known, list(peak.estimates.values()), study.unknowns.guess))
@@ -71,6 +73,18 @@ def _groups(ends: list[_End]) -> list[list[_End]]:
         else:
             groups.append([end])
     return groups
+
+
+def _twins(study: Study, group: list[_End], top: Point, rng: np.random.Generator, watch: Watch) -> list[_End]:
+    """Of the ends at the best height, those that lie far from the top, and beyond a dip."""
+    twins = []
+    for end in group[1:]:
+        way = end.free - top.free
+        if way @ top.information @ way / 2 > _FAR_DROP and not watch.must_stop():
+            middle = height(study.packed, top.free + way / 2, rng)
+            if not end.height - middle < _SAME_OPTIMUM + 2 * min(middle.error, _LARGEST_ERROR):
+                twins.append(end)
+    return twins
 
 
 def _filtered_ends(
@@ -134,11 +148,18 @@ def particle_search(study: Study, request: SearchRequest) -> Found:
         finer = study.packed.with_particles(min(study.packed.particles, _MOST_REFINED * before))
         watch.begin(f"Climbing on, with {finer.particles:,} particles")
         summit = climb(finer, summit.free, rng, summit.information, rounds=(2, 10), watch=watch)
+    twins = _twins(study, groups[0], summit.point(), rng, watch)
+    groups = [
+        [end for end in groups[0] if not any(end is twin for twin in twins)],
+        *([twin] for twin in twins),
+        *groups[1:],
+    ]
     peaks = [
         Peak(
             ends[0].height - group[0].height,
             dict(Counter(end.kind for end in group).most_common()),
             dict(zip(study.names, values(group[0].free if i else summit.free).tolist(), strict=True)),
+            is_apart=0 < i <= len(twins),
         )
         for i, group in enumerate(groups)
     ]

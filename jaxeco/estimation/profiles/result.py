@@ -8,18 +8,36 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.checks.prediction import tails
+from jaxeco.core.arrays import Free
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells, Part, Table
 from jaxeco.core.results.result import Diagnosed
 from jaxeco.study.transform import Transform
 
-_BETTER = 0.1  # in deviance, well above the error of a refit
+OPENINGS: dict[tuple[bool, ...], str] = {
+    (True, True): "open at both ends",
+    (True, False): "open below",
+    (False, True): "open above",
+}
+BETTER = 0.1  # in deviance, well above the error of a refit
 
 
 class Side(NamedTuple):
     points: list[tuple[float, float, float]]  # going outwards: the free coordinate, the deviance, its error
     end: float  # of the interval
+    last: Free | None = None  # all the unknowns, at the last point within it
+
+    def joined(self, other: "Side", sign: int) -> "Side":
+        """With the same side of another optimum. The farther end counts, and the lower profile."""
+        near, far = sorted(
+            (self, other),
+            key=lambda side: np.nan_to_num(sign * side.end, nan=np.finfo(float).max, posinf=np.inf),
+        )
+        begins = min((sign * point[0] for point in far.points), default=np.inf)
+        return far._replace(
+            points=[*(point for point in near.points if sign * point[0] < begins), *far.points]
+        )
 
 
 @dataclass(frozen=True)
@@ -42,7 +60,7 @@ class Profile:
     @property
     def has_better(self) -> bool:
         """Whether it found a value that is clearly better than the estimate."""
-        return bool((self.deviance + 3 * self.error).min() < -_BETTER)
+        return bool((self.deviance + 3 * self.error).min() < -BETTER)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,9 +107,8 @@ class Profiles(Diagnosed):
         return {"level": self.level, "cutoff": self.cutoff, "profiles": profiles}
 
     def summary_rows(self) -> Cells:
-        words = {(True, True): "open at both ends", (True, False): "open below", (False, True): "open above"}
         rows = [
-            [name, one.estimate, *one.interval, words.get(one.open, "")]
+            [name, one.estimate, *one.interval, OPENINGS.get(one.open, "")]
             for name, one in self.profiles.items()
         ]
         return ["parameter", "estimate", *(f"{100 * tail:g}%" for tail in tails(self.level)), ""], rows

@@ -5,13 +5,15 @@ chapter 6).
 """
 
 from collections.abc import Generator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import FLAT, descend, evaluate
+from jaxeco.estimation.descent.levenberg_marquardt import FLAT, descend, evaluate_each
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
-from jaxeco.estimation.profiles.result import Side
+from jaxeco.estimation.profiles.result import BETTER, Side
+from jaxeco.estimation.search.optima import Peak, spike
 from jaxeco.study.study import Study
 
 _REACH = np.log(1e4)  # how far past the estimate and the guess a profile goes before it is called open
@@ -22,6 +24,16 @@ _Stepper = Generator[Route, Point, Side]  # It hands out each refit that it need
 _RISE, _LONGEST_RISE = 0.3, 0.35
 _CONVERGED = 0.02  # left to gain, which is 1% of the drop at the end of a 95% interval
 _SHORTEST_STEP = 1e-6  # A crossing that is still not resolved is a cliff.
+_GOAL = 1e-5  # left to gain in a refit, so that an end has five digits
+_FURTHER = 0.05  # of a side's width, which is within the accuracy of a table's interval
+
+
+class Way(NamedTuple):
+    """One side of one unknown's profile."""
+
+    unknown: int
+    sign: int
+    cutoff: float
 
 
 def farthest(study: Study, free: Free, i: int, sign: int) -> float:
@@ -31,19 +43,24 @@ def farthest(study: Study, free: Free, i: int, sign: int) -> float:
     return float(max(sign * free[i], sign * guess) + (1e3 if transform.is_real[i] else _REACH))
 
 
-def _steps(study: Study, best: Point, i: int, sign: int, target: float) -> _Stepper:
-    """Follow one side of a profile until its deviance reaches `target`."""
-    moving, root, far = np.arange(best.free.size) != i, np.sqrt(target), farthest(study, best.free, i, sign)
-    inside, height, points, limit = best, 0.0, [], np.inf
+def _steps(study: Study, best: Point, origin: Point, way: Way, goal: float) -> _Stepper:
+    """Follow one side of a profile, from an optimum to the cutoff."""
+    i, sign, target = way
+    moving, root, far = np.arange(best.free.size) != i, np.sqrt(target), farthest(study, origin.free, i, sign)
+    behind = max(2 * float(origin.value - best.value), 0)
+    points = [] if origin is best else [(float(origin.free[i]), behind, 0.0)]
+    inside, height, limit = origin, np.sqrt(behind), np.inf
     for _ in range(_MOST_POINTS):
         column = np.linalg.solve(inside.information + FLAT * np.eye(moving.size), ~moving * 1.0)
-        longest = 0.5 + abs(inside.free[i] - best.free[i]) / 2
+        longest = 0.5 + abs(inside.free[i] - origin.free[i]) / 2
         rise = min(_RISE * root, 1.05 * (root - height) + 0.02)  # The last goes just past the cutoff.
         step = float(min(np.sqrt(column[i]) * rise, longest, limit))
         start = inside.free + sign * step * np.clip(column / column[i], -2 / step, 2 / step)
         start[i] = inside.free[i] + sign * step
-        point = yield direct_route(start, 100, 1e-5, moving)
+        point = yield direct_route(start, 100, goal, moving)
         deviance = 2 * float(point.value - best.value)
+        if deviance < -BETTER and spike(study.packed, point.free, is_settled=False):
+            deviance = 0.0  # The likelihood rules nothing out here, though a spike is no better optimum.
         reached = np.sqrt(max(deviance, 0))
         # A crossing counts only when it is made in a small step, by a refit that converged.
         if not np.isfinite(deviance) or (
@@ -56,11 +73,13 @@ def _steps(study: Study, best: Point, i: int, sign: int, target: float) -> _Step
                 break
         points.append((start[i], deviance, 0.0))
         if reached > root:
-            return Side(points, inside.free[i] + sign * step * (root - height) / (reached - height))
+            return Side(
+                points, inside.free[i] + sign * step * (root - height) / (reached - height), inside.free
+            )
         if sign * start[i] > far:
-            return Side(points, sign * np.inf)
+            return Side(points, sign * np.inf, point.free)
         inside, height, limit = point, reached, 2 * limit
-    return Side(points, np.nan)
+    return Side(points, np.nan, inside.free)
 
 
 def _side_by_side(study: Study, steppers: Sequence[_Stepper]) -> list[Side]:
@@ -76,7 +95,33 @@ def _side_by_side(study: Study, steppers: Sequence[_Stepper]) -> list[Side]:
     return [sides[i] for i in range(len(steppers))]
 
 
-def smooth_sides(study: Study, free: Free, chosen: Sequence[int], target: float) -> list[Side]:
-    """The lower and then the upper side of each chosen unknown."""
-    best = evaluate(study.packed, free)
-    return _side_by_side(study, [_steps(study, best, i, sign, target) for i in chosen for sign in (-1, 1)])
+def smooth_sides(study: Study, best: Point, ways: Sequence[Way], goal: float = _GOAL) -> list[Side]:
+    """Each side, outwards from the best optimum. Each refit goes on until only `goal` is left to gain."""
+    return _side_by_side(study, [_steps(study, best, best, way, goal) for way in ways])
+
+
+def with_other_optima(
+    study: Study,
+    best: Point,
+    peaks: Sequence[Peak],
+    ways: Sequence[Way],
+    sides: Sequence[Side],
+    goal: float = _GOAL,
+) -> list[Side]:
+    """The sides, carried on from any other optimum within their cutoff that they might not have met."""
+    highest = max((way.cutoff for way in ways), default=0)
+    others = [peak for peak in peaks[1:] if 2 * peak.behind < highest]
+    origins = evaluate_each(study.packed, [peak.free(study.packed) for peak in others]) if others else []
+    steppers, joined = list[tuple[int, _Stepper]](), list(sides)
+    for peak, origin in zip(others, origins, strict=True):
+        for k, (way, side) in enumerate(zip(ways, sides, strict=True)):
+            # Each optimum has about the same width, so one that lies at all further out reaches further.
+            width, distance = (
+                way.sign * (place - best.free[way.unknown]) for place in (side.end, origin.free[way.unknown])
+            )
+            is_further = distance > (_FURTHER if peak.is_apart else 1) * width
+            if is_further and 2 * (origin.value - best.value) < way.cutoff:
+                steppers.append((k, _steps(study, best, origin, way, goal)))
+    for (k, _), side in zip(steppers, _side_by_side(study, [one for _, one in steppers]), strict=True):
+        joined[k] = joined[k].joined(side, ways[k].sign)
+    return joined

@@ -17,6 +17,7 @@ from jaxeco.estimation.sampler.chains import (
     run_until_mixed,
     with_priors,
 )
+from jaxeco.estimation.sampler.modes import candidates
 from jaxeco.estimation.sampler.retuning import without_divergences
 from jaxeco.estimation.sampler.target import Target, outline
 from jaxeco.estimation.search.multistart import SearchRequest, search
@@ -59,7 +60,8 @@ def sample_by_nuts(
 
     watch.begin("Compiling the sampler")
     packed, tamed = with_priors(study, found.point)
-    modes = (settle(packed, start, goal=_MODE_GOAL) for start in (found.point.free, tamed))
+    starts = (found.point.free, tamed, *(peak.free(packed) for peak in candidates(found.peaks)))
+    modes = [settle(packed, start, goal=_MODE_GOAL, watch=watch) for start in starts]
     mode = min(modes, key=lambda point: point.value)
     target = request.target(packed, mode)
     positions = np.array([_dispersed(target, packed, rng) for _ in range(request.chains)])
@@ -72,4 +74,4 @@ def sample_by_nuts(
     if request.mend:
         sampler = without_divergences(sampler, rng, watch)
     run = run_until_mixed(sampler, request, _MOST_THINNING, watch)
-    return Sampled(found, was_cut_short, target, of_data + np.diag(study.packed.precision), run)
+    return Sampled(found, was_cut_short, target, of_data + np.diag(study.packed.precision), run, modes)

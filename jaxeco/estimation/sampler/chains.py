@@ -1,6 +1,6 @@
 """What every sampler's run has: a search, default priors, and chains that go on until they have mixed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -54,6 +54,7 @@ class Sampled(NamedTuple):
     target: Target
     information: Curvature  # of the data alone, with any penalty on roughness
     run: ChainRun
+    modes: Sequence[Point]  # of the posterior without any pooling
 
 
 class ChainSampler(Protocol):

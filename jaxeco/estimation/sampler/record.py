@@ -25,3 +25,4 @@ class Chains(NamedTuple):
     timed_out: bool = False
     # For each name: its transform, and the centre and precision of its default prior (0 if it has another).
     defaults: Sequence[Sequence[float]] = ()
+    missed: Sequence[tuple[float, str]] = ()  # the share and the place of each mode that no chain visited

@@ -139,7 +139,7 @@ def match(study: Study, starts: ParameterSets, curves: Sequence[Slopes], watch: 
     """From each start, the free coordinates whose rates best follow its own curves."""
     packed = study.packed.replace(priors=()).padded()
     length = packed.rows.times.shape[1]
-    moving = ~study.unknowns.is_noise & ~study.penalty.is_penalised
+    moving = ~study.unknowns.is_added & ~study.penalty.is_penalised
     routes = [
         direct_route(start, _ITERATIONS, _GOAL, moving, _PULL)._replace(
             counts=lengthened(own.levels, length, 1), guide=lengthened(own.weights, length - 1, 1, 0)
@@ -181,7 +181,7 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
         part = transform.take(where)
         free[count - count // 2 :, where] = part.free(part.inside(np.repeat(delays, where.size, axis=1)))
     free[0] = guess
-    return np.where(unknowns.is_counted | unknowns.is_noise | study.penalty.is_penalised, guess, free)
+    return np.where(unknowns.is_counted | unknowns.is_added | study.penalty.is_penalised, guess, free)
 
 
 def matched_starts(

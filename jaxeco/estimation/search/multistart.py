@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
@@ -23,7 +24,8 @@ from jaxeco.estimation.descent.polish import POLISHED, polish
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.search import starts as kinds
-from jaxeco.estimation.search.optima import Optimum, Peak, spike
+from jaxeco.estimation.search.basins import are_apart, basins, far_sides, is_beside
+from jaxeco.estimation.search.optima import SAME_HEIGHT, Optimum, Peak, spike
 from jaxeco.estimation.search.proposals import Proposer, Standing, is_wide
 from jaxeco.estimation.search.starts import FIRST_ITERATIONS, GOAL, Starts, distinct
 from jaxeco.estimation.search.strategy import Evidence, Strategy, is_confirmed
@@ -39,14 +41,17 @@ OptimizerChoice: TypeAlias = Union["optax.GradientTransformation", None]  # None
 Optimiser = Callable[[PackedStudy, list[Route], Watch], list[Point]]
 
 # Differences in log-likelihood.
-_SAME_OPTIMUM = 0.05  # well above the error of a loose solve
 _CLEAR_GAIN = 0.5  # It moves an estimate by a standard error.
 _CLEARLY_BETTER = 2.0  # about the width of a 95% interval
+_WITHIN_REACH = (
+    8.0  # beyond the cutoff of any usual interval, so that it matters little where an optimum lies
+)
 _PROMISING = 10.0  # how far behind the best an unfinished descent may be, and still go on
 
 _FINALISTS, _FINAL_ITERATIONS = 6, 100  # the most of those that go on, and for how long
 _POORLY_EXPLAINED = 0.5  # of the counts' variance: the model then leaves more than it accounts for
 _MOST_OPTIMA, _MOST_SPIKES = 10, 6  # that a result lists, and that are passed over
+_MOST_SCANNED_WORK = 2e4  # in `PackedStudy.work`; a scan of a larger study would take seconds
 _MOST_STARTS = 100_000  # They would take hours.
 # Many series pin the first guesses down and make each start dear, so their rounds are smaller.
 _SERIES_IN_A_ROUND, _SMALLEST_ROUND, _WIDE_STARTS = 480, 8, 4
@@ -108,6 +113,7 @@ def search(study: Study, request: SearchRequest, strategy: Strategy, later: Iter
     while len(rounds.ends) < total and rounds.goes_on() and not watch.must_stop():
         rounds.run(min(size, total - len(rounds.ends)))
     rounds.try_nested()
+    rounds.try_far_sides()
 
     tried = len(rounds.ends)
     best = rounds.best_optimum()
@@ -255,12 +261,12 @@ class _Rounds:
             self.ends = _ranked([_End(kind, point, is_checked=True), *others])
 
     def _groups(self) -> list[list[_End]]:
-        """The descents that reached each distinct optimum, the best first."""
+        """The descents that reached each distinct height, the best first."""
         groups: list[list[_End]] = []
         for end in (end for end in self.ends if np.isfinite(end.point.value)):
-            if groups and end.point.value < groups[-1][0].point.value + _SAME_OPTIMUM:
+            if groups and end.point.value < groups[-1][0].point.value + SAME_HEIGHT:
                 groups[-1].append(end)
-            elif not groups or end.point.gain < _SAME_OPTIMUM:
+            elif not groups or end.point.gain < SAME_HEIGHT:
                 groups.append([end])
         return groups
 
@@ -289,8 +295,29 @@ class _Rounds:
             return
         route = direct_route(start, _FINAL_ITERATIONS, GOAL)
         (point,) = self.descend(self.loosely(self.study.packed), [route], self.watch)
-        if abs(float(point.value) - self.lowest) > _SAME_OPTIMUM:
+        if abs(float(point.value) - self.lowest) > SAME_HEIGHT:
             self._rank([_End(kinds.DETERMINISTIC, point), *self.ends[:-1]])
+
+    def try_far_sides(self) -> None:
+        """A start that finds a new optimum near the best in height is added to the others."""
+        study, loose = self.study, self.loosely(self.study.packed)
+        if (
+            not np.isfinite(self.lowest)
+            or loose.work > _MOST_SCANNED_WORK
+            or study.unknowns.is_noise.all()
+            or self.watch.must_stop()
+        ):
+            return
+
+        def new(points: list[Point]) -> list[Point]:
+            high = (point for point in points if point.value < self.lowest + _WITHIN_REACH)
+            return [point for point in high if not any(is_beside(end.point, point) for end in self.ends)]
+
+        found = new(far_sides(study, loose, self.ends[0].point, self.watch))
+        routes = [direct_route(point.free, FIRST_ITERATIONS, GOAL) for point in found]
+        found = new(descend(loose, routes, self.watch)) if routes else []
+        apart = are_apart(loose, self.ends[0].point, found, self.watch)
+        self._rank([*self.ends, *(_End(kinds.NEARBY, point) for point in compress(found, apart))])
 
     def _leader_solved(self) -> Point:
         packed, free = self.study.packed, self.ends[0].point.free
@@ -321,15 +348,22 @@ class _Rounds:
         return first
 
     def peaks(self) -> list[Peak]:
-        def peak(group: list[_End]) -> Peak:
+        """Those near the best in height are told apart by their place."""
+        loose, groups = self.loosely(self.study.packed), self._groups()[:_MOST_OPTIMA]
+        if not groups:
+            return [Peak(0.0, {self.ends[0].kind: 1}, {})]
+        high = [group for group in groups if group[0].point.value < self.lowest + _WITHIN_REACH]
+        near = [
+            [group[i] for i in places]
+            for group in high
+            for places in basins(loose, [end.point for end in group], self.watch)
+        ]
+        apart = are_apart(loose, near[0][0].point, [group[0].point for group in near[1:]], self.watch)
+
+        def peak(group: list[_End], is_apart: bool = False) -> Peak:
             point, values = group[0].point, self.starts.transform.values(group[0].point.free)
             by_kind = dict(Counter(end.kind for end in group).most_common())
-            return Peak(
-                float(point.value - self.lowest),
-                by_kind,
-                dict(zip(self.study.names, values.tolist(), strict=True)),
-            )
+            estimates = dict(zip(self.study.names, values.tolist(), strict=True))
+            return Peak(float(point.value - self.lowest), by_kind, estimates, is_apart)
 
-        return [peak(group) for group in self._groups()[:_MOST_OPTIMA]] or [
-            Peak(0.0, {self.ends[0].kind: 1}, {})
-        ]
+        return [peak(near[0]), *map(peak, near[1:], apart), *map(peak, groups[len(high) :])][:_MOST_OPTIMA]

@@ -111,7 +111,7 @@ class Proposer:
         tries += self.scattered(_SEGMENT_TRIES - len(tries))
         routes = [
             staged_route(
-                starts.with_counts_at(centre, cut.copied, cut.rows, levels), starts.is_noise[cut.copied], 0.6
+                starts.with_counts_at(centre, cut.copied, cut.rows, levels), starts.is_added[cut.copied], 0.6
             )
             for centre in (*self._centres[:2], *(one.route.start for one in tries))
         ]

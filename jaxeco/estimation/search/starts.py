@@ -68,7 +68,7 @@ def distinct(candidates: Iterable[Free], count: int) -> list[Free]:
     return chosen
 
 
-def staged_route(start: Free, is_noise: Bool[np.ndarray, " unknowns"], shortest: float) -> Route:
+def staged_route(start: Free, is_added: Bool[np.ndarray, " unknowns"], shortest: float) -> Route:
     """From the `shortest` share of each series to the whole. The noise is held meanwhile."""
     lengthenings = np.ceil(np.log(1 / shortest) / np.log(_GROWTH))
     used = int(np.clip(lengthenings + 1, 1, STAGES - 1))
@@ -76,7 +76,7 @@ def staged_route(start: Free, is_noise: Bool[np.ndarray, " unknowns"], shortest:
     stages = Stage(
         horizon=horizons,
         pull=_EARLY_PULL * _EARLY,
-        moving=~(_EARLY[:, None] & is_noise),
+        moving=~(_EARLY[:, None] & is_added),
         iterations=np.where(_EARLY, _EARLY_ITERATIONS * (horizons > 0), FIRST_ITERATIONS),
         goal=np.where(_EARLY, _EARLY_GOAL, GOAL),
     )
@@ -98,7 +98,7 @@ class Starts:
         self, study: Study, count: int, follows_counts: bool, rng: np.random.Generator, watch: Watch
     ) -> None:
         self.follows_counts, self.rng, self.watch = follows_counts, rng, watch
-        self.slopes, self.is_noise = data_curves(study), study.unknowns.is_noise
+        self.slopes, self.is_added = data_curves(study), study.unknowns.is_added
         self.study, matched = matched_starts(study, self.slopes, count, rng, watch)
         self.transform = self.study.packed.transform
         self.guess = self.transform.free(study.unknowns.guess)
@@ -125,7 +125,7 @@ class Starts:
     def route(self, start: Free) -> Route:
         """A filter needs no short stretch, but its noise is held at first, lest it explain everything."""
         shortest = 1.0 if self.follows_counts else min(1.0, _FIRST_CENSUSES / self.censuses)
-        return staged_route(start, self.is_noise, shortest)
+        return staged_route(start, self.is_added, shortest)
 
     def opening(self) -> list[Start]:
         """The best matches of the slopes, and the user's guess, each with and without stages."""
@@ -151,7 +151,7 @@ class Starts:
         parameters = np.where(
             unknowns.is_counted, self.guess + _COUNTED_SCATTER * moves, centre + spread * moves
         )
-        return np.where(self.is_noise, self.guess + moves * self.follows_counts, parameters)
+        return np.where(self.is_added, self.guess + moves * self.follows_counts, parameters)
 
     def around(self, kind: str, centre: Free, spread: float = 1.0) -> Start:
         return Start(kind, self.route(self.near(centre, spread)))
@@ -167,7 +167,7 @@ class Starts:
         packed = self.study.packed
         run = packed.terms(self.transform.values(optimum.free)).expected
         guide = np.where(np.isnan(packed.rows.counts), np.nan, run)
-        return Start(NEARBY, _guided(self.route(optimum.free + jump * ~self.is_noise), guide))
+        return Start(NEARBY, _guided(self.route(optimum.free + jump * ~self.is_added), guide))
 
     def with_counts_at(
         self,
@@ -219,7 +219,7 @@ class Starts:
         wave, times = wave or self._some_wave(), self.study.packed.rows.times
         guide = counts_of(self.study, sinusoids(times, self._levels, *wave))
         levels = sinusoids(times, np.asarray(self.slopes.levels), *wave)[:, 0]
-        route = self.route(self._beginning_at(np.where(self.is_noise, self.guess, start), levels))
+        route = self.route(self._beginning_at(np.where(self.is_added, self.guess, start), levels))
         return Start(kind, _guided(route, guide))
 
     def cycles(self, count: int) -> list[Start]:

@@ -12,6 +12,7 @@ from jaxeco.core.errors import DataError, JaxecoError, warn_of
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
+from jaxeco.estimation.fit_draws import LEVEL
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
@@ -126,6 +127,9 @@ def _restore(
         result._allowance = (
             Allowance(*arrays["allowance"]) if "allowance" in arrays else Allowance.pooled(study)
         )
+        result._predates_checks = "ends" not in saved
+        if "ends" in saved:
+            result._ends_by_level[LEVEL] = schema.restore_ends(saved["ends"], arrays)
     result._assessment = schema.restore_assessment(saved, arrays)
     result._missed_period = saved.get("missed_period")
     result.call = saved.get("call", "")

@@ -16,6 +16,7 @@ from jaxeco.core.model import Model
 from jaxeco.core.names import as_names
 from jaxeco.core.program.frozen import Missing
 from jaxeco.counts.table import Counts
+from jaxeco.estimation.intervals import Ends
 from jaxeco.estimation.sampler.record import Chains
 from jaxeco.estimation.search.optima import Optimum, Peak
 from jaxeco.estimation.small_samples import Allowance
@@ -31,7 +32,7 @@ from jaxeco.study.study import Study, StudyOptions
 
 _FUNCTION = {"python": True}
 _OPTIMUM = ("gain", "starts", "reached", "peaks", "timed_out", "gain_off_ridges", "spike")
-_CHAINS = ("names", "priors", "plan", "starts", "reached", "peaks", "timed_out", "defaults")
+_CHAINS = ("names", "priors", "plan", "starts", "reached", "peaks", "timed_out", "defaults", "missed")
 
 
 class Record(NamedTuple):
@@ -130,6 +131,21 @@ def restore_optimum(saved: Sequence[Any], arrays: Mapping[str, Numbers]) -> Opti
     fields = dict(zip(_OPTIMUM, saved, strict=False))
     fields["peaks"] = list(starmap(Peak, fields.get("peaks", ())))
     return Optimum(arrays["free"], arrays["information"], **fields)
+
+
+def ends_record(ends: Ends | None) -> Record:
+    """Those of the table's intervals, so that it shows without the model."""
+    if ends is None:
+        return Record({}, {})
+    arrays = {"ends": ends.free, "end_sources": ends.sources}
+    return Record({"ends": [ends.anchors.tolist(), ends.lowest_deviance]}, dict(arrays))
+
+
+def restore_ends(saved: Sequence[Any], arrays: Mapping[str, Numbers]) -> Ends:
+    (anchors, lowest_deviance), free = saved, np.asarray(arrays["ends"])
+    return Ends(
+        free, np.asarray(arrays["end_sources"]), np.reshape(anchors, (-1, free.shape[1])), lowest_deviance
+    )
 
 
 def chains_record(chains: Chains) -> Record:

@@ -131,7 +131,11 @@ def stability(result: InferenceResult) -> str:
     for series in list(result.models)[:_MOST_SERIES] if varying else [None]:
         outlook = result.stability(series=series, draws=_STABILITY_DRAWS)
         lead = " ".join([f"Series {series}:" if varying else "", *outlook.findings]).strip()
-        parts.append(paragraphs([lead]) + html_table(Table(*outlook.summary_rows(), digits=3)))
+        parts.append(
+            paragraphs([lead])
+            + html_table(Table(*outlook.summary_rows(), digits=3))
+            + paragraphs(outlook.notes)
+        )
     remark = (
         f"Probabilities, and medians with 90% intervals, over {_STABILITY_DRAWS} draws of the parameters."
     )

@@ -1,0 +1,148 @@
+"""The intervals of a fit's table: Wald's, where the likelihood bears them out, and otherwise the profile's.
+
+One refit at each end of a Wald interval gives the profile there. If that is not at the cutoff, the profile is
+followed to where it is, and on from any other optimum within the cutoff.
+"""
+
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxeco.core.arrays import ParameterSets
+from jaxeco.core.errors import listing
+from jaxeco.core.results.diagnostics import Code, Diagnostic
+from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate
+from jaxeco.estimation.descent.routes import Point, direct_route
+from jaxeco.estimation.profiles.result import BETTER, OPENINGS, Side
+from jaxeco.estimation.profiles.smooth import Way, smooth_sides, with_other_optima
+from jaxeco.estimation.wald import Wald
+from jaxeco.study.transform import Transform
+
+_AGREEING = 0.05  # of a side's width; such an error moves a 95% interval's cover by about 1 point
+_GOAL, _ITERATIONS = 1e-3, 30  # of a refit at an end
+# The unknowns times `PackedStudy.work` that are checked, which takes a few seconds; and the fewest unknowns.
+_MOST_WORK, _FEWEST_CHECKED = 3e5, 2
+_MOST_ANCHORS = 3  # Each adds the cost of a bootstrap.
+
+
+class Source(IntEnum):
+    """Where the end of an interval comes from. Saved files hold these numbers."""
+
+    UNCHECKED = 0
+    CURVATURE = 1
+    PROFILE = 2
+    LOST = 3  # The profile could not be followed, so the true end may lie further out.
+
+
+class Ends(NamedTuple):
+    """Of the intervals at one level, in free coordinates. An open end is infinite."""
+
+    free: Float[np.ndarray, "2 unknowns"]
+    sources: Int[np.ndarray, "2 unknowns"]
+    # A refit can neither leave a plateau nor go far out on one, so these are further starts: a point at each
+    # open end, and at the closed one if the estimate lies on the plateau.
+    anchors: ParameterSets
+    lowest_deviance: float = 0.0  # that any profile met
+
+    @property
+    def is_open(self) -> Bool[np.ndarray, "2 unknowns"]:
+        return np.isinf(self.free)
+
+    def values(self, transform: Transform) -> Float[np.ndarray, "2 unknowns"]:
+        """An open end is the parameter's own limit."""
+        closed = transform.values(np.where(self.is_open, 0, self.free))
+        return np.where(self.is_open, [transform.low, transform.high], closed)
+
+    def remark(self, i: int) -> str:
+        if opening := OPENINGS.get(tuple(self.is_open[:, i].tolist())):
+            return opening
+        sources = self.sources[:, i]
+        return "not confirmed" if Source.LOST in sources else "profile" if Source.PROFILE in sources else ""
+
+    def diagnose(self, names: Sequence[str]) -> Iterator[Diagnostic]:
+        if self.lowest_deviance < -BETTER:
+            yield Diagnostic(
+                Code.BETTER_OPTIMUM,
+                f"Checking the intervals found a log-likelihood {-self.lowest_deviance / 2:.2g} higher than "
+                "the fit's. Fit again with more starts.",
+            )
+        if (lost := np.array(names)[(self.sources == Source.LOST).any(0)]).size:
+            yield Diagnostic(
+                Code.FAILED_RUNS,
+                f"The interval of {listing(lost)} may be too narrow, since solves or refits failed before "
+                "its profile reached the cutoff. Give it bounds or a prior, or use je.sample.",
+            )
+
+
+def wald_ends(wald: Wald, level: float) -> Ends:
+    free = np.asarray(wald.ends(level))
+    return Ends(free, np.full(free.shape, Source.UNCHECKED), free[:0])
+
+
+def unchecked_ends(wald: Wald, level: float) -> Ends:
+    """Wald's, stretched to take in the same interval around each rival optimum."""
+    ends, best = wald_ends(wald, level), wald.optimum.free
+    shifts = np.array([0 * best, *(peak.free(wald.study.packed) - best for peak in wald.rivals(level))])
+    return ends._replace(free=ends.free + np.array([shifts.min(0), shifts.max(0)]))
+
+
+def worth_checking(wald: Wald) -> Int[np.ndarray, " chosen"]:
+    """The least precise first, and initial values last. A sigma keeps its chi-squared interval."""
+    study, found = wald.study, wald.identifiability
+    is_hopeless = np.isin(
+        study.names, [*found.no_effect, *(name for group in found.inseparable for name in group)]
+    )
+    is_exact = (wald.allowance.is_sigma > 0) & np.isfinite(wald.errors)
+    order = np.lexsort((-np.array(list(found.precision.values())), study.unknowns.is_initial))
+    return order[~(is_hopeless | is_exact | study.penalty.is_coefficient)[order]]
+
+
+def _borne_out(wald: Wald, best: Point, ways: Sequence[Way], ends: Sequence[float]) -> list[bool]:
+    """Whether the profile is at its cutoff at each end. A refit starts where the curvature puts the ridge."""
+    routes = {}
+    for k, ((i, _, _), end) in enumerate(zip(ways, ends, strict=True)):
+        if wald.covariance is not None and np.isfinite(end):
+            start = best.free + wald.covariance[i] / wald.covariance[i, i] * (end - best.free[i])
+            routes[k] = direct_route(start, _ITERATIONS, _GOAL, np.arange(start.size) != i)
+    points = dict(
+        zip(routes, descend(wald.study.packed, list(routes.values())) if routes else (), strict=True)
+    )
+
+    def agrees(point: Point, cutoff: float) -> bool:
+        height = np.sqrt(max(2 * float(point.value - best.value), 0) / cutoff)
+        return bool(abs(height - 1) < _AGREEING and point.gain < _AGREEING)
+
+    return [k in points and agrees(points[k], way.cutoff) for k, way in enumerate(ways)]
+
+
+def checked_ends(wald: Wald, level: float) -> Ends:
+    study, own, cutoffs = wald.study, np.asarray(wald.ends(level)), wald.allowance.cutoffs(level)
+    chosen = worth_checking(wald)[: max(int(_MOST_WORK / study.packed.work), _FEWEST_CHECKED)]
+    ways = [Way(i, sign, cutoffs[i]) for i in chosen.tolist() for sign in (-1, 1)]
+    places = [(int(way.sign > 0), way.unknown) for way in ways]
+    best = evaluate(study.packed, wald.optimum.free)
+
+    sides = [Side([], own[place]) for place in places]
+    doubted = np.flatnonzero(np.logical_not(_borne_out(wald, best, ways, [side.end for side in sides])))
+    for k, side in zip(doubted, smooth_sides(study, best, [ways[k] for k in doubted], _GOAL), strict=True):
+        sides[k] = side
+    sides = with_other_optima(study, best, wald.optimum.peaks, ways, sides, _GOAL)
+
+    free, sources, *_ = unchecked_ends(wald, level)
+    for place, way, side in zip(places, ways, sides, strict=True):
+        if side.last is not None and np.isnan(side.end):
+            reached = np.fmax(way.sign * own[place], way.sign * side.last[way.unknown])
+            free[place], sources[place] = way.sign * reached, Source.LOST
+        else:
+            free[place], sources[place] = side.end, Source.PROFILE if side.points else Source.CURVATURE
+    is_one_sided = np.isinf(free).any(0) & ~study.unknowns.is_noise
+    anchors = [
+        side.last
+        for (i, _, _), side in zip(ways, sides, strict=True)
+        if side.last is not None and is_one_sided[i] and (np.isinf(side.end) or np.isnan(wald.errors[i]))
+    ]
+    lowest = min((deviance for side in sides for _, deviance, _ in side.points), default=0.0)
+    return Ends(free, sources, np.reshape(anchors[:_MOST_ANCHORS], (-1, best.free.size)), lowest)
