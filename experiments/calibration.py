@@ -76,7 +76,7 @@ def table_coverage(name: str) -> bool:
 
 
 def weak_coverage(name: str) -> bool:
-    """Of 95% intervals and 90% bands: in all the fits, and in those that do not call themselves unreliable."""
+    """Of 95% intervals and 90% bands: in all fits, and in those that do not call themselves unreliable."""
     found = pd.DataFrame([weak_series.trial(name, seed) for seed in range(FIRST_WEAK, FIRST_WEAK + 2 * SETS)])
     says_so = found.pop("says so")
     shares = pd.DataFrame({"all": found.mean(), "the others": found[~says_so].mean()})

@@ -1,4 +1,4 @@
-"""Verdicts of permanence and persistence on 200 generated communities, against SciPy's runs from 200 starts."""
+"""Verdicts of permanence and persistence on 200 generated communities, against SciPy from 200 starts."""
 
 import argparse
 import sys

@@ -56,7 +56,7 @@ RIVALS = {"r": (0.4, 1.8), "s": (0.4, 1.8), "a": (0.1, 1.3), "b": (0.1, 1.3)}
 
 @dataclass(frozen=True, eq=False)
 class Kind:
-    """Rates a head, and the ranges of their parameters. The first species bears any harvest, floor or cull."""
+    """Rates a head, and the ranges of their parameters. The first species has any harvest, floor or cull."""
 
     growth: Growth
     size: int
@@ -137,7 +137,7 @@ def _logs_of_runs(kind: Kind, p: SimpleNamespace, starts: np.ndarray, length: in
 
 
 def fates(name: str, values: dict[str, float], count: int = 200, length: int = 2000) -> tuple[int, int]:
-    """How many starts clearly lose a species, and how many clearly keep them all. Half begin near a boundary."""
+    """How many starts clearly lose a species, and how many clearly keep all. Half are near a boundary."""
     kind, rng = KINDS[name], np.random.default_rng(0)
     starts = rng.uniform(0.02, 1.2, (kind.size, count))
     starts[:, ::2] *= np.where(

@@ -39,7 +39,7 @@ DESIGNS = {
 
 
 def trial(name: str, seed: int) -> dict[str, bool]:
-    """Whether each interval and band of one fit holds the truth, and whether the fit says not to rely on them."""
+    """Whether each interval and band of a fit holds the truth, and whether it says not to rely on them."""
     truth, times, sigma, ahead, options = DESIGNS[name]
     rng = np.random.default_rng(seed)
     guess = truth.replace(**{key: value * 2 ** rng.uniform(-0.5, 1) for key, value in truth.params.items()})

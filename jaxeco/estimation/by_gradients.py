@@ -61,7 +61,8 @@ class ByGradients(Estimator):
         point = polish(study.packed, found.point, request.watch)
         optimum = found._replace(point=point).optimum(request.watch)
         return study, optimum._replace(
-            gain_off_ridges=_gain_off_ridges(study, point), spike=float(spike(study.packed, point.free))
+            gain_off_ridges=None if request.watch.timed_out else _gain_off_ridges(study, point),
+            spike=float(spike(study.packed, point.free)),
         )
 
     def sample(self, study: Study, searching: SearchRequest, request: "SamplingRequest") -> "Sampled":

@@ -12,7 +12,7 @@ from jaxeco.core.errors import ModelError
 # A function that is given lines of text; True for a bar, False for nothing, None for a bar if it can be seen.
 Progress = Callable[[str], None] | bool | None
 
-_REDRAW, _LINE_EVERY = 0.5, 10.0  # seconds
+_REDRAW, _LINE_EVERY, _GRACE = 0.5, 10.0, 10.0  # seconds
 
 
 def can_show_bar() -> bool:
@@ -52,6 +52,14 @@ class Watch:
         """Whether the time is up. Ask only with work left to do, since a yes is kept as `timed_out`."""
         self.timed_out |= self.elapsed > self.limit
         return self.timed_out
+
+    @property
+    def has_limit(self) -> bool:
+        return math.isfinite(self.limit)
+
+    def is_overdue(self) -> bool:
+        """Whether even work that a usable result needs must be given up."""
+        return self.must_stop() and self.elapsed > self.limit + _GRACE
 
     def begin(self, stage: str) -> None:
         self.stage, self.share = stage, 0.0

@@ -88,6 +88,6 @@ def fit(
         result = Fit(study, optimum, seed)
         result.call = call
         watch.begin("Checking the fit")
-        diagnostics = list(result._diagnose_at_once(has_time=watch.elapsed < watch.limit))
+        diagnostics = list(result._diagnose_at_once(watch))
     announce(diagnostics)
     return result

@@ -21,6 +21,7 @@ from jaxeco.estimation.fit_draws import LEVEL, draws_of_fit
 from jaxeco.estimation.intervals import Ends, Source, unchecked_ends, wald_ends, worth_checking
 from jaxeco.estimation.profiles.profile import profile
 from jaxeco.estimation.profiles.result import Profiles
+from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.search.optima import (
     SAME_HEIGHT,
     Optimum,
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
 
 _CONVERGED = 1e-3  # log-likelihood left to gain, which could move an estimate by a twentieth of its error
 _MAY_BE_OPEN = 0.25  # a relative error; if the likelihood is normal in 1/x, x is open above from 0.5
-_CHEAP = 5000  # in `PackedStudy.work`, under which the intervals take a fraction of a second
+_CHEAP, _MANY_UNKNOWNS = 5000, 100  # in `PackedStudy.work`; under both, the intervals take a moment
 _LEFT_ON_RIDGE = 0.1  # which could move the other estimates by under half a standard error
 
 
@@ -66,7 +67,6 @@ class Fit(InferenceResult):
         self._optimum, self._estimator = optimum, estimator_for(study)
         self.starts, self.starts_at_best = int(optimum.starts), int(optimum.reached)
         self.optima, self.timed_out = list(optimum.peaks), bool(optimum.timed_out)
-        self._by_curvature = assess(study, optimum.information)
         self._ends_by_level: dict[float, Ends] = {}
 
     @property
@@ -100,6 +100,10 @@ class Fit(InferenceResult):
         """Akaike's criterion, corrected for small samples; infinite if there are too few counts."""
         k, n = self.effective_parameters, self._study.size
         return -2 * self.log_likelihood + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
+
+    @cached_property
+    def _by_curvature(self) -> Identifiability:
+        return assess(self._study, self._optimum.information)
 
     @cached_property
     def _hessian(self) -> Float[np.ndarray, "unknowns unknowns"]:
@@ -224,15 +228,21 @@ class Fit(InferenceResult):
                 "errors.",
             )
 
-    def _diagnose_at_once(self, has_time: bool) -> Iterator[Diagnostic]:
-        """The intervals wait until they are asked for, unless they are cheap and may be open."""
+    def _diagnose_at_once(self, watch: Watch) -> Iterator[Diagnostic]:
+        """The intervals wait until they are asked for, unless they are cheap and may be open.
+
+        So do all the checks of a large study whose time is up.
+        """
+        is_cheap = self._study.packed.work < _CHEAP and len(self._values) < _MANY_UNKNOWNS
+        if self.timed_out and not is_cheap:
+            return self._diagnose_stop()
         found, is_noise = self._by_curvature, self._study.unknowns.is_noise
         may_be_open = found.ok and (np.array(list(found.precision.values()))[~is_noise] > _MAY_BE_OPEN).any()
-        if may_be_open and has_time and self._study.packed.work < _CHEAP:
+        if may_be_open and is_cheap and watch.elapsed < watch.limit:
             found = self.identifiability
         return self._diagnose_search(found)
 
-    def _diagnose_search(self, identifiability: Identifiability) -> Iterator[Diagnostic]:
+    def _diagnose_stop(self) -> Iterator[Diagnostic]:
         if self.timed_out:
             yield Diagnostic(
                 Code.TIMED_OUT,
@@ -245,6 +255,9 @@ class Fit(InferenceResult):
                 f"The fit did not converge: the log-likelihood might still rise by {self._optimum.gain:.2g}. "
                 "Do not use these estimates. Fix some parameters, add priors or bounds, or raise starts.",
             )
+
+    def _diagnose_search(self, identifiability: Identifiability) -> Iterator[Diagnostic]:
+        yield from self._diagnose_stop()
         yield from diagnose_search(self.starts, self.starts_at_best, self.optima)
         rivals = rivals_of(self.optima, cutoff(self._study, LEVEL))
         yield from diagnose_rivals(self._study.packed, self._optimum.free, rivals)
@@ -323,7 +336,7 @@ class Fit(InferenceResult):
                 if is_unchecked.all()
                 else f" of {listing(np.array(self._study.names)[chosen[is_unchecked]], 4)}"
             )
-            yield f"The intervals{whose} come from the curvature alone. profile() follows the likelihood itself."
+            yield f"The intervals{whose} come from the curvature alone. profile() would check them."
 
     def overview(self) -> list[str]:
         """The lines that head the printed result."""

@@ -19,7 +19,9 @@ from jaxeco.solve.outcome import Solution, Status
 
 _RARE, _UNEQUAL = 1e-6, 1e-3  # of a species' smallest usual size; and a further factor for all but one
 _FIRST_LENGTH, _LONGER, _ROUNDS = 64, 8, 3  # in the model's time scale; and how doubtful runs are lengthened
-_LOST = np.log(1e-30)  # of its start; a permanent community's troughs are seldom so deep, and do not deepen
+_LOST = np.log(
+    1e-30
+)  # of a rare start; a permanent community's troughs are seldom so deep, and do not deepen
 _EMPTY = 1e-3  # of its start, for a species in a run that the solver could not carry past 0
 
 
@@ -27,7 +29,7 @@ class Outcome(IntEnum):
     """Of several runs, the highest counts."""
 
     RECOVERED = 0
-    UNKNOWN = 1  # The run failed, or a species was still falling but not yet lost.
+    UNKNOWN = 1  # A species was rarer than a rare start, but not yet lost.
     LOST = 2
 
 
@@ -66,9 +68,9 @@ def near_boundaries(
 
 
 @np.errstate(all="ignore")
-def _judged(model: Model, starts: States, run: Solution) -> Trial:
+def _judged(model: Model, starts: States, run: Solution, scales: Scales) -> Trial:
     status, is_abundance = np.asarray(run.status)[:, None], unsigned(model)
-    logs = np.where(np.isnan(run.log_values), -np.inf, run.log_values) - np.log(np.abs(starts))[:, None]
+    logs = np.where(np.isnan(run.log_values), -np.inf, run.log_values) - np.log(_RARE * scales.smallest)
     _, second, third, last = (quarter.max(1) for quarter in np.array_split(logs, 4, axis=1))
     is_falling = (last < third) & (third < second)
     is_gone = (last < _LOST) & (is_falling | (last == -np.inf))
@@ -102,5 +104,5 @@ def try_starts(
             run = windows.watch(
                 model, vectors[rows], 0, spacing, windows.search_settings(), ceiling=np.inf * scales.largest
             )
-            trial.outcomes[rows], trial.lost[rows] = _judged(model, starts[rows], run)
+            trial.outcomes[rows], trial.lost[rows] = _judged(model, starts[rows], run, scales)
     return trial

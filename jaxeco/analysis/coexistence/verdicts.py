@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxeco.analysis.coexistence.assumptions import Breaches, breaches
+from jaxeco.analysis.coexistence.community import Community
 from jaxeco.analysis.coexistence.permanence import Verdict, permanence, persists
 from jaxeco.analysis.coexistence.residents import Residents
 from jaxeco.analysis.coexistence.trial import Outcome, near_boundaries, try_starts
@@ -12,6 +13,7 @@ from jaxeco.analysis.equilibria.ensemble import pilot_draws
 from jaxeco.analysis.linear import names_of
 from jaxeco.core.errors import listing
 
+_NOTHING = 1e-30  # of a species' smallest usual size
 _MOST_REPEATED = 3  # of the starts that refute in a pilot draw, which are then tried in every other
 
 
@@ -87,16 +89,18 @@ class Verdicts:
     def permanence(self) -> list[Verdict]:
         return self._tried([self._by_theory(draw) for draw in range(len(self.communities))])
 
+    def _persists(self, communities: list[Community]) -> bool | None:
+        """A species that rests on its floor is lost, and one that cycles down to it might be.
+
+        So is one whose troughs are all but 0 where the rates are not smooth, since only rounding ends them.
+        """
+        on_a_floor, least = self.breaches.are_on_a_floor, _NOTHING * self._residents.scales.smallest
+        whole = (one for one in communities if one.face.all() and not on_a_floor(one.highest))
+        genuine = [one for one in whole if not (self.breaches.rough & (one.lowest < least)).any()]
+        unaided = [one for one in genuine if not on_a_floor(one.lowest)]
+        return persists(unaided) or (None if len(unaided) < len(genuine) else persists(unaided))
+
     @cached_property
     def persistence(self) -> list[bool | None]:
-        """A species that rests on its floor is lost, and one that cycles down to it might be."""
-        found = []
-        for verdict, own in zip(self.permanence, self._residents.communities, strict=True):
-            is_held_up = [self.breaches.are_on_a_floor(one.lowest) for one in own]
-            alone = persists([one for one, is_so in zip(own, is_held_up, strict=True) if not is_so])
-            bounces = any(
-                is_so and one.face.all() and not self.breaches.are_on_a_floor(one.highest)
-                for one, is_so in zip(own, is_held_up, strict=True)
-            )
-            found.append(True if verdict.permanent else None if bounces and not alone else alone)
-        return found
+        pairs = zip(self.permanence, self._residents.communities, strict=True)
+        return [verdict.permanent or self._persists(own) for verdict, own in pairs]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxeco.batch.workers import lowered_member, map_members
+from jaxeco.batch.workers import lowered_member, map_members, worker_devices
 from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import TINY, Curvature, Free, IntegerLike, Numbers, Scalar, ScalarLike
 from jaxeco.estimation.descent.routes import (
@@ -49,6 +49,8 @@ _ROUNDING = 1e-13  # the share of the diagonal that keeps the matrix positive in
 _SHORTEST_STEP = 1e-11  # Under it, values differ only by the solver's error.
 _SLICE, _SLICE_PER_ROUTE = 0.4, 0.01  # seconds between chances to report progress or to stop
 _FIRST_SLICE = 2e5  # in units of `PackedStudy.work`: about that long on one core
+_CUBES_PER_WORK = 4e4  # of the number of unknowns, for the factorisations in a step
+_ROUTES_PER_ITERATION = 0.5  # in a hurried slice, so that its routes and their iterations shrink together
 _ITERATIONS = 200  # for a start that is already near its optimum, which seldom needs a tenth of them
 
 Shared = TypeVar("Shared")
@@ -170,14 +172,21 @@ def follow_routes(
     work: float,
     report: Callable[[Descent], bool],
     light: bool = False,
+    is_hurried: bool = False,
 ) -> list[Point]:
     """Follow routes side by side on every core and device, in slices of time that do not affect the result.
 
     `work` sizes the first slice. After each, `report` is given all the descents, and says whether to stop.
+    If it `is_hurried` and steps are dear, a slice takes only the first few routes that have not ended.
     """
-    every, most = stacked(routes), max(2, int(_FIRST_SLICE / work))
-    descents = _setting_out(every)
+    every, cores = stacked(routes), len(worker_devices())
+    work += every.start.shape[1] ** 3 / _CUBES_PER_WORK
+    descents, allowed = _setting_out(every), _FIRST_SLICE / work  # the iterations of each route in a slice
     while (going := np.flatnonzero(np.asarray(descents.stage) < STAGES)).size:
+        most = max(2, int(allowed))
+        if is_hurried:
+            going = going[: max(cores, int(allowed * _ROUTES_PER_ITERATION))]
+            most = max(1, int(allowed / 2))
         route, descent = jax.tree.map(itemgetter(going), (every, descents))
         legs: Leg = (route, descent, np.full(going.size, most))
         began = time.monotonic()
@@ -188,7 +197,7 @@ def follow_routes(
             break
         wanted, taken = max(_SLICE, _SLICE_PER_ROUTE * going.size), time.monotonic() - began
         # The next slice is nearer the wanted length, but not by much at once, since the first may compile.
-        most = int(np.clip(most * np.clip(wanted / (taken + TINY), 0.5, 4), 2, 10_000))
+        allowed = min(allowed * np.clip(wanted / (taken + TINY), 0.5, 4), 10_000)
     return [jax.tree.map(itemgetter(i), descents.point) for i in range(len(routes))]
 
 
@@ -219,7 +228,12 @@ def descend(
 
     padded = packed.padded()
     return follow_routes(
-        _advance, padded, [completed(padded, route) for route in routes], packed.work, report
+        _advance,
+        padded,
+        [completed(padded, route) for route in routes],
+        packed.work,
+        report,
+        is_hurried=bool(watch and watch.has_limit),
     )
 
 

@@ -5,6 +5,7 @@ have the exact posterior as their target, however few the particles. Each propos
 or a fresh draw from a t distribution; the warm-up fits both to the posterior.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -119,20 +120,34 @@ class ParticleSampler:
         accepted = (links.was_accepted & was_fresh).sum() / max(was_fresh.sum(), 1)
         self._fresh_share = float(np.clip(_FRESH_FACTOR * accepted, *_FRESH_RANGE))
 
+    def _run(self, dice: _Dice, watch: Watch) -> _Link | None:
+        """A stretch, or None if the time ran out in it. Against a clock it goes one iteration at a time."""
+        pieces, length = list[_Link](), 1 if watch.has_limit else _STRETCH
+        for first in range(0, _STRETCH, length):
+            if pieces and watch.must_stop():
+                return None
+            own = jax.tree.map(itemgetter(np.s_[:, first : first + length]), dice)
+            in_lanes = go_side_by_side(self.target.packed.structure)
+            pieces.append(
+                map_members(
+                    _stretch,
+                    (self.target, self._proposal),
+                    (self._last, own),
+                    chunk=1,
+                    for_particles=in_lanes,
+                )
+            )
+            self._last = jax.tree.map(lambda leaf: leaf[:, -1], pieces[-1])
+        return _joined(pieces)
+
     def run_to(self, draws: int, watch: Watch, planned: int) -> None:
         """Go on until each chain has these draws, of the `planned` ones, or until the time is up."""
         while self._made < self.plan.warmup + draws and not watch.must_stop():
             if _FIRST_ADAPTATION <= self._made <= self.plan.warmup:
                 self._adapt()
             dice = self._dice()
-            links = map_members(
-                _stretch,
-                (self.target, self._proposal),
-                (self._last, dice),
-                chunk=1,
-                for_particles=go_side_by_side(self.target.packed.structure),
-            )
-            self._last = jax.tree.map(lambda leaf: leaf[:, -1], links)
+            if (links := self._run(dice, watch)) is None:
+                break
             self._links.append(links)
             self._was_fresh.append(dice.is_fresh)
             watch.advance(min(self._made / (self.plan.warmup + planned), 1))

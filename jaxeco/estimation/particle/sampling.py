@@ -11,6 +11,7 @@ from jaxeco.estimation.sampler.chains import (
     DISPERSION,
     Sampled,
     SamplingRequest,
+    check_time_to_sample,
     in_half_the_time,
     run_until_mixed,
     with_priors,
@@ -33,9 +34,11 @@ def sample_by_particles(study: Study, searching: SearchRequest, request: Samplin
     found, was_cut_short = in_half_the_time(partial(particle_search, study, searching), watch)
 
     watch.begin("Finding the posterior's mode")
+    check_time_to_sample(watch)
     packed, tamed = with_priors(found.study, found.point)
     of_priors = np.diag(np.maximum(-np.asarray(prior_terms(packed, tamed)[2]), 0))
     mode = climb(packed, tamed, rng, found.point.information + of_priors, rounds=(1, 6), watch=watch)
+    check_time_to_sample(watch)
     if study.leaves_particles_open:
         few, values = packed.with_particles(_FEWEST_PARTICLES), packed.transform.values(mode.free)
         packed = packed.with_particles(particles_for(few, values, SPREAD, rng))

@@ -101,10 +101,9 @@ def _filtered_ends(
             chosen.append((kind, free + scatter * rng.standard_normal(free.size)))
         watch.begin(f"Iterating the particle filter from {len(chosen)} {'more ' if ends else ''}starts")
         reached = iterate_filters(study, np.array([free for _, free in chosen]), rng, watch)
-        ends += [
-            _End(kind, free, height(study.packed, free, rng))
-            for (kind, _), free in zip(chosen, reached, strict=True)
-        ]
+        for (kind, _), free in zip(chosen, reached, strict=True):
+            if not (any(np.isfinite(end.height) for end in ends) and watch.is_overdue()):
+                ends.append(_End(kind, free, height(study.packed, free, rng)))
         ends.sort(key=lambda end: -end.height)
         watch.advance(1, ends[0].height)
         if not starts and sum(map(len, _groups(ends)[:1])) >= 3:

@@ -5,11 +5,14 @@ gives a step, the curvature, and so the region of the next round. Each series ha
 only the parameters that it uses, so replicates need no more points than one series does.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxeco.batch.workers import worker_devices
 from jaxeco.core.arrays import Curvature, Free
 from jaxeco.core.errors import FitError
 from jaxeco.estimation.descent.routes import Point
@@ -35,6 +38,7 @@ _TRIAL_STEPS = np.array([0.005, 0.02, 0.08, 0.32, 1.28])  # in free coordinates,
 _CLEAR_DROP = 3.0  # in log-likelihood, which stands out from a pass's noise
 _TRUSTED_DROP = 5.0  # Points that lie deeper count less, since the likelihood is not quadratic there.
 _IN_SCALE = 3.0  # the factor by which a curvature may differ from the last round's, for the climb to end
+_UNKNOWN = 1e-4  # the curvature that stands in where there was no time to find it
 _SHARPEST = 16.0  # curvature that a round may hand on, so that the region shrinks at most fourfold
 
 
@@ -62,17 +66,33 @@ def height(packed: PackedStudy, free: Free, rng: np.random.Generator, passes: in
     return MonteCarlo(total + float(prior_terms(packed, free)[0]), total.error)
 
 
-def _heights(packed: PackedStudy, points: Points, rng: np.random.Generator) -> Heights:
-    return np.sum(run_passes(packed, packed.transform.values(points), rng).log, axis=(2, 3))
+class _OverdueError(Exception):
+    """The time ran out in the middle of a surface."""
+
+
+def _heights(packed: PackedStudy, points: Points, rng: np.random.Generator, watch: Watch | None) -> Heights:
+    """Against a clock, a few at a time."""
+    size = 2 * len(worker_devices()) if watch and watch.has_limit else len(points)
+    parts = []
+    for first in range(0, len(points), size):
+        if watch and watch.is_overdue():
+            raise _OverdueError
+        values = packed.transform.values(points[first : first + size])
+        parts.append(np.sum(run_passes(packed, values, rng).log, axis=(2, 3)))
+    return np.concatenate(parts)
 
 
 def _first_root(
-    packed: PackedStudy, free: Free, moving: Int[np.ndarray, " moving"], rng: np.random.Generator
+    packed: PackedStudy,
+    free: Free,
+    moving: Int[np.ndarray, " moving"],
+    rng: np.random.Generator,
+    watch: Watch | None,
 ) -> Root:
     """Each coordinate's standard error with the others held, from the least step that clearly costs."""
     steps = _TRIAL_STEPS
     offsets = np.eye(free.size)[moving, None, None] * (steps[:, None] * [-1, 1])[..., None]
-    heights = _heights(packed, (free + offsets).reshape(-1, free.size), rng).sum(1)
+    heights = _heights(packed, (free + offsets).reshape(-1, free.size), rng, watch).sum(1)
     means = np.maximum(heights, -1e300).reshape(offsets.shape[:3]).mean(2)
     drops = np.median(means[:, 0]) - means
     is_clear = drops > _CLEAR_DROP
@@ -141,11 +161,30 @@ def climb(
     watch: Watch | None = None,
 ) -> Summit:
     """The optimum nearest to a start, in from and to so many `rounds`. `information` sizes the first."""
+    summit = Summit(start, _UNKNOWN * np.eye(start.size) if information is None else information, np.inf)
+    with suppress(_OverdueError):
+        for reached in _rounds(packed, start, rng, information, is_moving, rounds, watch):
+            summit = reached
+    return summit
+
+
+def _rounds(
+    packed: PackedStudy,
+    start: Free,
+    rng: np.random.Generator,
+    information: Curvature | None,
+    is_moving: bool | Bool[np.ndarray, " unknowns"],
+    rounds: tuple[int, int],
+    watch: Watch | None,
+) -> Iterator[Summit]:
     free, moving = np.array(start), np.flatnonzero(np.broadcast_to(is_moving, start.shape))
     block, places, whole = np.ix_(moving, moving), _places(packed, moving), np.zeros((free.size, free.size))
     if not moving.size:
-        return Summit(free, whole, 0.0)
-    root = _first_root(packed, free, moving, rng) if information is None else _root_of(information[block])
+        yield Summit(free, whole, 0.0)
+        return
+    root = (
+        _first_root(packed, free, moving, rng, watch) if information is None else _root_of(information[block])
+    )
     size = max(map(len, places))
     pairs = max(3 * (size + 1) * (size + 2) // 4, 16)  # of points: three for each coefficient of a quadratic
     reach = min(1.2, np.sqrt(6 / size))  # in standard errors, so that a point lies about 3 under the top
@@ -153,7 +192,7 @@ def climb(
     for done in range(1, rounds[1] + 1):
         offsets = reach * rng.standard_normal((pairs, moving.size)) @ root.T @ np.eye(free.size)[moving]
         points = free + np.concatenate([offsets, -offsets])
-        pool = [*pool[1 - _POOLED :], (points, _heights(packed, points, rng))]
+        pool = [*pool[1 - _POOLED :], (points, _heights(packed, points, rng, watch))]
         points, heights = map(np.concatenate, zip(*pool, strict=True))
         gradient, curvature, variance = _surface((points - free)[:, moving], heights, places, root)
         _, prior_slope, prior_bend = (np.asarray(part) for part in prior_terms(packed, free))
@@ -174,9 +213,9 @@ def climb(
         is_in_scale = ((bends < _IN_SCALE) & (bends > np.where(is_widest, -2 * _FLAT, 1 / _IN_SCALE))).all()
         by_noise = min(variance * moving.size / len(points) / reach**2, 0.1 * moving.size)
         is_settled = is_in_scale and gain < _SETTLED + 2 * by_noise
+        yield Summit(free, whole, 0.0 if is_settled else max(gain, _SETTLED))
         if (is_settled and done >= rounds[0]) or (watch and watch.must_stop()):
             break
         root = _root_of(unwhiten.T @ (np.clip(bends, _FLAT, _SHARPEST)[:, None] * unwhiten))
         if watch:
             watch.advance(done / (done + 1))
-    return Summit(free, whole, 0.0 if is_settled else max(gain, _SETTLED))

@@ -8,11 +8,13 @@ from jaxtyping import Float
 
 from jaxeco.batch.workers import compile_ahead, in_background
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate, settle
+from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.sampler import nuts
 from jaxeco.estimation.sampler.chains import (
     DISPERSION,
     Sampled,
     SamplingRequest,
+    check_time_to_sample,
     in_half_the_time,
     run_until_mixed,
     with_priors,
@@ -33,7 +35,9 @@ _HALVINGS, _CLIFF = (
 )  # of a start's distance; and how much more than a normal posterior would it may drop
 
 
-def _dispersed(target: Target, packed: PackedStudy, rng: np.random.Generator) -> Float[np.ndarray, " size"]:
+def _dispersed(
+    target: Target, packed: PackedStudy, rng: np.random.Generator, watch: Watch
+) -> Float[np.ndarray, " size"]:
     """Far from normal, the same distance can be a cliff, or another mode's slope."""
 
     def depth(position: Float[np.ndarray, " size"]) -> float:
@@ -42,7 +46,7 @@ def _dispersed(target: Target, packed: PackedStudy, rng: np.random.Generator) ->
     position = DISPERSION * rng.standard_normal(target.origin.size)
     deepest = depth(0 * position) + _CLIFF + 2 * DISPERSION**2 * position.size
     for _ in range(_HALVINGS):
-        if depth(position) < deepest:
+        if watch.must_stop() or depth(position) < deepest:
             break
         position /= 2
     return position
@@ -59,12 +63,14 @@ def sample_by_nuts(
     study = found.study
 
     watch.begin("Compiling the sampler")
+    check_time_to_sample(watch)
     packed, tamed = with_priors(study, found.point)
     starts = (found.point.free, tamed, *(peak.free(packed) for peak in candidates(found.peaks)))
     modes = [settle(packed, start, goal=_MODE_GOAL, watch=watch) for start in starts]
     mode = min(modes, key=lambda point: point.value)
+    check_time_to_sample(watch)
     target = request.target(packed, mode)
-    positions = np.array([_dispersed(target, packed, rng) for _ in range(request.chains)])
+    positions = np.array([_dispersed(target, packed, rng, watch) for _ in range(request.chains)])
     wait(compile_ahead(study.engine.programs(study.packed)))
     compiling.result()
     of_data = evaluate(packed.replace(prior_weight=0.0), mode.free).information

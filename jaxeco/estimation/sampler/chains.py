@@ -24,6 +24,7 @@ DISPERSION = 2.0  # of the chains' starts, in posterior standard deviations, so 
 _LONGEST = 64  # times the draws that were asked for, with until_converged
 _THINNABLE = 5 * FEWEST_EFFECTIVE  # Fewer kept draws would not be enough, however independent.
 _FEWEST_DRAWS = 4  # for which R-hat is defined
+_NO_DRAWS = "The time limit passed before the sampler had warmed up, so there are no draws. Raise time_limit."
 
 
 class SamplingRequest(NamedTuple):
@@ -79,6 +80,11 @@ def in_half_the_time(search: Callable[[], Found], watch: Watch) -> tuple[Found, 
     return found, was_cut_short
 
 
+def check_time_to_sample(watch: Watch) -> None:
+    if watch.must_stop():
+        raise FitError(_NO_DRAWS)
+
+
 def with_priors(study: Study, best: Point) -> tuple[PackedStudy, Free]:
     """The study with its default priors, and the fit with any parameter at a limit brought within them."""
     centre, sd = default_priors(study, best)
@@ -107,9 +113,7 @@ def run_until_mixed(
     draws, notes = request.settings.draws, []
     sampler.run_to(draws, watch, draws)
     if sampler.draws < _FEWEST_DRAWS:
-        raise FitError(
-            "The time limit passed before the sampler had warmed up, so there are no draws. Raise time_limit."
-        )
+        raise FitError(_NO_DRAWS)
     if sampler.plan != request.settings:
         notes.append(
             "Some transitions diverged, so the chains were tuned again with "

@@ -9,6 +9,7 @@ The method is that of Hoffman and Gelman (2014), with the multinomial sampling o
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -32,7 +33,8 @@ from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.sampler.target import Target
 from jaxeco.solve.chance.streams import RandomKey
 
-_STRETCH = 20  # iterations between reports of progress, and chances to stop
+_STRETCH = 20  # the most iterations between reports of progress, and chances to stop
+_BRIEF = 0.25  # seconds; against a clock, a stretch that took less is followed by a longer one
 _MOST_DENSE = 120  # parameters; beyond it a warm-up cannot estimate a dense matrix, and whitening must do
 _UNKNOWN = 1e100  # the potential before a chain's first move
 
@@ -60,6 +62,7 @@ class Stats(NamedTuple):
     step_size: Float[Numbers, "*draws"]
 
 
+_KINDS_OF_STATS = (float, float, bool, bool, int, int, float, float)
 Position = Float[Numbers, " size"]
 _Chain = tuple[hmc_util.IntegratorState, hmc_util.HMCAdaptState, RandomKey]
 Positions = Float[Numbers, "chains size"]
@@ -114,8 +117,14 @@ def _start(plan: ChainSettings, position: Position, seed: IntegerLike) -> _Chain
 
 
 def _stretch(
-    plan: ChainSettings, target: Target, carry: _Chain, first: int | Integer, accept: ScalarLike
+    plan: ChainSettings,
+    target: Target,
+    carry: _Chain,
+    first: IntegerLike,
+    length: IntegerLike,
+    accept: ScalarLike,
 ) -> tuple[_Chain, _Drawn]:
+    """Only the first `length` of its draws are made."""
     kinetic = hmc_util.euclidean_kinetic_energy
     leapfrog = hmc_util.velocity_verlet(partial(_potential, target), kinetic)[1]
     adapt = _adapter(plan.warmup, target.origin.size, accept)[1]
@@ -154,7 +163,14 @@ def _stretch(
         )
         return (state, adapted, key), (state.z / _unit(state.z.size), stats)
 
-    return lax.scan(iterate, carry, first + jnp.arange(_STRETCH))
+    size = target.origin.size
+    blank = jnp.zeros((_STRETCH, size)), Stats(*(jnp.zeros(_STRETCH, kind) for kind in _KINDS_OF_STATS))
+
+    def record(i: Integer, state: tuple[_Chain, _Drawn]) -> tuple[_Chain, _Drawn]:
+        chain, drawn = iterate(state[0], first + i)
+        return chain, jax.tree.map(lambda whole, one: whole.at[i].set(one), state[1], drawn)
+
+    return lax.fori_loop(0, length, record, (carry, blank))
 
 
 def _starts(plan: ChainSettings, positions: Positions, seeds: Seeds) -> _Chain:
@@ -165,9 +181,14 @@ def _starts(plan: ChainSettings, positions: Positions, seeds: Seeds) -> _Chain:
 
 
 def _stretches(
-    plan: ChainSettings, target: Target, chains: _Chain, first: int | Integer, accept: ScalarLike
+    plan: ChainSettings,
+    target: Target,
+    chains: _Chain,
+    first: IntegerLike,
+    length: IntegerLike,
+    accept: ScalarLike,
 ) -> tuple[_Chain, _Drawn]:
-    return EachMember(partial(_stretch, plan, first=first, accept=accept))(target, chains)
+    return EachMember(partial(_stretch, plan, first=first, length=length, accept=accept))(target, chains)
 
 
 def _teams(chains: int) -> list[Int[np.ndarray, " chains"]]:
@@ -179,7 +200,7 @@ def prepare(plan: ChainSettings, target: Target, chains: int) -> None:
     """Compile, so that the chains' threads do not each do so."""
     shape, team = plan.compiled_part, _teams(chains)[0]
     started = compiled(_starts, 1, True)(shape, np.zeros((team.size, target.origin.size)), team)
-    compiled(_stretches, 1).lower(shape, jax.device_put(target.padded()), started, 0, 0.8).compile()
+    compiled(_stretches, 1).lower(shape, jax.device_put(target.padded()), started, 0, 1, 0.8).compile()
 
 
 class Sampler:
@@ -195,13 +216,11 @@ class Sampler:
         ]
         interruptibly(
             compiled(_stretches, 1)
-            .lower(plan.compiled_part, jax.device_put(target.padded()), self._states[0], 0, 0.8)
+            .lower(plan.compiled_part, jax.device_put(target.padded()), self._states[0], 0, 1, 0.8)
             .compile
         )
         self._parts: list[list[_Drawn]] = [[] for _ in self._teams]
-
-    def _made(self, team: int) -> int:
-        return self._skipped + _STRETCH * len(self._parts[team])
+        self._made = [skipped] * len(self._teams)
 
     def run_to(self, draws: int, watch: Watch, planned: int) -> None:
         """Go on until each chain has these draws, of the `planned` ones, or until the time is up."""
@@ -209,19 +228,25 @@ class Sampler:
 
         def run(team: int, until: int) -> None:
             target = jax.device_put(self.target.padded())
-            while (first := self._made(team)) < until:
+            while (first := self._made[team]) < until:
                 stop_if_abandoned()
+                length = min(until - first, _STRETCH)
                 self._states[team], part = compiled(_stretches, 1)(
-                    plan.compiled_part, target, self._states[team], first, float(plan.target_accept)
+                    plan.compiled_part, target, self._states[team], first, length, float(plan.target_accept)
                 )
-                self._parts[team].append(jax.tree.map(np.asarray, part))
-                made = sum(map(self._made, teams)) / len(teams) - self._skipped
+                self._parts[team].append(
+                    jax.tree.map(itemgetter(np.s_[:, :length]), jax.tree.map(np.asarray, part))
+                )
+                self._made[team] += length
+                made = sum(self._made) / len(teams) - self._skipped
                 watch.advance(min(made / (plan.warmup + planned - self._skipped), 1))
 
-        while self._made(0) < end and not watch.must_stop():
-            # Against a clock the chains keep level, so that none is left without draws.
-            until = end if np.isinf(watch.limit) else self._made(0) + _STRETCH
-            list(in_threads(partial(run, until=until), teams))
+        # Against a clock the chains keep level, so that none is left without draws.
+        ahead = 1 if watch.has_limit else end
+        while self._made[0] < end and not watch.must_stop():
+            began = watch.elapsed
+            list(in_threads(partial(run, until=min(self._made[0] + ahead, end)), teams))
+            ahead = 2 * ahead if watch.elapsed - began < _BRIEF and ahead < _STRETCH else max(ahead // 2, 1)
 
     def drawn(self, most: int) -> _Drawn:
         """Each chain's positions after warm-up, and the sampler's record of each."""
@@ -234,4 +259,4 @@ class Sampler:
 
     @property
     def draws(self) -> int:
-        return max(self._made(0) - self.plan.warmup, 0)
+        return max(self._made[0] - self.plan.warmup, 0)

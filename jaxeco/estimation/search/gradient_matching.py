@@ -147,7 +147,9 @@ def match(study: Study, starts: ParameterSets, curves: Sequence[Slopes], watch: 
         for start, own in zip(starts, curves, strict=True)
     ]
     shared, light = (packed, curves[0].is_hidden), length * curves[0].is_hidden.size < _FEW_SLOPES
-    return follow_routes(_advance, shared, routes, study.packed.work / 5, lambda _: watch.must_stop(), light)
+    return follow_routes(
+        _advance, shared, routes, study.packed.work / 5, lambda _: watch.must_stop(), light, watch.has_limit
+    )
 
 
 def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) -> ParameterSets:

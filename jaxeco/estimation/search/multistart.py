@@ -180,8 +180,10 @@ class _Rounds:
         chosen, loose = self.proposer.next_round(standing, size), self.loosely(self.study.packed)
         self.watch.begin(f"Descending from {size} {'more ' if self.ends else ''}starts")
         points = self.descend(loose, [start.route for start in chosen], self.watch)
-        if self.watch.timed_out:  # Some were still on a part of the counts.
-            points = evaluate_each(loose, [point.free for point in points])
+        if self.watch.timed_out:  # Some were still on a part of the counts, and some had not begun.
+            begun = [i for i, point in enumerate(points) if np.isfinite(point.value)] or range(len(points))
+            chosen = [chosen[i] for i in begun]
+            points = evaluate_each(loose, [points[i].free for i in begun])
         else:
             points = self._with_promising_finished(loose, points)
         self._rank(
@@ -321,6 +323,8 @@ class _Rounds:
 
     def _leader_solved(self) -> Point:
         packed, free = self.study.packed, self.ends[0].point.free
+        if self.watch.is_overdue():
+            return evaluate(packed, free)
         if self.request.optimizer is None:
             return settle(packed, free, goal=POLISHED, watch=self.watch)
         return polish(packed, evaluate(packed, free), self.watch)
