@@ -90,7 +90,7 @@ def learned(span: tuple[float, float]) -> Callable[[int], Results]:
 
 def managed(data: Any, seed: int, **options: Any) -> Results:
     fit = je.fit(FISHERY.replace(x_0=12), data, fixed=["catch"], seed=seed)
-    return [je.optimise(fit, np.arange(24, 35), objective=caught, draws=400, fresh=800, seed=seed, **options)]
+    return [je.optimise(fit, np.arange(24, 35), objective=caught, seed=seed, **options)]
 
 
 def caught(run: je.Trajectory, p: Any) -> Any:
@@ -121,11 +121,11 @@ def planned(count: int) -> Callable[[int], Results]:
 
 
 def on_a_saddle(seed: int) -> Results:
-    """A search never stops there, so the fit is put on the pass between two optima."""
+    """A search never stops there, so the fit is put beside the pass between two optima."""
     fit = je.fit(CULLED, counts(CULLED, 25, seed), seed=seed)
     values = dict(fit.estimates)
     before = je.simulate(fit.model, [0, 9])["x"][-1]
-    values["cull"] = values["K"] / values["r"] / before
+    values["cull"] = 0.8 * values["K"] / values["r"] / before
     point = evaluate(fit.study.packed, fit.study.packed.transform.free(np.array(list(values.values()))))
     return [
         je.Fit(
@@ -135,30 +135,31 @@ def on_a_saddle(seed: int) -> Results:
 
 
 def spiked(seed: int) -> Results:
-    data = counts(STEADY.replace(population_0=30), 25, seed, sigma=0.01, process_noise=0.2)
-    observe = {"population": je.Observed(detection="estimate")}
-    halved = table(population=data["population"] / 2)
+    truth, observe = (
+        RICKER.replace(r=0.15, population_0=30),
+        {"population": je.Observed(detection="estimate")},
+    )
+    halved = table(population=counts(truth, 60, seed, sigma=0, process_noise=0.2)["population"] / 2)
+    return [je.fit(truth, halved, observe=observe, process_noise=True, fixed=["population_0"], seed=seed)]
+
+
+def chaotic(seed: int) -> Results:
+    truth = RICKER.replace(r=3.6, K=30)
     return [
-        je.fit(
-            STEADY.replace(population_0=30),
-            halved,
-            observe=observe,
-            process_noise=True,
-            fixed=["population_0"],
-            seed=seed,
-        )
+        je.fit(truth, counts(truth, 40, seed, noise="poisson", process_noise=0.3), noise="poisson", seed=seed)
     ]
 
 
-def chaotic(seed: int, **options: Any) -> Results:
-    truth = RICKER.replace(r=3.6, K=30)
+def sparse_chaos(seed: int) -> Results:
+    truth = RICKER.replace(r=3.0, K=3)
+    data = je.simulate_counts(truth, np.arange(0, 120, 3), sigma=0.3, process_noise=0.4, seed=seed)
     return [
         je.fit(
             truth,
-            counts(truth, 40, seed, noise="poisson", process_noise=0.3),
-            noise="poisson",
+            data,
+            process_noise=True,
+            fixed={"r": 3, "sigma_population": 0.3, "process_population": 0.4},
             seed=seed,
-            **options,
         )
     ]
 
@@ -313,16 +314,14 @@ DEFECTIVE = {
         10,
         (C.BETTER_OPTIMUM,),
     ),
-    "nearly exact counts from a fixed start": Study(spiked, 20, (C.SPIKE,)),
+    "exact counts from a fixed start": Study(spiked, 20, (C.SPIKE,)),
     "chaos, fitted without process noise": Study(chaotic, 20, (C.UNCONFIRMED_OPTIMUM,)),
-    "chaos, by the Gaussian filter": Study(
-        lambda s: chaotic(s, process_noise=True), 20, (C.GAUSSIAN_APPROXIMATION,)
-    ),
+    "chaos counted at every third step": Study(sparse_chaos, 20, (C.GAUSSIAN_APPROXIMATION,)),
     "rtol=0.1": Study(
         lambda s: [je.fit(CYCLE, counts(CYCLE, 21, s, sigma=0.05), rtol=0.1)], 20, (C.SOLVER_ERROR,)
     ),
     "a millisecond": Study(
-        lambda s: [je.fit(CYCLE, counts(CYCLE, 21, s), time_limit=1e-3)], 10, (C.TIMED_OUT, C.NOT_CONVERGED)
+        lambda s: [je.fit(CYCLE, counts(CYCLE, 21, s), time_limit=1e-3)], 10, (C.TIMED_OUT,)
     ),
     "chains of 30 draws": Study(
         lambda s: sampled(RICKER, counts(RICKER, 25, s), s, draws=30), 20, (C.FEW_EFFECTIVE_DRAWS,)
@@ -333,7 +332,7 @@ DEFECTIVE = {
     "far too long steps": Study(
         lambda s: sampled(RICKER, counts(RICKER, 25, s), s, target_accept=0.1, mend=False),
         20,
-        (C.DIVERGENCES,),
+        (C.DIVERGENCES, C.NOT_CONVERGED),
     ),
     "a stock on the brink, sampled": Study(fished_down, 10, (C.FAILED_RUNS,)),
     "a first count 3 times too high": Study(

@@ -7,7 +7,7 @@ keeps the roughness from 0, where a band would claim an exact form.
 import numpy as np
 
 from jaxeco.core.arrays import Curvature, Free
-from jaxeco.estimation.descent.levenberg_marquardt import FLAT, evaluate, settle
+from jaxeco.estimation.descent.levenberg_marquardt import evaluate, regular, settle
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.progress import Watch
 from jaxeco.study.penalty import FIRST_ROUGHNESS
@@ -18,12 +18,8 @@ _PRIOR_SD = 1.5  # of the log roughness, around its first value
 _LOG_STEP, _STEPS, _NEGLIGIBLE = 0.6, 5, 5.0  # to either side, until the log weight has fallen so far
 
 
-def _regular(point: Point) -> Curvature:
-    return np.asarray(point.information) + FLAT * np.eye(point.free.size)
-
-
 def _shrinkage(study: Study, point: Point) -> dict[str, float]:
-    shares = np.clip(np.diag(np.linalg.inv(_regular(point))) * study.packed.precision, 0, 1)
+    shares = np.clip(np.diag(np.linalg.inv(regular(point))) * study.packed.precision, 0, 1)
     return {name: float(shares[where].sum()) for name, where in study.penalty.places.items()}
 
 
@@ -61,17 +57,17 @@ def choose_roughness(study: Study, point: Point, watch: Watch) -> tuple[Study, P
 def other_roughnesses(study: Study, free: Free, name: str) -> list[tuple[float, Free, Curvature]]:
     """For each plausible roughness of one function: its probability, the optimum and the covariance."""
     if name not in study.roughness:
-        return [(1.0, free, np.linalg.inv(_regular(evaluate(study.packed, free))))]
+        return [(1.0, free, np.linalg.inv(regular(evaluate(study.packed, free))))]
 
     def at(step: int, start: Free) -> tuple[float, Free, Curvature]:
         log = np.log(study.roughness[name]) + step * _LOG_STEP
         precision = study.penalty.precision({**study.roughness, name: float(np.exp(log))})
         point = settle(study.packed.replace(precision=precision), start, goal=1e-3)
         evidence = (
-            -point.value - study.penalty.places[name].size * log - np.linalg.slogdet(_regular(point))[1] / 2
+            -point.value - study.penalty.places[name].size * log - np.linalg.slogdet(regular(point))[1] / 2
         )
         prior = -(((log - np.log(FIRST_ROUGHNESS)) / _PRIOR_SD) ** 2) / 2
-        return float(evidence + prior), point.free, np.linalg.inv(_regular(point))
+        return float(evidence + prior), point.free, np.linalg.inv(regular(point))
 
     fits = [chosen := at(0, free)]
     for way in (1, -1):

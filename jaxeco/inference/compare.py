@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Numbers
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 Scores = dict[str, dict[str, float]]
 Results = InferenceResult | Sequence[InferenceResult] | Mapping[str, InferenceResult]
 _GOAL, _CONVERGED = 1e-4, 0.01  # left to gain: what a refit aims at, and a seventh of a standard error
+_TELLING = 4.0  # in elpd: the difference under which two models predict alike (Sivula et al. 2025)
 _TITLES = {
     "aicc": "AICc (lower is better; a difference under 2 is no evidence)",
     "loo": "PSIS-LOO (higher is better; a difference within twice its error is no evidence)",
@@ -169,6 +170,16 @@ def _without_ties(posterior: Posterior) -> "xr.DataTree":
     return tree
 
 
+def _influence(
+    posterior: Posterior, left_out: Float[np.ndarray, " counts"], which: Bool[np.ndarray, " counts"]
+) -> float:
+    """How much better these counts are predicted for having been fitted. PSIS misses a part of that."""
+    from scipy import special
+
+    densities = posterior._pointwise.reshape(-1, which.size)[:, which]
+    return float((special.logsumexp(densities, axis=0) - np.log(len(densities)) - left_out[which]).sum())
+
+
 def _by_loo(results: dict[str, InferenceResult]) -> tuple[Scores, list[Diagnostic]]:
     import arviz_stats
 
@@ -198,7 +209,10 @@ def _by_loo(results: dict[str, InferenceResult]) -> tuple[Scores, list[Diagnosti
             "difference_error": float(np.sqrt(gaps.size * gaps.var())),
             "highest_pareto_k": float(shapes.max()),
         }
-        if bad := int((shapes > loos[name].good_k).sum()):
+        is_bad = shapes > loos[name].good_k
+        if (bad := int(is_bad.sum())) and _influence(
+            posteriors[name], np.asarray(loos[name].elpd_i), is_bad
+        ) > _TELLING:
             diagnostics.append(
                 Diagnostic(
                     Code.INFLUENTIAL_COUNTS,

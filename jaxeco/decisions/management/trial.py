@@ -82,7 +82,7 @@ def tried(
                 "ranges, or lower the levels or the probability.",
             )
         )
-    if found.is_within and (risks > limit).any():
+    if found.is_within and not feasible:
         diagnostics.append(
             Diagnostic(
                 Code.LIMITS_NOT_MET,

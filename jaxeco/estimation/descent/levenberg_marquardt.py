@@ -70,6 +70,12 @@ class Descent(NamedTuple):
 Leg = tuple[Route, Descent, IntegerLike]  # with the most iterations to make
 
 
+def regular(point: Point) -> Float[np.ndarray, "unknowns unknowns"]:
+    """Its information, with just enough added to be inverted."""
+    information = np.asarray(point.information)
+    return information + np.diag(FLAT + 10 * _ROUNDING * np.diag(information))
+
+
 def _newton(point: Point, moving: Bool[Numbers, " unknowns"], damping: ScalarLike) -> tuple[Free, Scalar]:
     """A damped step, and what it promises to gain."""
     matrix = point.information * moving * moving[:, None]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import FLAT, descend, evaluate_each
+from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate_each, regular
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
 from jaxeco.estimation.profiles.result import BETTER, Side
 from jaxeco.estimation.search.optima import Peak, spike
@@ -51,7 +51,7 @@ def _steps(study: Study, best: Point, origin: Point, way: Way, goal: float) -> _
     points = [] if origin is best else [(float(origin.free[i]), behind, 0.0)]
     inside, height, limit = origin, np.sqrt(behind), np.inf
     for _ in range(_MOST_POINTS):
-        column = np.linalg.solve(inside.information + FLAT * np.eye(moving.size), ~moving * 1.0)
+        column = np.linalg.solve(regular(inside), ~moving * 1.0)
         longest = 0.5 + abs(inside.free[i] - origin.free[i]) / 2
         rise = min(_RISE * root, 1.05 * (root - height) + 0.02)  # The last goes just past the cutoff.
         step = float(min(np.sqrt(column[i]) * rise, longest, limit))
@@ -60,7 +60,8 @@ def _steps(study: Study, best: Point, origin: Point, way: Way, goal: float) -> _
         point = yield direct_route(start, 100, goal, moving)
         deviance = 2 * float(point.value - best.value)
         if deviance < -BETTER and spike(study.packed, point.free, is_settled=False):
-            deviance = 0.0  # The likelihood rules nothing out here, though a spike is no better optimum.
+            # The likelihood rules nothing out on the way to a spike, but that is no better optimum.
+            deviance, points = 0.0, [(place, max(drop, 0.0), 0.0) for place, drop, _ in points]
         reached = np.sqrt(max(deviance, 0))
         # A crossing counts only when it is made in a small step, by a refit that converged.
         if not np.isfinite(deviance) or (

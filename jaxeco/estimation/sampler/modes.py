@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxeco.core.arrays import ParameterSets
-from jaxeco.estimation.descent.levenberg_marquardt import FLAT
+from jaxeco.estimation.descent.levenberg_marquardt import regular
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.search.optima import Peak, place_text
 from jaxeco.study.packed import PackedStudy
@@ -42,10 +42,7 @@ def missed_modes(
             distinct.append(mode)
     if len(distinct) < 2:
         return []
-    log_masses = [
-        -mode.value - np.linalg.slogdet(mode.information + FLAT * np.eye(len(names)))[1] / 2
-        for mode in distinct
-    ]
+    log_masses = [-mode.value - np.linalg.slogdet(regular(mode))[1] / 2 for mode in distinct]
     missed = []
     for mode, share in zip(distinct, special.softmax(log_masses), strict=True):
         if share > _REAL_MASS and is_within(mode, draws).mean() < _NEGLECTED * share:

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxeco.estimation.descent.levenberg_marquardt import FLAT, descend, evaluate_each
+from jaxeco.core.arrays import Free
+from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate_each, regular
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.search.optima import SAME_HEIGHT
@@ -17,7 +18,7 @@ from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
 _BESIDE = 0.5  # the drop in log-likelihood that the curvature foresees at one standard error
-_SCAN = np.arange(1.0, 5)  # steps in a free coordinate, so up to a factor of 55
+_SCAN = (0.5, 1.1, 1.8, 2.6, 3.5)  # steps in a free coordinate, so up to a factor of 33
 _MOST_SCANNED, _SCAN_ITERATIONS = 16, 8  # parameters; and the steps along one of them, from a dip
 _ITERATIONS = 60  # to regain a curved ridge from its chord
 
@@ -30,7 +31,7 @@ def is_beside(one: Point, other: Point) -> bool:
 def _halfway(one: Point, other: Point) -> Route:
     """The unknown in which they differ by the most standard errors is held between them."""
     way = other.free - one.free
-    variances = np.diag(np.linalg.inv(one.information + FLAT * np.eye(way.size)))
+    variances = np.diag(np.linalg.inv(regular(one)))
     held = np.argmax(way**2 / variances)
     return direct_route(one.free + way / 2, _ITERATIONS, GOAL, np.arange(way.size) != held)
 
@@ -67,24 +68,25 @@ def far_sides(study: Study, packed: PackedStudy, best: Point, watch: Watch) -> l
 
     That is so on the two sides of a hump, or with the other sign, and few random starts may reach both.
     """
-    is_scanned = ~study.unknowns.is_noise & ~study.penalty.is_coefficient
-    chosen = np.flatnonzero(is_scanned)[np.argsort(study.unknowns.is_initial[is_scanned], stable=True)][
+    unknowns, starts = study.unknowns, list[tuple[int, Free]]()
+    chosen = np.flatnonzero(~unknowns.is_noise & ~unknowns.is_counted & ~study.penalty.is_coefficient)[
         :_MOST_SCANNED
     ]
-    axes = np.eye(best.free.size)[chosen]
-    lines = best.free + np.concatenate([axes, -axes])[:, None] * _SCAN[:, None]
-    values = np.reshape(
-        [point.value for point in evaluate_each(packed, np.concatenate(lines))], lines.shape[:2]
+    axes = np.eye(best.free.size)
+    lines = [(i, sign * axes[i]) for i in chosen.tolist() for sign in (-1, 1)]
+    points = (
+        evaluate_each(packed, (best.free + step * way for _, way in lines for step in _SCAN)) if lines else []
     )
-    dips = np.argwhere(values[:, 1:] < values[:, :-1] - SAME_HEIGHT)
-    starts = {line: (chosen[line % chosen.size], lines[line, step + 1]) for line, step in dips.tolist()}
-    mirrored = [
-        (i, best.free * (1 - 2 * axis))
-        for i, axis in zip(chosen, axes, strict=True)
-        if packed.transform.is_real[i]
-    ]
-    routes = [
-        direct_route(start, _SCAN_ITERATIONS, GOAL, np.arange(start.size) == i)
-        for i, start in (*starts.values(), *mirrored)
-    ]
+    for k, (i, way) in enumerate(lines):
+        own = points[k * len(_SCAN) : (k + 1) * len(_SCAN)]
+        beyond_a_dip = [
+            point
+            for before, point in zip([best, *own], own, strict=False)
+            if np.isfinite(point.value)
+            and min(point.gradient @ way, point.value - before.value) < -SAME_HEIGHT
+        ]
+        if beyond_a_dip:
+            starts.append((i, min(beyond_a_dip, key=lambda point: point.value).free))
+    starts += [(i, best.free * (1 - 2 * axes[i])) for i in chosen.tolist() if packed.transform.is_real[i]]
+    routes = [direct_route(start, _SCAN_ITERATIONS, GOAL, axes[i] > 0) for i, start in starts]
     return descend(packed, routes, watch, shown=False) if routes else []

@@ -46,6 +46,7 @@ _CLEARLY_BETTER = 2.0  # about the width of a 95% interval
 _WITHIN_REACH = (
     8.0  # beyond the cutoff of any usual interval, so that it matters little where an optimum lies
 )
+_FAR_WORSE = 20.0  # than any interval would allow, whatever the error in a spike's gain
 _PROMISING = 10.0  # how far behind the best an unfinished descent may be, and still go on
 
 _FINALISTS, _FINAL_ITERATIONS = 6, 100  # the most of those that go on, and for how long
@@ -303,12 +304,7 @@ class _Rounds:
     def try_far_sides(self) -> None:
         """A start that finds a new optimum near the best in height is added to the others."""
         study, loose = self.study, self.loosely(self.study.packed)
-        if (
-            not np.isfinite(self.lowest)
-            or loose.work > _MOST_SCANNED_WORK
-            or study.unknowns.is_noise.all()
-            or self.watch.must_stop()
-        ):
+        if not np.isfinite(self.lowest) or loose.work > _MOST_SCANNED_WORK or self.watch.must_stop():
             return
 
         def new(points: list[Point]) -> list[Point]:
@@ -330,7 +326,10 @@ class _Rounds:
         return polish(packed, evaluate(packed, free), self.watch)
 
     def best_optimum(self) -> Point:
-        """The leader, solved properly. One that then runs into a spike gives way to the next."""
+        """The leader, solved properly. One that then runs into a spike gives way to the next.
+
+        But a spike, with its warning, says more than an optimum that fits all the other counts far worse.
+        """
         study, ends = self.study, self.ends
         first = best = self._leader_solved()
         if not np.isfinite(first.value):
@@ -338,11 +337,12 @@ class _Rounds:
             suspect = self.starts.transform.values(ends[0].point.free) if was_finite else study.unknowns.guess
             raise FitError("No start gave a finite likelihood. " + why_impossible(study, suspect))
         for passed in range(_MOST_SPIKES):
-            if np.isfinite(best.value) and not spike(
-                study.packed, best.free, is_settled=bool(best.gain < GOAL)
-            ):
+            gained = spike(study.packed, best.free, is_settled=bool(best.gain < GOAL))
+            if np.isfinite(best.value) and not gained:
                 return best
             if len(groups := self._groups()) < 2 or self.watch.must_stop():
+                break
+            if groups[1][0].point.value > first.value + spike(study.packed, first.free) + _FAR_WORSE:
                 break
             self._rank(end for group in groups[1:] for end in group)
             if not passed:  # The nested fit may have been among the unfinished descents.
