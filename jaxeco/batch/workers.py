@@ -247,10 +247,15 @@ def map_members(
 
 
 def lowered_member(
-    function: Callable[[Shared, Member], object], shared: Shared, members: Member, for_particles: bool = False
+    function: Callable[[Shared, Member], object],
+    shared: Shared,
+    members: Member,
+    for_particles: bool = False,
+    chunk: int = 1,
 ) -> Lowered:
-    """The program that `map_members` runs with `chunk=1`, given a single member."""
+    """The program that `map_members` runs, given a single member."""
     shared, members = jax.tree.map(np.asarray, (shared, members))
+    members = jax.tree.map(lambda leaf: leaf.repeat(chunk if on_cpu() else 1, 0), members)
     return compiled(run_chunk, 2, False, False, for_particles).lower(
         EachMember(function), 1, shared, members, 1
     )

@@ -14,7 +14,6 @@ from jaxeco.core.errors import ModelError, listing, unknown
 _PLAIN = frozenset((np.ndarray, np.float64, float, int))
 
 Names = str | Iterable[str] | None
-Label = str | float  # of a series or a column, which is text, but may be given as the number that it spells
 Item = TypeVar("Item")
 
 

@@ -14,10 +14,9 @@ from typing import TYPE_CHECKING, TypeAlias, TypedDict, Union
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.core.files import FilePath
-from jaxeco.core.names import Label
 from jaxeco.counts.replicates import joined, labels_of
 from jaxeco.counts.request import NONE, ROWS, Request
-from jaxeco.counts.table import Counts
+from jaxeco.counts.table import Counts, Label
 from jaxeco.counts.times.dates import LEAST_FULL_YEAR, ORDERS, SECONDS
 
 if TYPE_CHECKING:

@@ -17,6 +17,7 @@ from jaxeco.core.results.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
+Label = str | float  # of a series or a column, which is text, but may be given as the number that it spells
 SINGLE_SERIES = "all"
 
 

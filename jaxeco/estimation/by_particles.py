@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.arrays import Curvature, Free, Numbers
+from jaxeco.core.errors import warn_of
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.estimator import Estimator, Moving
 from jaxeco.estimation.particle.search import particle_search
@@ -14,7 +15,7 @@ from jaxeco.estimation.particle.surface import climb, height
 from jaxeco.estimation.profiles.noisy import noisy_side
 from jaxeco.estimation.profiles.result import Side
 from jaxeco.estimation.search.multistart import SearchRequest
-from jaxeco.estimation.search.optima import Optimum
+from jaxeco.estimation.search.optima import Optimum, rivals_of
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import ROUGH_ERROR, MonteCarlo
@@ -84,6 +85,10 @@ class ByParticles(Estimator):
     def profile_sides(
         self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoff: float, rng: np.random.Generator
     ) -> tuple[MonteCarlo, list[Side]]:
+        if rivals_of(optimum.peaks, cutoff):
+            warn_of(
+                ["A profile by particles follows the best optimum alone, and another lies within its cutoff."]
+            )
         top = height(study.packed, optimum.free, rng, _TOP_PASSES)
         return top, [
             noisy_side(self, study, optimum, top, i, sign, cutoff, rng) for i in chosen for sign in (-1, 1)

@@ -5,12 +5,14 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Self
+from typing import Annotated, Self
 
 from jaxeco.core.errors import ModelError
 
 # A function that is given lines of text; True for a bar, False for nothing, None for a bar if it can be seen.
 Progress = Callable[[str], None] | bool | None
+
+TimeLimit = Annotated[float | None, "time_limit is a positive number of seconds."]
 
 _REDRAW, _LINE_EVERY, _GRACE = 0.5, 10.0, 10.0  # seconds
 

@@ -18,13 +18,12 @@ from jaxeco.core.arrays import Estimates
 from jaxeco.core.errors import DataError, JaxecoWarning
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
-from jaxeco.core.names import Label
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
 from jaxeco.core.results.presentation import Cells, Part, Table, heading
 from jaxeco.core.results.result import Result
 from jaxeco.core.terms.unknown import size_name
 from jaxeco.core.version import __version__
-from jaxeco.counts.table import Counts
+from jaxeco.counts.table import Counts, Label
 from jaxeco.inference.questions import Questions
 from jaxeco.inference.saved.sameness import behaviour_records
 from jaxeco.inference.saved.saving import observed_data, write_file

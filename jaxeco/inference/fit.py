@@ -7,7 +7,7 @@ from jaxeco.core.arguments.checking import checked
 from jaxeco.core.results.diagnostics import announce
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.estimators import estimator_for
-from jaxeco.estimation.progress import Progress, Watch
+from jaxeco.estimation.progress import Progress, TimeLimit, Watch
 from jaxeco.estimation.search.multistart import OptimizerChoice, SearchRequest
 from jaxeco.inference.calls import as_called
 from jaxeco.inference.fit_result import Fit
@@ -33,7 +33,7 @@ def fit(
     optimizer: OptimizerChoice = None,
     seed: int = 0,
     progress: Progress = None,
-    time_limit: float | None = None,
+    time_limit: TimeLimit = None,
     **options: Unpack[FurtherOptions],
 ) -> Fit:
     """Estimate a model's parameters, initial values and noise from counts. It needs no good guess.

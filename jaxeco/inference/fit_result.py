@@ -105,6 +105,10 @@ class Fit(InferenceResult):
     def _by_curvature(self) -> Identifiability:
         return assess(self._study, self._optimum.information)
 
+    @property
+    def _rivals(self) -> list[Peak]:
+        return rivals_of(self.optima, cutoff(self._study, LEVEL))
+
     @cached_property
     def _hessian(self) -> Float[np.ndarray, "unknowns unknowns"]:
         return self._estimator.hessian(self._study, self._optimum)
@@ -199,6 +203,10 @@ class Fit(InferenceResult):
             level: of the intervals.
             seed: of the random numbers.
         """
+        if self._rivals or self.identifiability.open:
+            warn_of(
+                ["The bootstrap stays near these estimates, so it misses what intervals() shows beyond them."]
+            )
         return bootstrap(self._study, self._optimum.free, replicates, level, seed)
 
     @cached_property
@@ -259,8 +267,7 @@ class Fit(InferenceResult):
     def _diagnose_search(self, identifiability: Identifiability) -> Iterator[Diagnostic]:
         yield from self._diagnose_stop()
         yield from diagnose_search(self.starts, self.starts_at_best, self.optima)
-        rivals = rivals_of(self.optima, cutoff(self._study, LEVEL))
-        yield from diagnose_rivals(self._study.packed, self._optimum.free, rivals)
+        yield from diagnose_rivals(self._study.packed, self._optimum.free, self._rivals)
         if spike := self._optimum.spike:
             yield Diagnostic(
                 Code.SPIKE,
@@ -319,7 +326,7 @@ class Fit(InferenceResult):
         """On each interval of the table that is not simply a t interval."""
         study, wald = self._study, self._wald
         low, high = wald.ends(LEVEL)
-        places = np.reshape([peak.free(study.packed) for peak in wald.rivals(LEVEL)], (-1, low.size))
+        places = np.reshape([peak.free(study.packed) for peak in self._rivals], (-1, low.size))
         spans, ends = ((places < low) | (places > high)).any(0), self._ends()
         remarks = [
             "spans optima" if spans[i] and not ends.is_open[:, i].any() else ends.remark(i)

@@ -15,8 +15,8 @@ from jaxeco.checks.calendar import time_of
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, NumbersLike
 from jaxeco.core.layout import Key
-from jaxeco.core.names import Label
 from jaxeco.core.results.result import Diagnosed
+from jaxeco.counts.table import Label
 from jaxeco.study.draws import Draws, Ensemble
 from jaxeco.study.forecast import after_the_counts
 from jaxeco.study.study import Study

@@ -13,7 +13,7 @@ from jaxeco.core.names import as_names
 from jaxeco.core.results.diagnostics import announce
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.estimators import estimator_for
-from jaxeco.estimation.progress import Progress, Watch
+from jaxeco.estimation.progress import Progress, TimeLimit, Watch
 from jaxeco.estimation.sampler import target
 from jaxeco.estimation.sampler.default_priors import (
     default_priors,
@@ -82,7 +82,7 @@ def sample(
     optimizer: OptimizerChoice = None,
     seed: int = 0,
     progress: Progress = None,
-    time_limit: float | None = None,
+    time_limit: TimeLimit = None,
     mend: bool = True,
     until_converged: bool = False,
     **options: Unpack[FurtherOptions],

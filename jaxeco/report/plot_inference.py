@@ -14,8 +14,8 @@ from jaxeco.checks.prediction import Prediction
 from jaxeco.checks.residuals import Residuals
 from jaxeco.checks.tipping import TippingPoint
 from jaxeco.core.errors import JaxecoError, ModelError, unknown
-from jaxeco.core.names import Label
 from jaxeco.core.results.presentation import cell
+from jaxeco.counts.table import Label
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
 from jaxeco.report import plot_diagnostics, plot_parameters

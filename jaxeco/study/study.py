@@ -3,16 +3,16 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar, Unpack, cast
+from typing import Annotated, TypeVar, Unpack, cast
 
 import numpy as np
 
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.model import Model
-from jaxeco.core.names import Label, as_names
+from jaxeco.core.names import as_names
 from jaxeco.core.program.frozen import Missing
-from jaxeco.counts.table import Counts
+from jaxeco.counts.table import Counts, Label
 from jaxeco.solve.settings import SolverOptions
 from jaxeco.study.features import CHANCE, Feature
 from jaxeco.study.observation.channels import Channel, Families, Observe
@@ -35,7 +35,7 @@ class FurtherOptions(SolverOptions, total=False):
     absent: Mapping[str, Sequence[str]] | None
     events: EventsBySeries | None
     correlation: bool
-    particles: int | bool | None
+    particles: Annotated[int | bool | None, "Give a whole number from 10, or True to have it chosen."]
     history: float | None
     start: Starts | None
 

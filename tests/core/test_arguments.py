@@ -14,10 +14,11 @@ from jaxeco.core.errors import ArgumentError
 
 DOCUMENTED = runpy.run_path(str(Path(__file__).parents[1] / "test_docstrings.py"))
 # The terms of an equation, and a model's own methods, check their numbers where they are traced.
+# A diagram checks a value against its span.
 PUBLIC = {
     name: item
     for name, item in DOCUMENTED["EXAMPLES"].items()
-    if not name.startswith(("random.", "responses.", "Model."))
+    if not name.startswith(("random.", "responses.", "Model.", "Diagram.cycles_at"))
 }
 ANYTHING = {"data", "source", "client", "results", "solver", "optimizer", "options"}  # or a foreign object
 

@@ -79,7 +79,7 @@ def test_a_capacity_that_was_never_approached_is_open_above(tmp_path):
     with pytest.warns(je.JaxecoWarning, match="K is open above"):
         fit = je.fit("ricker", alarms.table(population=counts), noise="lognormal")
     assert codes(fit) == {Code.POORLY_DETERMINED}
-    assert "determine every" not in findings.identifiability(fit, Figures(None, "png", False))
+    assert "determine every" not in findings.identifiability(fit, Figures(tmp_path, None, False))
 
     def squares(capacity):
         def misses(free):

@@ -108,7 +108,6 @@ class Diagram(Finding):
         is_new = np.array([not self._atlas.explains(runs, row) for row in range(len(runs.vectors))])
         return runs.ranges(self._begun.axis, is_new)
 
-    @checked
     def cycles_at(self, value: float) -> list[PeriodicOrbit]:
         """Every cycle of the diagram, stable or not, at one value of the parameter.
 

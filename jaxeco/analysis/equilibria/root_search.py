@@ -86,7 +86,9 @@ def _have_limits(
         values = linearise(model, vector, states.reshape(-1, count)).values
         rates.append(np.einsum("fii->fi", values.reshape(states.shape)))
     first, second = rates
-    moves = np.abs(second - first) > _UNSETTLED * np.minimum(np.abs(first), np.abs(second)) + TINY
+    moves = np.abs(second - first) > _UNSETTLED * np.minimum(np.abs(first), np.abs(second)) + (
+        TINY if model.step_length else TRACE
+    )
     return np.asarray(~(moves & (faces | ((second > first) & (second > 0)))).any(1))
 
 

@@ -19,12 +19,13 @@ from jaxeco.compiling.jit import Program
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, Free, Numbers, NumbersLike, ParameterSets
 from jaxeco.core.errors import ModelError, listing, unknown
-from jaxeco.core.names import Label, as_numbers
+from jaxeco.core.names import as_numbers
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Diagnosed
 from jaxeco.core.terms.curves import value_of
 from jaxeco.core.terms.unknown import Unknown, size_name
+from jaxeco.counts.table import Label
 from jaxeco.study.study import Study
 from jaxeco.study.transform import Transform
 

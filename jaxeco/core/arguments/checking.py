@@ -23,7 +23,7 @@ def _meaning(docstring: str, name: str) -> str:
 
 def _options_of(options: type) -> dict[str, object]:
     try:
-        return get_type_hints(options)
+        return get_type_hints(options, include_extras=True)
     except NameError:
         return dict(options.__annotations__)
 
@@ -81,7 +81,7 @@ class _Checker:
                 return False if self._annotations[name] is bool else self._defaults[name]
             where = name if misfit.kind is None else f"{name}[{misfit.key!r}]"
             shown = " ".join(repr(value if misfit.kind is None else misfit.value).split())[:_SHOWN]
-            meaning = _meaning(inspect.getdoc(self._owner) or "", name)
+            meaning = f" {kind.cure}" if kind.cure else _meaning(inspect.getdoc(self._owner) or "", name)
             if inspect.isfunction(value) and "a Model" in kind.words:
                 meaning = " Call it first, as in je.models.logistic()."
             raise ArgumentError(f"{where} must be {misfit.kind or kind}, not {shown}.{meaning}") from None

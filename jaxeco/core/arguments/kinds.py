@@ -6,18 +6,15 @@ name is a list of names. The range of a value is for its function to check.
 
 import os
 import secrets
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from itertools import islice
 from numbers import Number
 from types import NoneType, UnionType
-from typing import Any, ForwardRef, NamedTuple, Union, get_args, get_origin
+from typing import Annotated, Any, ForwardRef, NamedTuple, Union, get_args, get_origin
 
-import jax
 import numpy as np
-from jaxtyping import AbstractArray
-
-from jaxeco.core.arrays import HasArray
 
 _SAMPLED = 64  # of a long list's items; a stray later one is refused when the list becomes an array
 _PLAIN = (bool, int, float, str, bytes, list, tuple, set, dict)
@@ -41,6 +38,7 @@ class Kind(NamedTuple):
 
     words: tuple[str, ...]  # one for each alternative, as in "a number"
     take: Callable[[Any], object]
+    cure: str = ""  # from `Annotated[..., cure]`; by default the docstring's line serves
 
     def __str__(self) -> str:
         *others, last = self.words or ("something else",)
@@ -56,11 +54,20 @@ def _testing(words: str, test: Callable[[object], bool]) -> Kind:
     return Kind((words,) if words else (), take)
 
 
+def _is_array(value: object) -> bool:
+    return hasattr(value, "__array__")
+
+
+def _is_traced(value: object) -> bool:
+    """JAX is slow to import, and reading a file does not need it."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
 def _scalar(value: Any) -> Any:
     """A real number, or an array that holds one. False may stand for 0, but True says nothing of a size."""
-    if type(value) in (float, int) or (isinstance(value, jax.core.Tracer) and not value.shape):
+    if type(value) in (float, int) or (_is_traced(value) and not value.shape):
         return value
-    if isinstance(value, jax.core.Tracer) or not isinstance(value, Number | HasArray) or value is True:
+    if _is_traced(value) or not (isinstance(value, Number) or _is_array(value)) or value is True:
         raise MisfitError
     if (
         np.size(value) != 1
@@ -72,7 +79,7 @@ def _scalar(value: Any) -> Any:
 
 
 def _whole(value: object) -> object:
-    if type(value) is int or isinstance(number := _scalar(value), jax.core.Tracer):
+    if type(value) is int or _is_traced(number := _scalar(value)):
         return value
     if not float(number).is_integer():
         raise MisfitError
@@ -82,7 +89,7 @@ def _whole(value: object) -> object:
 def _flag(value: Any) -> bool:
     if value is True or (isinstance(value, str) and value.lower() in ("true", "yes")):
         return True
-    if isinstance(number := _scalar(value), jax.core.Tracer) or number not in (0, 1):
+    if _is_traced(number := _scalar(value)) or number not in (0, 1):
         raise MisfitError
     return bool(number)
 
@@ -101,13 +108,13 @@ def _seed(value: Any) -> object:
 
 
 def _is_numbers(value: object) -> bool:
-    is_array = isinstance(value, HasArray) and getattr(getattr(value, "dtype", None), "kind", "f") not in "SU"
-    return is_array or isinstance(value, Number | jax.core.Tracer | range)
+    is_array = _is_array(value) and getattr(getattr(value, "dtype", None), "kind", "f") not in "SU"
+    return is_array or isinstance(value, Number | range)
 
 
 def _is_labelled(value: Any) -> bool:
     """Whether it is a pandas table or column with names for labels, which serves as a dict."""
-    labels = value.keys() if isinstance(value, HasArray) and hasattr(value, "keys") else [None]
+    labels = value.keys() if _is_array(value) and hasattr(value, "keys") else [None]
     return all(isinstance(label, str) for label in labels)
 
 
@@ -123,9 +130,6 @@ _SIMPLE: dict[object, Kind] = {
     date: _testing("a date", lambda value: isinstance(value, date | np.datetime64)),
     os.PathLike: _testing("a path", lambda value: isinstance(value, os.PathLike)),
     Callable: _testing("a function", callable),
-    HasArray: _ARRAY,
-    np.ndarray: _ARRAY,
-    jax.Array: _ARRAY,
 }
 
 
@@ -226,6 +230,8 @@ def _foreign(name: str) -> Kind:
 
 def kind_of(annotation: Any) -> Kind:
     origin, parts = get_origin(annotation) or annotation, get_args(annotation)
+    if origin is Annotated:
+        return kind_of(parts[0])._replace(cure=parts[1])
     if origin in (Union, UnionType):
         return _either(parts)
     if origin in _SIMPLE:
@@ -243,6 +249,6 @@ def kind_of(annotation: Any) -> Kind:
         return _foreign(origin.__forward_arg__)
     if not isinstance(origin, type) or origin in (object, Any):
         return _ANYTHING
-    if issubclass(origin, AbstractArray):
+    if any(hasattr(origin, mark) for mark in ("__array__", "ndim", "array_type")):  # NumPy, JAX, jaxtyping
         return _ARRAY
     return _foreign(origin.__name__) if getattr(origin, "_is_protocol", False) else _instance_of(origin)

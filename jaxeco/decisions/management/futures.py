@@ -19,7 +19,7 @@ from jaxeco.core.arrays import ParameterSets
 from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
-from jaxeco.core.names import Label
+from jaxeco.counts.table import Label
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.study.draws import Draws
 from jaxeco.study.forecast import environments_of

@@ -16,8 +16,9 @@ from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import NumbersLike
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.names import Label, as_count, as_numbers
+from jaxeco.core.names import as_count, as_numbers
 from jaxeco.core.program.frozen import check_signature
+from jaxeco.counts.table import Label
 from jaxeco.decisions.management import futures
 from jaxeco.decisions.management.controls import Controls, Ranges, checked_ranges
 from jaxeco.decisions.management.objective import Objective

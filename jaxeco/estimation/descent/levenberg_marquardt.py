@@ -6,6 +6,7 @@ chapter 10).
 
 import time
 from collections.abc import Callable, Iterable
+from itertools import starmap
 from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
@@ -51,6 +52,7 @@ _SLICE, _SLICE_PER_ROUTE = 0.4, 0.01  # seconds between chances to report progre
 _FIRST_SLICE = 2e5  # in units of `PackedStudy.work`: about that long on one core
 _CUBES_PER_WORK = 4e4  # of the number of unknowns, for the factorisations in a step
 _ROUTES_PER_ITERATION = 0.5  # in a hurried slice, so that its routes and their iterations shrink together
+_ROUTES_IN_A_CALL, _SMALL_ROUTE = 16, 2000  # the most; and the numbers in each, under which copies are cheap
 _ITERATIONS = 200  # for a start that is already near its optimum, which seldom needs a tenth of them
 
 Shared = TypeVar("Shared")
@@ -152,13 +154,19 @@ def _setting_out(routes: Route) -> Descent:
     return Descent(first, np.zeros(count, int), point, start.copy(), np.zeros_like(start), np.ones(count))
 
 
+def _chunk(routes: Route) -> int:
+    """A call of compiled code takes as long as several steps of a small study, so those share one."""
+    size = sum(leaf[0].size for leaf in jax.tree.leaves(routes)) + routes.start.shape[1] ** 2
+    return _ROUTES_IN_A_CALL if size < _SMALL_ROUTE else 1
+
+
 def _advanced(advance: Callable[[Shared, Leg], Descent], shared: Shared, legs: Leg, light: bool) -> Descent:
     """The descents after their legs. One whose derivatives overflow in an implicit step ends as impossible.
 
     lineax raises an error for that, which would otherwise end all the others too.
     """
     try:
-        return map_members(advance, shared, legs, chunk=1, light=light)
+        return map_members(advance, shared, legs, chunk=_chunk(legs[0]), light=light)
     except Exception as error:
         if not is_overflow_in_implicit_step(error):
             raise
@@ -204,7 +212,7 @@ def follow_routes(
         wanted, taken = max(_SLICE, _SLICE_PER_ROUTE * going.size), time.monotonic() - began
         # The next slice is nearer the wanted length, but not by much at once, since the first may compile.
         allowed = min(allowed * np.clip(wanted / (taken + TINY), 0.5, 4), 10_000)
-    return [jax.tree.map(itemgetter(i), descents.point) for i in range(len(routes))]
+    return list(starmap(Point, zip(*map(np.asarray, descents.point), strict=True)))
 
 
 def _advance(packed: PackedStudy, leg: Leg) -> Descent:
@@ -215,7 +223,9 @@ def lowered_descent(packed: PackedStudy) -> Lowered:
     """The program of `descend`, to be compiled ahead."""
     packed = packed.padded()
     routes = stacked([completed(packed, direct_route(np.asarray(packed.centre), 1, 0))])
-    return lowered_member(_advance, packed, (routes, _setting_out(routes), np.full(1, 1)))
+    return lowered_member(
+        _advance, packed, (routes, _setting_out(routes), np.full(1, 1)), chunk=_chunk(routes)
+    )
 
 
 def descend(
