@@ -31,8 +31,8 @@ def _matched(own: "Rest") -> Int[np.ndarray, " rows"]:
 
     scale = np.abs(own.states).max(0)
     places = np.arcsinh(1e6 * own.states / np.where(scale > 0, scale, 1))  # a logarithm that allows a sign
-    full = np.flatnonzero(counts[own.owners] == most)
-    full = full[np.argsort(own.owners[full], stable=True)].reshape(-1, most)
+    by_owner = np.argsort(own.owners, stable=True)
+    full = by_owner[counts[own.owners[by_owner]] == most].reshape(-1, most)
     widest = np.median(np.ptp(places[full], axis=1), axis=0).argmax()
     full = np.take_along_axis(full, np.argsort(places[full, widest], axis=1), 1)
     rows[full] = np.arange(most)

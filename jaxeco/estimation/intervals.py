@@ -121,7 +121,7 @@ def _borne_out(wald: Wald, best: Point, ways: Sequence[Way], ends: Sequence[floa
 def checked_ends(wald: Wald, level: float) -> Ends:
     study, own, cutoffs = wald.study, np.asarray(wald.ends(level)), wald.allowance.cutoffs(level)
     chosen = worth_checking(wald)[: max(int(_MOST_WORK / study.packed.work), _FEWEST_CHECKED)]
-    ways = [Way(i, sign, cutoffs[i]) for i in chosen.tolist() for sign in (-1, 1)]
+    ways = [Way(i, sign, float(cutoffs[i])) for i in chosen.tolist() for sign in (-1, 1)]
     places = [(int(way.sign > 0), way.unknown) for way in ways]
     best = evaluate(study.packed, wald.optimum.free)
 

@@ -146,7 +146,7 @@ def _phase(result: InferenceResult, series: Label | None, species: Sequence[str]
         species = [
             names[i] for i in np.argsort(~is_counted, kind="stable")[: np.clip(is_counted.sum(), 2, 3)]
         ]
-    model = result.models[shown[0]] if len(shown) == 1 or not result.varying_parameters() else None
+    model = result.models[str(shown[0])] if len(shown) == 1 or not result.varying_parameters() else None
     try:
         points = None if model is None else steady_states(model.skeleton())
     except JaxecoError:  # A forced model has no equilibria and no nullclines.

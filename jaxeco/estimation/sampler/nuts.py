@@ -129,7 +129,7 @@ def _stretch(
     leapfrog = hmc_util.velocity_verlet(partial(_potential, target), kinetic)[1]
     adapt = _adapter(plan.warmup, target.origin.size, accept)[1]
 
-    def iterate(carry: _Chain, count: Integer) -> tuple[_Chain, tuple[Position, Stats]]:
+    def iterate(carry: _Chain, count: IntegerLike) -> tuple[_Chain, tuple[Position, Stats]]:
         state, adapted, key = carry
         key, momentum_key, tree_key = jax.random.split(key, 3)
         root, noise = adapted.mass_matrix_sqrt, jax.random.normal(momentum_key, state.z.shape)
