@@ -11,7 +11,7 @@ import jaxeco as je
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--first", type=int, default=200, help="the first seed")
     parser.add_argument("--each", type=int, default=20, help="communities of each kind")
     chosen = parser.parse_args()
     warnings.simplefilter("ignore", je.JaxecoWarning)

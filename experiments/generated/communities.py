@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import jaxeco as je
 
-FLOOR = 1e-3
+FLOOR, STARTS, LENGTH = 1e-3, 200, 2000
 Growth = Callable[[ModuleType, list, SimpleNamespace], list]
 
 
@@ -136,7 +136,7 @@ def _logs_of_runs(kind: Kind, p: SimpleNamespace, starts: np.ndarray, length: in
         return np.where(is_plain, np.log(np.maximum(path, 0)), path)
 
 
-def fates(name: str, values: dict[str, float], count: int = 200, length: int = 2000) -> tuple[int, int]:
+def fates(name: str, values: dict[str, float], length: int, count: int = STARTS) -> tuple[int, int]:
     """How many starts clearly lose a species, and how many clearly keep all. Half are near a boundary."""
     kind, rng = KINDS[name], np.random.default_rng(0)
     starts = rng.uniform(0.02, 1.2, (kind.size, count))
@@ -152,21 +152,17 @@ def fates(name: str, values: dict[str, float], count: int = 200, length: int = 2
 
 
 def judged(name: str, seed: int) -> dict[str, object]:
-    """jaxeco's two verdicts on one community, and whether SciPy's runs refute either."""
+    """jaxeco's two verdicts on one community, and whether SciPy's runs refute either.
+
+    A slow transient can pass for a settled run, so runs that seem to refute are made ten times as long.
+    """
     values = drawn(name, seed)
-    found, (lost, kept) = je.invasion(model_of(name).replace(**values)), fates(name, values)
-    is_refuted = (
-        (found.permanent is True and lost > 0)
-        or (found.permanent is False and kept == 200)
-        or (found.persistent is True and lost == 200)
-        or (found.persistent is False and kept > 0)
-    )
-    return {
-        "kind": name,
-        "seed": seed,
-        "permanent": found.permanent,
-        "persistent": found.persistent,
-        "lost": lost,
-        "kept": kept,
-        "refuted": is_refuted,
-    }
+    found = je.invasion(model_of(name).replace(**values))
+    for length in (LENGTH, 10 * LENGTH):
+        lost, kept = fates(name, values, length)
+        by_permanence = {True: lost > 0, False: kept == STARTS, None: False}[found.permanent]
+        by_persistence = {True: lost == STARTS, False: kept > 0, None: False}[found.persistent]
+        if not (is_refuted := by_permanence or by_persistence):
+            break
+    verdicts = {"permanent": found.permanent, "persistent": found.persistent}
+    return {"kind": name, "seed": seed, **verdicts, "lost": lost, "kept": kept, "refuted": is_refuted}

@@ -33,8 +33,6 @@ def region_of(
     high: Float[np.ndarray, " species"],
 ) -> tuple[Float[np.ndarray, " species"], Float[np.ndarray, " species"]]:
     """The corners of a box of states: `low` and `high`, but for the species that `given` names."""
-    if not isinstance(given, Mapping | None):
-        raise ModelError('Give the region as a range for each species, as in {"prey": (1, 100)}.')
     low, high = low.copy(), high.copy()
     for name, pair in (given or {}).items():
         if name not in model.species:

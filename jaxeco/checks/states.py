@@ -61,8 +61,8 @@ def _band(values: Float[np.ndarray, "draws ..."], level: float) -> Float[np.ndar
 def _row(model: Model, own: "Rest", draws: int, level: float) -> dict[str, Any]:
     from jaxeco.analysis.linear import names_of
 
-    growth = _band(own.growth, level)
-    is_returning = growth < -np.median(own.tolerance)
+    growth = _band(np.where(np.abs(own.growth) <= own.tolerance, 0, own.growth), level)
+    is_returning = growth < 0
     return_time = np.where(
         is_returning, -(model.step_length or 1) / np.where(is_returning, growth, -1), np.inf
     )

@@ -1,7 +1,7 @@
 """The three kinds of model, and the checks made when one is built."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Union, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ from jaxeco.core.terms.binding import WithTerms, as_numbers_and_terms
 from jaxeco.core.terms.unknown import Unknown
 from jaxeco.core.timing import checked_period, checked_step_length
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 Values = Mapping[str, NumbersLike]
 Params = Mapping[str, NumbersLike | Unknown]
 Curves = Mapping[str, CurveLike]
@@ -41,7 +44,7 @@ class ModelOptions(TypedDict, total=False):
     covariates: Mapping[str, CurveLike | None] | Sequence[str] | None
     interpolation: str | Mapping[str, str]
     events: Iterable[Event]
-    priors: Mapping[str, str] | None
+    priors: Mapping[str, Union[str, "Distribution"]] | None
     name: str | None
     meanings: Mapping[str, str] | None
     period: float | None
@@ -212,9 +215,6 @@ def _build(
     options: ModelOptions,
     **kind: Any,
 ) -> None:
-    for option in options:
-        if option not in ModelOptions.__annotations__:
-            raise ModelError(unknown("option", option, ModelOptions.__annotations__))
     numbers, terms = as_numbers_and_terms(params) if isinstance(params, Mapping) else (params, ())
     starts = _numbers("initial", initial)
     values = _numbers("params", {} if numbers is None else numbers)
@@ -317,8 +317,6 @@ def _choices(
 
 
 def _meanings(given: Mapping[str, str], names: list[str]) -> tuple[tuple[str, str], ...]:
-    if not isinstance(given, Mapping):
-        raise ModelError('meanings must be a dict of words by name, as in {"r": "growth rate when rare"}.')
     for name in given:
         if name not in names:
             raise ModelError(f"In meanings: {unknown('name', name, names)}")

@@ -10,13 +10,13 @@ from jaxeco.checks.identifiability import assess
 from jaxeco.core.arrays import Curvature, Free, Numbers
 from jaxeco.estimation.curvature import hessian
 from jaxeco.estimation.descent import levenberg_marquardt
-from jaxeco.estimation.descent.levenberg_marquardt import evaluate, evaluate_each, settle
+from jaxeco.estimation.descent.levenberg_marquardt import evaluate_each, settle
 from jaxeco.estimation.descent.polish import polish
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.estimator import Estimator, Moving
 from jaxeco.estimation.intervals import Ends, checked_ends
 from jaxeco.estimation.profiles.result import Side
-from jaxeco.estimation.profiles.smooth import Way, smooth_sides, with_other_optima
+from jaxeco.estimation.profiles.smooth import Profiler, Way
 from jaxeco.estimation.search.multistart import SearchRequest, search
 from jaxeco.estimation.search.optima import Optimum, spike
 from jaxeco.estimation.search.strategy import DETERMINISTIC, STATE_SPACE, Strategy
@@ -93,12 +93,12 @@ class ByGradients(Estimator):
     def profile_sides(
         self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoff: float, rng: np.random.Generator
     ) -> tuple[MonteCarlo, list[Side]]:
-        best, ways = (
-            evaluate(study.packed, optimum.free),
+        profiler, ways = (
+            Profiler(study, optimum.free, cutoff),
             [Way(i, sign, cutoff) for i in chosen for sign in (-1, 1)],
         )
-        sides = with_other_optima(study, best, optimum.peaks, ways, smooth_sides(study, best, ways))
-        return MonteCarlo(-float(best.value)), sides
+        sides = profiler.with_other_optima(optimum.peaks, ways, profiler.sides(ways))
+        return MonteCarlo(-float(profiler.best.value)), sides
 
     def ends(self, wald: Wald, level: float) -> Ends:
         return checked_ends(wald, level)

@@ -10,10 +10,11 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.core.arrays import ParameterSets
+from jaxeco.core.arrays import Free, ParameterSets
+from jaxeco.core.layout import Role
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.estimation.estimator import Estimator
-from jaxeco.estimation.intervals import Ends, Source
+from jaxeco.estimation.intervals import Ends, Source, unlimited
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.draws import Draws, resample
 
@@ -58,8 +59,8 @@ class _Spread:
         study, best = self.wald.study, self.wald.optimum.free
         transform = study.packed.transform
         (low, high), estimates = self.ends.values(transform), transform.values(best)
-        is_profiled = (self.ends.sources >= Source.PROFILE).any(0) & np.isfinite(high - low)
-        for i in np.flatnonzero(is_profiled & study.unknowns.is_noise):
+        is_near_limit = self.ends.is_open.any(0) & np.isfinite(high - low)
+        for i in np.flatnonzero(is_near_limit & study.unknowns.is_noise):
             error, own = self.wald.errors[i], transform.take(i)
             deviations = draws[:, i] - best[i]  # They keep its correlation with the others.
             has_own = np.isfinite(error) and deviations.std() > 0
@@ -81,30 +82,41 @@ class _Spread:
         return self.wald.study.packed.transform.values(draws)
 
     def refits(self, estimator: Estimator, rng: np.random.Generator) -> ParameterSets | None:
-        """A parametric bootstrap. Each data set has the noise of a normal draw, which gives t's tails."""
-        study, is_noise = self.wald.study, self.wald.study.unknowns.is_noise
-        if not (total := estimator.affordable_refits(study)):
+        """A parametric bootstrap."""
+        if not (total := estimator.affordable_refits(self.wald.study)):
             return None
-        refits = list[np.ndarray]()
-        for place, share in zip(*self.optima, strict=True):
-            noise = self.with_profiled_noise(self.wald.free_draws(int(np.ceil(share * total)), rng), rng)
-            truths, starts = np.where(is_noise, noise, place), [place, *self.ends.anchors]
-            is_whole, points = estimator.bootstrap_refits(
-                study, study.packed.transform.values(truths), starts, _REFIT_GOAL, rng
-            )
-            pairs = zip(truths[is_whole], points, strict=True)
-            refits += [
-                np.where(is_noise, truth, point.free) for truth, point in pairs if np.isfinite(point.value)
-            ]
-        return np.array(refits) if len(refits) >= _ENOUGH * total else None
+        sets = [
+            self._refits_at(place, int(np.ceil(share * total)), estimator, rng)
+            for place, share in zip(*self.optima, strict=True)
+        ]
+        return np.concatenate(sets) if sum(map(len, sets)) >= _ENOUGH * total else None
+
+    def _refits_at(
+        self, place: Free, count: int, estimator: Estimator, rng: np.random.Generator
+    ) -> ParameterSets:
+        """Each data set has the noise of a normal draw, which gives t's tails, and its refit keeps that noise.
+
+        But process noise trades off against the parameters, so with it only a noise at its limit is drawn,
+        and each refit keeps its own.
+        """
+        wald, study, is_noise = self.wald, self.wald.study, self.wald.study.unknowns.is_noise
+        is_drawn = is_noise & np.isnan(wald.errors) if study.is_stochastic else is_noise
+        truths = np.where(is_drawn, self.with_profiled_noise(wald.free_draws(count, rng), rng), place)
+        values, starts = study.packed.transform.values(truths), [place, *self.ends.anchors]
+        is_whole, points = estimator.bootstrap_refits(study, values, starts, _REFIT_GOAL, rng)
+        refits = np.reshape([point.free for point in points], (-1, place.size))
+        if study.is_stochastic:  # A fit understates a noise, and a refit to its simulations does so again.
+            refits += 2 * np.log(wald.allowance.stretch) * study.unknowns.has_role(Role.SIGMA, Role.PROCESS)
+        else:
+            refits = np.where(is_noise, truths[is_whole], refits)
+        return refits[np.isfinite([point.value for point in points])]
 
 
 def draws_of_fit(wald: Wald, ends: Ends, estimator: Estimator, seed: int) -> Draws:
     study, spread = wald.study, _Spread(wald, ends)
     is_near_normal = not spread.is_skewed and estimator.is_near_normal(wald)
     refits = None if is_near_normal else spread.refits(estimator, np.random.default_rng(seed))
-    is_open = ends.is_open & ~np.isfinite(study.packed.transform.high - study.packed.transform.low)
-    is_undetermined = is_open.any(0) | np.isin(study.names, wald.identifiability.undetermined)
+    is_undetermined = np.isin(study.names, [*unlimited(study, ends), *wald.identifiability.undetermined])
     diagnostics = []
     if (is_undetermined & ~study.unknowns.is_noise).any():
         message = (

@@ -14,11 +14,12 @@ from jaxtyping import Bool, Float, Int
 from jaxeco.core.arrays import ParameterSets
 from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
-from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate
 from jaxeco.estimation.descent.routes import Point, direct_route
 from jaxeco.estimation.profiles.result import BETTER, OPENINGS, Side
-from jaxeco.estimation.profiles.smooth import Way, smooth_sides, with_other_optima
+from jaxeco.estimation.profiles.smooth import Profiler, Way
+from jaxeco.estimation.search.starts import distinct
 from jaxeco.estimation.wald import Wald
+from jaxeco.study.study import Study
 from jaxeco.study.transform import Transform
 
 _AGREEING = 0.05  # of a side's width; such an error moves a 95% interval's cover by about 1 point
@@ -89,7 +90,7 @@ def unchecked_ends(wald: Wald, level: float) -> Ends:
     return ends._replace(free=ends.free + np.array([shifts.min(0), shifts.max(0)]))
 
 
-def worth_checking(wald: Wald) -> Int[np.ndarray, " chosen"]:
+def _worth_checking(wald: Wald) -> Int[np.ndarray, " chosen"]:
     """The least precise first, and initial values last. A sigma keeps its chi-squared interval."""
     study, found = wald.study, wald.identifiability
     is_hopeless = np.isin(
@@ -100,16 +101,14 @@ def worth_checking(wald: Wald) -> Int[np.ndarray, " chosen"]:
     return order[~(is_hopeless | is_exact | study.penalty.is_coefficient)[order]]
 
 
-def _borne_out(wald: Wald, best: Point, ways: Sequence[Way], ends: Sequence[float]) -> list[bool]:
+def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequence[float]) -> list[bool]:
     """Whether the profile is at its cutoff at each end. A refit starts where the curvature puts the ridge."""
-    routes = {}
+    best, routes = profiler.best, {}
     for k, ((i, _, _), end) in enumerate(zip(ways, ends, strict=True)):
         if wald.covariance is not None and np.isfinite(end):
             start = best.free + wald.covariance[i] / wald.covariance[i, i] * (end - best.free[i])
             routes[k] = direct_route(start, _ITERATIONS, _GOAL, np.arange(start.size) != i)
-    points = dict(
-        zip(routes, descend(wald.study.packed, list(routes.values())) if routes else (), strict=True)
-    )
+    points = dict(zip(routes, profiler.refits(list(routes.values())), strict=True))
 
     def agrees(point: Point, cutoff: float) -> bool:
         height = np.sqrt(max(2 * float(point.value - best.value), 0) / cutoff)
@@ -120,16 +119,16 @@ def _borne_out(wald: Wald, best: Point, ways: Sequence[Way], ends: Sequence[floa
 
 def checked_ends(wald: Wald, level: float) -> Ends:
     study, own, cutoffs = wald.study, np.asarray(wald.ends(level)), wald.allowance.cutoffs(level)
-    chosen = worth_checking(wald)[: max(int(_MOST_WORK / study.packed.work), _FEWEST_CHECKED)]
+    chosen = _worth_checking(wald)[: max(int(_MOST_WORK / study.packed.work), _FEWEST_CHECKED)]
     ways = [Way(i, sign, float(cutoffs[i])) for i in chosen.tolist() for sign in (-1, 1)]
     places = [(int(way.sign > 0), way.unknown) for way in ways]
-    best = evaluate(study.packed, wald.optimum.free)
+    profiler = Profiler(study, wald.optimum.free, float(cutoffs.min()), _GOAL)
 
     sides = [Side([], own[place]) for place in places]
-    doubted = np.flatnonzero(np.logical_not(_borne_out(wald, best, ways, [side.end for side in sides])))
-    for k, side in zip(doubted, smooth_sides(study, best, [ways[k] for k in doubted], _GOAL), strict=True):
+    doubted = np.flatnonzero(np.logical_not(_borne_out(wald, profiler, ways, [side.end for side in sides])))
+    for k, side in zip(doubted, profiler.sides([ways[k] for k in doubted]), strict=True):
         sides[k] = side
-    sides = with_other_optima(study, best, wald.optimum.peaks, ways, sides, _GOAL)
+    sides = profiler.with_other_optima(wald.optimum.peaks, ways, sides)
 
     free, sources, *_ = unchecked_ends(wald, level)
     for place, way, side in zip(places, ways, sides, strict=True):
@@ -138,11 +137,39 @@ def checked_ends(wald: Wald, level: float) -> Ends:
             free[place], sources[place] = way.sign * reached, Source.LOST
         else:
             free[place], sources[place] = side.end, Source.PROFILE if side.points else Source.CURVATURE
-    is_one_sided = np.isinf(free).any(0) & ~study.unknowns.is_noise
-    anchors = [
+    is_noise = study.unknowns.is_noise
+    far_out = (
         side.last
-        for (i, _, _), side in zip(ways, sides, strict=True)
-        if side.last is not None and is_one_sided[i] and (np.isinf(side.end) or np.isnan(wald.errors[i]))
-    ]
+        for way, side in zip(ways, sides, strict=True)
+        if np.isinf(side.end) and not is_noise[way.unknown]
+    )
+    anchors = distinct([*profiler.anchors, *(free for free in far_out if free is not None)], _MOST_ANCHORS)
     lowest = min((deviance for side in sides for _, deviance, _ in side.points), default=0.0)
-    return Ends(free, sources, np.reshape(anchors[:_MOST_ANCHORS], (-1, best.free.size)), lowest)
+    return Ends(free, sources, np.reshape(anchors, (-1, len(study.names))), lowest)
+
+
+def unlimited(study: Study, ends: Ends) -> dict[str, str]:
+    """The parameters with an open end, and which that is. To reach one of two bounds does not count."""
+    is_bounded = np.isfinite(study.packed.transform.high - study.packed.transform.low)
+    is_open = ends.is_open.any(0) & ~is_bounded & ~study.unknowns.is_noise
+    return {study.names[i]: ends.remark(i) for i in np.flatnonzero(is_open).tolist()}
+
+
+def remarks_on(wald: Wald, ends: Ends, level: float) -> dict[str, str]:
+    """A few words on each interval that is not simply a t interval."""
+    study, (low, high) = wald.study, wald.ends(level)
+    places = np.reshape([peak.free(study.packed) for peak in wald.rivals(level)], (-1, low.size))
+    spans = ((places < low) | (places > high)).any(0) & ~ends.is_open.any(0)
+    return {name: "spans optima" if spans[i] else ends.remark(i) for i, name in enumerate(study.names)}
+
+
+def unchecked_lines(wald: Wald, ends: Ends) -> Iterator[str]:
+    chosen = _worth_checking(wald)
+    unchecked = chosen[(ends.sources[:, chosen] == Source.UNCHECKED).any(0)]
+    if unchecked.size:
+        whose = (
+            ""
+            if unchecked.size == chosen.size
+            else f" of {listing(np.array(wald.study.names)[unchecked], 4)}"
+        )
+        yield f"The intervals{whose} come from the curvature alone. profile() would check them."

@@ -51,7 +51,8 @@ def fit(
         shared: initial values that are the same in every series.
         absent: for each series, the species that it lacks. By default, those whose counts are all 0.
         events: additions and removals, as one list or by series, in place of the model's.
-        process_noise: True, or a list of species, for environmental noise `process_<species>`.
+        process_noise: True, or a list of species, for environmental noise. Its size,
+            `process_<species>`, is estimated unless it is `fixed`.
         correlation: True to estimate `correlation_<first>_<second>` of that noise, for each pair.
         particles: a whole number from 10, or True to have it chosen. The likelihood is then by a particle
             filter, as it always is with draws, and for process noise with delays or events with `when`.

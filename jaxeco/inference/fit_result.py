@@ -18,7 +18,15 @@ from jaxeco.core.results.presentation import Cells
 from jaxeco.estimation.bootstrap import Bootstrap, bootstrap
 from jaxeco.estimation.estimators import estimator_for
 from jaxeco.estimation.fit_draws import LEVEL, draws_of_fit
-from jaxeco.estimation.intervals import Ends, Source, unchecked_ends, wald_ends, worth_checking
+from jaxeco.estimation.intervals import (
+    Ends,
+    Source,
+    remarks_on,
+    unchecked_ends,
+    unchecked_lines,
+    unlimited,
+    wald_ends,
+)
 from jaxeco.estimation.profiles.profile import profile
 from jaxeco.estimation.profiles.result import Profiles
 from jaxeco.estimation.progress import Watch
@@ -136,16 +144,10 @@ class Fit(InferenceResult):
 
     @cached_property
     def identifiability(self) -> Identifiability:  # type: ignore[override]
-        """Which parameters the data determine. To reach one of two bounds is not to be undetermined."""
-        study, found, ends = self._study, self._by_curvature, self._ends()
-        is_bounded = np.isfinite(study.packed.transform.high - study.packed.transform.low)
-        is_open = (
-            ends.is_open.any(0)
-            & ~is_bounded
-            & ~study.unknowns.is_noise
-            & ~np.isin(study.names, found.undetermined)
-        )
-        return replace(found, open={study.names[i]: ends.remark(i) for i in np.flatnonzero(is_open).tolist()})
+        """Which parameters the data determine."""
+        found = self._by_curvature
+        openings = unlimited(self._study, self._ends()).items()
+        return replace(found, open={name: end for name, end in openings if name not in found.undetermined})
 
     @property
     def notes(self) -> list[str]:
@@ -323,27 +325,10 @@ class Fit(InferenceResult):
         ]
 
     def _remarks(self) -> dict[str, str]:
-        """On each interval of the table that is not simply a t interval."""
-        study, wald = self._study, self._wald
-        low, high = wald.ends(LEVEL)
-        places = np.reshape([peak.free(study.packed) for peak in self._rivals], (-1, low.size))
-        spans, ends = ((places < low) | (places > high)).any(0), self._ends()
-        remarks = [
-            "spans optima" if spans[i] and not ends.is_open[:, i].any() else ends.remark(i)
-            for i in range(low.size)
-        ]
-        return study.tabled(dict(zip(study.names, remarks, strict=True)))
+        return self._study.tabled(remarks_on(self._wald, self._ends(), LEVEL))
 
     def _table_lines(self) -> Iterator[str]:
-        chosen = worth_checking(self._wald)
-        is_unchecked = (self._ends().sources[:, chosen] == Source.UNCHECKED).any(0)
-        if is_unchecked.any():
-            whose = (
-                ""
-                if is_unchecked.all()
-                else f" of {listing(np.array(self._study.names)[chosen[is_unchecked]], 4)}"
-            )
-            yield f"The intervals{whose} come from the curvature alone. profile() would check them."
+        return unchecked_lines(self._wald, self._ends())
 
     def overview(self) -> list[str]:
         """The lines that head the printed result."""
@@ -379,6 +364,8 @@ class Fit(InferenceResult):
 
     def estimation_statement(self) -> str:
         """Sentences for a paper's methods."""
+        is_profiled = (self._ends().sources >= Source.PROFILE).any()
+        checking = " Where a refit at an end disagreed, that end is the profile's." if is_profiled else ""
         goal = "the mode of the posterior" if self.priors else "maximum likelihood"
         if method := self._estimator.search_method:
             goal += f" through {method}"
@@ -387,7 +374,7 @@ class Fit(InferenceResult):
             f"of which {self.starts_at_best} reached the best optimum. Standard errors come from the "
             "curvature there. The 95% intervals are t intervals, formed on the log scale for a positive "
             "parameter and in log odds between two bounds; those of normal and lognormal noise come from "
-            "chi-squared. An end at which a refit disagreed with the curvature is that of the profile."
+            f"chi-squared.{checking}"
         )
 
     def _fields(self) -> dict[str, Any]:

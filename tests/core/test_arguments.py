@@ -87,6 +87,9 @@ def test_other_spellings_of_an_argument_are_honoured(geometric):
     with pytest.warns(je.JaxecoWarning, match="values in its dict were not used") as told:
         je.simulate_counts(geometric, times, observe=geometric.initial)
     assert told[0].filename == __file__
+    cull = je.Event(1, multiply={"x": 0.5})
+    culled = je.Map(lambda t, n, p: [n.x], {"x": 4}, events=cull, scale={"x": None}, bounds=[], priors=False)
+    assert je.simulate(culled, [0, 2])["x"].tolist() == [4, 2]
     rng = np.random.default_rng(0)
     seeds = (None, None, rng, rng, -1, [1, 2])
     assert len({je.simulate_counts(geometric, times, seed=seed)["x"][0] for seed in seeds}) == len(seeds)

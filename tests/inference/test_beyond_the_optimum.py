@@ -99,6 +99,27 @@ def test_a_capacity_that_was_never_approached_is_open_above(tmp_path):
     assert again.predict([12]).band("population") == pytest.approx(fit.predict([12]).band("population"))
 
 
+def test_an_estimate_on_a_plateau_does_not_narrow_the_other_intervals():
+    """These counts grow faster than exponentially, so K is infinite. A finite one allows a higher r."""
+    logs = np.log([10, 13, 17, 21, 30, 38, 52, 66, 93, 121])
+    fit = je.fit("ricker", alarms.table(population=np.exp(logs)), noise="lognormal")
+
+    def squares(r):
+        def misses(free):
+            path = [free[1]]
+            for _ in logs[1:]:
+                path.append(path[-1] + r * (1 - np.exp(path[-1]) * free[0]))
+            return path - logs
+
+        return 2 * optimize.least_squares(misses, [1e-3, 2.3], bounds=([0, 0], 9), x_scale=[1e-3, 1]).cost
+
+    most = squares(fit.estimates["r"]) * (1 + stats.t.ppf(0.975, 7) ** 2 / 7)
+    ends = [optimize.brentq(lambda r: squares(r) - most, fit.estimates["r"], far) for far in (0.2, 0.4)]
+    assert fit.estimates["K"] > 1e4
+    assert fit.intervals()["r"] == pytest.approx(ends, abs=0.03 * np.ptp(ends))
+    assert fit.profile("r").intervals["r"] == pytest.approx(ends, abs=0.01 * np.ptp(ends))
+
+
 def stock(t, n, p):
     return [n.P + p.r * n.P * (1 - n.P) - p.catch / p.K]
 

@@ -15,10 +15,9 @@ from jaxeco.core.errors import listing
 from jaxeco.core.model import Model
 from jaxeco.core.switching import switches_of
 
-_RARE, _RATIO = (
-    1e-60,
-    1e20,
-)  # an absent species, and how much rarer or commoner the other absent ones are made
+_RARE = 1e-60  # an absent species
+_RATIO = 1e20  # how much rarer, and how much commoner, the other absent ones are made
+_NEGLIGIBLE = 1e-10  # as a share of a size or a rate: more than those rare species can add
 _SAME_RATE = 1e-6  # relative to the largest rate there; well above rounding
 _SCATTERED, _DECADES = 32, 3  # states of the other species at which a floor may bind, and their spread
 _LADDER = np.geomspace(1e-14, 1, 57)  # of a species' size, on which its floor is placed to a factor of 1.8
@@ -82,7 +81,8 @@ def _floors(model: Model, vector: Vectors, sizes: SpeciesSizes) -> SpeciesSizes:
     values, rows = _own_terms(model, vector, _with_each(model, others.repeat(_LADDER.size, 0), rungs))
     shape = (_SCATTERED, _LADDER.size, count)
     values, is_flat = values.reshape(shape), (np.einsum("pii->pi", rows) == 0).reshape(shape)
-    is_held = values[:, 0] > 0 if model.step_length else values[:, 0] >= 0
+    is_constant = ~rows.any(2).reshape(shape)[:, 0]
+    is_held = (values[:, 0] > 0) & is_constant if model.step_length else values[:, 0] >= 0
     binds = is_flat[:, 0] & ~is_flat.all(1) & is_held & unsigned(model)
     for i in np.flatnonzero(binds.any(0)):
         # A map returns its floor. In continuous time it is where the rate first answers to the abundance.
@@ -102,7 +102,7 @@ def _rough(model: Model, vector: Vectors, states: States) -> SpeciesMask:
         _, rows = _own_terms(model, vector, _with_each(model, np.where(absent, others, states), _RARE))
         rates.append(np.where(absent, np.einsum("pii->pi", rows), 0))
     with np.errstate(invalid="ignore"):
-        is_same = np.abs(rates[0] - rates[1]) <= _SAME_RATE * np.abs(rates).max((0, 2))[:, None] + _RARE**0.25
+        is_same = np.abs(rates[0] - rates[1]) <= _SAME_RATE * np.abs(rates).max((0, 2))[:, None] + _NEGLIGIBLE
     return np.asarray(~is_same.all(0))
 
 
@@ -116,7 +116,7 @@ def breaches(
         can_all_vanish = True
     else:
         inflows = linearise(model, vectors[0], np.where(unsigned(model), FLOOR, origin)[None]).values[0]
-        can_all_vanish = bool((inflows <= TRACE**0.25 * sizes)[unsigned(model)].all())
+        can_all_vanish = bool((inflows <= _NEGLIGIBLE * sizes)[unsigned(model)].all())
     removed = [_removed(model, vector, np.vstack([boundary, model.initial_state])) for vector in vectors]
     rough = [
         _rough(model, vector, boundary if can_all_vanish else states)

@@ -27,7 +27,8 @@ CAUSES = {
     "unknown sign": "Permanence is undecided: on {}, runs did not settle or no rate is clearly positive.",
     "assumptions": "Permanence is undecided, since invasion rates do not tell what happens here: {}.",
     "refuted": "The community is not permanent: a run {}.",
-    "no recovery": "Permanence is undecided: the rates favour it, but a long run from {} did not recover.",
+    "no recovery": "Permanence is undecided: the rates favour it, but a run from {} failed, or did not "
+    "recover.",
 }
 
 

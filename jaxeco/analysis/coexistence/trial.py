@@ -19,9 +19,8 @@ from jaxeco.solve.outcome import Solution, Status
 
 _RARE, _UNEQUAL = 1e-6, 1e-3  # of a species' smallest usual size; and a further factor for all but one
 _FIRST_LENGTH, _LONGER, _ROUNDS = 64, 8, 3  # in the model's time scale; and how doubtful runs are lengthened
-_LOST = np.log(
-    1e-30
-)  # of a rare start; a permanent community's troughs are seldom so deep, and do not deepen
+# Of a rare start. A permanent community's troughs are seldom so deep, and do not deepen.
+_LOST = np.log(1e-30)
 _EMPTY = 1e-3  # of its start, for a species in a run that the solver could not carry past 0
 
 
@@ -29,8 +28,9 @@ class Outcome(IntEnum):
     """Of several runs, the highest counts."""
 
     RECOVERED = 0
-    UNKNOWN = 1  # A species was rarer than a rare start, but not yet lost.
-    LOST = 2
+    FAILED = 1
+    UNKNOWN = 2  # A species was rarer than a rare start, but not yet lost.
+    LOST = 3
 
 
 class Trial(NamedTuple):
@@ -60,39 +60,42 @@ def near_boundaries(
         absent = (state == 0) & can_be_rare
         if absent.any():
             starts.append(np.where(absent, rare, state))
-        for first in (
-            np.flatnonzero(absent) if absent.sum() > 1 and (state == 0).all(where=can_be_rare) else ()
-        ):
-            starts.append(np.where(absent, rare * np.where(np.arange(count) == first, 1, _UNEQUAL), state))
+        if (absent == can_be_rare).all():  # At the origin, each species in turn is the least rare.
+            ratios = np.where(np.eye(count, dtype=bool), 1, _UNEQUAL)[absent]
+            starts.extend(np.where(absent, rare * ratios, state))
     return np.unique(np.reshape(starts, (-1, count)), axis=0)
+
+
+def _driven_through_zero(model: Model, starts: States, run: Solution) -> Bool[np.ndarray, "runs species"]:
+    """Of runs that ended early. A logarithm cannot pass 0, so its solver stalls on the way."""
+    status, left = np.asarray(run.status)[:, None], np.where(unsigned(model), run.last_state / starts, np.inf)
+    is_rarest = left == left.min(1, keepdims=True)
+    return np.where(
+        status == Status.NEGATIVE, is_rarest, (left < 0) | ((status == Status.STALLED) & (left < _EMPTY))
+    )
 
 
 @np.errstate(all="ignore")
 def _judged(model: Model, starts: States, run: Solution, scales: Scales) -> Trial:
-    status, is_abundance = np.asarray(run.status)[:, None], unsigned(model)
+    has_ended, is_abundance = np.asarray(run.status) == Status.OK, unsigned(model)
     logs = np.where(np.isnan(run.log_values), -np.inf, run.log_values) - np.log(_RARE * scales.smallest)
     _, second, third, last = (quarter.max(1) for quarter in np.array_split(logs, 4, axis=1))
-    is_falling = (last < third) & (third < second)
-    is_gone = (last < _LOST) & (is_falling | (last == -np.inf))
-    was_emptied = np.asarray(run.last_state) < _EMPTY * starts
-    is_stopped = np.isin(status, (Status.NEGATIVE, Status.STALLED))
-    is_rarest = (relative := np.where(is_abundance, run.last_state / starts, np.inf)) == relative.min(
-        1, keepdims=True
-    )
+    is_falling = ((last < third) & (third < second)) | (last == -np.inf)
     lost = (
-        np.where(status == 0, is_gone, is_stopped & was_emptied | (status == Status.NEGATIVE) & is_rarest)
+        np.where(has_ended[:, None], is_falling & (last < _LOST), _driven_through_zero(model, starts, run))
         & is_abundance
     )
-    is_doubtful = (status[:, 0] == 0) & ((last < 0) & is_abundance).any(1)
-    return Trial(
-        np.select([lost.any(1), is_doubtful], [Outcome.LOST, Outcome.UNKNOWN], Outcome.RECOVERED), lost
+    is_rare = ((last < 0) & is_abundance).any(1)
+    outcomes = np.select(
+        [lost.any(1), ~has_ended, is_rare], [Outcome.LOST, Outcome.FAILED, Outcome.UNKNOWN], Outcome.RECOVERED
     )
+    return Trial(outcomes, lost)
 
 
 def try_starts(
     model: Model, vectors: Float[np.ndarray, "runs numbers"], starts: States, scales: Scales
 ) -> Trial:
-    """A run that is in doubt is made longer. One that fails for another cause refutes nothing."""
+    """A run that is in doubt is made longer."""
     vectors = np.array(vectors)
     vectors[:, model.layout.initial] = starts
     trial = Trial(np.full(len(starts), Outcome.UNKNOWN), np.zeros(starts.shape, bool))

@@ -81,7 +81,7 @@ class Verdicts:
                 tried[owners[run]] = Verdict(
                     False, "refuted", [], f"from {where} loses {listing(names_of(model, lost[run]))}"
                 )
-            elif outcomes[run] == Outcome.UNKNOWN and tried[owners[run]].permanent:
+            elif outcomes[run] != Outcome.RECOVERED and tried[owners[run]].permanent:
                 tried[owners[run]] = Verdict(None, "no recovery", [], where)
         return tried
 

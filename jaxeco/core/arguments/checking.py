@@ -21,6 +21,10 @@ def _meaning(docstring: str, name: str) -> str:
     return f" The help on {name} says: {' '.join(found[1].split())}" if found else ""
 
 
+def _is_nothing(value: object) -> bool:
+    return value is None or value is False or (isinstance(value, list | tuple | dict) and not value)
+
+
 def _options_of(options: type) -> dict[str, object]:
     try:
         return get_type_hints(options, include_extras=True)
@@ -70,14 +74,14 @@ class _Checker:
         return {name: SEED if name == "seed" else kind_of(one) for name, one in self._annotations.items()}
 
     def _taken(self, name: str, value: object) -> object:
-        """None leaves a flag off, and any other option at its default."""
+        """A way of saying nothing leaves a flag off, and any other option at its default."""
         if (kind := self._kinds.get(name) or self._kinds.get("")) is None:
             options = [one for one in self._kinds if one != "self"]
             raise ArgumentError(unknown("option", name, options, most=len(options)))
         try:
             return kind.take(value)
         except MisfitError as misfit:
-            if value is None and name in self._defaults:
+            if _is_nothing(value) and name in self._defaults:
                 return False if self._annotations[name] is bool else self._defaults[name]
             where = name if misfit.kind is None else f"{name}[{misfit.key!r}]"
             shown = " ".join(repr(value if misfit.kind is None else misfit.value).split())[:_SHOWN]

@@ -1,13 +1,14 @@
 """What an annotation admits, and what to call that in a message.
 
 A kind is as lenient as users expect: a list, a set or an array is a sequence, 1e3 is a whole number, and one
-name is a list of names. The range of a value is for its function to check.
+name or event is a list of them. The range of a value is for its function to check.
 """
 
 import os
 import secrets
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import is_dataclass
 from datetime import date
 from itertools import islice
 from numbers import Number
@@ -89,7 +90,7 @@ def _whole(value: object) -> object:
 def _flag(value: Any) -> bool:
     if value is True or (isinstance(value, str) and value.lower() in ("true", "yes")):
         return True
-    if _is_traced(number := _scalar(value)) or number not in (0, 1):
+    if _is_traced(number := _scalar(value)) or number not in (0, 1) or (number and isinstance(number, float)):
         raise MisfitError
     return bool(number)
 
@@ -134,19 +135,11 @@ _SIMPLE: dict[object, Kind] = {
 
 
 def _turn(annotation: object, kind: Kind) -> int:
-    """The more lenient a kind is, the later it is tried."""
+    """The more lenient a kind is, the later it is tried. A pandas table would pass for a dict or an array."""
     origin = get_origin(annotation)
-    if isinstance(annotation, ForwardRef):
-        return 0 if annotation.__forward_arg__.startswith("pd.") else 3
-    return (
-        1
-        if origin is Mapping
-        else 2
-        if kind is _ARRAY
-        else 4
-        if annotation is bool or origin in _LISTS
-        else 3
-    )
+    is_table = isinstance(annotation, ForwardRef) and annotation.__forward_arg__.startswith("pd.")
+    is_lenient = annotation is bool or origin in _LISTS
+    return [is_table, origin is Mapping, kind is _ARRAY, not is_lenient, True].index(True)
 
 
 def _either(annotations: Sequence[object]) -> Kind:
@@ -182,7 +175,7 @@ def _dict_of(kind: Kind) -> Kind:
         taken = {}
         for key, item in value.items():
             try:
-                taken[key] = kind.take(item)
+                taken[key] = None if item is None else kind.take(item)
             except MisfitError:
                 raise MisfitError(key, kind, item) from None
         return taken
@@ -218,6 +211,10 @@ def _names(value: object) -> object:
     return OnlyKeys(value) if value else []
 
 
+def _or_one(items: Kind, item: Any) -> Kind:
+    return items._replace(take=lambda value: [value] if isinstance(value, item) else items.take(value))
+
+
 def _instance_of(kind: type) -> Kind:
     words = f"{'an' if kind.__name__[0] in 'AEIOU' else 'a'} {kind.__name__}"
     return _testing(words, lambda value: isinstance(value, kind))
@@ -244,7 +241,8 @@ def kind_of(annotation: Any) -> Kind:
     if origin in _LISTS:
         if parts[0] is str:
             return Kind(_LIST_OF_NAMES.words, _names)
-        return _list_of(kind_of(parts[0]), "a list")
+        items = _list_of(kind_of(parts[0]), "a list")
+        return _or_one(items, parts[0]) if is_dataclass(parts[0]) else items
     if isinstance(origin, ForwardRef):
         return _foreign(origin.__forward_arg__)
     if not isinstance(origin, type) or origin in (object, Any):

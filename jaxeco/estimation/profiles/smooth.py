@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate_each, regular
+from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate, evaluate_each, regular
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
 from jaxeco.estimation.profiles.result import BETTER, Side
 from jaxeco.estimation.search.optima import Peak, spike
+from jaxeco.estimation.search.starts import distinct
 from jaxeco.study.study import Study
 
 _REACH = np.log(1e4)  # how far past the estimate and the guess a profile goes before it is called open
@@ -25,6 +26,8 @@ _RISE, _LONGEST_RISE = 0.3, 0.35
 _CONVERGED = 0.02  # left to gain, which is 1% of the drop at the end of a 95% interval
 _SHORTEST_STEP = 1e-6  # A crossing that is still not resolved is a cliff.
 _GOAL = 1e-5  # left to gain in a refit, so that an end has five digits
+_ON_PLATEAU = 4.0  # a variance in a free coordinate: a factor of 50 either way
+_MOST_ANCHORS, _ANCHOR_GOAL = 2, 1e-2  # Each adds the cost of every refit, and need only be near the ridge.
 _FURTHER = 0.05  # of a side's width, which is within the accuracy of a table's interval
 
 
@@ -83,46 +86,66 @@ def _steps(study: Study, best: Point, origin: Point, way: Way, goal: float) -> _
     return Side(points, np.nan, inside.free)
 
 
-def _side_by_side(study: Study, steppers: Sequence[_Stepper]) -> list[Side]:
-    """Take the next step of every side in one batch, until all have ended."""
-    routes, sides = {i: next(stepper) for i, stepper in enumerate(steppers)}, {}
-    while routes:
-        for i, point in zip(list(routes), descend(study.packed, list(routes.values())), strict=True):
-            try:
-                routes[i] = steppers[i].send(point)
-            except StopIteration as ended:
-                sides[i] = ended.value
-                del routes[i]
-    return [sides[i] for i in range(len(steppers))]
+class Profiler:
+    """Follows profiles from the best optimum. Each refit goes on until only `goal` is left to gain.
 
+    A refit cannot leave a plateau, where there is no slope. So if an estimate lies on one, each refit is also
+    made from a point where that parameter's profile begins to rise: an `anchor`.
+    """
 
-def smooth_sides(study: Study, best: Point, ways: Sequence[Way], goal: float = _GOAL) -> list[Side]:
-    """Each side, outwards from the best optimum. Each refit goes on until only `goal` is left to gain."""
-    return _side_by_side(study, [_steps(study, best, best, way, goal) for way in ways])
+    def __init__(self, study: Study, free: Free, cutoff: float, goal: float = _GOAL) -> None:
+        self._study, self._goal, self.best = study, goal, evaluate(study.packed, free)
+        self.anchors: list[Free] = []
+        variances = np.diag(np.linalg.inv(regular(self.best))) * ~study.penalty.is_coefficient
+        level = [i for i in np.argsort(-variances)[:_MOST_ANCHORS].tolist() if variances[i] > _ON_PLATEAU]
+        ways = [Way(i, sign, cutoff) for i in level for sign in (-1, 1)]
+        sides = self._side_by_side([_steps(study, self.best, self.best, way, _ANCHOR_GOAL) for way in ways])
+        closed = (side.last for side in sides if side.last is not None and np.isfinite(side.end))
+        self.anchors = distinct(closed, _MOST_ANCHORS)
 
+    def refits(self, routes: Sequence[Route]) -> list[Point]:
+        """The best end of each route, from its own start and from the anchors."""
+        anchored = [
+            route._replace(start=np.where(route.stages.moving[-1], anchor, route.start))
+            for anchor in self.anchors
+            for route in routes
+        ]
+        points = descend(self._study.packed, [*routes, *anchored]) if routes else []
+        return [min(points[k :: len(routes)], key=lambda point: point.value) for k in range(len(routes))]
 
-def with_other_optima(
-    study: Study,
-    best: Point,
-    peaks: Sequence[Peak],
-    ways: Sequence[Way],
-    sides: Sequence[Side],
-    goal: float = _GOAL,
-) -> list[Side]:
-    """The sides, carried on from any other optimum within their cutoff that they might not have met."""
-    highest = max((way.cutoff for way in ways), default=0)
-    others = [peak for peak in peaks[1:] if 2 * peak.behind < highest]
-    origins = evaluate_each(study.packed, [peak.free(study.packed) for peak in others]) if others else []
-    steppers, joined = list[tuple[int, _Stepper]](), list(sides)
-    for peak, origin in zip(others, origins, strict=True):
-        for k, (way, side) in enumerate(zip(ways, sides, strict=True)):
-            # Each optimum has about the same width, so one that lies at all further out reaches further.
-            width, distance = (
-                way.sign * (place - best.free[way.unknown]) for place in (side.end, origin.free[way.unknown])
-            )
-            is_further = distance > (_FURTHER if peak.is_apart else 1) * width
-            if is_further and 2 * (origin.value - best.value) < way.cutoff:
-                steppers.append((k, _steps(study, best, origin, way, goal)))
-    for (k, _), side in zip(steppers, _side_by_side(study, [one for _, one in steppers]), strict=True):
-        joined[k] = joined[k].joined(side, ways[k].sign)
-    return joined
+    def _side_by_side(self, steppers: Sequence[_Stepper]) -> list[Side]:
+        """Take the next step of every side in one batch, until all have ended."""
+        routes, sides = {i: next(stepper) for i, stepper in enumerate(steppers)}, {}
+        while routes:
+            for i, point in zip(list(routes), self.refits(list(routes.values())), strict=True):
+                try:
+                    routes[i] = steppers[i].send(point)
+                except StopIteration as ended:
+                    sides[i] = ended.value
+                    del routes[i]
+        return [sides[i] for i in range(len(steppers))]
+
+    def sides(self, ways: Sequence[Way]) -> list[Side]:
+        return self._side_by_side(
+            [_steps(self._study, self.best, self.best, way, self._goal) for way in ways]
+        )
+
+    def with_other_optima(
+        self, peaks: Sequence[Peak], ways: Sequence[Way], sides: Sequence[Side]
+    ) -> list[Side]:
+        """The sides, carried on from any other optimum within their cutoff that they might not have met."""
+        study, best, highest = self._study, self.best, max((way.cutoff for way in ways), default=0)
+        others = [peak for peak in peaks[1:] if 2 * peak.behind < highest]
+        origins = evaluate_each(study.packed, [peak.free(study.packed) for peak in others]) if others else []
+        steppers, joined = list[tuple[int, _Stepper]](), list(sides)
+        for peak, origin in zip(others, origins, strict=True):
+            for k, (way, side) in enumerate(zip(ways, sides, strict=True)):
+                # Each optimum has about the same width, so one that lies at all further out reaches further.
+                width = way.sign * (side.end - best.free[way.unknown])
+                distance = way.sign * (origin.free - best.free)[way.unknown]
+                is_further = distance > (_FURTHER if peak.is_apart else 1) * width
+                if is_further and 2 * (origin.value - best.value) < way.cutoff:
+                    steppers.append((k, _steps(study, best, origin, way, self._goal)))
+        for (k, _), side in zip(steppers, self._side_by_side([one for _, one in steppers]), strict=True):
+            joined[k] = joined[k].joined(side, ways[k].sign)
+        return joined

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
 from dataclasses import dataclass
-from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
@@ -24,7 +23,7 @@ from jaxeco.estimation.descent.polish import POLISHED, polish
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.search import starts as kinds
-from jaxeco.estimation.search.basins import are_apart, basins, far_sides, is_beside
+from jaxeco.estimation.search.basins import End, far_optima, peaks_of
 from jaxeco.estimation.search.optima import SAME_HEIGHT, Optimum, Peak, spike
 from jaxeco.estimation.search.proposals import Proposer, Standing, is_wide
 from jaxeco.estimation.search.starts import FIRST_ITERATIONS, GOAL, Starts, distinct
@@ -43,16 +42,12 @@ Optimiser = Callable[[PackedStudy, list[Route], Watch], list[Point]]
 # Differences in log-likelihood.
 _CLEAR_GAIN = 0.5  # It moves an estimate by a standard error.
 _CLEARLY_BETTER = 2.0  # about the width of a 95% interval
-_WITHIN_REACH = (
-    8.0  # beyond the cutoff of any usual interval, so that it matters little where an optimum lies
-)
 _FAR_WORSE = 20.0  # than any interval would allow, whatever the error in a spike's gain
 _PROMISING = 10.0  # how far behind the best an unfinished descent may be, and still go on
 
 _FINALISTS, _FINAL_ITERATIONS = 6, 100  # the most of those that go on, and for how long
 _POORLY_EXPLAINED = 0.5  # of the counts' variance: the model then leaves more than it accounts for
 _MOST_OPTIMA, _MOST_SPIKES = 10, 6  # that a result lists, and that are passed over
-_MOST_SCANNED_WORK = 2e4  # in `PackedStudy.work`; a scan of a larger study would take seconds
 _MOST_STARTS = 100_000  # They would take hours.
 # Many series pin the first guesses down and make each start dear, so their rounds are smaller.
 _SERIES_IN_A_ROUND, _SMALLEST_ROUND, _WIDE_STARTS = 480, 8, 4
@@ -86,12 +81,6 @@ class Found(NamedTuple):
     def optimum(self, watch: Watch) -> Optimum:
         free, _, _, information, gain = self.point
         return Optimum(free, information, float(gain), self.starts, self.reached, self.peaks, watch.timed_out)
-
-
-class _End(NamedTuple):
-    kind: str
-    point: Point
-    is_checked: bool = False
 
 
 def search(study: Study, request: SearchRequest, strategy: Strategy, later: Iterable[Lowered] = ()) -> Found:
@@ -139,7 +128,7 @@ def _programs(packed: PackedStudy, later: Iterable[Lowered]) -> Iterator[Lowered
     yield from later
 
 
-def _ranked(ends: Iterable[_End]) -> list[_End]:
+def _ranked(ends: Iterable[End]) -> list[End]:
     return sorted(ends, key=lambda end: end.point.value)
 
 
@@ -159,7 +148,7 @@ class _Rounds:
         self.budget = _STEPS + _STEPS_PER_CENSUS * study.packed.rows.times.shape[1]
         self._thrift = 1  # by which the loose solves divide that
         self._has_full_budget = False
-        self.ends: list[_End] = []
+        self.ends: list[End] = []
         self.quiet_rounds = 0
 
     @property
@@ -188,7 +177,7 @@ class _Rounds:
         else:
             points = self._with_promising_finished(loose, points)
         self._rank(
-            [*self.ends, *(_End(start.kind, point) for start, point in zip(chosen, points, strict=False))]
+            [*self.ends, *(End(start.kind, point) for start, point in zip(chosen, points, strict=False))]
         )
         self.quiet_rounds = 0 if self.lowest < before - _CLEAR_GAIN else self.quiet_rounds + 1
 
@@ -250,7 +239,7 @@ class _Rounds:
         finished = dict(zip(going, self.descend(loose, routes, self.watch), strict=False))
         return [finished.get(i, point) for i, point in enumerate(points)]
 
-    def _rank(self, ends: Iterable[_End]) -> None:
+    def _rank(self, ends: Iterable[End]) -> None:
         """A leader must keep its lead when solved properly, and without a spike at a first count."""
         packed, self.ends = self.study.packed, _ranked(ends)
         exact = packed.solving(
@@ -261,11 +250,11 @@ class _Rounds:
             value = evaluate(exact, point.free).value + spike(exact, point.free)
             if value > point.value + _CLEAR_GAIN:
                 point = point._replace(value=value)
-            self.ends = _ranked([_End(kind, point, is_checked=True), *others])
+            self.ends = _ranked([End(kind, point, is_checked=True), *others])
 
-    def _groups(self) -> list[list[_End]]:
+    def _groups(self) -> list[list[End]]:
         """The descents that reached each distinct height, the best first."""
-        groups: list[list[_End]] = []
+        groups: list[list[End]] = []
         for end in (end for end in self.ends if np.isfinite(end.point.value)):
             if groups and end.point.value < groups[-1][0].point.value + SAME_HEIGHT:
                 groups[-1].append(end)
@@ -299,23 +288,14 @@ class _Rounds:
         route = direct_route(start, _FINAL_ITERATIONS, GOAL)
         (point,) = self.descend(self.loosely(self.study.packed), [route], self.watch)
         if abs(float(point.value) - self.lowest) > SAME_HEIGHT:
-            self._rank([_End(kinds.DETERMINISTIC, point), *self.ends[:-1]])
+            self._rank([End(kinds.DETERMINISTIC, point), *self.ends[:-1]])
 
     def try_far_sides(self) -> None:
         """A start that finds a new optimum near the best in height is added to the others."""
-        study, loose = self.study, self.loosely(self.study.packed)
-        if not np.isfinite(self.lowest) or loose.work > _MOST_SCANNED_WORK or self.watch.must_stop():
-            return
-
-        def new(points: list[Point]) -> list[Point]:
-            high = (point for point in points if point.value < self.lowest + _WITHIN_REACH)
-            return [point for point in high if not any(is_beside(end.point, point) for end in self.ends)]
-
-        found = new(far_sides(study, loose, self.ends[0].point, self.watch))
-        routes = [direct_route(point.free, FIRST_ITERATIONS, GOAL) for point in found]
-        found = new(descend(loose, routes, self.watch)) if routes else []
-        apart = are_apart(loose, self.ends[0].point, found, self.watch)
-        self._rank([*self.ends, *(_End(kinds.NEARBY, point) for point in compress(found, apart))])
+        if np.isfinite(self.lowest) and not self.watch.must_stop():
+            known = [end.point for end in self.ends]
+            found = far_optima(self.study, self.loosely(self.study.packed), known, self.watch)
+            self._rank([*self.ends, *(End(kinds.NEARBY, point) for point in found)])
 
     def _leader_solved(self) -> Point:
         packed, free = self.study.packed, self.ends[0].point.free
@@ -352,22 +332,6 @@ class _Rounds:
         return first
 
     def peaks(self) -> list[Peak]:
-        """Those near the best in height are told apart by their place."""
-        loose, groups = self.loosely(self.study.packed), self._groups()[:_MOST_OPTIMA]
-        if not groups:
+        if not (groups := self._groups()[:_MOST_OPTIMA]):
             return [Peak(0.0, {self.ends[0].kind: 1}, {})]
-        high = [group for group in groups if group[0].point.value < self.lowest + _WITHIN_REACH]
-        near = [
-            [group[i] for i in places]
-            for group in high
-            for places in basins(loose, [end.point for end in group], self.watch)
-        ]
-        apart = are_apart(loose, near[0][0].point, [group[0].point for group in near[1:]], self.watch)
-
-        def peak(group: list[_End], is_apart: bool = False) -> Peak:
-            point, values = group[0].point, self.starts.transform.values(group[0].point.free)
-            by_kind = dict(Counter(end.kind for end in group).most_common())
-            estimates = dict(zip(self.study.names, values.tolist(), strict=True))
-            return Peak(float(point.value - self.lowest), by_kind, estimates, is_apart)
-
-        return [peak(near[0]), *map(peak, near[1:], apart), *map(peak, groups[len(high) :])][:_MOST_OPTIMA]
+        return peaks_of(self.study.names, self.loosely(self.study.packed), groups, self.watch)[:_MOST_OPTIMA]

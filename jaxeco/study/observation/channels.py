@@ -113,8 +113,6 @@ def resolve_channels(
     model: Model, data: Counts, observe: Observe | None, noise: Families | None
 ) -> tuple[tuple[Channel, ...], list[str]]:
     """The channels in the model's order, and notes on what was chosen or left out."""
-    if observe is not None and not isinstance(observe, Mapping):
-        raise ModelError('observe must be a dict from species to column, as in {"prey": "hare"}.')
     given = {
         name: how if isinstance(how, Observed) else Observed(how) for name, how in (observe or {}).items()
     }
