@@ -88,8 +88,8 @@ def learned(span: tuple[float, float]) -> Callable[[int], Results]:
     return lambda seed: [je.fit(model, counts(RICKER, 25, seed), seed=seed, starts=4).term()]
 
 
-def managed(data: Any, seed: int, **options: Any) -> Results:
-    fit = je.fit(FISHERY.replace(x_0=12), data, fixed=["catch"], seed=seed)
+def managed(data: Any, seed: int, noise: str = "lognormal", **options: Any) -> Results:
+    fit = je.fit(FISHERY.replace(x_0=12), data, fixed=["catch"], noise=noise, seed=seed)
     return [je.optimise(fit, np.arange(24, 35), objective=caught, seed=seed, **options)]
 
 
@@ -344,8 +344,10 @@ DEFECTIVE = {
         (C.PARTICLE_FILTER, C.MONTE_CARLO_ERROR),
     ),
     "a term's span half the counts'": Study(learned((0, 50)), 10, (C.TERM_SPAN,)),
-    "a policy from a fit that ignores process noise": Study(
-        lambda s: managed(stock(s, sigma=0.02, process_noise=0.1), s, ranges={"catch": (0, 30)}, keep=30),
+    "a policy from a fit with the wrong noise": Study(
+        lambda s: managed(
+            stock(s, noise="negative_binomial", sigma=0.25), s, "poisson", ranges={"catch": (0, 30)}, keep=30
+        ),
         10,
         (C.DOUBTFUL_FIT,),
     ),

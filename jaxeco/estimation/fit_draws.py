@@ -15,6 +15,7 @@ from jaxeco.core.layout import Role
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.estimation.estimator import Estimator
 from jaxeco.estimation.intervals import Ends, Source, unlimited
+from jaxeco.estimation.state_space_draws import state_space_refits
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.draws import Draws, resample
 
@@ -42,13 +43,12 @@ class _Spread:
 
     @property
     def is_skewed(self) -> bool:
-        """Whether a parameter's interval is far from the one that normal draws would give."""
-        wald, is_noise = self.wald, self.wald.study.unknowns.is_noise
-        own = wald.ends(LEVEL)
+        """Whether the interval of a parameter or a process noise is far from that of normal draws."""
+        wald, unknowns = self.wald, self.wald.study.unknowns
+        own, matters = wald.ends(LEVEL), ~unknowns.is_noise | unknowns.has_role(Role.PROCESS)
         agrees = np.abs(self.ends.free - own) <= _SKEWED * np.abs(own - wald.optimum.free)
         return (
-            bool(((self.ends.sources >= Source.PROFILE) & ~agrees & ~is_noise).any())
-            or len(self.optima[0]) > 1
+            bool(((self.ends.sources >= Source.PROFILE) & ~agrees & matters).any()) or len(self.optima[0]) > 1
         )
 
     def with_profiled_noise(self, draws: ParameterSets, rng: np.random.Generator) -> ParameterSets:
@@ -94,21 +94,16 @@ class _Spread:
     def _refits_at(
         self, place: Free, count: int, estimator: Estimator, rng: np.random.Generator
     ) -> ParameterSets:
-        """Each data set has the noise of a normal draw, which gives t's tails, and its refit keeps that noise.
-
-        But process noise trades off against the parameters, so with it only a noise at its limit is drawn,
-        and each refit keeps its own.
-        """
+        """Each data set has the noise of a normal draw, which gives t's tails, and its refit keeps it."""
         wald, study, is_noise = self.wald, self.wald.study, self.wald.study.unknowns.is_noise
-        is_drawn = is_noise & np.isnan(wald.errors) if study.is_stochastic else is_noise
-        truths = np.where(is_drawn, self.with_profiled_noise(wald.free_draws(count, rng), rng), place)
+        if study.is_stochastic:
+            return state_space_refits(study, self.ends, place, count, rng)
+        truths = np.where(is_noise, self.with_profiled_noise(wald.free_draws(count, rng), rng), place)
         values, starts = study.packed.transform.values(truths), [place, *self.ends.anchors]
         is_whole, points = estimator.bootstrap_refits(study, values, starts, _REFIT_GOAL, rng)
-        refits = np.reshape([point.free for point in points], (-1, place.size))
-        if study.is_stochastic:  # A fit understates a noise, and a refit to its simulations does so again.
-            refits += 2 * np.log(wald.allowance.stretch) * study.unknowns.has_role(Role.SIGMA, Role.PROCESS)
-        else:
-            refits = np.where(is_noise, truths[is_whole], refits)
+        refits = np.where(
+            is_noise, truths[is_whole], np.reshape([point.free for point in points], (-1, place.size))
+        )
         return refits[np.isfinite([point.value for point in points])]
 
 

@@ -40,6 +40,7 @@ from jaxeco.estimation.search.optima import (
 )
 from jaxeco.estimation.small_samples import Allowance, cutoff
 from jaxeco.estimation.smoothing import other_roughnesses
+from jaxeco.estimation.state_space_draws import hidden_process_noise
 from jaxeco.estimation.wald import Wald
 from jaxeco.inference.base_result import TERM_DRAWS, InferenceResult
 from jaxeco.inference.saved.schema import Record, ends_record, optimum_record
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
 _CONVERGED = 1e-3  # log-likelihood left to gain, which could move an estimate by a twentieth of its error
 _MAY_BE_OPEN = 0.25  # a relative error; if the likelihood is normal in 1/x, x is open above from 0.5
 _CHEAP, _MANY_UNKNOWNS = 5000, 100  # in `PackedStudy.work`; under both, the intervals take a moment
+_SHORT = 30  # counts of each species, under which a series is by custom short
 _LEFT_ON_RIDGE = 0.1  # which could move the other estimates by under half a standard error
 
 
@@ -132,10 +134,10 @@ class Fit(InferenceResult):
     def _ends(self, level: float = LEVEL) -> Ends:
         """Those of a fit that stopped short are not checked, since there is no optimum to measure from."""
         if level not in self._ends_by_level:
-            is_short = self.timed_out or not self.converged or self._optimum.spike
+            has_stopped = self.timed_out or not self.converged or self._optimum.spike
             if self._predates_checks:
                 ends = wald_ends(self._wald, level)
-            elif is_short or self._study.lacks_functions:
+            elif has_stopped or self._study.lacks_functions:
                 ends = unchecked_ends(self._wald, level)
             else:
                 ends = self._estimator.ends(self._wald, level)
@@ -152,7 +154,17 @@ class Fit(InferenceResult):
     @property
     def notes(self) -> list[str]:
         """What was chosen or left out on the way, and what is notable but no defect."""
-        return [*super().notes, *self._by_curvature.notes]
+        return [*super().notes, *self._by_curvature.notes, *(() if self._is_short else self._hidden_noise())]
+
+    @property
+    def _is_short(self) -> bool:
+        return self._study.size < _SHORT * len(self._study.channels)
+
+    def _hidden_noise(self) -> list[str]:
+        """A true model's fit is often so, and it is a warning only where the counts are few."""
+        if not self._study.structure.has_process_noise:
+            return []
+        return hidden_process_noise(self._study, self._ends(), self._values, self._assessment.fitted)
 
     def _assess(self) -> Assessment:
         assessment, free = super()._assess(), self._optimum.free
@@ -231,6 +243,8 @@ class Fit(InferenceResult):
         yield from self._diagnostics_at_loading
         yield from self._diagnose_search(self.identifiability)
         yield from self._ends().diagnose(self._study.names)
+        if self._is_short:
+            yield from (Diagnostic(Code.FEW_COUNTS, message) for message in self._hidden_noise())
         if self._wald.covariance is None:
             yield Diagnostic(
                 Code.SADDLE,

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _WIDE, _WIDE_SIGNED = 1.0, 2.5  # a posterior sd in free coordinates that is half that of a default prior
+_SMALLEST_STEPS, _STRAY = 0.99, 1e-3  # a target acceptance rate; and a fiftieth of a 90% interval's tail
 _OFTEN = 0.05  # of the transitions; a few long trees are usual in the tails
 _COLUMNS = ("mean", "sd", "5%", "50%", "95%", "r_hat", "ess_bulk", "ess_tail")
 
@@ -133,6 +134,20 @@ class Posterior(InferenceResult):
         """Whether every R-hat is under 1.01."""
         return all(row["r_hat"] < HIGHEST_R_HAT for row in self._table.values())
 
+    @property
+    def _has_stray_divergences(self) -> bool:
+        """A few that the smallest steps leave, in chains that agree, mark too little mass to matter."""
+        is_mended = self._chains.plan["target_accept"] >= _SMALLEST_STEPS and self.converged
+        return is_mended and 0 < self.divergences <= _STRAY * len(self._pool)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was chosen or left out on the way, and what is notable but no defect."""
+        stray = (
+            f"{counted(self.divergences, 'transition')} diverged, too few to matter but for the far tails."
+        )
+        return [*super().notes, stray] if self._has_stray_divergences else super().notes
+
     def _diagnose(self) -> Iterator[Diagnostic]:
         yield from self._diagnostics_at_loading
         yield from self._diagnose_sampler()
@@ -161,9 +176,11 @@ class Posterior(InferenceResult):
                 f"There are under 400 effective draws of {listing(few, 5)}, too few for reliable "
                 "intervals. Raise draws.",
             )
-        if self.divergences:
+        if self.divergences and not self._has_stray_divergences:
             cure = (
-                "Raise target_accept to 0.99, or narrow" if chains.plan["target_accept"] < 0.99 else "Narrow"
+                "Raise target_accept to 0.99, or narrow"
+                if chains.plan["target_accept"] < _SMALLEST_STEPS
+                else "Narrow"
             )
             yield Diagnostic(
                 Code.DIVERGENCES,

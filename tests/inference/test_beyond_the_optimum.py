@@ -120,6 +120,18 @@ def test_an_estimate_on_a_plateau_does_not_narrow_the_other_intervals():
     assert fit.profile("r").intervals["r"] == pytest.approx(ends, abs=0.01 * np.ptp(ends))
 
 
+@pytest.mark.slow
+def test_a_process_noise_that_is_estimated_as_nothing_still_widens_a_forecast():
+    """The posterior is an independent way to the same band."""
+    counts = alarms.counts(alarms.RICKER, 20, 0, sigma=0.15)
+    fit = je.fit(alarms.RICKER, counts, process_noise=True)
+    assert fit.estimates["process_population"] < 0.01 and Code.FEW_COUNTS in codes(fit)
+    flat = {"process_population": "uniform(0, 2)", "sigma_population": "uniform(0.001, 2)"}
+    posterior = je.sample(alarms.RICKER, counts, process_noise=True, priors=flat, chains=2)
+    own, exact = (np.ptp(one.predict([25], draws=2000).band("population")) for one in (fit, posterior))
+    assert own == pytest.approx(exact, rel=0.2)
+
+
 def stock(t, n, p):
     return [n.P + p.r * n.P * (1 - n.P) - p.catch / p.K]
 

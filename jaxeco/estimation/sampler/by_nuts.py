@@ -78,6 +78,9 @@ def sample_by_nuts(
     watch.begin("Sampling")
     sampler = nuts.Sampler(request.settings, target, positions, rng.integers(2**31, size=request.chains))
     if request.mend:
-        sampler = without_divergences(sampler, rng, watch)
+        sampler = without_divergences(sampler, target, rng, watch)
     run = run_until_mixed(sampler, request, _MOST_THINNING, watch)
+    # Chains that ran on may have reached a narrow part only then.
+    while request.mend and (retuned := without_divergences(sampler, target, rng, watch)) is not sampler:
+        sampler, run = retuned, run_until_mixed(retuned, request, _MOST_THINNING, watch)
     return Sampled(found, was_cut_short, target, of_data + np.diag(study.packed.precision), run, modes)

@@ -20,19 +20,19 @@ def _retuned(sampler: Sampler, first: Target, accept: float, rng: np.random.Gene
     return Sampler(plan, target, ends, seeds, skipped=max(plan.warmup - _RETUNING, 0))
 
 
-def without_divergences(sampler: Sampler, rng: np.random.Generator, watch: Watch) -> Sampler:
-    """The sampler, or one with smaller steps, once it has its draws."""
-    draws, first = sampler.plan.draws, sampler.target
+def without_divergences(sampler: Sampler, first: Target, rng: np.random.Generator, watch: Watch) -> Sampler:
+    """The sampler, or one with smaller steps, once it has its draws. `first` is the target at the mode."""
+    draws = sampler.plan.draws
     for accept in (accept for accept in _SMALLER_STEPS if accept > sampler.plan.target_accept):
         for goal in (min(_TRIAL, draws), draws):
             sampler.run_to(goal, watch, draws)
-            if watch.timed_out or sampler.drawn(goal)[1].diverging.any():
+            if watch.timed_out or sampler.drawn(sampler.draws)[1].diverging.any():
                 break
         else:
             break
         if watch.elapsed > watch.limit / 2:  # There is no time to begin again.
             break
         watch.begin("Sampling again, since some steps diverged")
-        sampler = _retuned(sampler, first, accept, rng, goal)
+        sampler = _retuned(sampler, first, accept, rng, sampler.draws)
     sampler.run_to(draws, watch, draws)
     return sampler
