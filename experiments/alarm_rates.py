@@ -24,7 +24,7 @@ def fired(name: str, study: Study, seeds: range) -> Counter[Code]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="parts of the studies' names; by default, all")
-    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--share", type=float, default=1, help="of each study's usual number of seeds")
     chosen = parser.parse_args()
     warnings.simplefilter("ignore", je.JaxecoWarning)

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxeco as je
 
 SETS, LEVEL = 200, 0.9
-FIRST_WEAK = 1000  # a seed; earlier ones served in developing the intervals
+FIRST_WEAK = 2000  # a seed; earlier ones served in developing the intervals
 CASES = {
     "ODE": (je.models.lotka_volterra(), np.arange(21.0), 0.2),
     "delay equation": (je.models.hutchinson(), np.arange(30.0), 0.15),

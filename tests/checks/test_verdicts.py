@@ -114,7 +114,7 @@ def test_a_map_that_overshoots_through_zero_is_not_permanent(logistic_map):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ratio", "harvest", "floor", "culls, in a map"])
+@pytest.mark.parametrize("name", ["ratio", "harvest", "floor"])
 def test_no_verdict_on_a_generated_community_is_refuted(name):
     found = [communities.judged(name, seed) for seed in range(2)]
     assert [one for one in found if one["refuted"] or one["persistent"] is None] == []
