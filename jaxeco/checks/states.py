@@ -39,9 +39,8 @@ def _matched(own: "Rest") -> Int[np.ndarray, " rows"]:
     centres, are_saddles = np.median(places[full], axis=0), _is_saddle(own)[full].mean(0) > 0.5
     for owner in np.flatnonzero((counts > 0) & (counts < most)):
         mine = np.flatnonzero(own.owners == owner)
-        costs = np.abs(places[mine, None] - centres).sum(2) + _UNLIKE * (
-            _is_saddle(own.take(mine))[:, None] != are_saddles
-        )
+        is_unlike = _is_saddle(own.take(mine))[:, None] != are_saddles
+        costs = np.abs(places[mine, None] - centres).sum(2) + _UNLIKE * is_unlike
         rows[mine] = linear_sum_assignment(costs)[1]
     return rows
 
@@ -91,6 +90,5 @@ def state_rows(
             has_others = np.isin(own.owners, on_face.owners[on_face.holds]) | (stable_states[own.owners] > 1)
             divides = _is_saddle(own) & has_others & ~(own.rates > own.tolerance[:, None]).any(1)
             is_on_floor = breaches.are_on_a_floor(own.highest).mean() > 0.5
-            yield _row(model, own, draws, level) | {
-                "role": FLOOR if is_on_floor else BOUNDARY if divides.mean() > 0.5 else ""
-            }
+            role = FLOOR if is_on_floor else BOUNDARY if divides.mean() > 0.5 else ""
+            yield _row(model, own, draws, level) | {"role": role}

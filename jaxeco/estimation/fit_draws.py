@@ -47,9 +47,8 @@ class _Spread:
         wald, unknowns = self.wald, self.wald.study.unknowns
         own, matters = wald.ends(LEVEL), ~unknowns.is_noise | unknowns.has_role(Role.PROCESS)
         agrees = np.abs(self.ends.free - own) <= _SKEWED * np.abs(own - wald.optimum.free)
-        return (
-            bool(((self.ends.sources >= Source.PROFILE) & ~agrees & matters).any()) or len(self.optima[0]) > 1
-        )
+        disagrees = (self.ends.sources >= Source.PROFILE) & ~agrees & matters
+        return bool(disagrees.any() or wald.rivals(LEVEL))
 
     def with_profiled_noise(self, draws: ParameterSets, rng: np.random.Generator) -> ParameterSets:
         """A noise that may be near 0 is not normal on the log scale, so it is drawn to match its interval.
@@ -65,9 +64,8 @@ class _Spread:
             deviations = draws[:, i] - best[i]  # They keep its correlation with the others.
             has_own = np.isfinite(error) and deviations.std() > 0
             scores = deviations / deviations.std() if has_own else rng.standard_normal(len(draws))
-            values = estimates[i] + scores / _Z * np.where(
-                scores < 0, estimates[i] - low[i], high[i] - estimates[i]
-            )
+            reach = np.where(scores < 0, estimates[i] - low[i], high[i] - estimates[i])
+            values = estimates[i] + scores / _Z * reach
             margin = 1e-6 * (high[i] - low[i])
             draws[:, i] = own.free(np.clip(values, own.low + margin, own.high - margin))
         return draws
@@ -76,9 +74,8 @@ class _Spread:
         """In the parameters' own units. A rival optimum gets the spread of the best."""
         (places, shares), draws = self.optima, self.with_profiled_noise(self.wald.free_draws(count, rng), rng)
         if len(places) > 1:
-            draws += (places - places[0])[
-                rng.choice(len(places), count, p=shares)
-            ] * ~self.wald.study.unknowns.is_noise
+            shifts = (places - places[0]) * ~self.wald.study.unknowns.is_noise
+            draws += shifts[rng.choice(len(places), count, p=shares)]
         return self.wald.study.packed.transform.values(draws)
 
     def refits(self, estimator: Estimator, rng: np.random.Generator) -> ParameterSets | None:

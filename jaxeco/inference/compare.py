@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 Scores = dict[str, dict[str, float]]
 Results = InferenceResult | Sequence[InferenceResult] | Mapping[str, InferenceResult]
 _GOAL, _CONVERGED = 1e-4, 0.01  # left to gain: what a refit aims at, and a seventh of a standard error
-_TELLING = 4.0  # in elpd: the difference under which two models predict alike (Sivula et al. 2025)
+_TELLING = 4.0  # in elpd: the difference under which two models predict alike (Sivula et al. 2020)
 _TITLES = {
     "aicc": "AICc (lower is better; a difference under 2 is no evidence)",
     "loo": "PSIS-LOO (higher is better; a difference within twice its error is no evidence)",

@@ -237,7 +237,10 @@ class _Rounds:
             return points
         routes = [direct_route(points[i].free, _FINAL_ITERATIONS, GOAL) for i in going]
         finished = dict(zip(going, self.descend(loose, routes, self.watch), strict=False))
-        return [finished.get(i, point) for i, point in enumerate(points)]
+        # One that the clock stopped before it began has no value.
+        return [
+            min(finished.get(i, point), point, key=lambda one: one.value) for i, point in enumerate(points)
+        ]
 
     def _rank(self, ends: Iterable[End]) -> None:
         """A leader must keep its lead when solved properly, and without a spike at a first count."""
