@@ -101,7 +101,7 @@ class _Spread:
         refits = np.where(
             is_noise, truths[is_whole], np.reshape([point.free for point in points], (-1, place.size))
         )
-        return refits[np.isfinite([point.value for point in points])]
+        return refits[np.isfinite([float(point.value) for point in points])]
 
 
 def draws_of_fit(wald: Wald, ends: Ends, estimator: Estimator, seed: int) -> Draws:

@@ -38,8 +38,8 @@ def _proposals(
     (low, high), proposals, log_density = ends.values(transform), np.tile(place, (count, 1)), np.zeros(count)
     for i in np.flatnonzero(study.unknowns.is_noise & np.isfinite(high - low)):
         centre, spread, own = (low[i] + high[i]) / 2, (high[i] - low[i]) / _WIDTHS, transform.take(i)
-        shares = special.ndtr((np.array([own.low, own.high]) - centre) / spread)
-        scores = special.ndtri(rng.uniform(*shares, count))
+        least, most = special.ndtr((np.array([own.low, own.high]) - centre) / spread)
+        scores = special.ndtri(rng.uniform(least, most, count))
         proposals[:, i], log_density = own.free(centre + spread * scores), log_density - scores**2 / 2
     return proposals, log_density
 

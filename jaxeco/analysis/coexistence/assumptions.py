@@ -81,7 +81,7 @@ def _floors(model: Model, vector: Vectors, sizes: SpeciesSizes) -> SpeciesSizes:
     values, rows = _own_terms(model, vector, _with_each(model, others.repeat(_LADDER.size, 0), rungs))
     shape = (_SCATTERED, _LADDER.size, count)
     values, is_flat = values.reshape(shape), (np.einsum("pii->pi", rows) == 0).reshape(shape)
-    is_constant = ~rows.any(2).reshape(shape)[:, 0]
+    is_constant = ~rows.reshape(*shape, count)[:, 0].any(-1)
     is_held = (values[:, 0] > 0) & is_constant if model.step_length else values[:, 0] >= 0
     binds = is_flat[:, 0] & ~is_flat.all(1) & is_held & unsigned(model)
     for i in np.flatnonzero(binds.any(0)):
