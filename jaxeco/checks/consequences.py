@@ -23,6 +23,11 @@ _TOO_MANY = "With over 6 species, only equilibria are examined. All may also per
 _WORTH_SAYING = 0.01  # of the draws, since probabilities are printed to two places
 
 
+def _interval(ends: Sequence[float], digits: int = 4) -> str:
+    low, median, high = (f"{end:.{digits}g}" for end in ends)
+    return median if low == high else f"{median} ({low} to {high})"
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Outlook(Finding):
     """Coexistence over draws of the parameters. In a `seasonal` model, read annual cycle for equilibrium.
@@ -105,33 +110,43 @@ class Outlook(Finding):
             )
         return found
 
-    def summary_rows(self) -> Cells:
-        def interval(ends: Sequence[float], digits: int = 4) -> str:
-            low, median, high = (f"{end:.{digits}g}" for end in ends)
-            return median if low == high else f"{median} ({low} to {high})"
-
-        species = self.equilibria[0]["state"] if self.equilibria else ()
-        leading = "leading modulus" if self._is_map else "leading eigenvalue"
-        rows: list[list[object]] = [
-            [
-                (", ".join(row["present"]) or "none") + (f" ({row['role']})" if row["role"] else ""),
-                row["feasible"],
-                row["stable"],
-                row["neutral"],
-                *map(interval, row["state"].values()),
-                interval(row["eigenvalue"], 3),
-                interval(row["return_time"], 3) if row["stable"] else "-",
-            ]
+    @property
+    def labels(self) -> list[str]:
+        """Of the equilibria. Those with the same species are numbered, from the smallest."""
+        plain = [
+            (", ".join(row["present"]) or "none") + (f" ({row['role']})" if row["role"] else "")
             for row in self.equilibria
         ]
-        return ["present", "exists", "stable", "neutral", *species, leading, "return time"], rows
+        return [
+            f"{label} (state {plain[: i + 1].count(label)})" if plain.count(label) > 1 else label
+            for i, label in enumerate(plain)
+        ]
+
+    def summary_rows(self) -> Cells:
+        species = self.equilibria[0]["state"] if self.equilibria else ()
+        rows: list[list[object]] = [
+            [label, row["feasible"], row["stable"], row["neutral"], *map(_interval, row["state"].values())]
+            for label, row in zip(self.labels, self.equilibria, strict=True)
+        ]
+        return ["present", "exists", "stable", "neutral", *species], rows
+
+    def tables(self) -> list[Table]:
+        """Where the equilibria lie, and how fast each that may be stable, or has every species, recovers."""
+        recovery = [
+            [label, _interval(row["eigenvalue"], 3), _interval(row["return_time"], 3)]
+            for label, row in zip(self.labels, self.equilibria, strict=True)
+            if row["stable"] or len(row["present"]) == len(row["state"])
+        ]
+        header = ["present", "leading modulus" if self._is_map else "leading eigenvalue", "return time"]
+        both = (Table(*self.summary_rows(), digits=3), Table(header, recovery))
+        return [table for table in both if table.rows]
 
     def _parts(self) -> Iterator[Part]:
         when = " at the start of the year" if self.seasonal else ""
         title = f"Probabilities, and medians{when} with {self.level:.0%} intervals, from {self.draws} draws:"
         yield from self.findings
         if self.equilibria:
-            yield from (title, Table(*self.summary_rows(), digits=3))
+            yield from (title, *self.tables())
         yield from self.notes
 
 

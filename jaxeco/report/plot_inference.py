@@ -230,7 +230,7 @@ def _outlook(outlook: Outlook) -> Figure:
     ):
         axes.barh(range(len(rows)), widths, left=left, color=shade, label=label)
         left = left + widths
-    labels = [cell(row[0])[:50] for row in outlook.summary_rows()[1]]
+    labels = [cell(label)[:50] for label in outlook.labels]
     axes.set_yticks(range(len(rows)), ["no species" if label == "none" else label for label in labels])
     axes.set(
         xlabel=f"probability that the {'annual cycle' if outlook.seasonal else 'equilibrium'} exists",

@@ -33,7 +33,7 @@ def _chosen(names: Sequence[str], given: Sequence[str] | str | None, most: int) 
 
 def _is_skewed(draws: Sample) -> bool:
     low, high = np.quantile(draws, [0.01, 0.99])
-    return bool(draws.min() > 0 and high > _SKEWED_RATIO * low)
+    return bool(draws.min() > 0 and (high > _SKEWED_RATIO * low or draws.max() > _SKEWED_RATIO * high))
 
 
 def _histogram(axes: Axes, draws: Sample, log: bool, label: str = "") -> None:

@@ -132,9 +132,7 @@ def stability(result: InferenceResult) -> str:
         outlook = result.stability(series=series, draws=_STABILITY_DRAWS)
         lead = " ".join([f"Series {series}:" if varying else "", *outlook.findings]).strip()
         parts.append(
-            paragraphs([lead])
-            + html_table(Table(*outlook.summary_rows(), digits=3))
-            + paragraphs(outlook.notes)
+            paragraphs([lead]) + "".join(map(html_table, outlook.tables())) + paragraphs(outlook.notes)
         )
     remark = (
         f"Probabilities, and medians with 90% intervals, over {_STABILITY_DRAWS} draws of the parameters."
