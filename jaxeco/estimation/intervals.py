@@ -19,6 +19,7 @@ from jaxeco.estimation.profiles.result import BETTER, OPENINGS, Side
 from jaxeco.estimation.profiles.smooth import Profiler, Way
 from jaxeco.estimation.search.starts import distinct
 from jaxeco.estimation.wald import Wald
+from jaxeco.study.features import Feature
 from jaxeco.study.study import Study
 from jaxeco.study.transform import Transform
 
@@ -26,6 +27,7 @@ _AGREEING = 0.05  # of a side's width; such an error moves a 95% interval's cove
 _GOAL, _ITERATIONS = 1e-3, 30  # of a refit at an end
 # The unknowns times `PackedStudy.work` that are checked, which takes a few seconds; and the fewest unknowns.
 _MOST_WORK, _FEWEST_CHECKED = 3e5, 2
+_DEAR = 30  # how many times its `work` a filter can take, where it must stop at switches or events
 _MOST_ANCHORS = 3  # Each adds the cost of a bootstrap.
 
 
@@ -101,6 +103,13 @@ def _worth_checking(wald: Wald) -> Int[np.ndarray, " chosen"]:
     return order[~(is_hopeless | is_exact | study.penalty.is_coefficient)[order]]
 
 
+def _affordable(study: Study) -> int:
+    """How many unknowns are checked."""
+    is_filtered_ode = study.is_stochastic and Feature.CONTINUOUS_TIME in study.features
+    is_dear = is_filtered_ode and not study.features.isdisjoint({Feature.SWITCHES, Feature.TIMED_EVENTS})
+    return max(int(_MOST_WORK / study.packed.work / (_DEAR if is_dear else 1)), _FEWEST_CHECKED)
+
+
 def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequence[float]) -> list[bool]:
     """Whether the profile is at its cutoff at each end. A refit starts where the curvature puts the ridge."""
     best, routes = profiler.best, {}
@@ -119,7 +128,7 @@ def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequen
 
 def checked_ends(wald: Wald, level: float) -> Ends:
     study, own, cutoffs = wald.study, np.asarray(wald.ends(level)), wald.allowance.cutoffs(level)
-    chosen = _worth_checking(wald)[: max(int(_MOST_WORK / study.packed.work), _FEWEST_CHECKED)]
+    chosen = _worth_checking(wald)[: _affordable(study)]
     ways = [Way(i, sign, float(cutoffs[i])) for i in chosen.tolist() for sign in (-1, 1)]
     places = [(int(way.sign > 0), way.unknown) for way in ways]
     profiler = Profiler(study, wald.optimum.free, float(cutoffs.min()), _GOAL)

@@ -20,9 +20,10 @@ from jaxeco.study.assessment import Fitted
 from jaxeco.study.simulation import replicate_counts
 from jaxeco.study.study import Study
 
-_ITERATIONS, _GOAL = 60, 1e-2  # of a refit, which is then within a seventh of a standard error
+_ITERATIONS, _GOAL = 25, 1e-2  # of a refit, which is then within a seventh of a standard error
 _WIDTHS = 3  # standard deviations of a proposal in a 95% interval, which has 4 of a normal likelihood's
-_PROPOSALS, _FEWEST_EFFECTIVE = 2, 25  # for each draw; and what their weights must be worth in all
+_FEWEST_EFFECTIVE = 25  # what the proposals' weights must be worth in all
+_REPEATS = 3  # of each bootstrap refit; they are dear, and each run draws its own noise besides
 _LEAST_CURVATURE = 0.25  # that of a default prior, so that a plateau has no endless volume
 _NEXT_TO_NOTHING = 0.3  # of the upper end of its interval, so under a tenth of that variance
 _TELLING = 0.5  # of the counts' scatter: a process noise that would add a quarter to a count's variance
@@ -49,7 +50,7 @@ def state_space_refits(
 ) -> ParameterSets:
     """Around one optimum, in free coordinates. There are none if too few proposals carry the weight."""
     packed, moving = study.packed, ~study.unknowns.is_noise
-    proposals, log_density = _proposals(study, ends, place, _PROPOSALS * count, rng)
+    proposals, log_density = _proposals(study, ends, place, count, rng)
     optima = descend(packed, [direct_route(start, _ITERATIONS, _GOAL, moving) for start in proposals])
     curvatures = np.array([point.information[np.ix_(moving, moving)] for point in optima])
     volumes = -np.linalg.slogdet(curvatures + _LEAST_CURVATURE * np.eye(moving.sum()))[1] / 2
@@ -58,7 +59,8 @@ def state_space_refits(
     if not weights.sum() ** 2 > _FEWEST_EFFECTIVE * (weights**2).sum():
         return proposals[:0]
 
-    truths = np.array([optima[i].free for i in rng.choice(len(optima), count, p=weights / weights.sum())])
+    chosen = rng.choice(count, -(-count // _REPEATS), p=weights / weights.sum())
+    truths = np.array([optima[i].free for i in chosen])
     sets = replicate_counts(study, packed.transform.values(truths), rng)
     is_whole = (np.isnan(sets) == np.isnan(packed.rows.counts)).all((1, 2, 3))
     routes = [
@@ -66,7 +68,8 @@ def state_space_refits(
         for truth, counts in zip(truths[is_whole], sets[is_whole], strict=True)
     ]
     refits = descend(packed, routes) if routes else []
-    return np.reshape([point.free for point in refits if np.isfinite(point.value)], (-1, place.size))
+    found = np.reshape([point.free for point in refits if np.isfinite(point.value)], (-1, place.size))
+    return found.repeat(_REPEATS, axis=0)
 
 
 def hidden_process_noise(study: Study, ends: Ends, values: Estimates, fitted: Fitted) -> list[str]:
