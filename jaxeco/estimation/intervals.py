@@ -16,7 +16,7 @@ from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.estimation.descent.routes import Point, direct_route
 from jaxeco.estimation.profiles.result import BETTER, OPENINGS, Side
-from jaxeco.estimation.profiles.smooth import Profiler, Way
+from jaxeco.estimation.profiles.smooth import Effort, Profiler, Way
 from jaxeco.estimation.search.starts import distinct
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.features import Feature
@@ -24,7 +24,7 @@ from jaxeco.study.study import Study
 from jaxeco.study.transform import Transform
 
 _AGREEING = 0.05  # of a side's width; such an error moves a 95% interval's cover by about 1 point
-_GOAL, _ITERATIONS = 1e-3, 30  # of a refit at an end
+_EFFORT = Effort(25, 1e-3)  # less than a profile's own, since each refit starts beside its optimum
 # The unknowns times `PackedStudy.work` that are checked, which takes a few seconds; and the fewest unknowns.
 _MOST_WORK, _FEWEST_CHECKED = 3e5, 2
 _DEAR = 30  # how many times its `work` a filter can take, where it must stop at switches or events
@@ -116,7 +116,7 @@ def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequen
     for k, ((i, _, _), end) in enumerate(zip(ways, ends, strict=True)):
         if wald.covariance is not None and np.isfinite(end):
             start = best.free + wald.covariance[i] / wald.covariance[i, i] * (end - best.free[i])
-            routes[k] = direct_route(start, _ITERATIONS, _GOAL, np.arange(start.size) != i)
+            routes[k] = direct_route(start, _EFFORT.iterations, _EFFORT.goal, np.arange(start.size) != i)
     points = dict(zip(routes, profiler.refits(list(routes.values())), strict=True))
 
     def agrees(point: Point, cutoff: float) -> bool:
@@ -131,7 +131,7 @@ def checked_ends(wald: Wald, level: float) -> Ends:
     chosen = _worth_checking(wald)[: _affordable(study)]
     ways = [Way(i, sign, float(cutoffs[i])) for i in chosen.tolist() for sign in (-1, 1)]
     places = [(int(way.sign > 0), way.unknown) for way in ways]
-    profiler = Profiler(study, wald.optimum.free, float(cutoffs.min()), _GOAL)
+    profiler = Profiler(study, wald.optimum.free, float(cutoffs.min()), _EFFORT)
 
     sides = [Side([], own[place]) for place in places]
     doubted = np.flatnonzero(np.logical_not(_borne_out(wald, profiler, ways, [side.end for side in sides])))

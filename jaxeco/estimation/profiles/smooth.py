@@ -25,10 +25,20 @@ _Stepper = Generator[Route, Point, Side]  # It hands out each refit that it need
 _RISE, _LONGEST_RISE = 0.3, 0.35
 _CONVERGED = 0.02  # left to gain, which is 1% of the drop at the end of a 95% interval
 _SHORTEST_STEP = 1e-6  # A crossing that is still not resolved is a cliff.
-_GOAL = 1e-5  # left to gain in a refit, so that an end has five digits
 _ON_PLATEAU = 4.0  # a variance in a free coordinate: a factor of 50 either way
-_MOST_ANCHORS, _ANCHOR_GOAL = 2, 1e-2  # Each adds the cost of every refit, and need only be near the ridge.
+_MOST_ANCHORS = 2  # Each adds the cost of every refit.
 _FURTHER = 0.05  # of a side's width, which is within the accuracy of a table's interval
+
+
+class Effort(NamedTuple):
+    """Of each refit: its most iterations, and what it may leave to gain."""
+
+    iterations: int
+    goal: float
+
+
+_THOROUGH = Effort(100, 1e-5)  # An end then has five digits.
+_ROUGH = Effort(25, 1e-2)  # An anchor need only be near the ridge.
 
 
 class Way(NamedTuple):
@@ -46,7 +56,7 @@ def farthest(study: Study, free: Free, i: int, sign: int) -> float:
     return float(max(sign * free[i], sign * guess) + (1e3 if transform.is_real[i] else _REACH))
 
 
-def _steps(study: Study, best: Point, origin: Point, way: Way, goal: float) -> _Stepper:
+def _steps(study: Study, best: Point, origin: Point, way: Way, effort: Effort) -> _Stepper:
     """Follow one side of a profile, from an optimum to the cutoff."""
     i, sign, target = way
     moving, root, far = np.arange(best.free.size) != i, np.sqrt(target), farthest(study, origin.free, i, sign)
@@ -60,7 +70,7 @@ def _steps(study: Study, best: Point, origin: Point, way: Way, goal: float) -> _
         step = float(min(np.sqrt(column[i]) * rise, longest, limit))
         start = inside.free + sign * step * np.clip(column / column[i], -2 / step, 2 / step)
         start[i] = inside.free[i] + sign * step
-        point = yield direct_route(start, 100, goal, moving)
+        point = yield direct_route(start, effort.iterations, effort.goal, moving)
         deviance = 2 * float(point.value - best.value)
         if deviance < -BETTER and spike(study.packed, point.free, is_settled=False):
             # The likelihood rules nothing out on the way to a spike, but that is no better optimum.
@@ -87,19 +97,19 @@ def _steps(study: Study, best: Point, origin: Point, way: Way, goal: float) -> _
 
 
 class Profiler:
-    """Follows profiles from the best optimum. Each refit goes on until only `goal` is left to gain.
+    """Follows profiles from the best optimum.
 
     A refit cannot leave a plateau, where there is no slope. So if an estimate lies on one, each refit is also
     made from a point where that parameter's profile begins to rise: an `anchor`.
     """
 
-    def __init__(self, study: Study, free: Free, cutoff: float, goal: float = _GOAL) -> None:
-        self._study, self._goal, self.best = study, goal, evaluate(study.packed, free)
+    def __init__(self, study: Study, free: Free, cutoff: float, effort: Effort = _THOROUGH) -> None:
+        self._study, self._effort, self.best = study, effort, evaluate(study.packed, free)
         self.anchors: list[Free] = []
         variances = np.diag(np.linalg.inv(regular(self.best))) * ~study.penalty.is_coefficient
         level = [i for i in np.argsort(-variances)[:_MOST_ANCHORS].tolist() if variances[i] > _ON_PLATEAU]
         ways = [Way(i, sign, cutoff) for i in level for sign in (-1, 1)]
-        sides = self._side_by_side([_steps(study, self.best, self.best, way, _ANCHOR_GOAL) for way in ways])
+        sides = self._side_by_side([_steps(study, self.best, self.best, way, _ROUGH) for way in ways])
         closed = (side.last for side in sides if side.last is not None and np.isfinite(side.end))
         self.anchors = distinct(closed, _MOST_ANCHORS)
 
@@ -127,7 +137,7 @@ class Profiler:
 
     def sides(self, ways: Sequence[Way]) -> list[Side]:
         return self._side_by_side(
-            [_steps(self._study, self.best, self.best, way, self._goal) for way in ways]
+            [_steps(self._study, self.best, self.best, way, self._effort) for way in ways]
         )
 
     def with_other_optima(
@@ -145,7 +155,7 @@ class Profiler:
                 distance = way.sign * (origin.free - best.free)[way.unknown]
                 is_further = distance > (_FURTHER if peak.is_apart else 1) * width
                 if is_further and 2 * (origin.value - best.value) < way.cutoff:
-                    steppers.append((k, _steps(study, best, origin, way, self._goal)))
+                    steppers.append((k, _steps(study, best, origin, way, self._effort)))
         for (k, _), side in zip(steppers, self._side_by_side([one for _, one in steppers]), strict=True):
             joined[k] = joined[k].joined(side, ways[k].sign)
         return joined
