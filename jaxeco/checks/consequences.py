@@ -146,7 +146,8 @@ class Outlook(Finding):
         title = f"Probabilities, and medians{when} with {self.level:.0%} intervals, from {self.draws} draws:"
         yield from self.findings
         if self.equilibria:
-            yield from (title, *self.tables())
+            yield title
+            yield from self.tables()
         yield from self.notes
 
 
