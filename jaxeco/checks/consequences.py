@@ -190,7 +190,7 @@ def outlook(
     whole = rest.take(rest.faces.all(1) & ~breaches.are_on_a_floor(rest.highest))
     least = np.full(draws, np.inf)  # of the growth of a disturbance, in tolerances
     np.minimum.at(least, whole.owners, whole.growth / (whole.tolerance + TINY))
-    stable_states = np.bincount(rest.owners[rest.growth < -rest.tolerance], minlength=draws)
+    stable_states = rest.stable_counts(draws)
     permanent = [one.permanent for one in verdicts.permanence]
     return Outlook(
         draws=draws,

@@ -82,7 +82,7 @@ def state_rows(
     """Each has a `role`: a species is on its floor, it lies on the boundary between two fates, or neither."""
     from jaxeco.analysis.equilibria.root_search import ordered
 
-    stable_states = np.bincount(rest.owners[rest.growth < -rest.tolerance], minlength=draws)
+    stable_states = rest.stable_counts(draws)
     for face in ordered(rest.faces):
         on_face = rest.take((rest.faces == face).all(1))
         matched = _matched(on_face)

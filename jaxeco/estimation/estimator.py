@@ -17,7 +17,7 @@ from jaxeco.estimation.small_samples import Allowance
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import MonteCarlo
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.simulation import replicate_counts
+from jaxeco.study.simulation import whole_replicates
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
@@ -100,9 +100,8 @@ class Estimator(ABC):
         rng: np.random.Generator,
     ) -> tuple[Bool[np.ndarray, " draws"], list[Point]]:
         """Which of the truths gave a whole set of counts, and the best refit to each of those."""
-        sets = replicate_counts(study, truths, rng)
-        is_whole = (np.isnan(sets) == np.isnan(study.packed.rows.counts)).all((1, 2, 3))
-        by_start = (self.refit(study.packed, sets[is_whole], start, goal) for start in starts)
+        is_whole, sets = whole_replicates(study, truths, rng)
+        by_start = (self.refit(study.packed, sets, start, goal) for start in starts)
         return is_whole, [
             min(points, key=lambda point: point.value) for points in zip(*by_start, strict=True)
         ]

@@ -17,7 +17,7 @@ from jaxeco.estimation.descent.routes import direct_route
 from jaxeco.estimation.intervals import Ends
 from jaxeco.solve.transitions import noise_time
 from jaxeco.study.assessment import Fitted
-from jaxeco.study.simulation import replicate_counts
+from jaxeco.study.simulation import whole_replicates
 from jaxeco.study.study import Study
 
 _ITERATIONS, _GOAL = 25, 1e-2  # of a refit, which is then within a seventh of a standard error
@@ -61,13 +61,12 @@ def state_space_refits(
 
     chosen = rng.choice(count, -(-count // _REPEATS), p=weights / weights.sum())
     truths = np.array([optima[i].free for i in chosen])
-    sets = replicate_counts(study, packed.transform.values(truths), rng)
-    is_whole = (np.isnan(sets) == np.isnan(packed.rows.counts)).all((1, 2, 3))
+    is_whole, sets = whole_replicates(study, packed.transform.values(truths), rng)
     routes = [
         direct_route(truth, _ITERATIONS, _GOAL, moving)._replace(counts=counts)
-        for truth, counts in zip(truths[is_whole], sets[is_whole], strict=True)
+        for truth, counts in zip(truths[is_whole], sets, strict=True)
     ]
-    refits = descend(packed, routes) if routes else []
+    refits = descend(packed, routes)
     found = np.reshape([point.free for point in refits if np.isfinite(point.value)], (-1, place.size))
     return found.repeat(_REPEATS, axis=0)
 

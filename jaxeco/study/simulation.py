@@ -1,7 +1,7 @@
 """Trajectories and new counts for many draws of a study's parameters."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxeco.batch.futures import keys_from
 from jaxeco.batch.runs import run_vectors
@@ -61,3 +61,12 @@ def replicate_counts(
         expected = observation.expected(series.model, local[:, None], rows.times, states, rows.effort)
         sets.append(observation.draw(local[:, None], expected.mean, rows.errors, rng))
     return np.where(np.isnan(study.packed.rows.counts), np.nan, np.stack(sets, axis=1))
+
+
+def whole_replicates(
+    study: Study, draws: ParameterSets, rng: np.random.Generator
+) -> tuple[Bool[np.ndarray, " draws"], Float[np.ndarray, "whole series times channels"]]:
+    """Which of the draws gave every count, and their data sets."""
+    sets = replicate_counts(study, draws, rng)
+    is_whole = (np.isnan(sets) == np.isnan(study.packed.rows.counts)).all((1, 2, 3))
+    return is_whole, sets[is_whole]

@@ -40,6 +40,10 @@ class Rest(NamedTuple):
     def growth(self) -> Float[np.ndarray, " rows"]:
         return np.fmax.reduce([self.own_growth, *self.rates.T])
 
+    def stable_counts(self, draws: int) -> Int[np.ndarray, " draws"]:
+        """How many of each draw's states are stable."""
+        return np.bincount(self.owners[self.growth < -self.tolerance], minlength=draws)
+
     @property
     def holds(self) -> Bool[np.ndarray, " rows"]:
         """Whether the species present stay there when disturbed, or at least do not leave."""

@@ -232,6 +232,8 @@ def descend(
     packed: PackedStudy, routes: list[Route], watch: Watch | None = None, shown: bool = True
 ) -> list[Point]:
     """Where each route ends, or is when the watch stops. That is told the best value, if it is `shown`."""
+    if not routes:
+        return []
 
     def report(descents: Descent) -> bool:
         if watch is None:
@@ -258,7 +260,7 @@ def refit(
 ) -> list[Point]:
     """The optimum nearest to a start, for each set of counts."""
     routes = [direct_route(start, _ITERATIONS, goal)._replace(counts=counts) for counts in sets]
-    return descend(packed, routes) if routes else []
+    return descend(packed, routes)
 
 
 def settle(

@@ -120,7 +120,7 @@ class Profiler:
             for anchor in self.anchors
             for route in routes
         ]
-        points = descend(self._study.packed, [*routes, *anchored]) if routes else []
+        points = descend(self._study.packed, [*routes, *anchored])
         return [min(points[k :: len(routes)], key=lambda point: point.value) for k in range(len(routes))]
 
     def _side_by_side(self, steppers: Sequence[_Stepper]) -> list[Side]:
@@ -146,7 +146,7 @@ class Profiler:
         """The sides, carried on from any other optimum within their cutoff that they might not have met."""
         study, best, highest = self._study, self.best, max((way.cutoff for way in ways), default=0)
         others = [peak for peak in peaks[1:] if 2 * peak.behind < highest]
-        origins = evaluate_each(study.packed, [peak.free(study.packed) for peak in others]) if others else []
+        origins = evaluate_each(study.packed, [peak.free(study.packed) for peak in others])
         steppers, joined = list[tuple[int, _Stepper]](), list(sides)
         for peak, origin in zip(others, origins, strict=True):
             for k, (way, side) in enumerate(zip(ways, sides, strict=True)):

@@ -108,9 +108,7 @@ def _far_sides(study: Study, packed: PackedStudy, best: Point, watch: Watch) -> 
     ]
     axes = np.eye(best.free.size)
     lines = [(i, sign * axes[i]) for i in chosen.tolist() for sign in (-1, 1)]
-    points = (
-        evaluate_each(packed, (best.free + step * way for _, way in lines for step in _SCAN)) if lines else []
-    )
+    points = evaluate_each(packed, (best.free + step * way for _, way in lines for step in _SCAN))
     for k, (i, way) in enumerate(lines):
         own = points[k * len(_SCAN) : (k + 1) * len(_SCAN)]
         beyond_a_dip = [
@@ -123,7 +121,7 @@ def _far_sides(study: Study, packed: PackedStudy, best: Point, watch: Watch) -> 
             starts.append((i, min(beyond_a_dip, key=lambda point: point.value).free))
     starts += [(i, best.free * (1 - 2 * axes[i])) for i in chosen.tolist() if packed.transform.is_real[i]]
     routes = [direct_route(start, _SCAN_ITERATIONS, GOAL, axes[i] > 0) for i, start in starts]
-    return descend(packed, routes, watch, shown=False) if routes else []
+    return descend(packed, routes, watch, shown=False)
 
 
 def far_optima(study: Study, packed: PackedStudy, known: Sequence[Point], watch: Watch) -> list[Point]:
@@ -135,5 +133,5 @@ def far_optima(study: Study, packed: PackedStudy, known: Sequence[Point], watch:
 
     starts = new(_far_sides(study, packed, known[0], watch)) if packed.work <= _MOST_WORK else []
     routes = [direct_route(point.free, FIRST_ITERATIONS, GOAL) for point in starts]
-    found = new(descend(packed, routes, watch)) if routes else []
+    found = new(descend(packed, routes, watch))
     return list(compress(found, _are_apart(packed, known[0], found, watch)))
