@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import shlex
 import sys
 import warnings
 from importlib import import_module
@@ -13,6 +12,7 @@ import typer
 
 from jaxeco.cli.output import typed_command
 from jaxeco.core.errors import JaxecoError
+from jaxeco.core.results.shell import command_line
 from jaxeco.core.version import __version__
 
 app = typer.Typer(
@@ -68,7 +68,7 @@ def main(arguments: list[str] | None = None) -> None:
         # Importing and tracing make millions of lasting objects, which need no scanning.
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         atexit.register(gc.freeze)
-    typed_command.set(shlex.join(["jaxeco", *(sys.argv[1:] if arguments is None else arguments)]))
+    typed_command.set(command_line(["jaxeco", *(sys.argv[1:] if arguments is None else arguments)]))
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

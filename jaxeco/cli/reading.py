@@ -60,6 +60,9 @@ Separator = Annotated[str | None, _option("--separator", "MARK", "One character,
 Header = Annotated[int | None, _option("--header", "ROW", "The row that names the columns; 0 for none.")]
 Names = Annotated[str | None, _option("--names", "A,B,...", "A name for each column, in order.")]
 Sheet = Annotated[str | None, _option("--sheet", "NAME", "A sheet, or an R file's table, by name or number.")]
+Block = Annotated[
+    str | None, _option("--block", "NAME", "Of tables one under another: a title, a number, or series.")
+]
 
 _PLOT, _TABLE = "counts.png", "counts_tidy.csv"
 
@@ -90,6 +93,7 @@ def data(
     header: Header = None,
     names: Names = None,
     sheet: Sheet = None,
+    block: Block = None,
     as_json: AsJson = False,
     out: Out = None,
     force: Force = False,
@@ -116,6 +120,7 @@ def data(
         header=header,
         names=names,
         sheet=sheet,
+        block=block,
     )
     show(counts, as_json)
     if out is not None:

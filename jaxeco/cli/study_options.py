@@ -45,6 +45,7 @@ def data_options(
     header: reading.Header = None,
     names: reading.Names = None,
     sheet: reading.Sheet = None,
+    block: reading.Block = None,
 ) -> Callable[[list[str]], "Counts"]:
     given = {name: value for name, value in locals().items() if name != "only"}
 

@@ -11,11 +11,12 @@ from jaxeco.core.errors import DataError, listing
 from jaxeco.counts import names
 from jaxeco.counts.cells import MISSING, NUMBER, TEXT
 from jaxeco.counts.labels import read_labels, series_labels
-from jaxeco.counts.request import GIVEN_ORIGIN, MOST_CELLS, option, within_limit
+from jaxeco.counts.request import GIVEN_ORIGIN, MOST_CELLS, Answer, option, within_limit
 from jaxeco.counts.roles.assign import ACROSS, LONG, TALLY, Roles
 from jaxeco.counts.sheet import Sheet, combined, count_groups, without
 from jaxeco.counts.table import Counts
 from jaxeco.counts.times import dates
+from jaxeco.counts.times.elapsed import elapsed
 from jaxeco.counts.times.record import Times
 from jaxeco.counts.values import (
     Numbers,
@@ -100,7 +101,7 @@ def _in_unit(sheet: Sheet, times: Times, origin: float) -> Times:
     if times.is_dated:
         since = f"{unit or 'day'}s since {dates.day_in_words(origin, times.has_year)}"
         sheet.notes.append(f"The dates in {where}{how} are read as {since}{given}.")
-        return replace(times, values=(times.values - origin) / dates.SECONDS[unit or "day"], unit=since)
+        return replace(times, values=elapsed(times.values, origin, unit or "day"), unit=since)
     if unit and not times.scale:
         raise DataError("time_unit= (--time-unit) converts dates, but these times are numbers. Leave it out.")
     if unit and times.scale:
@@ -123,16 +124,16 @@ def _wide(sheet: Sheet, roles: Roles) -> _Records:
     if not (roles.wanted or any(column.kind == NUMBER for column in wanted)):
         raise no_numbers(sheet, roles.rest)
 
-    def cure() -> str:
+    def cures() -> list[Answer]:
         sound = [c for c in wanted if c.kind == NUMBER and not (c.kinds > NUMBER).any()]
         is_offered = not roles.wanted and 0 < len(sound) < min(len(wanted), _MOST_LISTED + 1)
         return (
-            f" To do without such columns, give {option('species', sheet.references(sound))}."
+            [Answer("you can do without such columns", "species", sheet.references(sound))]
             if is_offered
-            else ""
+            else []
         )
 
-    records = _Records(times, labels, numbers_of(sheet, wanted, cure), {c.name: c.unit for c in wanted})
+    records = _Records(times, labels, numbers_of(sheet, wanted, cures), {c.name: c.unit for c in wanted})
     return _at_own_times(sheet, records, roles.time.clocks) if len(roles.time.clocks) > 1 else records
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 
 BLANK, MISSING, NUMBER, DATE, TEXT = range(5)  # A cell's kinds. Those above MISSING are filled.
 
@@ -37,6 +38,7 @@ FAILED = re.compile(r"#[¡¿]?[^\W\d_a-z]{3,}(/0)?[!?]|#{3,}|Err:\d{3}")
 _NOTHING = (math.nan, math.nan)
 
 Cell = str | float  # a workbook's numbers are never text
+Row = Sequence[Cell]
 
 
 def text_of(cell: Cell) -> str:
@@ -85,3 +87,10 @@ def kind_of(cell: Cell) -> int:
 
 def is_value(cell: Cell) -> bool:
     return kind_of(cell) in (NUMBER, DATE)
+
+
+def is_comment(row: Row) -> bool:
+    first = row[0].strip() if row and isinstance(row[0], str) else ""
+    if not first.startswith(("#", "```")) or kind_of(first) == MISSING:
+        return False
+    return not (FAILED.fullmatch(first) and any(map(is_value, row[1:])))

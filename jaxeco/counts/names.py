@@ -3,7 +3,7 @@
 import re
 
 from jaxeco.counts.cells import DATE, NUMBER, TEXT, read_cell
-from jaxeco.counts.sheet import Column
+from jaxeco.counts.sheet import Column, split_unit
 
 # The parts of a time, and the titles that give one away by themselves.
 _PARTS = {
@@ -22,8 +22,8 @@ _PARTS = {
 _SHORT_PARTS = {
     "year": "yy|yyyy|y",
     "quarter": "quarter|qtr|quartal|trimestre?|q",
-    "month": "mo|mon|mth|mnth|mois|maand|mese|mês|mm|m",
-    "week": "wks?|woy|kw|(iso|epi|mmwr|calendar) ?week|week of year|semana|semaine|ww|w",
+    "month": "(calendar|year) month|month of year|mo|mon|mth|mnth|mois|maand|mese|mês|mm|m",
+    "week": "wks?|woy|kw|(iso|epi|mmwr|calendar|year) ?week|week of year|semana|semaine|ww|w",
     "day": "dy|dom|day of month|dag|giorno|weekday|dow|dd|d",
     "doy": "j ?day|julian|julian date|year ?day|ordinal( day| date)?|day of the year|jd",
     "hour": "stunde|hora|heure|hh|h",
@@ -56,6 +56,7 @@ _SERIES_IF_TEXT = re.compile(
     r"(?:population|pop|group|colony|area|strain|patch|country|run)(?: (?:id|name|code))?"
 )
 _FLAGS = {"y", "n", "yes", "no", "true", "false", "t", "f", ""}
+_BINOMIAL = re.compile(r"[A-Z][a-z]*\.?[ _][a-z]+\.?([ _].*)?")
 _TROPHIC = {"prey", "predator", "pred", "host", "parasitoid", "parasite", "resource", "consumer"}
 
 
@@ -70,9 +71,10 @@ class _Words:
 
 
 is_species = _Words(
-    r"(species|spp?|taxon|taxa|organism|variable|stage|life stage|art|especie|espèce)( (name|code|id))?"
-    r"|(scientific|common|latin) name"
+    r"(species|spp?|taxon|taxa|organism|variable|stage|life stage|art|especie|espèce|z?otu|asv)"
+    r"( (name|code|id))?|(scientific|common|latin|valid|accepted|clade) name|feature id"
 )
+_hints_at_species = _Words("names?|species|taxon|taxa|taxonomy|genus|binomial|latin|sciname", anywhere=True)
 is_count = _Words(
     r"(total )?(counts?|density|abundance|value|number|n|individuals|biomass|population|pop|anzahl)"
 )
@@ -106,6 +108,7 @@ is_factor = _Words(
     r"|vial|tube|well|dish|unit|batch|run|line|clone|strain|patch|trap|pool|cohort|factor",
     anywhere=True,
 )
+is_repeat = _Words(r"(sub ?sample|aliquot|technical rep(licate)?|recount|reading)( (id|no|nr|number))?")
 is_filler = _Words("of|the|and|from|in|for|at|by|with|on|per")
 is_remark = _Words(r"(?:.* )?(?:notes?|comments?|remarks?|bemerkung(?:en)?)")
 is_circumstance = _Words(
@@ -140,6 +143,13 @@ def describes_an_animal(column: Column) -> bool:
     return is_body_measure(column) or _is_trait(column) or (is_id(column) and not is_series(column))
 
 
+def may_name_species(column: Column) -> bool:
+    """By its title, or by cells such as Parus major."""
+    if column.kind != TEXT or is_series(column, True) or is_circumstance(column) or is_remark(column):
+        return False
+    return _hints_at_species(column) or all(map(_BINOMIAL.fullmatch, filter(None, column.texts)))
+
+
 def is_flag(column: Column) -> bool:
     return column.kind == TEXT and {text.casefold() for text in column.texts} <= _FLAGS
 
@@ -164,6 +174,10 @@ def is_series(column: Column, one_row_each: bool = False) -> bool:
 
 def is_time(column: Column) -> bool:
     return bool(_TIME.fullmatch(column.words))
+
+
+def is_time_word(title: str) -> bool:
+    return bool(_TIME.fullmatch(split_unit(title)[0].casefold()))
 
 
 def hints_at_time(column: Column) -> bool:

@@ -1,4 +1,4 @@
-"""Reading counts from files or DataFrames: bytes, cells, columns, roles, check, counts."""
+"""Reading counts from files or DataFrames: the options, and one source or several."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, TypedDict, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Union
 
 from jaxeco.core.arguments.checking import checked
-from jaxeco.core.errors import DataError, listing, unknown
+from jaxeco.core.errors import DataError, listing, unknown, warn_of
 from jaxeco.core.files import FilePath
 from jaxeco.counts.replicates import joined, labels_of
 from jaxeco.counts.request import NONE, ROWS, Request
@@ -21,9 +21,6 @@ from jaxeco.counts.times.dates import LEAST_FULL_YEAR, ORDERS, SECONDS
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxeco.counts.decoding import Guess
-    from jaxeco.counts.sheet import Sheet
 
 Source: TypeAlias = Union[FilePath, "pd.DataFrame", "pd.Series"]
 CountsLike: TypeAlias = Counts | Source | Sequence[Source] | Mapping[str, Source]
@@ -51,6 +48,7 @@ class ReadOptions(TypedDict, total=False):
     header: int | bool | None
     names: Iterable[str] | None
     sheet: str | int | None
+    block: str | int | None
 
 
 @checked
@@ -73,6 +71,7 @@ def read_counts(
     header: int | bool | None = None,
     names: Iterable[str] | None = None,
     sheet: str | int | None = None,
+    block: str | int | None = None,
 ) -> Counts:
     """Read a CSV, TSV or whitespace-separated file, a workbook, an R file or a DataFrame.
 
@@ -104,6 +103,8 @@ def read_counts(
         header: The row that names the columns, counted from 1; 0 if there is none.
         names: A name for each column, in place of the header's.
         sheet: A workbook's sheet or an R file's table, by name or by position counted from 1.
+        block: Of several tables one under another, the one to read, by its title or its position from 1;
+            "series" for all of them, each as a series.
 
     Examples:
         >>> import pandas as pd
@@ -112,26 +113,7 @@ def read_counts(
         [12.0, 30.0, 21.0]
     """
     options = {name: value for name, value in locals().items() if name != "source" and value is not None}
-    if year is not None and not LEAST_FULL_YEAR <= year <= _LATEST_YEAR:
-        raise DataError(f"year= takes a year of four digits, not {year!r}.")
-    request = Request(
-        time=_several(time) or None,
-        species=_several(species) or None,
-        series=_several(series),
-        count=None if count is None else str(count),
-        time_unit=_choice("time unit", time_unit and str(time_unit).lower().removesuffix("s"), SECONDS),
-        origin=None if origin is None else _seconds_of(origin),
-        date_order=_choice("date order", date_order and str(date_order).lower(), [*ORDERS, NONE]),
-        year=year,
-        row_order=_choice("row order", row_order, ("time", "any")),
-        decimal=_choice("decimal mark", decimal, (".", ",")),
-        missing=_several(missing) or (),
-        encoding=encoding,
-        separator=separator,
-        header=header,
-        names=_several(names.split(",") if isinstance(names, str) else names),
-        sheet=sheet,
-    )
+    request = _request(options)
     if isinstance(source, Counts):
         if given := [name for name, value in vars(request).items() if value not in (None, ())]:
             raise DataError(
@@ -139,11 +121,37 @@ def read_counts(
             )
         return source
     if (replicates := _replicates(source)) is None:
-        counts = _read({"": source}, request)[""]
+        counts = _read({"": source}, options)[""]
         return (
             replace(counts, call=_call(source, options)) if isinstance(source, str | os.PathLike) else counts
         )
-    return joined(_read(replicates, request), is_tally=request.count == ROWS)
+    return joined(_read(replicates, options), is_tally=request.count == ROWS)
+
+
+def _request(options: Mapping[str, Any]) -> Request:
+    given = options.get
+    unit, order, names, year = given("time_unit"), given("date_order"), given("names"), given("year")
+    if year is not None and not LEAST_FULL_YEAR <= year <= _LATEST_YEAR:
+        raise DataError(f"year= takes a year of four digits, not {year!r}.")
+    return Request(
+        time=_several(given("time")) or None,
+        species=_several(given("species")) or None,
+        series=_several(given("series")),
+        count=str(options["count"]) if "count" in options else None,
+        time_unit=_choice("time unit", unit and str(unit).lower().removesuffix("s"), SECONDS),
+        origin=_seconds_of(options["origin"]) if "origin" in options else None,
+        date_order=_choice("date order", order and str(order).lower(), [*ORDERS, NONE]),
+        year=year,
+        row_order=_choice("row order", given("row_order"), ("time", "any")),
+        decimal=_choice("decimal mark", given("decimal"), (".", ",")),
+        missing=_several(given("missing")) or (),
+        encoding=given("encoding"),
+        separator=given("separator"),
+        header=given("header"),
+        names=_several(names.split(",") if isinstance(names, str) else names),
+        sheet=given("sheet"),
+        block=str(options["block"]) if "block" in options else None,
+    )
 
 
 def _several(given: object) -> tuple[str, ...] | None:
@@ -198,30 +206,25 @@ def _seconds_of(origin: str | int | date) -> float:
     return (day - date(1970, 1, 1)).total_seconds()
 
 
-def _read(sources: Mapping[str, object], request: Request) -> dict[str, Counts]:
-    """Each source through every step. The last waits for them all, since their dates share one origin."""
-    from jaxeco.counts.assemble import assemble, earliest_day
-    from jaxeco.counts.rivals.check import check
-    from jaxeco.counts.roles.assign import assign_roles
-    from jaxeco.counts.tidying import tidied
+def _read(sources: Mapping[str, object], options: Mapping[str, object]) -> dict[str, Counts]:
+    """Each source through every step. Their dates share one origin, which is known only after them all."""
+    from jaxeco.counts.answers import Trials
+    from jaxeco.counts.assemble import earliest_day
+    from jaxeco.counts.steps import Steps
 
-    accepted, tables = {}, {}
+    readings, doubts, tables = {}, {}, {}
     for label, source in sources.items():
+        trials = Trials(Steps(source, _request).read)
         with _naming(source, label):
-            sheet, code_page = _columns(source, request)
-            sheet = tidied(sheet)
-            roles = assign_roles(sheet)
-            check(sheet, roles)
-            accepted[label] = sheet, roles, code_page
-    origin = earliest_day([roles for _, roles, _ in accepted.values()])
-    origin = origin if request.origin is None else request.origin
-    for label, (sheet, roles, code_page) in accepted.items():
+            readings[label] = trials.settled(options)
+        doubts[label] = trials.warnings
+    origin = earliest_day([reading.roles for reading in readings.values()])
+    for label, reading in readings.items():
         with _naming(source := sources[label], label):
-            counts = assemble(sheet, roles, origin)
-            if code_page:
-                code_page.confirm([*counts.species, *counts.series])
-        is_file = isinstance(source, str | os.PathLike)
-        tables[label] = replace(counts, source=Path(str(source)).name) if is_file else counts
+            counts = reading.counts if len(readings) == 1 else reading.since(origin)
+        name = Path(str(source)).name if isinstance(source, str | os.PathLike) else ""
+        warn_of(f"{name or label}: {doubt}".removeprefix(": ") for doubt in doubts[label])
+        tables[label] = replace(counts, source=name, notes=(*counts.notes, *doubts[label]))
     return tables
 
 
@@ -233,23 +236,3 @@ def _naming(source: object, label: str) -> Iterator[None]:
         yield
     except DataError as error:
         raise DataError(f"{name}: {error}" if name else str(error)) from None
-
-
-def _columns(source: object, request: Request) -> tuple[Sheet, Guess | None]:
-    import pandas as pd
-
-    from jaxeco.counts.frames import frame_sheet
-    from jaxeco.counts.sources import file_sheet
-
-    if isinstance(source, str | os.PathLike):
-        return file_sheet(Path(os.path.expanduser(source)), request)
-    if isinstance(source, pd.Series):
-        source = source.to_frame("count" if source.name is None else source.name)
-    if not isinstance(source, pd.DataFrame):
-        raise DataError(
-            f"Cannot read counts from a {type(source).__name__}. Pass a path or a pandas DataFrame, such as "
-            'pandas.DataFrame({"year": years, "hare": counts}), or a list of them.'
-        )
-    if request.sheet:
-        raise DataError("A DataFrame has no sheet; that option is for files. Leave it out.")
-    return frame_sheet(source, request), None

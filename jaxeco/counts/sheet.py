@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from jaxeco.core.errors import DataError, listing, unknown
+from jaxeco.core.results.shell import is_portable
 from jaxeco.counts.cells import BLANK, FAILED, MISSING, NUMBER, TEXT, read_cell, text_of
 from jaxeco.counts.request import MOST_ANSWERS, Answer, Question, Request, option
 
@@ -50,6 +51,7 @@ class Column:
     cells: Shaped[np.ndarray, " rows"]
     spare: bool = False  # row numbers, or a column with no name: read only on request
     position: int = 0  # counted from 1; a DataFrame's index has none
+    r_class: str = ""  # one that we do not know, so that the cells only stand in for its values
 
     @classmethod
     def of(
@@ -96,6 +98,11 @@ class Column:
         return NUMBER + int(tally[NUMBER:].argmax()) if tally[NUMBER:].any() else BLANK
 
     @cached_property
+    def holds_floats(self) -> bool:
+        """Whether its source had it as numbers, and not as text that spells them."""
+        return not any(isinstance(cell, str) for cell in self.distinct)
+
+    @cached_property
     def words(self) -> str:
         """The name in lower case, with one space between its words."""
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name)
@@ -136,6 +143,7 @@ class Sheet:
     points_group: bool = False  # whether files of this kind often write a thousand as 1.000
     guessed_header: int | None = None  # its row, where the user did not give it
     is_header_a_comment: bool = False
+    block: Column | None = None  # of each row, where the header is repeated among them
 
     def named(self, name: str) -> list[Column]:
         """The columns of this name, in any letter case unless some have it exactly."""
@@ -164,7 +172,8 @@ class Sheet:
 
     def reference(self, column: Column) -> str | int:
         """What an option must say to choose this column."""
-        if column.name and (self.named(column.name) == [column] or not column.position):
+        is_plain = self.named(column.name) == [column] and is_portable(column.name)
+        if column.name and (is_plain or not column.position):
             return column.name
         return f"#{column.position}" if self.named(str(column.position)) else column.position
 
@@ -185,7 +194,11 @@ class Sheet:
         if not rows.any():
             raise DataError("There are no rows of numbers under the header.")
         if not rows.all():
-            self.columns, self.rows = [column.take(rows) for column in self.columns], self.rows[rows]
+            self.take(rows)
+
+    def take(self, rows: Shaped[np.ndarray, " picked"]) -> None:
+        self.columns, self.rows = [column.take(rows) for column in self.columns], self.rows[rows]
+        self.block = self.block and self.block.take(rows)
 
     def _quote(self, row: int) -> str:
         return " ".join(filter(None, (column.text(row) for column in self.columns)))[:_QUOTED_ROW_LENGTH]
@@ -205,15 +218,18 @@ class Sheet:
     def marks(self) -> set[str]:
         return {mark for column in self.columns if column.kind == NUMBER for mark in column.marks}
 
-    def numbers(self, column: Column, cure: Callable[[], str] = str) -> Float[np.ndarray, " rows"]:
-        """A column's numbers, with NaN where one is missing. `cure` adds to the message for a bad cell."""
+    def numbers(self, column: Column, cures: Callable[[], list[Answer]] = list) -> Float[np.ndarray, " rows"]:
+        """A column's numbers, with NaN where one is missing. `cures` are further answers to a bad cell."""
         if (bad := (column.kinds >= NUMBER) & np.isnan(column.rough)).any():
             text = column.text(int(bad.argmax()))
             alike = (
                 [own for own in column.texts if FAILED.fullmatch(own)] if FAILED.fullmatch(text) else [text]
             )
-            problem = _not_a_number(text, list(dict.fromkeys([*self.request.missing, *alike])))
-            raise self.fault(column, bad, problem + cure())
+            spellings = list(dict.fromkeys([*self.request.missing, *alike]))
+            may_be_missing = len(text) <= _QUOTED_CELL_LENGTH and not _CENSORED.fullmatch(text)
+            answers = [Answer("it means missing", "missing", spellings)] if may_be_missing else []
+            cause = str(self.fault(column, bad, _not_a_number(text)))
+            raise Question(cause, answers + cures()).error()
         mark = self._decimal(column)
         first, second = (
             column.cells[key] for key in (("point", "comma") if mark == "." else ("comma", "point"))
@@ -252,7 +268,7 @@ class Sheet:
         )
 
 
-def _not_a_number(text: str, missing: Sequence[str]) -> str:
+def _not_a_number(text: str) -> str:
     if len(text) > _QUOTED_CELL_LENGTH:
         return "is not a number. Correct it."
     if _CENSORED.fullmatch(text):
@@ -260,10 +276,9 @@ def _not_a_number(text: str, missing: Sequence[str]) -> str:
             "is under a detection limit. Write 0 in such cells and give the limit to the fit, with "
             "je.Observed(limit=...) or --limit."
         )
-    cure = option("missing", missing)
     if text.casefold() in _PERHAPS_ZERO:
-        return f"can mean zero or missing. Write 0 for a zero; if it means missing, give {cure}."
-    return f"is not a finite number. Correct it; if it means missing, give {cure}."
+        return "can mean zero or missing. Write 0 for a zero."
+    return "is not a finite number. Correct it."
 
 
 def refuse_twins(columns: Sequence[Column], names: Sequence[str]) -> None:

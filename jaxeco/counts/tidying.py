@@ -1,4 +1,4 @@
-"""A sheet made ready for its roles: without blanks, footnotes and totals, and with its months in rows."""
+"""A sheet made ready for its roles: without blanks, footnotes and totals."""
 
 import re
 
@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxeco.core.errors import DataError, listing
+from jaxeco.core.errors import DataError
 from jaxeco.counts import names
 from jaxeco.counts.cells import BLANK, DATE, NUMBER, TEXT
-from jaxeco.counts.sheet import Column, Sheet, without
-from jaxeco.counts.times.dates import month_named
+from jaxeco.counts.request import Answer, Question
+from jaxeco.counts.sheet import Column, Sheet
 
 Mask = Bool[np.ndarray, " rows"]
 
 _ROW_NAMES = re.compile(r"unnamed \d+|row ?names?|row|x|index")
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"((grand|sub|overall|annual|yearly|column) ?-?)?(totals?|sum|summe|mean|average|avg\.?|gesamt|mittelwert"
     r"|moyenne|promedio)( ?\(.*\)| (of |for |per )?(all|sites?|plots?|count)\b.*)?:?"
     r"|all (sites|plots|stations)",
@@ -33,35 +33,14 @@ _STATISTIC = re.compile(
 def tidied(sheet: Sheet) -> Sheet:
     """The sheet with only its rows of data, and without columns that hold nothing at all."""
     _drop_rows_without_values(sheet)
+    _refuse_unknown_classes(sheet)
     sheet.columns = [column for column in sheet.columns if column.title or column.kind != BLANK]
     for column in sheet.columns[:1]:
         if _ROW_NAMES.fullmatch(column.words) and column.rough[0] in (0, 1):
             column.spare |= bool((np.diff(column.rough) == 1).all())
     _keep_units_that_distinguish(sheet.columns)
     sheet.drop(_totals(sheet), "totals")
-    if months := _month_columns(sheet):
-        _unfold(sheet, months)
     return sheet
-
-
-def _month_columns(sheet: Sheet) -> list[Column]:
-    """Jan, Feb, ... beside a year, if nothing else could be the counts and the user named no column."""
-    numeric = [column for column in sheet.columns if column.kind in (NUMBER, BLANK) and not column.spare]
-    months = [column for column in numeric if not np.isnan(month_named(column.name))]
-    others = [c for c in without(numeric, months) if not (names.is_series(c) or _SUMMARY.fullmatch(c.name))]
-    is_beside_year = len(months) > 1 and [names.time_part(column) for column in others] == ["year"]
-    return months if is_beside_year and not (sheet.request.time or sheet.request.species) else []
-
-
-def _unfold(sheet: Sheet, months: list[Column]) -> None:
-    """A row for each month of each year. The yearly totals have no place among them."""
-    rows = np.repeat(np.arange(len(sheet.rows)), len(months))
-    counts = np.column_stack([sheet.numbers(column) for column in months]).ravel()
-    titles = np.tile(np.array([column.name for column in months], object), len(sheet.rows))
-    rest = [column for column in without(sheet.columns, months) if not _SUMMARY.fullmatch(column.name)]
-    added = [Column.of("month", "", titles, ()), Column.of("count", "", counts, ())]
-    sheet.columns, sheet.rows = [*(column.take(rows) for column in rest), *added], sheet.rows[rows]
-    sheet.notes.append(f"The columns {listing(months)} are read as the counts of those months.")
 
 
 def _drop_rows_without_values(sheet: Sheet) -> None:
@@ -72,12 +51,15 @@ def _drop_rows_without_values(sheet: Sheet) -> None:
             filled |= column.kinds != BLANK
         valued |= (column.kinds == NUMBER) | (column.kinds == DATE)
     sheet.keep(filled)
-    _refuse_second_table(sheet, valued[filled])
+    _find_repeated_header(sheet, valued[filled])
     sheet.drop(~valued[filled], "rows with no numbers")
 
 
-def _refuse_second_table(sheet: Sheet, valued: Mask) -> None:
-    """Under a header with other names, the same columns mean something else."""
+def _find_repeated_header(sheet: Sheet, valued: Mask) -> None:
+    """Under a header with other names, the same columns mean something else.
+
+    In a file `formats/blocks` finds most headers first, but a DataFrame may hold them too.
+    """
     places = np.flatnonzero(valued)
     if not places.size or valued[places[0] : places[-1]].all():
         return
@@ -90,6 +72,26 @@ def _refuse_second_table(sheet: Sheet, valued: Mask) -> None:
                 f"Row {sheet.rows[row]} looks like the header of a second table. Keep one table in a file; "
                 "if the row is a remark, start it with #."
             )
+    blocks = np.cumsum(worded)[valued]
+    if sheet.block is None and blocks.max() > blocks.min():
+        sheet.block = Column.of("block", "", np.cumsum(worded) - blocks.min() + 1.0, ())
+
+
+def _refuse_unknown_classes(sheet: Sheet) -> None:
+    """A column from R whose class we do not know may stay only where the user's options pass it over."""
+    request = sheet.request
+    stated = [*(request.time or ()), *(request.species or ()), *(request.series or ()), request.count or ""]
+    used = {c for name in stated for c in [*sheet.named(name), sheet.at(name)]}
+    for column in (column for column in sheet.columns if column.r_class):
+        if column in used or not (request.species or request.count) or names.is_time(column):
+            rest = [c for c in sheet.columns if c.kind == NUMBER and not (c.spare or names.time_part(c))]
+            rest = [c for c in sheet.columns if names.is_species(c)] or rest
+            answers = [Answer("you can do without it", "species", sheet.references(rest))] if rest else []
+            cause = (
+                f"The column {column} has the R class {column.r_class}, which is not known here. In R, turn "
+                "it into plain numbers, dates or text, and save it again."
+            )
+            raise Question(cause, answers).error()
 
 
 def _keep_units_that_distinguish(columns: list[Column]) -> None:
@@ -115,7 +117,7 @@ def _totals(sheet: Sheet) -> Mask:
     """Rows that sum up others: in place of a time or a series, or at the foot where times are columns."""
     size, columns = len(sheet.rows), sheet.columns
     labels = [column for column in columns if not names.is_remark(column)]
-    sums, statistics = (_saying(labels, pattern, size) for pattern in (_SUMMARY, _STATISTIC))
+    sums, statistics = (_saying(labels, pattern, size) for pattern in (SUMMARY, _STATISTIC))
     sums_or_parts = sums | _saying(labels, _SUBTOTAL, size)
     if not sums_or_parts.any():
         return sums
@@ -129,13 +131,13 @@ def _totals(sheet: Sheet) -> Mask:
         found = foot & sums[foot].any()
     else:
         times = times or [column for column in columns if column.kind == NUMBER][:1]
-        untimed = _saying(times, _SUMMARY, size) | _saying(times, _STATISTIC, size)
+        untimed = _saying(times, SUMMARY, size) | _saying(times, _STATISTIC, size)
         for column in times:
             untimed |= (
                 column.kinds == BLANK if column.kind == TEXT else ~np.isin(column.kinds, (NUMBER, DATE))
             )
         found = (sums_or_parts | statistics) & untimed
     for column in sites:
-        own = _saying([column], _SUMMARY, size) | _saying([column], _SUBTOTAL, size)
+        own = _saying([column], SUMMARY, size) | _saying([column], _SUBTOTAL, size)
         found |= own & (not own.all())
     return found

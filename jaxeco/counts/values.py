@@ -9,6 +9,7 @@ from jaxtyping import Float, Shaped
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.counts import names
 from jaxeco.counts.cells import DATE, MISSING, TEXT
+from jaxeco.counts.request import Answer
 from jaxeco.counts.roles.measures import stated_species
 from jaxeco.counts.sheet import Column, Sheet, refuse_twins
 
@@ -31,14 +32,14 @@ def measured(sheet: Sheet, free: list[Column]) -> list[Column]:
     return kept
 
 
-def numbers_of(sheet: Sheet, columns: list[Column], cure: Callable[[], str] = str) -> Numbers:
+def numbers_of(sheet: Sheet, columns: list[Column], cures: Callable[[], list[Answer]] = list) -> Numbers:
     refuse_twins(columns, [column.name for column in columns])
     spellings = {
         str(c.distinct[i]).strip() for c in columns for i in np.flatnonzero(c.cells["kind"] == MISSING)
     }
     if spellings:
         sheet.notes.append(f"Read as missing: {listing(map(repr, sorted(spellings)))}.")
-    return {column.name: sheet.numbers(column, cure) for column in columns}
+    return {column.name: sheet.numbers(column, cures) for column in columns}
 
 
 def further(sheet: Sheet, free: list[Column]) -> Numbers:

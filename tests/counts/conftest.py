@@ -7,7 +7,7 @@ import pytest
 from jaxeco import DataError
 from jaxeco.counts.read import read_counts
 
-SUGGESTION = re.compile(r"""(\w+)=("(?:[^"\\]|\\.)*"|\[.*?\]|\d+) \((--(?:'[^']*'|"'"|[^')])*)\)""")
+SUGGESTION = re.compile(r"""(\w+)=("(?:[^"\\]|\\.)*"|\[.*?\]|\d+) \((--(?:'[^']*'|"[^"]*"|[^'")])*)\)""")
 
 
 @pytest.fixture

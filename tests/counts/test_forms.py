@@ -7,7 +7,8 @@ import openpyxl
 import pytest
 
 from jaxeco import DataError
-from jaxeco.counts import request, sources, workbook
+from jaxeco.counts import request
+from jaxeco.counts.formats import sources, workbook
 from jaxeco.counts.read import read_counts
 
 WANTED = {"time": [1900, 1901, 1902], "hare": [1230.5, None, 70], "lynx": [4, 0, 9.8]}

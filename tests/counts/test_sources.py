@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxeco import DataError
-from jaxeco.counts import r_data
+from jaxeco.counts.formats import r_data
 from jaxeco.counts.read import read_counts
 
 FROM_R = Path(__file__).parent / "from_r"

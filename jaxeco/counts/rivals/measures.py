@@ -63,7 +63,8 @@ def other_count(sheet: Sheet, roles: Roles) -> Iterator[Question]:
         )
         answers.insert(0 if is_likelier and (has_repeats or not found) else len(answers), _COUNT_ROWS)
     cause = f"{roles.species.column} names the species, but which column holds the counts?"
-    yield Question(f"{cause} Columns of numbers: {listing(found)}.", answers)
+    is_slight = roles.count.is_likely or (len(found) == 1 and not has_repeats)
+    yield Question(f"{cause} Columns of numbers: {listing(found)}.", answers, is_slight)
 
 
 def one_row_an_animal(sheet: Sheet, roles: Roles) -> Iterator[Question]:
@@ -86,6 +87,10 @@ def one_row_an_animal(sheet: Sheet, roles: Roles) -> Iterator[Question]:
         others = _count_answers(sheet, numeric[:1])
         if len(numeric) > 1:
             others = [Answer("these columns are what was measured", "species", sheet.references(numeric))]
-        is_likelier = _rows_vary(censuses) or not count or (count.rough == 1).all()
+        # Rows that are as many at every census are repeats by design.
+        is_even = (
+            bool(others) and not np.ptp(np.bincount(censuses)) and not (count and (count.rough == 1).all())
+        )
+        is_likelier = not is_even and (_rows_vary(censuses) or not count or (count.rough == 1).all())
         answers = [_COUNT_ROWS, *others] if is_likelier else [*others, _COUNT_ROWS]
-        yield Question("A census has several rows, and no column is plainly a count.", answers)
+        yield Question("A census has several rows, and no column is plainly a count.", answers, is_even)

@@ -118,7 +118,8 @@ def _is_likely(column: Column, roles: Roles) -> bool:
 def _with_added(sheet: Sheet, roles: Roles, added: list[Column], suspects: list[Column]) -> Answer:
     """The answer that adds these series columns, and rules out any suspects that would be asked about."""
     if not added:
-        return series_answer(sheet, "the rows at one time are repeated counts", roles.series, is_all=True)
+        condition = f"the rows at one time are repeated counts, whatever their {listing(suspects)}"
+        return series_answer(sheet, condition, roles.series, is_all=True)
     columns = sorted(
         grouping.without_redundant([*roles.series, *added], roles.size), key=lambda c: c.position
     )
@@ -146,12 +147,13 @@ def further_series(sheet: Sheet, roles: Roles) -> Iterator[Question]:
     tell_all_apart = count_groups(roles.size, roles.censuses, *keys_of([*designed, *named])) == roles.size
     likely = [column for column in named if tell_all_apart or _is_likely(column, roles)]
     choices: tuple[list[Column], ...] = ([*designed, *likely], designed, [*designed, *named], suspects, [])
+    is_slight = all(names.is_circumstance(column) or names.is_repeat(column) for column in suspects)
+    choices = ([], *choices) if is_slight else choices
     answers = {
         str(answer): answer for answer in (_with_added(sheet, roles, own, suspects) for own in choices)
     }
-    yield Question(
-        f"Rows that would be read as one series differ in {listing(suspects)}.", list(answers.values())
-    )
+    cause = f"Rows that would be read as one series differ in {listing(suspects)}."
+    yield Question(cause, list(answers.values()), is_slight)
 
 
 def rows_alike(sheet: Sheet, roles: Roles) -> Iterator[Question]:

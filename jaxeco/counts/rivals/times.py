@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxeco.core.errors import listing
+from jaxeco.counts.cells import MISSING
 from jaxeco.counts.request import MOST_ANSWERS, Answer, Question
 from jaxeco.counts.rivals.series import series_answer
 from jaxeco.counts.roles import series as grouping
-from jaxeco.counts.roles.assign import TALLY, Roles
-from jaxeco.counts.roles.own_times import own_time_columns
+from jaxeco.counts.roles.assign import ACROSS, TALLY, Roles
+from jaxeco.counts.roles.own_times import own_time_columns, owners_of
 from jaxeco.counts.roles.series import keys_of
 from jaxeco.counts.roles.time_parts import best_chain, is_letter
 from jaxeco.counts.sheet import Column, Sheet, combined, count_groups, without
@@ -18,7 +19,10 @@ from jaxeco.counts.times.turns import look_like_turns, steps_within
 
 
 def _time_answer(sheet: Sheet, columns: Sequence[Column]) -> Answer:
-    condition = f"{listing(columns)} {'together are' if len(columns) > 1 else 'is'} the time"
+    if len(columns) > 1 and not parts.titled_parts(sheet, columns) and owners_of(sheet, columns):
+        condition = f"each of {listing(columns)} is the time of the counts that follow it"
+    else:
+        condition = f"{listing(columns)} {'together are' if len(columns) > 1 else 'is'} the time"
     return Answer(condition, "time", sheet.references(columns))
 
 
@@ -27,9 +31,10 @@ def other_time(sheet: Sheet, roles: Roles) -> Iterator[Question]:
     if time.is_guess:
         answers = [_time_answer(sheet, rival) for rival in time.rivals[:4]]
         if not sheet.columns[0].place and sheet.columns[0].position:
-            answers.append(Answer("the rows are the times", "time", "index"))
+            answers.append(Answer("the rows are one step apart, from time 0", "time", "index"))
         titles = listing(column for column in sheet.columns if column.name)
-        yield Question(f"No column is named like a time: {titles}. Add one if there is none.", answers)
+        cure = "Add one, or name it with time= (--time)."
+        yield Question(f"No column is named like a time: {titles}. {cure}", answers)
     elif time.rivals:
         own = time.clocks[0].columns
         readings = sorted([own, *time.rivals], key=lambda reading: len(reading) == 1 or reading is own)
@@ -41,6 +46,17 @@ def other_time(sheet: Sheet, roles: Roles) -> Iterator[Question]:
 def other_dates(sheet: Sheet, roles: Roles) -> Iterator[Question]:
     for clock in roles.time.clocks:
         yield from clock.warnings
+
+
+def empty_parts(sheet: Sheet, roles: Roles) -> Iterator[Question]:
+    """A series may lack all its months, as a yearly one does beside monthly ones, but not just some."""
+    columns = roles.time.clocks[0].columns
+    for column in columns[1:] if roles.layout != ACROSS else ():
+        if not (empty := column.kinds <= MISSING).any():
+            continue
+        if count_groups(roles.size, roles.groups, empty) > roles.groups.max() + 1:
+            yield parts.lacking_part(sheet, columns, column, roles.groups)
+        sheet.notes.append(f"Where a series has no {column} at all, it is read as the first.")
 
 
 def leap_day(sheet: Sheet, roles: Roles) -> Iterator[Question]:

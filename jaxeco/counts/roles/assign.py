@@ -130,7 +130,7 @@ def _down(sheet: Sheet, stated: list[Column] | None) -> Roles:
     if series is None:
         labels = _possible_labels(free, time, has_counts=bool(wanted or counted.column), is_tally=is_tally)
         series = find_series(labels, _row_times(time), _species_key(species, size))
-    counted = Choice(counted.column, tuple(without(counted.rivals, series)))
+    counted = counted._replace(rivals=tuple(without(counted.rivals, series)))
     return Roles(layout, size, time, series, species, counted, wanted, without(free, series))
 
 

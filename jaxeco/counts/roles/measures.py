@@ -16,6 +16,7 @@ class Choice(NamedTuple):
 
     column: Column | None
     rivals: tuple[Column, ...] = ()
+    is_likely: bool = False  # so much more so than its rivals that a warning will do
 
 
 def stated_species(sheet: Sheet) -> list[Column] | None:
@@ -56,8 +57,21 @@ def species_column(sheet: Sheet, free: list[Column], across: bool) -> Choice:
         return Choice(None)
     finest = max(found, key=lambda column: len(column.distinct))
     if len(finest.distinct) == count_groups(len(finest.codes), *(column.codes for column in found)):
-        return Choice(finest)
+        finer = [column for column in without(free, found) if _divides_species(column, finest)]
+        return Choice(finer[0], (*finer[1:], finest)) if finer else Choice(finest)
     return Choice(found[0], tuple(found[1:]))
+
+
+def _divides_species(column: Column, species: Column) -> bool:
+    """Whether it may name the species, of which the other column then holds only the groups."""
+    if not names.may_name_species(column):
+        return False
+    size = len(column.codes)
+    return (
+        count_groups(size, species.key)
+        < count_groups(size, column.key)
+        == count_groups(size, column.key, species.key)
+    )
 
 
 def is_never_a_count(column: Column) -> bool:
@@ -134,6 +148,10 @@ def count_column(free: list[Column], censuses: np.ndarray) -> Choice:
         ]
         if not _may_be_sample_size_or_id(named[0], own):
             return Choice(named[0])
+        values = _whole_numbers(named[0])
+        has_signs = _is_steady(named[0]) or (np.diff(values) == 1).all()
+        if not (has_signs or any(names.is_average(c) or names.is_spread(c) for c in own)):
+            return Choice(named[0], tuple(eligible), is_likely=True)
         is_clear = (
             _is_sample_size(named[0]) and [c for c in eligible if names.is_called_a_count(c)] == eligible[:1]
         )

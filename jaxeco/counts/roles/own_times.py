@@ -11,6 +11,7 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER
 from jaxeco.counts.sheet import Column, Sheet, without
 from jaxeco.counts.times.orders import shape_of
+from jaxeco.counts.times.parts import parts_by_range
 from jaxeco.counts.times.reading import NO_TIME, holds_times, read_column
 from jaxeco.counts.times.record import Times
 from jaxeco.counts.times.turns import Groups
@@ -33,6 +34,15 @@ def find_owners(columns: Sequence[Column], clocks: Sequence[Column]) -> Owners |
             if clock is not None:
                 owners[clock].append(column)
     return owners if all(owners.values()) else None
+
+
+def owners_of(sheet: Sheet, clocks: Sequence[Column]) -> Owners | None:
+    """The same, unless they can be the parts of one time and never overlap, as years and weeks."""
+    if all(clock.kind == NUMBER for clock in clocks) and parts_by_range(sheet, clocks):
+        latest_start = max(np.nanmin(clock.rough) for clock in clocks)
+        if latest_start > min(np.nanmax(clock.rough) for clock in clocks):
+            return None
+    return find_owners(sheet.columns, clocks)
 
 
 def own_time_columns(columns: Sequence[Column]) -> Owners | None:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxeco.core.errors import DataError, listing
 from jaxeco.counts import names
 from jaxeco.counts.cells import DATE, NUMBER, TEXT
-from jaxeco.counts.roles.own_times import find_owners, own_time_columns, read_own_times
+from jaxeco.counts.roles.own_times import own_time_columns, owners_of, read_own_times
 from jaxeco.counts.roles.time_parts import best_chain
 from jaxeco.counts.sheet import Column, Sheet, count_groups, without
 from jaxeco.counts.times import dates, parts
@@ -79,6 +79,10 @@ def _untitled_candidates(sheet: Sheet, columns: Sequence[Column]) -> list[Column
     return even if even == numeric[:1] else []
 
 
+def has_time_column(columns: Sequence[Column]) -> bool:
+    return bool(_strong_candidates(columns) or _weak_candidates(columns) or _worded_candidates(columns))
+
+
 def title_columns(sheet: Sheet) -> list[Column]:
     """The columns whose titles are times, if the table is laid out that way."""
     found = [column for column in sheet.columns if names.time_in_title(column) is not None]
@@ -92,8 +96,8 @@ def title_columns(sheet: Sheet) -> list[Column]:
     rest = without(_strong_candidates(sheet.columns) + _weak_candidates(sheet.columns), found)
     bare = all(re.fullmatch(r"[xy]\d\d?|\d", column.name, re.IGNORECASE) for column in found)
     unlabelled = all(column.kind == NUMBER for column in without(sheet.columns, found))
-    has_time_column = rest or _worded_candidates(sheet.columns) or own_time_columns(sheet.columns)
-    return [] if has_time_column or (bare and unlabelled) else found
+    has_times = rest or _worded_candidates(sheet.columns) or own_time_columns(sheet.columns)
+    return [] if has_times or (bare and unlabelled) else found
 
 
 def _yearless(title: str) -> float:
@@ -147,7 +151,7 @@ def _together(sheet: Sheet, found: list[Column]) -> tuple[Column, ...] | None:
     columns = sorted(found, key=lambda column: column.position)
     if len(columns) > _MOST_TOGETHER or parts.titled_parts(sheet, columns):
         return None
-    if find_owners(sheet.columns, columns):
+    if owners_of(sheet, columns):
         return tuple(columns)
     divides = count_groups(len(sheet.rows), *(column.codes for column in columns)) > len(columns[0].distinct)
     return tuple(columns) if divides and parts.parts_by_range(sheet, columns) else None
@@ -218,7 +222,7 @@ def _stated(sheet: Sheet, columns: list[Column], groups: Groups) -> TimeRole:
         return TimeRole((read_column(sheet, columns[0], groups),))
     if chain := parts.titled_parts(sheet, columns):
         return TimeRole((parts.read_parts(sheet, chain, groups),))
-    if own := find_owners(sheet.columns, columns):
+    if own := owners_of(sheet, columns):
         return TimeRole(tuple(read_own_times(sheet, own, groups)))
     if chain := parts.parts_by_range(sheet, columns):
         return TimeRole((parts.read_parts(sheet, chain, groups),))

@@ -110,6 +110,8 @@ def as_counter(sheet: Sheet, times: Times, groups: Groups) -> Times:
     }
     if part in cycles:
         return _running_on(sheet, times, cycles[part], groups) if highest <= cycles[part].length else times
+    if part in ("year", "day"):
+        return times
     # The title names no cycle, so a turn is only ever asked about.
     steps = turns.steps_within(times.values, groups)[0]
     cycle = next((own for own in (*cycles.values(), Cycle(365, "year")) if 4 < own.length >= highest), None)

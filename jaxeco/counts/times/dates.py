@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
@@ -39,7 +39,8 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?| ?([ap]m))(?: ?(?:z|utc|gmt|h|uhr))?$",
     re.IGNORECASE,
 )
-_DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
 _MARKED = re.compile(r"(?:(\d{4})[-/ ]?)?(w|wk|kw|week|q) ?(\d\d?)(?:[-/ ](\d{4}))?", re.IGNORECASE)
 _MONTH_NAMES = (  # English, German, French and Spanish, without accents
@@ -78,8 +79,22 @@ def clock_seconds(text: str) -> float:
 def stopwatch_seconds(text: str) -> float:
     """The same, but the hours may run past 24."""
     if found := _DURATION.fullmatch(text):
-        return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3] or 0)
+        return DAY * int(found[1] or 0) + 3600 * int(found[2]) + 60 * int(found[3]) + float(found[4] or 0)
     return clock_seconds(text)
+
+
+def by_local_clock(texts: Sequence[str]) -> list[str] | None:
+    """Without their offsets from UTC, if these are censuses at one local time of day; else None.
+
+    They are then whole days apart, though the clocks changed. Other times are truly an hour more or less so.
+    """
+    if not _OFFSET.search(texts[0]):
+        return None
+    local = [_OFFSET.sub("", text) for text in texts]
+    moments, utc = (np.array([seconds(text, "ymd") for text in own]) for own in (local, texts))
+    clocks, offsets = moments % DAY, moments - utc
+    is_moved = np.ptp(offsets) > 1 or (clocks[0] == 0 and offsets[0] != 0)
+    return local if np.ptp(clocks) == 0 and is_moved else None
 
 
 def month_named(text: str) -> float:

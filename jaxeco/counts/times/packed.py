@@ -33,6 +33,7 @@ class Calendar(NamedTuple):
 
     readings: Readings
     is_sure: bool
+    is_unlikely: bool = False  # The digits can be dates, but make no more sense so.
 
 
 def _moments(texts: Sequence[str], order: str) -> Moments:
@@ -125,7 +126,8 @@ def find_calendar(column: Column, stated: str | None) -> Calendar | None:
     if column.unit and part != "date":
         return None
     if is_long and (is_explained or (numbers.max() >= _SIX_DIGITS and (numbers % 100).any())):
-        return Calendar(readings, is_explained and len(texts) >= _FEWEST_SURE)
+        is_unlikely = not (is_padded or _explains(moments, numbers))
+        return Calendar(readings, is_explained and len(texts) >= _FEWEST_SURE, is_unlikely)
     if is_padded or (is_explained and (part == "date" or shape_of(moments).is_in_order)):
         return Calendar(readings, is_padded and is_explained)
     return None

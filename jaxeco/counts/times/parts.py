@@ -10,11 +10,12 @@ import pandas as pd
 from jaxeco.core.errors import listing
 from jaxeco.counts import names
 from jaxeco.counts.cells import BLANK, DATE, MISSING, NUMBER, TEXT
-from jaxeco.counts.sheet import Column, Sheet
+from jaxeco.counts.request import Answer, Question
+from jaxeco.counts.sheet import Column, Sheet, count_groups
 from jaxeco.counts.times import dates, packed
 from jaxeco.counts.times.cycles import given_a_year
 from jaxeco.counts.times.orders import text_readings
-from jaxeco.counts.times.reading import FIRST_TRIED, holds_times, read_cells, require_filled
+from jaxeco.counts.times.reading import FIRST_TRIED, NO_TIME, holds_times, read_cells, require_filled
 from jaxeco.counts.times.record import Times
 from jaxeco.counts.times.turns import Groups, Values, each_distinct, in_years
 
@@ -113,7 +114,10 @@ def _can_divide(parts: Parts, part: str, column: Column, sheet: Sheet) -> bool:
     known = values[~np.isnan(values)]
     is_whole = part in ("clock", "hour", "second") or (known % 1 == 0).all()
     is_weekday = part == "day" and any(label[:3] in _WEEKDAYS for label in _labels(column)[:7])
-    is_within = 2 * known.size > values.size and np.mean((known >= low) & (known <= high)) > _LEAST_WITHIN
+    is_within = (
+        2 * known.size > (column.kinds > MISSING).sum()
+        and np.mean((known >= low) & (known <= high)) > _LEAST_WITHIN
+    )
     return bool(is_within and is_whole and (coarser == "week" or not is_weekday))
 
 
@@ -182,10 +186,13 @@ def _share_of(column: Column) -> Values:
 
 def _values(sheet: Sheet, parts: Parts) -> dict[str, Values]:
     values = {}
-    for part, column in parts.items():
-        require_filled(sheet, column)
+    for place, (part, column) in enumerate(parts.items()):
+        if not place:
+            require_filled(sheet, column)
         if part != "date":
-            values[part] = _share_of(column) if part == "session" else numbers_of(column, part)
+            own = _share_of(column) if part == "session" else numbers_of(column, part)
+            # An empty part is the start of the one above it. Whether that will do is asked later.
+            values[part] = np.where(column.kinds > MISSING, own, float(_SECONDS.get(part, 0) >= dates.DAY))
             if (bad := np.isnan(values[part])).any():
                 what = "a time of day, such as 14:30" if part == "clock" else f"a {part} like the others"
                 raise sheet.fault(column, bad, f"is not {what}. Correct it.")
@@ -242,10 +249,21 @@ def _elapsed(parts: Parts, values: Mapping[str, Values]) -> Times:
     )
 
 
+def lacking_part(sheet: Sheet, columns: Sequence[Column], part: Column, groups: Groups) -> Question:
+    """Some rows lack this part of the time. The parts before it will do if they tell all the rows apart."""
+    coarser, size = columns[: columns.index(part)], len(groups)
+    answer = Answer(f"{listing(coarser)} will do as the time", "time", sheet.references(coarser))
+    is_enough = count_groups(size, groups, *(column.codes for column in coarser)) == size
+    cause = sheet.fault(part, part.kinds <= MISSING, NO_TIME)
+    return Question(str(cause), [answer], is_slight=is_enough and not sheet.request.time)
+
+
 def read_parts(sheet: Sheet, parts: Parts, groups: Groups) -> Times:
     values, columns = _values(sheet, parts), tuple(parts.values())
     times = Times(np.zeros(0), "date", columns, is_dated=True)
     if "date" in parts:
+        if columns[0] is not parts["date"] and (parts["date"].kinds <= MISSING).any():
+            raise lacking_part(sheet, columns, parts["date"], groups).error()
         times = replace(read_cells(sheet, parts["date"], groups), name="date", columns=columns)
         values["date"] = times.values
         if not times.is_dated:  # Numbers under "date" that are days of a study.

@@ -66,7 +66,7 @@ def read_cells(sheet: Sheet, column: Column, groups: Groups) -> Times:
             raise sheet.fault(column, np.isnan(hours), "is not a time of day, such as 14:30. Correct it.")
         return clock_times(sheet, column, hours, groups)
     readings = _valid(
-        text_readings(texts, _stated_order(sheet)),
+        text_readings(dates.by_local_clock(texts) or texts, _stated_order(sheet)),
         lambda cells, problem: sheet.fault(column, cells[column.codes], problem),
     )
     return _dated(sheet, column, readings)
@@ -135,7 +135,7 @@ def _from_numbers(sheet: Sheet, column: Column, groups: Groups) -> Times:
         names.time_part(column) == "date" and stated != NONE and _all_within(column, _SPREADSHEET_DAYS)
     )
     if is_serial and (
-        calendar is None or (_all_within(column, _LIKELY_SPREADSHEET_DAYS) and not _is_typed(column))
+        calendar is None or (_all_within(column, _LIKELY_SPREADSHEET_DAYS) and not _has_leading_zero(column))
     ):
         moments = np.round((sheet.numbers(column) + dates.SPREADSHEET_EPOCH) * dates.DAY)
         return Times(moments, name, (column,), is_dated=True, remarks=("spreadsheet day numbers",))
@@ -147,6 +147,8 @@ def _from_numbers(sheet: Sheet, column: Column, groups: Groups) -> Times:
     times = Times(values, name, (column,), unit=column.unit)
     if stated == NONE:
         return times
+    if column.holds_floats and _rises_evenly(values):
+        calendar = None
     answers = _order_answers(calendar.readings, 0) if calendar else []
     if years := packed.short_years(column, stated):
         if years.is_sure:
@@ -161,14 +163,21 @@ def _from_numbers(sheet: Sheet, column: Column, groups: Groups) -> Times:
         return as_counter(sheet, times, groups)
     cause = _first_row_of(sheet, column)(np.ones(len(column.cells), bool), "may be more than a number.")
     plain = Answer("they are plain numbers", "date_order", NONE)
+    if calendar and calendar.is_unlikely and len(answers) == len(calendar.readings):
+        return replace(times, warnings=(Question(str(cause), [plain, *answers], is_slight=True),))
     return replace(times, warnings=(Question(str(cause), [*answers, plain]),))
+
+
+def _rises_evenly(values: Values) -> bool:
+    steps = np.diff(np.unique(values))
+    return bool(steps.size and np.allclose(steps, steps[0]))
 
 
 def _all_within(column: Column, bounds: tuple[float, float]) -> bool:
     return bool(((column.rough > bounds[0]) & (column.rough < bounds[1])).all())
 
 
-def _is_typed(column: Column) -> bool:
+def _has_leading_zero(column: Column) -> bool:
     """A leading zero shows digits that someone typed."""
     return any(text.startswith("0") and text[1:2].isdecimal() for text in column.texts)
 
@@ -183,7 +192,7 @@ def _looks_like_clock(column: Column, clock: Values) -> bool:
         not (clock % _DIAL_SECONDS).any() and clock.size >= _FEWEST_ON_DIAL and clock.min() >= 3600
     )
     steps = [np.unique(np.diff(np.sort(own)).round(6)).size for own in (clock, numbers)]
-    return _is_typed(column) or (is_on_the_dial and (is_evener or steps[0] < steps[1]))
+    return _has_leading_zero(column) or (is_on_the_dial and (is_evener or steps[0] < steps[1]))
 
 
 def read_titles(sheet: Sheet, columns: Sequence[Column]) -> Times:

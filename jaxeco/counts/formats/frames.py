@@ -7,11 +7,11 @@ import pandas as pd
 
 from jaxeco.core.errors import DataError, listing
 from jaxeco.counts.cells import text_of
+from jaxeco.counts.formats.workbook import plain_cell
 from jaxeco.counts.request import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Request, within_limit
 from jaxeco.counts.sheet import Column, Sheet
-from jaxeco.counts.workbook import plain_cell
 
-_FOR_FILES = ("encoding", "separator", "header", "names")
+_FOR_FILES = ("encoding", "separator", "header", "names", "block")
 
 
 def frame_sheet(frame: pd.DataFrame, request: Request) -> Sheet:

@@ -1,4 +1,4 @@
-"""R's .rds and .rda files: a data frame, a matrix or a time series, as a DataFrame."""
+"""R's .rds and .rda files: a data frame, a matrix or a time series, as a sheet."""
 
 import bz2
 import gzip
@@ -7,17 +7,20 @@ import lzma
 import re
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import IO, TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from jaxeco.core.errors import DataError, listing, unknown
-from jaxeco.counts.request import MOST_UNPACKED, Answer, Question, within_limit
+from jaxeco.counts.formats.frames import frame_sheet
+from jaxeco.counts.request import MOST_UNPACKED, Answer, Question, Request, within_limit
+from jaxeco.counts.sheet import Sheet
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
+
+    from jaxeco.counts.formats.r_classes import Frame
 
 _PACKED: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
@@ -28,16 +31,20 @@ _SERIALISED = re.compile(
     rb"RD[XAB][23]\r?\n|[XB]\n(\x00{3}[\x02\x03]|[\x02\x03]\x00{3})|A\r?\n[23]\r?\n\d{6}\r?\n"
 )
 
-Attributes = Mapping[str, np.ndarray]
-
 
 def is_r_data(raw: bytes) -> bool:
     return raw.startswith(tuple(_PACKED)) or bool(_SERIALISED.match(raw))
 
 
-def read_r_data(raw: bytes, wanted: str | int | None) -> tuple[pd.DataFrame, list[str]]:
+def read_r_data(raw: bytes, request: Request) -> tuple[Sheet, list[str]]:
     """The wanted table, or the only one, and notes. No R code is run."""
-    tables = _tables("", _converted(_unpacked(raw)))
+    classes: list[str] = []
+    tables, wanted = _tables("", _converted(_unpacked(raw)), classes), request.sheet
+    if classes and not tables:
+        raise DataError(
+            f"This R file holds the class {listing(dict.fromkeys(classes))}, which is not known here. In R, "
+            "save the counts as a plain table, with saveRDS(as.data.frame(x), ...)."
+        )
     if not tables:
         raise DataError("This R file holds no data frame, matrix or time series. Save one with saveRDS().")
     titles = list(tables)
@@ -49,7 +56,10 @@ def read_r_data(raw: bytes, wanted: str | int | None) -> tuple[pd.DataFrame, lis
     if title is None:
         raise DataError(unknown("table", wanted, titles))
     others = [other for other in titles if other != title]
-    return tables[title], [f"Read the table {title}; left out {listing(others)}."] if others else []
+    sheet = frame_sheet(tables[title].table, request)
+    for column in sheet.columns:
+        column.r_class = tables[title].unknown.get(column.title, "")
+    return sheet, [f"Read the table {title}; left out {listing(others)}."] if others else []
 
 
 def _unpacked(raw: bytes) -> bytes:
@@ -76,31 +86,25 @@ def _blank_code(item: "RObject") -> None:
         item = waiting.pop()
         if item.info.type in (RObjectType.LIST, RObjectType.VEC):
             waiting += item.value
-        elif item.info.type.name in ("CLO", "ENV", "LANG", "PROM", "S4", "BCODE"):
+        elif (
+            item.info.type is RObjectType.S4 and item.attributes
+        ):  # Its slots are attributes, as its class is.
+            waiting.append(item.attributes)
+        elif item.info.type.name in ("CLO", "ENV", "LANG", "PROM", "BCODE"):
             item.info.type, item.info.object, item.attributes = RObjectType.NILVALUE, False, None
 
 
 def _converted(raw: bytes) -> object:
     from rdata import conversion, parser
 
-    def data_frame(columns: Mapping[str, object], attributes: Attributes) -> pd.DataFrame:
-        if len(columns) < len(attributes["names"]):
-            raise DataError("Two columns of a data frame have one name. In R, rename one and save it again.")
-        return conversion.dataframe_constructor(columns, attributes)
+    from jaxeco.counts.formats.r_classes import Constructors
 
-    known: dict[str | bytes, Callable[..., object]] = {
-        "data.frame": data_frame,
-        "Date": _dates,
-        "POSIXct": _moments,
-        "difftime": _durations,
-        "ts": _time_series,
-    }
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # rdata names each class that it passes over, such as a tibble's.
+        warnings.simplefilter("ignore")  # rdata warns of text with no stated encoding.
         try:
             parsed = parser.parse_data(raw)
             _blank_code(parsed.object)
-            return conversion.convert(parsed, {**conversion.DEFAULT_CLASS_MAP, **known})
+            return conversion.convert(parsed, Constructors())
         except DataError:
             raise
         except Exception as error:  # A damaged file, or an object that rdata lacks, can raise any kind.
@@ -110,44 +114,22 @@ def _converted(raw: bytes) -> object:
             ) from None
 
 
-def _floats(values: object) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-
-
-def _dates(days: object, _: Attributes) -> pd.DatetimeIndex:
-    return pd.to_datetime(np.floor(_floats(days)), unit="D")
-
-
-def _moments(seconds: object, _: Attributes) -> pd.DatetimeIndex:
-    return pd.to_datetime(_floats(seconds), unit="s")
-
-
-def _durations(values: object, attributes: Attributes) -> pd.TimedeltaIndex:
-    unit = {"secs": "s", "mins": "min"}.get(name := str(attributes["units"][0]), name)
-    return pd.to_timedelta(
-        _floats(values) * (7 if unit == "weeks" else 1), "days" if unit == "weeks" else unit
-    )
-
-
-def _time_series(values: object, attributes: Attributes) -> pd.DataFrame:
-    first, _, frequency = attributes["tsp"]
-    titles = attributes["dimnames"][1] if "dimnames" in attributes else None
-    frame = pd.DataFrame(_floats(values), columns=titles)
-    return frame.set_axis(pd.Index(first + np.arange(len(frame)) / frequency, name="time"))
-
-
-def _tables(name: str, value: object) -> dict[str, pd.DataFrame]:
-    """The tables in an R object, also within lists, by the names that R has for them."""
+def _tables(name: str, value: object, unknown: list[str]) -> dict[str, "Frame"]:
+    """The tables in an R object, also within lists, by R's names for them. `unknown` gains other classes."""
     import xarray as xr
 
+    from jaxeco.counts.formats.r_classes import Frame, Unknown
+
+    if isinstance(value, Unknown):
+        unknown.append(value.name)
+        value = value.storage if isinstance(value.storage, dict) else None
     if isinstance(value, dict):
         named = ((f"{name}${key}" if name else str(key), item) for key, item in value.items())
-        return {title: table for own, item in named for title, table in _tables(own, item).items()}
+        return {title: table for own, item in named for title, table in _tables(own, item, unknown).items()}
     if isinstance(value, xr.DataArray) and value.ndim == 2:
         rows = None if value.dims[0] == "dim_0" else value.dims[0]
         value = value.to_pandas().rename_axis(index=rows, columns=None)
-    if not isinstance(value, pd.DataFrame):
-        return {}
-    if list(value.columns) == [0]:
-        value = value.set_axis([name.rpartition("$")[2] or "count"], axis=1)
-    return {name: value}
+    if isinstance(value, pd.DataFrame):
+        titles = [name.rpartition("$")[2] or "count"] if list(value.columns) == [0] else value.columns
+        value = Frame(value.set_axis(titles, axis=1), {})
+    return {name: value} if isinstance(value, Frame) else {}

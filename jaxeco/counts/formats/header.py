@@ -8,12 +8,22 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from jaxeco.core.errors import DataError, listing
-from jaxeco.counts.cells import DATE, FAILED, MISSING, NUMBER, TEXT, Cell, is_value, kind_of, text_of
-from jaxeco.counts.delimited import SPACE
+from jaxeco.counts import names
+from jaxeco.counts.cells import (
+    DATE,
+    NUMBER,
+    TEXT,
+    Row,
+    is_comment,
+    is_value,
+    kind_of,
+    text_of,
+)
+from jaxeco.counts.formats.delimited import SPACE
+from jaxeco.counts.formats.stacked import stacked_rows, stacked_titles
 from jaxeco.counts.request import MOST_CELLS, MOST_COLUMNS, Answer, Question, Request, within_limit
 from jaxeco.counts.sheet import Column, Sheet, letters
 
-Row = Sequence[Cell]
 _Header = tuple[list[str], list[str], int, int]  # titles, units, and where its first and last row are
 _HEAD, _FIRST_CELLS = 400, 60  # the rows, and cells of a row, that are searched; more would only be slower
 _MOST_NOTES, _LONGEST_NOTE = 30, 300  # lines above the header that are kept, and their characters
@@ -29,8 +39,11 @@ _UNIT = re.compile(
 
 def make_sheet(rows: list[Row], separator: str | None, request: Request) -> Sheet:
     """The table within the rows of a file. A workbook has no separator."""
-    marked = {i for i, row in enumerate(rows[:_HEAD]) if row and _is_comment(row)}
+    marked = {i for i, row in enumerate(rows[:_HEAD]) if row and is_comment(row)}
     titles, units, first, last = _header(rows, request.header, separator)
+    if not request.names and (stack := stacked_rows(rows, titles, range(first, last + 1), request.header)):
+        titles, units = stacked_titles([_titles(rows[i]) for i in stack]), []
+        first, last = stack[0], stack[-1]
     notes = _notes_above(rows[:first], separator)
     numbers, comments = _body(rows, last + 1)
     if comments:
@@ -66,11 +79,11 @@ def _usual_width(body: list[Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _renamed(titles: list[str], names: Sequence[str]) -> list[str]:
+def _renamed(titles: list[str], given: Sequence[str]) -> list[str]:
     named = max((j + 1 for j, title in enumerate(titles) if title), default=0)
-    if not named <= len(names) <= len(titles):
-        raise DataError(f"There are {named} columns, but {len(names)} names. Give a name to each, in order.")
-    return [*names, *titles[len(names) :]]
+    if not named <= len(given) <= len(titles):
+        raise DataError(f"There are {named} columns, but {len(given)} names. Give a name to each, in order.")
+    return [*given, *titles[len(given) :]]
 
 
 def _has_row_names(body: list[Row], titles: list[str], separator: str | None) -> bool:
@@ -80,17 +93,10 @@ def _has_row_names(body: list[Row], titles: list[str], separator: str | None) ->
     return [row[0] for row in body[:3]] == ["1", "2", "3"][: len(body)]
 
 
-def _is_comment(row: Row) -> bool:
-    first = row[0].strip() if isinstance(row[0], str) else ""
-    if not first.startswith(("#", "```")) or kind_of(first) == MISSING:
-        return False
-    return not (FAILED.fullmatch(first) and any(map(is_value, row[1:])))
-
-
 def _body(rows: list[Row], start: int) -> tuple[list[int], list[int]]:
     """The positions of the data and of the comments. If every row starts with #, that is part of a label."""
     filled = [i for i in range(start, len(rows)) if rows[i] and (len(rows[i]) > 1 or text_of(rows[i][0]))]
-    comments = [i for i in filled if _is_comment(rows[i])]
+    comments = [i for i in filled if is_comment(rows[i])]
     skipped = set(comments)
     data = [i for i in filled if i not in skipped]
     if data and comments and kind_of(rows[data[0]][0]) == TEXT:  # Among labels, #2 is one more.
@@ -103,7 +109,7 @@ def _stated_header(rows: list[Row], number: int, separator: str | None) -> _Head
     if not 0 <= number <= len(rows):
         raise DataError(f"There is no row {number} for the header. Rows are numbered from 1.")
     if number == 0:
-        first = next((i for i, row in enumerate(rows) if row and not _is_comment(row) and _is_data(row)), 0)
+        first = next((i for i, row in enumerate(rows) if row and not is_comment(row) and _is_data(row)), 0)
         return [], [], first, first - 1
     row = rows[number - 1]
     is_mark_apart = separator == SPACE and row[:1] == ("#",) and len(row) > _usual_width(rows[number:])
@@ -122,10 +128,12 @@ def _header(rows: list[Row], stated: int | None, separator: str | None) -> _Head
     head = {i: [kind_of(cell) for cell in rows[i]] for i in islice(filled, _HEAD)}
     if not head:
         raise DataError("The file is empty.")
-    plain = {i: kinds for i, kinds in head.items() if not _is_comment(rows[i])}
+    plain = {i: kinds for i, kinds in head.items() if not is_comment(rows[i])}
     for candidates in (plain, head):
         at = _times_header(rows, candidates)
-        if at is not None:
+        if at is not None:  # A plate reader puts its times under the numbers of its cycles.
+            is_timed = (names.is_time_word(text_of(rows[i][0])) for i in (at, at + 1) if i in candidates)
+            at += list(is_timed) == [False, True]
             return _titles(rows[at]), [], at, at
         if candidates is head:  # numpy.savetxt writes the header as a comment.
             for i in head.keys() - plain.keys():
@@ -195,7 +203,7 @@ def _with_neighbour(rows: list[Row], head: dict[int, list[int]], at: int) -> _He
         return *_join(titles, _titles(rows[at + 1])), at, at + 1
     if at - 1 in head and len(rows[at - 1]) == len(titles) and any(_titles(rows[at - 1])[1:]):
         joined, units = _join(_titles(rows[at - 1]), titles)
-        if (joined != titles or units) and not _is_comment(rows[at - 1]):
+        if (joined != titles or units) and not is_comment(rows[at - 1]):
             return joined, units, at - 1, at
     return titles, [], at, at
 

@@ -73,12 +73,28 @@ def _is_set_free(cell: str) -> bool:
     return is_value(cell) or bool(_DAY_AND_MONTH.fullmatch(cell))
 
 
+def _has_commas_only_in_numbers(lines: list[str]) -> bool:
+    """As in 2001 1,200,500 340,100, under a header with none. Commas would also set numbers free there."""
+    filled = (line[:_SAMPLE_CHARACTERS] for line in lines if line.strip() and not _COMMENT.match(line))
+    sample = list(islice(filled, _SAMPLE))
+    with_commas = [_words(line) for line in sample if "," in line]
+    if not with_commas or any(mark in line for line in sample for mark in "\t;|"):
+        return False
+    return all(
+        sum(map(is_value, words)) > 1
+        and all(is_value(word) and word[-1] != "," for word in words if "," in word)
+        for words in with_commas
+    )
+
+
 def _separator(lines: list[str]) -> str:
     """The first separator that sets numbers free about as well as any other does."""
     filled = (
         line[:_SAMPLE_CHARACTERS] for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)
     )
     sample = list(islice(filled, _SAMPLE))
+    if _has_commas_only_in_numbers(lines):
+        return SPACE
     scores = {}
     for separator in _SEPARATORS:
         rows = (next(_split([line], separator), ()) for line in sample)
