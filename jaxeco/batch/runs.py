@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxeco.batch.members import Members
-from jaxeco.batch.workers import CPU_WIDTH, EachMember, gpu_width, map_blocks, on_cpu
+from jaxeco.batch.workers import CPU_WIDTH, EachMember, gpu_width, map_blocks
 from jaxeco.compiling.padding import with_padding
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers, NumbersLike, Times
@@ -22,6 +22,7 @@ from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
 from jaxeco.core.program.frozen import digest_of
+from jaxeco.core.program.placement import for_width, on_cpu
 from jaxeco.core.program.repeatable import traced_twice
 from jaxeco.solve.chance.environment import Correlation, Environment, checked_environment
 from jaxeco.solve.chance.runs import integrate_noisy, with_capacity_for_legs
@@ -189,10 +190,10 @@ def _run_all(
 
     def run(settings: Settings, chosen: Rows) -> Kept:
         common = (model, times, settings, noise)
-        width, chunk = _layout(common, chosen.size, chunk_size)
-        return map_blocks(
-            block, common, lambda rows: take(chosen[rows]), chosen.size, 1 if singly else width, chunk
-        )
+        with for_width(chosen.size):
+            width, chunk = _layout(common, chosen.size, chunk_size)
+            width = 1 if singly and on_cpu() else width
+            return map_blocks(block, common, lambda rows: take(chosen[rows]), chosen.size, width, chunk)
 
     return runs_with_fallback(run, itemgetter(1), model, settings, count)
 
@@ -203,7 +204,7 @@ def run_vectors(
     """The states (run, time, species) for each row of `vectors`, with NaN after a failure."""
     shared = (*with_padding(model, times), settings, None)
     indices = np.arange(len(vectors))
-    is_few = on_cpu() and len(vectors) <= _FEW_RUNS
+    is_few = len(vectors) <= _FEW_RUNS
     (states, _), _ = _run_all(
         BlockRun(), shared, lambda rows: (vectors[rows], indices[rows]), len(vectors), singly=is_few
     )

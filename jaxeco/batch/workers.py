@@ -9,8 +9,9 @@ import itertools
 import math
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Generic, ParamSpec, TypeVar
 
@@ -22,6 +23,7 @@ from jaxtyping import Int
 
 from jaxeco.compiling.jit import Lowered, compiled
 from jaxeco.core.arrays import IntegerLike
+from jaxeco.core.program.placement import Placement, devices_in_use, for_narrow_work, for_width, on_cpu
 from jaxeco.core.runtime import cpu_cores, uses_float64
 
 Arguments = ParamSpec("Arguments")
@@ -33,18 +35,16 @@ Member = TypeVar("Member")
 
 CPU_WIDTH = 64  # members side by side in a processor's vector lanes
 _MOST_GPU_WIDTH = 4096  # members side by side on a GPU, where the size of each is unknown; it bounds memory
+_MOST_GPU_LANES = 2**16  # likewise, the particles or series of all those members
+_PATIENCE = 0.1  # seconds; before Python 3.14, Windows notices Ctrl-C only when a wait ends
 _CHUNKS_PER_CORE = 4  # so that a core with quick members can take on more
 
 _worker = threading.local()
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def worker_devices() -> list[jax.Device]:
-    """The device of each worker: every device once, and a CPU as often as it has cores."""
-    devices = jax.local_devices()
+    """The device of each worker: every device in use once, and a CPU as often as it has cores."""
+    devices = devices_in_use()
     count = max(len(devices), cpu_cores()) if on_cpu() else len(devices)
     return list(itertools.islice(itertools.cycle(devices), count))
 
@@ -56,14 +56,25 @@ def gpu_width(count: int) -> int:
 
 
 def as_caller(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """`function`, at this thread's precision whichever thread calls it."""
-    is_float64 = uses_float64()
+    """`function`, at this thread's precision and on its device, whichever thread calls it."""
+    is_float64, placement = uses_float64(), Placement.current()
 
     def carried(*arguments: Arguments.args, **named: Arguments.kwargs) -> Answer:
-        with jax.enable_x64(is_float64):
+        with jax.enable_x64(is_float64), placement.applied():
             return function(*arguments, **named)
 
     return carried
+
+
+def awaited(future: Future[Answer]) -> Answer:
+    """`future.result()`, which Ctrl-C interrupts on every system."""
+    await_all([future])
+    return future.result()
+
+
+def await_all(futures: Collection[Future[Answer]]) -> None:
+    while wait(futures, _PATIENCE).not_done:
+        pass
 
 
 def in_threads(function: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
@@ -71,20 +82,23 @@ def in_threads(function: Callable[[Item], Answer], items: Iterable[Item]) -> Ite
     if hasattr(_worker, "abandoned"):  # The cores are already shared out.
         yield from map(function, items)
         return
-    devices = worker_devices()
+    with for_narrow_work():
+        devices, callers = worker_devices(), Placement.current()
     abandoned = threading.Event()
-    free = iter(devices if len(set(devices)) > 1 else [None] * len(devices))
+    free = iter(devices if len(set(devices)) > 1 else [callers.device] * len(devices))
 
     def begin() -> None:
         _worker.device, _worker.abandoned = next(free), abandoned
 
     def work(item: Item) -> Answer:
-        with jax.default_device(_worker.device):
+        with callers._replace(device=_worker.device).applied():
             return function(item)
 
     pool = ThreadPoolExecutor(len(devices), initializer=begin)
     try:
-        yield from pool.map(as_caller(work), items)
+        waiting = deque(pool.submit(as_caller(work), item) for item in items)
+        while waiting:
+            yield awaited(waiting.popleft())
     finally:
         abandoned.set()
         # Compiled code cannot be interrupted, so Ctrl-C does not wait for the calls in hand.
@@ -216,34 +230,29 @@ def map_members(
     light: bool = False,
     for_particles: bool = False,
     in_step: bool = False,
+    lanes: int = 1,
 ) -> Answer:
     """`function(shared, member)` for each member along the leading axis of a pytree, as NumPy arrays.
 
     The function must be hashable and the same from call to call, or it is compiled again. Use
     `chunk=1` for members that take milliseconds or more, and `light` if there is little work in all.
-    With `for_particles`, a member is a pass of a filter, which fills the vector lanes or a GPU by itself.
-    Members that all take the same steps are `in_step`, and share the lanes.
+    With `for_particles`, a member is a pass of a filter, which fills the vector lanes by itself.
+    Members that all take the same steps are `in_step`, and share the lanes. `lanes` counts the particles or
+    series of one member, which decide with the members whether the work is wide enough for a GPU.
     """
     members = jax.tree.map(np.asarray, members)
     count = len(jax.tree.leaves(members)[0])
-    if on_cpu() or for_particles:
-        width = CPU_WIDTH if in_step else 1
-    else:
-        width = min(gpu_width(count), _MOST_GPU_WIDTH)
 
     def take(rows: Int[np.ndarray, " rows"]) -> Member:
         return jax.tree.map(lambda leaf: leaf[rows], members)
 
-    return map_blocks(
-        EachMember(function),
-        shared,
-        take,
-        count,
-        width,
-        max(chunk, width) if on_cpu() else width,
-        light,
-        for_particles,
-    )
+    with for_width(count, lanes):
+        if on_cpu():
+            width = CPU_WIDTH if in_step else 1
+            chunk = max(chunk, width)
+        else:
+            chunk = width = min(gpu_width(count), _MOST_GPU_WIDTH, max(1, _MOST_GPU_LANES // lanes))
+        return map_blocks(EachMember(function), shared, take, count, width, chunk, light, for_particles)
 
 
 def lowered_member(

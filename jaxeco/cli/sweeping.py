@@ -1,4 +1,4 @@
-"""The `sweep` and `devices` commands."""
+"""The `sweep` command."""
 
 import contextlib
 from collections.abc import Iterator
@@ -21,7 +21,6 @@ from jaxeco.cli.options import (
 from jaxeco.cli.output import progress, show
 from jaxeco.cli.simulating import Correlation, ProcessNoise, Run, run_options
 from jaxeco.core.errors import ModelError, SolveError, unknown
-from jaxeco.core.results.presentation import Table
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -167,24 +166,3 @@ def sweep(
         where = f"summary.csv, or {where}"
     progress(f"Results are in {out}: {where}")
     show(result, as_json)
-
-
-def devices(as_json: AsJson = False) -> None:
-    """Show the devices that batches and chains will run on."""
-    import jax
-
-    from jaxeco.batch.workers import worker_devices
-
-    workers = worker_devices()
-    rows = [
-        {"device": str(one), "platform": one.platform, "kind": one.device_kind, "workers": workers.count(one)}
-        for one in jax.local_devices()
-    ]
-    found = {"jax": jax.__version__, "precision": jax.dtypes.canonicalize_dtype(float).name, "devices": rows}
-    lines = [
-        f"JAX {found['jax']}, {found['precision']}",
-        str(Table(list(rows[0]), [row.values() for row in rows])),
-    ]
-    if jax.default_backend() == "cpu":
-        lines.append("No GPU is in use. For an NVIDIA GPU, install jaxeco with its cuda12 or cuda13 extra.")
-    show(found if as_json else "\n".join(lines), as_json)

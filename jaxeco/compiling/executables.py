@@ -15,6 +15,7 @@ from jax.tree_util import PyTreeDef
 from jaxeco.compiling.keys import Options, program_key
 from jaxeco.compiling.store import users_store
 from jaxeco.core.errors import JaxecoError
+from jaxeco.core.program.placement import Placement, current_device
 from jaxeco.core.runtime import checks_kept_code, uncollected
 
 _OUTSIDE_CALL = re.compile(r"custom_call @([\w.]+)")
@@ -52,8 +53,7 @@ class Executable:
     ) -> None:
         self._function, self._fixed, self._structure = function, fixed, structure
         self._kinds, self._options = kinds, options
-        chosen = jax.default_device.value
-        self._device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+        self._placement, self._device = Placement.current(), current_device()
         self._lock = threading.Lock()  # Only one thread traces or compiles; the others then find the result.
         self._lowered: jax.stages.Lowered | None = None
         self._code: jax.stages.Compiled | None = None
@@ -66,7 +66,7 @@ class Executable:
         with self._lock:
             if self._code or self._lowered:
                 return
-            with uncollected():
+            with uncollected(), self._placement.applied():
                 traced = self._trace()
                 lowered = traced.lower()
             if self._store and can_be_kept(text := lowered.as_text()):

@@ -2,16 +2,16 @@
 
 import threading
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, Generic, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 
 from jaxeco.compiling.executables import Executable
 from jaxeco.compiling.keys import Options, settings_in_force
 from jaxeco.core.errors import warn_of
+from jaxeco.core.program.placement import accelerators, for_narrow_work, is_in_transform, on_cpu
 from jaxeco.core.runtime import LOOP_OPTION, may_configure
 
 Answer = TypeVar("Answer")
@@ -30,8 +30,6 @@ _TOO_LATE = (
     "Import jaxeco before you compute anything with JAX; in a notebook, restart first."
 )
 
-with jax.core.eval_context():  # This module may be first imported inside a transform.
-    _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
 _config: Any = jax.config
 _making = threading.Lock()
 
@@ -47,7 +45,7 @@ def _is_offered(option: str, value: Any) -> bool:
 
 @cache
 def _warn_if_set_up_too_late() -> None:
-    if may_configure() and jax.default_backend() == "cpu" and LOOP_OPTION.encode() not in settings_in_force():
+    if may_configure() and LOOP_OPTION.encode() not in settings_in_force():
         warn_of([_TOO_LATE])
 
 
@@ -69,36 +67,51 @@ def _executable(
         jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True), weak_type=is_weak)
         for shape, dtype, is_weak in kinds
     ]
-    return Executable(program.function, fixed, structure, shapes, program.options)
+    return Executable(program.function, fixed, structure, shapes, program.options_here())
 
 
 class Program(Generic[Answer]):
-    """Like `jax.jit` with the first `static` arguments static, but its code is kept between runs."""
+    """Like `jax.jit` with the first `static` arguments static, but its code is kept between runs.
+
+    Its `options` are for a CPU's compiler, and count where that offers them.
+    """
 
     def __init__(
         self, function: Callable[..., Answer], static: int = 0, options: Options | None = None
     ) -> None:
-        self.function, self.static, self.options = function, static, options or {}
-        fixed = tuple(range(static))
-        # JAX takes the compiler's options only for an outermost call.
-        self._nested = jax.jit(function, static_argnums=fixed)
-        self._by_jax = jax.jit(function, static_argnums=fixed, compiler_options=options or None)
+        self.function, self.static, self._options = function, static, options or {}
+        self._plain = jax.jit(function, static_argnums=range(static))
+
+    def options_here(self) -> Options:
+        wanted = self._options if on_cpu() else {}
+        return {option: value for option, value in wanted.items() if _is_offered(option, value)}
+
+    @cached_property
+    def _tuned(self) -> jax.stages.Wrapped:
+        options = self.options_here() or None
+        return jax.jit(self.function, static_argnums=range(self.static), compiler_options=options)
+
+    @property
+    def _by_jax(self) -> jax.stages.Wrapped:
+        return self._tuned if on_cpu() else self._plain
 
     def __call__(self, *arguments: object) -> Answer:
         _warn_if_set_up_too_late()
-        if get_opaque_trace_state() != _OUTSIDE_TRANSFORMS:
-            return self._nested(*arguments)
+        if is_in_transform():  # JAX takes the compiler's options only for an outermost call.
+            return self._plain(*arguments)
         leaves, structure = jax.tree.flatten(arguments[self.static :])
-        if _needs_jax(leaves):
-            return self._by_jax(*arguments)
-        return self._for(arguments, structure, leaves)(leaves)
+        with for_narrow_work():
+            if _needs_jax(leaves):
+                return self._by_jax(*arguments)
+            return self._for(arguments, structure, leaves)(leaves)
 
     def lower(self, *arguments: object) -> Lowered:
         """Trace the program for these arguments, so that it can be compiled before it is needed."""
         leaves, structure = jax.tree.flatten(arguments[self.static :])
-        if _needs_jax(leaves):
-            return self._by_jax.lower(*arguments)
-        executable = self._for(arguments, structure, leaves)
+        with for_narrow_work():
+            if _needs_jax(leaves):
+                return self._by_jax.lower(*arguments)
+            executable = self._for(arguments, structure, leaves)
         executable.lower()
         return executable
 
@@ -119,7 +132,7 @@ def _needs_jax(leaves: list[object]) -> bool:
 
 @cache
 def _has_many_devices() -> bool:
-    return jax.local_device_count() > 1 or jax.default_backend() != "cpu"
+    return jax.local_device_count() > 1 or bool(accelerators())
 
 
 @cache
@@ -136,7 +149,4 @@ def compiled(
     Code `for_particles` is wide too, and is worth the newer generator, whose code is half as fast again.
     """
     wanted = FOR_PARTICLES if for_particles else _OLDER_GENERATOR | (_WIDE_VECTORS if wide else {})
-    wanted = wanted | (_UNOPTIMISED if light else {})
-    on_cpu = jax.default_backend() == "cpu"
-    options = {option: value for option, value in wanted.items() if on_cpu and _is_offered(option, value)}
-    return Program(function, static, options)
+    return Program(function, static, wanted | (_UNOPTIMISED if light else {}))

@@ -7,12 +7,15 @@ would spare that time, but could not cover all that a trace reads, such as a lib
 import hashlib
 import platform
 import re
+import subprocess
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.backend import get_compile_options
 from jax.extend.core import ClosedJaxpr
 
@@ -23,12 +26,20 @@ Options = dict[str, Any]  # JAX's own annotation leaves out the numbers that it 
 
 @cache
 def _processor() -> str:
-    """Code uses all the instructions of its processor, and a cluster's unlike nodes share a home folder."""
+    """Code uses all the instructions of its processor, and a cluster's unlike nodes share a home folder.
+
+    Beyond Linux, it is the processor's make and the instructions that NumPy found. A laptop's host name would
+    not do, since it changes with the network.
+    """
     with suppress(OSError):
         listed = Path("/proc/cpuinfo").read_text()
         if features := re.search(r"^(flags|Features)\s*:.*", listed, re.MULTILINE):
             return features[0]
-    return platform.node() + platform.machine()
+    make = platform.processor()
+    if sys.platform == "darwin":  # There Python says no more than "arm".
+        with suppress(OSError, subprocess.SubprocessError):
+            make = subprocess.check_output(["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"], text=True)
+    return repr((platform.machine(), make, np.show_config(mode="dicts").get("SIMD Extensions")))
 
 
 def settings_in_force() -> bytes:

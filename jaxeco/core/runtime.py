@@ -1,8 +1,8 @@
 """The only place where jaxeco changes JAX's settings. Set JAXECO_CONFIGURE=0 to leave them alone.
 
 It turns on float64, lets XLA compile a small loop as one function, and has compiled code run in the thread
-that calls it. The last two make a short solve many times faster on a CPU. A setting in the user's
-environment wins.
+that calls it. The last two make a short solve many times faster on a CPU. A process takes a GPU's memory only
+as it needs it, so that workers can share a card. A setting in the user's environment wins.
 """
 
 import gc
@@ -45,6 +45,7 @@ def configure() -> None:
     if not may_configure():
         return
     _set("jax_enable_x64", True)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     flags = os.environ.get("XLA_FLAGS", "")
     if LOOP_OPTION in flags:
         return

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxeco.batch.workers import interruptibly
 from jaxeco.compiling.jit import Lowered, compiled
 from jaxeco.core.arrays import Curvature, Estimates, Flag, Free, Numbers, Scalar
+from jaxeco.core.program.placement import on_cpu
 from jaxeco.solve.adjoint import integrate_reversibly
 from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.integrate import integrate, is_smooth
@@ -46,7 +47,7 @@ def over_series(function: Callable[[Own, Rows], Answer], rows: Rows, values: Est
         return jax.tree.map(
             lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], (own, rows)))
         )
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return lax.map(lambda pair: function(*pair), (own, rows))
     return jax.vmap(function)(own, rows)
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, Unpack, cast, get_args, get_origin, get_type_hi
 
 from jaxeco.core.arguments.kinds import SEED, Kind, MisfitError, OnlyKeys, kind_of
 from jaxeco.core.errors import ArgumentError, unknown, warn_of
+from jaxeco.core.program.placement import for_narrow_work
 
 Public = TypeVar("Public", bound=Callable[..., object])
 
@@ -104,13 +105,14 @@ class _Checker:
 
 
 def checked(public: Public) -> Public:
-    """For a function, a method, or a class whose `__init__` users call."""
+    """For a function, a method, or a class whose `__init__` users call. The call begins on the CPU."""
     function = cast(Any, public).__init__ if isinstance(public, type) else public
     checker = _Checker(function, public)
 
     @wraps(function)
     def call(*arguments: object, **options: object) -> object:
-        return checker.call(arguments, options)
+        with for_narrow_work():
+            return checker.call(arguments, options)
 
     if isinstance(public, type):
         cast(Any, public).__init__ = call

@@ -165,8 +165,9 @@ def _advanced(advance: Callable[[Shared, Leg], Descent], shared: Shared, legs: L
 
     lineax raises an error for that, which would otherwise end all the others too.
     """
+    series = 1 if legs[0].counts is None else legs[0].counts.shape[1]
     try:
-        return map_members(advance, shared, legs, chunk=_chunk(legs[0]), light=light)
+        return map_members(advance, shared, legs, chunk=_chunk(legs[0]), light=light, lanes=series)
     except Exception as error:
         if not is_overflow_in_implicit_step(error):
             raise

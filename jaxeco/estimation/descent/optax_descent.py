@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxeco.batch.workers import map_members, on_cpu, worker_devices
+from jaxeco.batch.workers import map_members, worker_devices
 from jaxeco.core.arrays import Flag, Free, Integer, Scalar
 from jaxeco.core.errors import ModelError
+from jaxeco.core.program.placement import for_width, on_cpu
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate_each
 from jaxeco.estimation.descent.routes import (
     Point,
@@ -68,11 +69,12 @@ class OptaxDescent:
 
     def descend(self, packed: PackedStudy, routes: list[Route], watch: Watch) -> list[Point]:
         """Where each route ends, with the gradient and the information there; fewer if the watch stops."""
-        together, points = 2 * len(worker_devices()) if on_cpu() else len(routes), list[Point]()
-        padded = packed.padded()
+        padded, series, points = packed.padded(), len(packed.rows.times), list[Point]()
+        with for_width(len(routes), series):
+            together = 2 * len(worker_devices()) if on_cpu() else len(routes)
         while len(points) < len(routes) and not (points and watch.must_stop()):
             some = [completed(padded, route) for route in routes[len(points) :][:together]]
-            ends = map_members(self, padded, stacked(some), chunk=1)
+            ends = map_members(self, padded, stacked(some), chunk=1, lanes=series)
             points += evaluate_each(packed, ends)
             watch.advance(len(points) / len(routes), -float(min(point.value for point in points)))
         return points

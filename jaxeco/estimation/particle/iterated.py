@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.batch.workers import map_members
 from jaxeco.core.arrays import Free, Numbers
 from jaxeco.estimation.progress import Watch
 from jaxeco.solve.chance.runs import Position
@@ -22,10 +21,9 @@ from jaxeco.study.particles.bootstrap_filter import (
     Census,
     censuses_of,
     children,
-    go_side_by_side,
     weights_of,
 )
-from jaxeco.study.particles.passes import streams_from
+from jaxeco.study.particles.passes import map_passes, streams_from
 from jaxeco.study.rows import Rows, local_vector
 from jaxeco.study.study import Study
 
@@ -85,15 +83,8 @@ def iterate_filters(
         if watch.must_stop():
             break
         at_start, at_census = (np.tile(size * unit, (len(starts), 1)) for unit in units)
-        clouds = np.asarray(
-            map_members(
-                _pass,
-                packed,
-                (clouds, at_start, at_census, streams_from(rng, len(starts))),
-                chunk=1,
-                for_particles=go_side_by_side(packed.structure),
-            )
-        )
+        members = (clouds, at_start, at_census, streams_from(rng, len(starts)))
+        clouds = np.asarray(map_passes(_pass, packed, members, packed))
         centres.append(clouds.mean(1))
         watch.advance((done + 1) / PASSES)
     return np.mean(centres[-_AVERAGED:], axis=0)

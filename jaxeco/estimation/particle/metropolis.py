@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxeco.batch.workers import map_members
 from jaxeco.core.arrays import Numbers, Scalar
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.sampler.nuts import ChainSettings, Positions, Stats
@@ -22,8 +21,7 @@ from jaxeco.estimation.sampler.target import Target
 from jaxeco.solve.chance.streams import Stream
 from jaxeco.solve.loops.runge_kutta import select
 from jaxeco.study.likelihood import log_prior
-from jaxeco.study.particles.bootstrap_filter import go_side_by_side
-from jaxeco.study.particles.passes import one_pass, streams_from
+from jaxeco.study.particles.passes import map_passes, one_pass, streams_from
 
 SPREAD = 1.0  # of a pass's log-likelihood, at which a draw costs least (Doucet et al. 2015)
 _STRETCH = 25  # iterations between reports of progress, and chances to stop
@@ -127,16 +125,8 @@ class ParticleSampler:
             if pieces and watch.must_stop():
                 return None
             own = jax.tree.map(itemgetter(np.s_[:, first : first + length]), dice)
-            in_lanes = go_side_by_side(self.target.packed.structure)
-            pieces.append(
-                map_members(
-                    _stretch,
-                    (self.target, self._proposal),
-                    (self._last, own),
-                    chunk=1,
-                    for_particles=in_lanes,
-                )
-            )
+            shared = (self.target, self._proposal)
+            pieces.append(map_passes(_stretch, shared, (self._last, own), self.target.packed))
             self._last = jax.tree.map(lambda leaf: leaf[:, -1], pieces[-1])
         return _joined(pieces)
 

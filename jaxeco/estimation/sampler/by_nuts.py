@@ -1,12 +1,11 @@
 """A posterior by NUTS, from starts that are scattered around its mode (Gelman and Rubin 1992)."""
 
-from concurrent.futures import wait
 from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.batch.workers import compile_ahead, in_background
+from jaxeco.batch.workers import await_all, awaited, compile_ahead, in_background
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate, settle
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.sampler import nuts
@@ -71,8 +70,8 @@ def sample_by_nuts(
     check_time_to_sample(watch)
     target = request.target(packed, mode)
     positions = np.array([_dispersed(target, packed, rng, watch) for _ in range(request.chains)])
-    wait(compile_ahead(study.engine.programs(study.packed)))
-    compiling.result()
+    await_all(compile_ahead(study.engine.programs(study.packed)))
+    awaited(compiling)
     of_data = evaluate(packed.replace(prior_weight=0.0), mode.free).information
 
     watch.begin("Sampling")

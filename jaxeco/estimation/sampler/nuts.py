@@ -8,6 +8,7 @@ The method is that of Hoffman and Gelman (2014), with the multinomial sampling o
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
@@ -23,12 +24,12 @@ from jaxeco.batch.workers import (
     EachMember,
     in_threads,
     interruptibly,
-    on_cpu,
     stop_if_abandoned,
     worker_devices,
 )
 from jaxeco.compiling.jit import compiled
 from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike
+from jaxeco.core.program.placement import for_width, on_cpu
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.sampler.target import Target
 from jaxeco.solve.chance.streams import RandomKey
@@ -196,11 +197,23 @@ def _teams(chains: int) -> list[Int[np.ndarray, " chains"]]:
     return np.array_split(np.arange(chains), chains if on_cpu() else min(chains, len(worker_devices())))
 
 
+def _placed(target: Target, chains: int) -> AbstractContextManager[None]:
+    return for_width(chains, len(target.packed.rows.times))
+
+
+def _compile(plan: ChainSettings, target: Target, started: _Chain) -> None:
+    program = compiled(_stretches, 1).lower(
+        plan.compiled_part, jax.device_put(target.padded()), started, 0, 1, 0.8
+    )
+    interruptibly(program.compile)
+
+
 def prepare(plan: ChainSettings, target: Target, chains: int) -> None:
     """Compile, so that the chains' threads do not each do so."""
-    shape, team = plan.compiled_part, _teams(chains)[0]
-    started = compiled(_starts, 1, True)(shape, np.zeros((team.size, target.origin.size)), team)
-    compiled(_stretches, 1).lower(shape, jax.device_put(target.padded()), started, 0, 1, 0.8).compile()
+    with _placed(target, chains):
+        team = _teams(chains)[0]
+        positions = np.zeros((team.size, target.origin.size))
+        _compile(plan, target, compiled(_starts, 1, True)(plan.compiled_part, positions, team))
 
 
 class Sampler:
@@ -209,16 +222,14 @@ class Sampler:
     def __init__(
         self, plan: ChainSettings, target: Target, positions: Positions, seeds: Seeds, skipped: int = 0
     ) -> None:
-        self.plan, self.target, self._skipped, self._teams = plan, target, skipped, _teams(len(seeds))
-        self._states = [
-            compiled(_starts, 1, True)(plan.compiled_part, positions[team], seeds[team])
-            for team in self._teams
-        ]
-        interruptibly(
-            compiled(_stretches, 1)
-            .lower(plan.compiled_part, jax.device_put(target.padded()), self._states[0], 0, 1, 0.8)
-            .compile
-        )
+        self.plan, self.target, self._skipped, self._chains = plan, target, skipped, len(seeds)
+        with _placed(target, self._chains):
+            self._teams = _teams(self._chains)
+            self._states = [
+                compiled(_starts, 1, True)(plan.compiled_part, positions[team], seeds[team])
+                for team in self._teams
+            ]
+            _compile(plan, target, self._states[0])
         self._parts: list[list[_Drawn]] = [[] for _ in self._teams]
         self._made = [skipped] * len(self._teams)
 
@@ -245,7 +256,8 @@ class Sampler:
         ahead = 1 if watch.has_limit else end
         while self._made[0] < end and not watch.must_stop():
             began = watch.elapsed
-            list(in_threads(partial(run, until=min(self._made[0] + ahead, end)), teams))
+            with _placed(self.target, self._chains):
+                list(in_threads(partial(run, until=min(self._made[0] + ahead, end)), teams))
             ahead = 2 * ahead if watch.elapsed - began < _BRIEF and ahead < _STRETCH else max(ahead // 2, 1)
 
     def drawn(self, most: int) -> _Drawn:

@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
-from jaxeco.batch.workers import compile_ahead
+from jaxeco.batch.workers import await_all, awaited, compile_ahead
 from jaxeco.checks.rhythms import explained_share
 from jaxeco.compiling.jit import Lowered
 from jaxeco.core.errors import FitError
@@ -93,12 +92,12 @@ def search(study: Study, request: SearchRequest, strategy: Strategy, later: Iter
     watch.begin("Compiling the model")
     compiling = compile_ahead(_programs(study.packed, later))
     rounds = _Rounds(study, request, strategy, optimiser, size)
-    compiling[0].result()
+    awaited(compiling[0])
 
     rounds.run(min(size, total))
     # A later leader that strays into a stiff corner is cheaper to finish with the full budget of steps.
     if stiff := rounds.stiff_study():
-        wait(compiling)
+        await_all(compiling)
         return search(stiff, request, strategy)
     while len(rounds.ends) < total and rounds.goes_on() and not watch.must_stop():
         rounds.run(min(size, total - len(rounds.ends)))
@@ -108,7 +107,7 @@ def search(study: Study, request: SearchRequest, strategy: Strategy, later: Iter
     tried = len(rounds.ends)
     best = rounds.best_optimum()
     study, best = choose_roughness(rounds.study, best, watch)
-    wait(compiling)
+    await_all(compiling)
     return Found(study, best, tried, rounds.peaks())
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxeco.batch.workers import on_cpu
 from jaxeco.compiling.logarithm import vector_log
 from jaxeco.core.arrays import Integer, Numbers, Scalar, ScalarLike, State
 from jaxeco.core.chance import whole_in_map
 from jaxeco.core.model import Model
+from jaxeco.core.program.placement import on_cpu
 from jaxeco.solve.chance.environment import kicked
 from jaxeco.solve.chance.lattice import Lane
 from jaxeco.solve.chance.runs import Position, Walk, walk_of

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from jaxeco.batch.workers import lowered_member, map_members
+from jaxeco.batch.workers import Member, Shared, lowered_member, map_members
 from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import Estimates, Numbers, ParameterSets
 from jaxeco.solve.chance.runs import Position
@@ -121,18 +121,20 @@ def with_enough_past(
     return packed, found
 
 
+def map_passes(
+    function: Callable[[Shared, Member], Answer], shared: Shared, members: Member, packed: PackedStudy
+) -> Answer:
+    """`map_members`, where each member filters the study's particles. A GPU runs many side by side."""
+    fills_lanes = go_side_by_side(packed.structure)
+    return map_members(function, shared, members, chunk=1, for_particles=fills_lanes, lanes=packed.particles)
+
+
 def run_passes(
     packed: PackedStudy, draws: ParameterSets, rng: np.random.Generator, detailed: bool = False
 ) -> Pass:
     """An independent pass at each draw of the parameters, on every core."""
     members = (draws, streams_from(rng, len(draws)))
-    return map_members(
-        _detailed_pass if detailed else one_pass,
-        packed.replace(priors=()),
-        members,
-        chunk=1,
-        for_particles=go_side_by_side(packed.structure),
-    )
+    return map_passes(_detailed_pass if detailed else one_pass, packed.replace(priors=()), members, packed)
 
 
 def lowered_pass(packed: PackedStudy) -> Lowered:

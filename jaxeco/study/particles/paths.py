@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxeco.batch.workers import map_members
 from jaxeco.core.arrays import Numbers, Vector
 from jaxeco.core.model import Model
 from jaxeco.solve.chance.runs import Position
@@ -23,10 +22,9 @@ from jaxeco.study.particles.bootstrap_filter import (
     States,
     censuses_of,
     children,
-    go_side_by_side,
     weights_of,
 )
-from jaxeco.study.particles.passes import streams_from, with_enough_past
+from jaxeco.study.particles.passes import map_passes, streams_from, with_enough_past
 from jaxeco.study.rows import Rows, restacked
 from jaxeco.study.series import including
 
@@ -72,8 +70,7 @@ def particle_paths(packed: PackedStudy, request: Hindcast, rng: np.random.Genera
     members = (vectors, local, streams_from(rng, len(local)))
 
     def run(packed: PackedStudy) -> Paths:
-        is_wide = go_side_by_side(packed.structure)
-        return map_members(_paths, (packed, rows, model), members, chunk=1, for_particles=is_wide)
+        return map_passes(_paths, (packed, rows, model), members, packed)
 
     affordable = max(_MOST_KEPT // (series.times.size * len(model.species)), _FEWEST_PARTICLES)
     packed = packed.replace(rows=None, priors=()).with_particles(min(packed.particles, affordable))
