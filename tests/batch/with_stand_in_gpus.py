@@ -33,7 +33,7 @@ ricker, times = je.models.ricker(), np.arange(12.0)
 
 
 def batch(count, length=3):
-    return je.simulate_batch(ricker, range(length), {"population_0": np.linspace(1, 50, count)}).states.sum()
+    return je.simulate_batch(ricker, range(length), {"population_0": np.linspace(1, 50, count)}).values.sum()
 
 
 def chosen(device, work):
@@ -43,10 +43,9 @@ def chosen(device, work):
 
 def slider():
     from jaxeco.report.explore.scene import Scene
-    from jaxeco.report.explore.sliders import sliders_for
 
-    model = je.models.beverton_holt()
-    return len(Scene(model, sliders_for(model, {}), 0, 30).frame({}))
+    scene = Scene(je.models.beverton_holt(), {}, 30)
+    return scene.run([one.value for one in scene.sliders])["values"][0][-1]
 
 
 def particles():
@@ -65,13 +64,14 @@ def fit(series):
 
 
 WORK = {
-    "one run": lambda: je.simulate(je.models.logistic(), times).states.sum(),
+    "one run": lambda: je.simulate(je.models.logistic(), times).values.sum(),
     "analysis": lambda: len(je.equilibria(ricker)),
+    "sliders": slider,
     "small batch": lambda: batch(10),
     "large batch": lambda: batch(1000),
     "large batch, on a chosen GPU": lambda: chosen(gpus[1], lambda: batch(1000, 40)),
     "large batch, on the chosen CPU": lambda: chosen(cpu, lambda: batch(1000, 90)),
-    "one run, on a chosen GPU": lambda: chosen(gpus[1], lambda: je.simulate(ricker, times).states.sum()),
+    "one run, on a chosen GPU": lambda: chosen(gpus[1], lambda: je.simulate(ricker, times).values.sum()),
     "the user's own JAX": lambda: jax.jit(lambda x: x + 7)(1.0),
     "particles": particles,
     "one series": lambda: fit(1),
