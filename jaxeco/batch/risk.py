@@ -23,6 +23,7 @@ from jaxeco.core.model import Model
 from jaxeco.core.names import as_count
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Result
+from jaxeco.counts.times.elapsed import Calendar
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.solve.chance.environment import Correlation
 from jaxeco.solve.checked_inputs import BySpecies
@@ -62,6 +63,7 @@ class Risk(Result):
         failed: the runs that failed before they fell, and so may be missing from the share.
         undecided: their share of all the runs, by each time.
         emptied: for each species, the share of runs in which more was taken than there was.
+        calendar: what turns the times into dates, if they follow dated counts.
     """
 
     times: Times
@@ -75,6 +77,7 @@ class Risk(Result):
     undecided: ByTime = field(default_factory=dict)
     emptied: dict[str, float] = field(default_factory=dict)
     _crossings: dict[str, Float[np.ndarray, " runs"]] = field(default_factory=dict)  # ascending
+    calendar: Calendar | None = None
 
     @checked
     def time(self, species: str, share: float = 0.5) -> float:
@@ -106,19 +109,26 @@ class Risk(Result):
         return {f"{share:.0%}": self.time(species, share) for share in _SHARES}
 
     def _fields(self) -> dict[str, Any]:
-        return super()._fields() | {"time": {name: self._times(name) for name in self.probability}}
+        fields = {name: value for name, value in super()._fields().items() if name != "calendar"}
+        return fields | {"time": {name: self._times(name) for name in self.probability}}
+
+    def _when(self, time: float) -> str:
+        if not np.isfinite(time):
+            return "later"
+        return self.calendar.texts(np.array([time]))[0] if self.calendar else f"{time:.6g}"
 
     def _parts(self) -> Iterator[Part]:
         rows, notes = [], []
         for name, shares in self.probability.items():
             error = np.sqrt(shares[-1] * (1 - shares[-1]) * self.alike / self.runs)
-            times = (f"{t:.6g}" if np.isfinite(t) else "later" for t in self._times(name).values())
+            times = map(self._when, self._times(name).values())
             rows.append([name, self.thresholds[name], shares[-1], error, *times])
             if (ever := self.at_any_moment.get(name, shares)[-1]) > shares[-1] + error:
                 notes.append(
                     f"That is at the given times. With the moments between them, {name} has {ever:.3g}."
                 )
-        title = f"Probability of falling under the threshold by t = {self.times[-1]:g}, from {self.runs} runs"
+        end = ("" if self.calendar else "t = ") + self._when(self.times[-1])
+        title = f"Probability of falling under the threshold by {end}, from {self.runs} runs"
         if self.failed:
             notes.append(f"{self.failed} runs failed first, so the risk may be higher.")
         header = ["species", "threshold", "probability", "sampling error", *(f"{x:.0%} by" for x in _SHARES)]

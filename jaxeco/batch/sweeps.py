@@ -56,7 +56,7 @@ def _begin(folder: Path, batch: Batch, chunk_size: int) -> None:
     if folder.is_file():
         raise DataError(f"{folder} is a file. Give the sweep a folder.")
     if not folder.exists() or all(path.name.startswith(".") for path in folder.iterdir()):
-        with atomic(folder / "sweep.json") as draft:
+        with atomic(folder / "sweep.json", beside="never") as draft:
             draft.write_text(json.dumps({"version": FORMAT_VERSION} | wanted, indent=1), encoding="utf-8")
     saved = _manifest(folder)
     for key in identity.differences(wanted, saved):
@@ -91,7 +91,7 @@ def _repeat_some(folder: Path, batch: Batch, chunk_size: int) -> None:
 
 
 def _write(path: Path, arrays: list[Numbers]) -> None:
-    with atomic(path) as draft, draft.open("wb") as file:
+    with atomic(path, beside="never") as draft, draft.open("wb") as file:
         np.savez(file, *arrays)
 
 

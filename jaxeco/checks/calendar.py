@@ -4,6 +4,8 @@ import re
 from contextlib import suppress
 from datetime import date
 
+import numpy as np
+
 from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.counts.request import GIVEN_ORIGIN, option
 from jaxeco.counts.table import Counts
@@ -41,19 +43,19 @@ def calendar_warnings(study: Study) -> list[str]:
 
 def time_of(data: Counts, given: float | str | date) -> float:
     """A time on the data's clock, from a number or, where the counts were dated, from a date."""
-    since = _SINCE.fullmatch(data.units.get(data.time_name, ""))
-    origin = date.fromisoformat(since[2]) if since and since[2][:4].isdecimal() else None
+    calendar = data.calendar
     try:
         time = float(given)  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        if since and origin:
+        if calendar:
             with suppress(ValueError):
-                return (date.fromisoformat(str(given)[:10]) - origin).total_seconds() / SECONDS[since[1]]
-        dated = ", or a date such as 2030-12-31" if origin else ", since these counts have no dates"
+                day = np.datetime64(date.fromisoformat(str(given)[:10]), "s")
+                return float(calendar.times(np.array([day]).astype(float))[0])
+        dated = ", or a date such as 2030-12-31" if calendar else ", since these counts have no dates"
         raise ModelError(f"Give the time as a number{dated}, not {given!r}.") from None
-    if since and origin and time % 1 == 0 and origin.year <= time <= origin.year + _YEARS_AHEAD:
-        message = (
-            f"The time {time:g} is taken as {time:g} {since[0]}. For the year, give the date {time:g}-12-31."
+    if calendar and time % 1 == 0 and 0 <= time - calendar.first_year <= _YEARS_AHEAD:
+        unit = data.units[data.time_name]
+        warn_of(
+            [f"The time {time:g} is taken as {time:g} {unit}. For the year, give the date {time:g}-12-31."]
         )
-        warn_of([message])
     return time

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxeco.batch.risk import (
     risk_of,
 )
 from jaxeco.batch.scenario import Stage
+from jaxeco.checks.calls import repeatable
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Integer, Numbers, NumbersLike, ParameterSets
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
@@ -28,9 +29,11 @@ from jaxeco.core.names import as_numbers
 from jaxeco.core.results.presentation import Alarm, Part, Table
 from jaxeco.core.results.result import Result
 from jaxeco.core.timing import SLACK
+from jaxeco.counts.times.elapsed import Calendar
 from jaxeco.solve.levels import Levels, LevelsLike
 from jaxeco.solve.outcome import INDEX_ADVICE
 from jaxeco.study.forecast import SKIPPED, expected_under, forecast
+from jaxeco.study.observation.family import Family
 from jaxeco.study.simulation import Runs
 from jaxeco.study.study import Study
 
@@ -40,6 +43,11 @@ if TYPE_CHECKING:
 # Times that draw a smooth curve: over few censuses, over many, and ahead; and the most steps of a map.
 _SHORT_GRID, _LONG_GRID, _GRID_AHEAD, _MOST_STEPS = 200, 600, 121, 2000
 _MANY_CENSUSES = 50  # from which the short grid would have under four times for each
+# Multiples of these cover the unit square evenly (Roberts' sequence, from the plastic number).
+_EVEN_STEPS = 1.324717957244746 ** np.array([-1.0, -2.0])
+_COLUMNS = (
+    "lower and upper bound the true abundance; count_lower and count_upper, a new count with its noise."
+)
 
 
 def tails(level: float) -> list[float]:
@@ -74,6 +82,8 @@ class Prediction(Result):
     _prospect: Prospect | None = None
     _has_own_times: bool = True  # whether the user chose them
     notes: list[str] = field(default_factory=list)
+    calendar: Calendar | None = None  # of dated counts
+    _noise: dict[str, tuple[Family, Float[np.ndarray, "draws 1"]]] = field(default_factory=dict)  # and sigma
 
     def __getstate__(self) -> dict[str, object]:
         """The draws can be sent to another process, even where the model's function cannot."""
@@ -110,9 +120,18 @@ class Prediction(Result):
             observed: True for their expected value, which includes detection.
         """
         draws = self._draws(name, counts or observed)
+        if counts and name in self._noise:
+            return quantile_band(self._with_common_noise(name), level)
         return quantile_band(self.expected[name] if observed and not counts else draws, level)
 
+    def _with_common_noise(self, name: str) -> Float[np.ndarray, "draws times"]:
+        """New counts whose noise is the same share at every time, so that no chance roughens their band."""
+        (family, sigma), expected = self._noise[name], self.expected[name]
+        shares = (np.arange(len(expected))[:, None] + 0.5) * _EVEN_STEPS % 1
+        return np.asarray(family.inverted(expected, sigma, shares[:, :1], shares[:, 1:]))
+
     @checked
+    @repeatable
     def risk(self, threshold: LevelsLike = 1, *, between: bool | None = None) -> Risk:
         """The probability of having been under a threshold by each of the times after the data.
 
@@ -127,7 +146,8 @@ class Prediction(Result):
             raise ModelError(f"A risk needs times after the last census, at {self.data_end:g}.")
         levels = checked_thresholds(prospect.model, threshold)
         falls = prospect.run(falls_after_the_counts, levels)
-        return risk_of(falls, ahead, SKIPPED, levels, prospect.model.species, between, self.alike)
+        found = risk_of(falls, ahead, SKIPPED, levels, prospect.model.species, between, self.alike)
+        return replace(found, calendar=self.calendar)
 
     def _risk_at_the_times(self, threshold: LevelsLike, between: bool) -> Risk:
         """From the states alone, once the model has been left behind."""
@@ -137,13 +157,14 @@ class Prediction(Result):
         bare = Map(lambda t, n, p: n[:], dict.fromkeys(species, 1), scale="signed")
         levels = checked_thresholds(bare, threshold)
         states = np.stack(list(self.states.values()), axis=-1)[:, ahead]
-        return risk_of(
+        found = risk_of(
             falls_in(bare, levels, states), self.times[ahead], 0, levels, species, False, self.alike
         )
+        return replace(found, calendar=self.calendar)
 
     @checked
     def to_frame(self, level: float = 0.9) -> "pd.DataFrame":
-        """A pandas table of the bands.
+        """A pandas table of the bands: of the true abundance, and of new counts. Dated counts add a `date`.
 
         Args:
             level: the share of the draws within each.
@@ -156,22 +177,29 @@ class Prediction(Result):
             if name in self.counts:
                 bands["count_lower"], _, bands["count_upper"] = self.band(name, level, counts=True)
             parts.append(pd.DataFrame({"series": self.series, "time": self.times, "species": name, **bands}))
-        return pd.concat(parts, ignore_index=True)
+        frame = pd.concat(parts, ignore_index=True)
+        return frame.assign(date=self.calendar.dates(frame["time"].to_numpy())) if self.calendar else frame
 
     def _fields(self) -> dict[str, Any]:
+        frame = self.to_frame()
         return {
             "level": 0.9,
             "failed": self.failed,
             "emptied": self.emptied,
-            "bands": self.to_frame().to_dict("list"),
+            "bands": (frame.astype({"date": str}) if self.calendar else frame).to_dict("list"),
         }
 
     def _parts(self) -> Iterator[Part]:
         times = self.times[self.times >= self.data_end] if self.times[-1] > self.data_end else self.times
         shown = times[np.unique(np.linspace(0, len(times) - 1, 7).round().astype(int))]
         frame = self.to_frame().drop(columns="series")
+        frame = frame[frame["time"].isin(shown)]
+        if self.calendar:
+            dates = self.calendar.texts(frame["time"].to_numpy())
+            frame = frame.assign(date=dates)[["date", *frame.columns.drop("date")]]
         yield "Medians and 90% bands"
-        yield Table(list(frame.columns), frame[frame["time"].isin(shown)].to_numpy().tolist(), 5)
+        yield Table(list(frame.columns), frame.to_numpy().tolist(), 5)
+        yield _COLUMNS
         yield from self.notes
         yield from emptied_lines(self.emptied)
         if self.failed:
@@ -248,7 +276,9 @@ def predict(
     failed = _check_failures(study.model, times, states)
     expected = expected_under(study, local, prospect, times, states)
     seen = ~np.isnan(series.counts)
-    counts = study.observation.draw(local[:, None], expected, series.usual(series.errors, 0.0), rng)
+    errors = series.usual(series.errors, 0.0)
+    counts = study.observation.draw(local[:, None], expected, errors, rng)
+    sigma = np.asarray(study.observation.sigma(local[:, None], errors))
     names = [channel.name for channel in study.channels]
 
     def by_name(
@@ -277,6 +307,8 @@ def predict(
         alike,
         dict(zip(study.model.species, emptied.mean(0).tolist(), strict=True)),
         prospect,
+        calendar=study.data.calendar,
+        _noise={c.name: (c.family, sigma[..., i]) for i, c in enumerate(study.channels)},
     )
 
 

@@ -17,6 +17,7 @@ from jaxeco.core.errors import SolveError, listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Diagnosed
+from jaxeco.counts.times.elapsed import Calendar
 from jaxeco.study.simulation import replicate_counts
 from jaxeco.study.study import Study
 
@@ -53,6 +54,7 @@ class PredictiveCheck(Diagnosed):
     replicates: Float[np.ndarray, "draws series censuses species"]
     statistics: list[dict[str, Any]]
     failed: int
+    calendar: Calendar | None = None  # of dated counts
 
     def _diagnose(self) -> Iterator[Diagnostic]:
         extreme = [row for row in self.statistics if not _EXTREME < row["p"] < 1 - _EXTREME]
@@ -108,4 +110,5 @@ def predictive_check(
         replicates[sound],
         statistics,
         int((~sound).sum()),
+        study.data.calendar,
     )

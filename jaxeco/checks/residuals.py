@@ -17,6 +17,7 @@ from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells, Part, Table
 from jaxeco.core.results.result import Diagnosed
+from jaxeco.counts.times.elapsed import Calendar
 from jaxeco.study.assessment import Fitted
 from jaxeco.study.observation.family import Support
 from jaxeco.study.study import Study
@@ -52,6 +53,7 @@ class Residuals(Diagnosed):
     mechanism_size: int  # the estimated parameters, besides initial values and noise
     _is_whole: tuple[bool, ...] = ()  # whether a species' noise is of whole counts
     _log_densities: Float[Numbers, "series censuses species"] | None = None
+    calendar: Calendar | None = None  # of dated counts
 
     def _runs(self, i: int) -> list[Float[np.ndarray, " _"]]:
         return [row[~np.isnan(row)] for row in self.values[..., i]]
@@ -222,7 +224,8 @@ class Residuals(Diagnosed):
             "species": np.array(self.species)[column],
         }
         arrays = {"count": self.counts, "expected": self.expected, "residual": self.values}
-        return pd.DataFrame(labels | {name: array[row, census, column] for name, array in arrays.items()})
+        frame = pd.DataFrame(labels | {name: array[row, census, column] for name, array in arrays.items()})
+        return frame.assign(date=self.calendar.dates(labels["time"])) if self.calendar else frame
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -266,4 +269,5 @@ def residuals_of(study: Study, fitted: Fitted) -> Residuals:
         int((~study.unknowns.is_added & ~study.unknowns.is_initial).sum() - sum(study.shrinkage.values())),
         tuple(channel.family.support is Support.WHOLE and channel.limit is None for channel in channels),
         fitted.log,
+        study.data.calendar,
     )

@@ -61,10 +61,17 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _write_any_letter() -> None:
+    """Windows would pipe in a code page that lacks most letters. A terminal keeps its own encoding."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. JAXECO_TRACEBACK=1 shows where an error arose."""
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # Names may hold letters that the console lacks.
+    _write_any_letter()
     if arguments is None:
         # Importing and tracing make millions of lasting objects, which need no scanning.
         gc.set_threshold(_OBJECTS_PER_COLLECTION)

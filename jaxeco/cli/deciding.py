@@ -1,6 +1,5 @@
 """The commands `optimise` and `schedule`."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -28,7 +27,7 @@ from jaxeco.cli.output import claim, progress
 from jaxeco.cli.questions import RANGE, ModelOrResult, Source, finish, ranges_of, saved_result
 from jaxeco.cli.simulating import Correlation, ProcessNoise
 from jaxeco.cli.study_options import Texts
-from jaxeco.core.errors import JaxecoWarning, ModelError
+from jaxeco.core.errors import ModelError, unsaid
 from jaxeco.core.results.result import Result
 
 if TYPE_CHECKING:
@@ -84,9 +83,9 @@ def _subject(
 def _answer(name: str, find: Callable[[], Result], as_json: bool, out: Path | None, force: bool) -> None:
     claim(out, force, f"{name}.json", f"{name}.png")
     progress("Searching")
-    with warnings.catch_warnings(record=True, action="always", category=JaxecoWarning) as caught:
+    with unsaid() as messages:
         found = find()
-    for message in dict.fromkeys(str(one.message) for one in caught or ()):
+    for message in dict.fromkeys(messages):
         if as_json or message not in str(found):
             progress(f"Warning: {message}")
     finish(name, found, found, as_json, out, {f"{name}.png": found.plot})

@@ -1,7 +1,6 @@
 """The `explore` command."""
 
 import time
-import warnings
 import webbrowser
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,7 +21,7 @@ from jaxeco.cli.options import (
 )
 from jaxeco.cli.output import progress
 from jaxeco.cli.study_options import Texts, data_options
-from jaxeco.core.errors import JaxecoError, JaxecoWarning, ModelError
+from jaxeco.core.errors import JaxecoError, ModelError, unsaid
 
 if TYPE_CHECKING:
     from jaxeco.counts.table import Counts
@@ -69,11 +68,13 @@ def explore(
             built, read(data), {"observe": columns}, numbers("--set", settings), ranges, until
         )
     else:
-        scene = Scene(built, ranges, until)
+        scene = Scene(built, ranges, until, settings=numbers("--set", settings))
+    if scenario is not None:
+        scene.held[:0] = ["--scenario", scenario]
     for message in scene.warnings:
         progress(f"Warning: {message}")
     progress("Compiling the model")
-    with suppress(JaxecoError), warnings.catch_warnings(action="ignore", category=JaxecoWarning):
+    with suppress(JaxecoError), unsaid():
         scene.run([one.value for one in scene.sliders])  # The page will say what is wrong with this run.
     with serving(scene, port) as address:
         print(address, flush=True)

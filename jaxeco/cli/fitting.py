@@ -1,12 +1,12 @@
 """The `fit` and `sample` commands."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from jaxeco.cli.forecasting import forecast_options, forecasts, replace_forecasts, show_added, titled
 from jaxeco.cli.options import (
     AsJson,
     Force,
@@ -25,11 +25,10 @@ from jaxeco.cli.reading import DataName
 from jaxeco.cli.study_options import (
     data_options,
     figure_options,
-    forecast_options,
     observation_options,
     parameter_options,
 )
-from jaxeco.core.errors import JaxecoWarning, ModelError
+from jaxeco.core.errors import ModelError, unsaid
 from jaxeco.core.results.result import Result
 from jaxeco.estimation.progress import can_show_bar
 
@@ -154,7 +153,7 @@ def _claim(out: Path | None, force: bool, drawing: dict[str, Any]) -> None:
 
 
 def _quietly(estimate: Callable[..., Estimated], arguments: dict[str, object]) -> Estimated:
-    with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # The printed result lists them.
+    with unsaid():  # The printed result lists them.
         result = estimate(**arguments)
     result.call = typed_command.get()
     return result
@@ -181,7 +180,9 @@ def _deliver(
     for name, make in extras.items():
         progress(f"Computing the {name}")
         added[name] = make()
-    added |= forecasts(result, forecast, out)
+    added |= (foreseen := forecasts(result, forecast))
+    if out is not None:
+        replace_forecasts(out, foreseen)
     if as_json:
         show(result.to_dict() | added | ({"terms": learned} if learned else {}), as_json)
         for message in result.warnings:
@@ -189,63 +190,11 @@ def _deliver(
     else:
         show_added(learned | added)
     if out is not None:
-        from jaxeco.report.page.assemble import write_report
+        from jaxeco.report.page.assemble import write_page
+        from jaxeco.report.page.repeating import Step
 
         progress("Drawing the plot and the report")
-        write_report(
-            result, out / "report.html", extras=titled(added, forecast), plot=out / "fit.png", **drawing
-        )
+        sections = titled(added, forecast)
+        own = Step(list(sections), is_command=True, arguments="")
+        write_page(result, out / "report.html", sections, own, plot=out / "fit.png", **drawing)
         progress(f"Wrote {out / 'report.html'}, with fit.png, estimates.csv and result.nc beside it")
-
-
-def show_added(added: dict[str, Result]) -> None:
-    for name, extra in added.items():
-        print(f"\n{name[0].upper()}{name[1:]}: {extra}" if " " in name else f"\n{extra}")
-
-
-def titled(added: dict[str, Result], request: dict[str, Any]) -> dict[str, Result]:
-    """Titles that tell one forecast from another, so that a report can hold several."""
-    if request["until"] is None:
-        return added
-    forecast = f" to {request['until']}"
-    if request["scenario"]:
-        forecast += f", with {', '.join(request['scenario'])}"
-    levels = " or ".join(f"{name} under {level:g}" for name, level in request["threshold"].items())
-    endings = {"forecast": forecast, "risk": f": {levels},{forecast}"}
-    return {name + endings.get(name.split()[0], ""): extra for name, extra in added.items()}
-
-
-def forecasts(result: "InferenceResult", request: dict[str, Any], out: Path | None) -> dict[str, Result]:
-    """A forecast for each series, and the risks that were asked for."""
-    from jaxeco.core.files import write_csv
-
-    made: dict[str, Result] = {}
-    frames, several = [], len(result.models) > 1
-    for series in result.models if request["until"] is not None else ():
-        prediction = result.predict(
-            until=request["until"],
-            series=series,
-            change=request["change"],
-            covariates=request["covariates"],
-            seed=result.seed,
-        )
-        if prediction.times[-1] <= prediction.data_end:
-            raise ModelError(
-                f"--forecast needs a time after the last census, which is at {prediction.data_end:g}."
-            )
-        suffix = f" for series {series}" if several else ""
-        made[f"forecast{suffix}"] = prediction
-        frames.append(prediction.to_frame())
-        if request["threshold"]:
-            made[f"risk{suffix}"] = prediction.risk(request["threshold"])
-    if out is not None and frames:
-        write_csv(
-            out / "forecast.csv",
-            list(frames[0].columns),
-            (row for frame in frames for row in frame.to_numpy().tolist()),
-        )
-    elif out is not None:
-        (out / "forecast.csv").unlink(
-            missing_ok=True
-        )  # With --force, an earlier fit's forecast would mislead.
-    return made

@@ -1,16 +1,16 @@
 """The commands that start from saved results: `report` and `compare`."""
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxeco.cli.fitting import forecasts, show_added, titled
+from jaxeco.cli.forecasting import add_forecasts, forecast_options, forecasts, show_added, titled
 from jaxeco.cli.options import AsJson, Force, Out, load_model, repeated, with_groups
 from jaxeco.cli.output import claim, progress, show
-from jaxeco.cli.study_options import figure_options, forecast_options
-from jaxeco.core.errors import JaxecoWarning, ModelError
+from jaxeco.cli.study_options import figure_options
+from jaxeco.core.errors import ModelError, unsaid
+from jaxeco.core.results.shell import command_line
 
 if TYPE_CHECKING:
     from jaxeco.inference.base_result import InferenceResult
@@ -20,6 +20,13 @@ def open_result(path: Path, model: str | None) -> "InferenceResult":
     from jaxeco.inference.saved.loading import load
 
     return load(path / "result.nc" if path.is_dir() else path, None if model is None else load_model(model))
+
+
+def _drawing_words(figures: str | None, log: bool | None) -> list[str]:
+    return [
+        *(["--figures", figures] if figures else []),
+        *([] if log is None else ["--log" if log else "--no-log"]),
+    ]
 
 
 @with_groups(forecast=forecast_options, drawing=figure_options)
@@ -34,8 +41,9 @@ def report(
     force: Force = False,
 ) -> None:
     """Write the HTML report of a saved result, by default beside it. What an earlier one added stays."""
-    from jaxeco.report.page.assemble import figure_folder, write_report
+    from jaxeco.report.page.assemble import figure_folder, write_page
     from jaxeco.report.page.earlier import loses_nothing
+    from jaxeco.report.page.repeating import Step
 
     result = open_result(saved, model)
     folder = saved if saved.is_dir() else saved.parent
@@ -43,8 +51,12 @@ def report(
     page = out / "report.html" if out else beside
     has_more = forecast["until"] is not None or any(value is not None for value in drawing.values())
     claim(page.parent, force or (has_more and loses_nothing(result, page)), page.name)
-    extras = titled(forecasts(result, forecast, None), forecast)
-    write_report(result, page, extras=extras, keep=page if page.exists() else beside, **drawing)
+    extras = titled(forecasts(result, forecast), forecast)
+    if extras:
+        progress(f"Wrote {add_forecasts(page, extras, forecast)}")
+    words = [*forecast["words"], *_drawing_words(**drawing)]
+    step = Step(list(extras), True, command_line([*words, *(["--model", model] if model and words else [])]))
+    write_page(result, page, extras, step, keep=page if page.exists() else beside, **drawing)
     show(result, as_json=False)
     show_added(extras)
     figures = f", with its figures in {figure_folder(page)}" if drawing["figures"] else ""
@@ -68,5 +80,5 @@ def compare(
     if model and len(model) != len(saved):
         raise ModelError(f"Give --model once for each of the {len(saved)} results, or not at all.")
     results = {str(path): open_result(path, model[i] if model else None) for i, path in enumerate(saved)}
-    with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # The printed result lists them.
+    with unsaid():  # The printed result lists them.
         show(compare(results, method=method, horizon=horizon), as_json)

@@ -1,6 +1,5 @@
 """The options with which `fit` and `sample` read the data and join it to the model."""
 
-import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,11 +16,10 @@ from jaxeco.cli.options import (
     parse_event,
     repeated,
 )
-from jaxeco.core.errors import DataError, ModelError, unknown
+from jaxeco.core.errors import DataError, unknown
 from jaxeco.study.observation import families
 
 if TYPE_CHECKING:
-    from jaxeco.batch.scenario import Change
     from jaxeco.counts.table import Counts
 
 Texts = list[str] | None
@@ -158,41 +156,6 @@ def parameter_options(
         return options | ({"events": by_series} if events else {})
 
     return for_data
-
-
-def forecast_options(
-    forecast: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Forecast up to this time, or date.")
-    ] = None,
-    change: Annotated[
-        Texts,
-        repeated("--change", "NAME=[*]VALUE", "In the forecast, set or multiply a parameter or covariate."),
-    ] = None,
-    future: Annotated[
-        Texts, repeated("--future", "COVARIATE=VALUE", "A covariate's value in the forecast.")
-    ] = None,
-    threshold: Annotated[
-        Texts, repeated("--threshold", "SPECIES=VALUE", "Give the risk of falling under this.")
-    ] = None,
-) -> dict[str, Any]:
-    if forecast is None and (change or future or threshold):
-        raise ModelError("--change, --future and --threshold belong to a forecast. Add --forecast TIME.")
-
-    if forecast is not None and not re.fullmatch(r"\d{4}-\d\d-\d\d", forecast):
-        number("--forecast", forecast)
-
-    def changed(text: str) -> "Change":
-        value = number("--change", text.removeprefix("*"))
-        return (lambda old: value * old) if text.startswith("*") else value
-
-    changes = {name: changed(text) for name, text in pairs("--change", change).items()}
-    return {
-        "until": forecast,
-        "change": changes,
-        "covariates": numbers("--future", future),
-        "threshold": numbers("--threshold", threshold),
-        "scenario": [*(change or ()), *(future or ())],
-    }
 
 
 def figure_options(

@@ -51,7 +51,7 @@ class Store:
     def write(self, name: str, content: bytes) -> None:
         packed = zlib.compress(content, zlib.Z_BEST_SPEED)
         with suppress(DataError, OSError):
-            with atomic(self._path(name)) as draft:
+            with atomic(self._path(name), beside="never") as draft:
                 draft.touch(mode=0o600)
                 draft.write_bytes(_checksum(name, packed) + packed)
             self._prune()

@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 # How alike a name must be to be suggested. It is below difflib's 0.6, so that names of two letters get hints.
 _LEAST_LIKENESS = 0.5
@@ -26,7 +28,12 @@ class ArgumentError(ModelError, DataError, TypeError):
 
 
 class SolveError(JaxecoError, RuntimeError):
-    """A simulation or an analysis did not reach an answer."""
+    """A simulation or an analysis did not reach an answer.
+
+    From `simulate`, `partial` is the run, with NaN from where it failed.
+    """
+
+    partial: object = None
 
 
 class FitError(JaxecoError, RuntimeError):
@@ -37,10 +44,26 @@ class JaxecoWarning(UserWarning):
     """A result exists but should not be trusted as it stands."""
 
 
+said: ContextVar[list[str] | None] = ContextVar("said", default=None)  # by the public call under way
+
+
 def warn_of(messages: Iterable[str]) -> None:
     """Warn at the user's own line, which is the outermost one that calls into the package."""
     for message in messages:
+        if (record := said.get()) is not None:
+            record.append(message)
         warnings.warn(message, JaxecoWarning, stacklevel=_users_level())
+
+
+@contextmanager
+def unsaid() -> Iterator[list[str]]:
+    """Keep our warnings from the user, and from the result under way. They gather in the list instead."""
+    token = said.set(messages := list[str]())
+    try:
+        with warnings.catch_warnings(action="ignore", category=JaxecoWarning):
+            yield messages
+    finally:
+        said.reset(token)
 
 
 def _users_level() -> int:

@@ -13,6 +13,7 @@ from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import DataError, unknown
 from jaxeco.core.results.presentation import Part, Table, cell
 from jaxeco.core.results.result import Result
+from jaxeco.counts.times.elapsed import Calendar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +46,11 @@ class Counts(Result):
     @property
     def series(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.labels.tolist()))
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """What turns times into dates, if the censuses were dated."""
+        return Calendar.of(self.units.get(self.time_name, ""), self.times)
 
     def __getitem__(self, column: str) -> Float[np.ndarray, " rows"]:
         if column in self.columns:

@@ -1,6 +1,5 @@
 """What a fit and a posterior have in common: estimates, the checks of them, their text and their file."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -9,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxeco.checks.calendar import calendar_warnings
+from jaxeco.checks.calls import repeatable
 from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.learned import term as learned
 from jaxeco.checks.residuals import Residuals, residuals_of
 from jaxeco.checks.rhythms import missed_period
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates
-from jaxeco.core.errors import DataError, JaxecoWarning
+from jaxeco.core.errors import DataError, unsaid
 from jaxeco.core.files import FilePath
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
@@ -155,6 +155,7 @@ class InferenceResult(Questions):
         return lambda curves_of, _: curves_of(self.uncertainty.take(TERM_DRAWS, np.random.default_rng(0)))
 
     @checked
+    @repeatable
     def term(
         self, name: str | None = None, *, series: Label | None = None, along: int = 0, level: float = 0.9
     ) -> learned.LearnedTerm:
@@ -178,7 +179,7 @@ class InferenceResult(Questions):
     def learned_terms(self) -> dict[str, Result]:
         """Each learned curve by a title; one that differs between series, for the first few."""
         varying, terms = {key.block.name for key in self._varying_keys()}, dict[str, Result]()
-        with warnings.catch_warnings(action="ignore", category=JaxecoWarning):  # Each prints its own.
+        with unsaid():  # Each prints its own.
             for name in self._study.roughness:
                 if varying.isdisjoint({name, size_name(name)}):
                     terms[name] = self.term(name)
@@ -251,7 +252,8 @@ class InferenceResult(Questions):
         """A line for each prior that the table of estimates does not show."""
         return []
 
-    def _table_lines(self) -> Iterator[str]:
+    def table_notes(self) -> Iterator[str]:
+        """What must be known to read the table of estimates."""
         return iter(())
 
     def _parts(self) -> Iterator[Part]:
@@ -259,7 +261,7 @@ class InferenceResult(Questions):
         yield ""
         yield Table(*self.summary_rows(), digits=5)
         yield ""
-        yield from self._table_lines()
+        yield from self.table_notes()
         yield from self.prior_lines()
         if held := [f"{name} = {value:.6g}" for name, value in self.fixed.items()]:
             more = " and more" if len(held) > _MOST_FIXED else ""

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Unpack
 
+from jaxeco.checks.calls import as_called
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.results.diagnostics import announce
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.estimators import estimator_for
 from jaxeco.estimation.progress import Progress, TimeLimit, Watch
 from jaxeco.estimation.search.multistart import OptimizerChoice, SearchRequest
-from jaxeco.inference.calls import as_called
 from jaxeco.inference.fit_result import Fit
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.building import build_study, with_model_priors

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.checks.calls import repeatable
 from jaxeco.checks.identifiability import Identifiability, assess
 from jaxeco.checks.learned.term import CurveDraws, by_delta_method
 from jaxeco.checks.prediction import tails
@@ -199,6 +200,7 @@ class Fit(InferenceResult):
         return dict(zip(self._study.names, map(tuple, ends.tolist()), strict=True))
 
     @checked
+    @repeatable
     def profile(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
         """Profile likelihoods and their intervals.
 
@@ -209,6 +211,7 @@ class Fit(InferenceResult):
         return profile(self._study, self._optimum, parameters, level, self.seed)
 
     @checked
+    @repeatable
     def bootstrap(self, replicates: int = 200, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """A parametric bootstrap: refit data sets simulated from the estimates.
 
@@ -341,7 +344,8 @@ class Fit(InferenceResult):
     def _remarks(self) -> dict[str, str]:
         return self._study.tabled(remarks_on(self._wald, self._ends(), LEVEL))
 
-    def _table_lines(self) -> Iterator[str]:
+    def table_notes(self) -> Iterator[str]:
+        """What must be known to read the table of estimates."""
         return unchecked_lines(self._wald, self._ends())
 
     def overview(self) -> list[str]:

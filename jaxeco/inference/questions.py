@@ -12,9 +12,11 @@ from jaxeco.analysis.skeleton import marked
 from jaxeco.batch.scenario import Change
 from jaxeco.checks import consequences, prediction, predictive, tipping
 from jaxeco.checks.calendar import time_of
+from jaxeco.checks.calls import repeatable
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, NumbersLike
 from jaxeco.core.layout import Key
+from jaxeco.core.results.presentation import Alarm
 from jaxeco.core.results.result import Diagnosed
 from jaxeco.counts.table import Label
 from jaxeco.study.draws import Draws, Ensemble
@@ -54,6 +56,7 @@ class Questions(Diagnosed):
         return self.uncertainty.ensemble(row, change, draws, seed)
 
     @checked
+    @repeatable
     def predict(
         self,
         times: NumbersLike | None = None,
@@ -97,10 +100,11 @@ class Questions(Diagnosed):
         own = prediction.default_times(self._study, row, until) if times is None else times
         found = prediction.predict(self._study, row, values, own, rng, stages)
         return dataclasses.replace(
-            found, notes=[*notes, *map(str, self.uncertainty.diagnostics)], _has_own_times=times is not None
+            found, notes=[*notes, *map(Alarm, self.uncertainty.diagnostics)], _has_own_times=times is not None
         )
 
     @checked
+    @repeatable
     def check(self, *, draws: int = 500, seed: int = 0) -> predictive.PredictiveCheck:
         """Compare the counts with data sets simulated from the fitted model.
 
@@ -113,6 +117,7 @@ class Questions(Diagnosed):
         return predictive.predictive_check(self._study, values, "posterior", rng)
 
     @checked
+    @repeatable
     def stability(
         self,
         *,
@@ -137,6 +142,7 @@ class Questions(Diagnosed):
         return consequences.outlook(model, vectors, level, caveats)
 
     @checked
+    @repeatable
     def tipping_point(
         self,
         parameter: str,
@@ -166,6 +172,7 @@ class Questions(Diagnosed):
         return tipping.tipping_point(model, vectors, parameter, span, level, cycles, caveats)
 
     @checked
+    @repeatable
     def bifurcation_curves(
         self,
         ranges: Mapping[str, tuple[float, float]],

@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 from jaxtyping import Int
 
+from jaxeco.checks.calls import as_called
 from jaxeco.checks.predictive import PredictiveCheck, predictive_check
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import FitError, ModelError
@@ -24,7 +25,6 @@ from jaxeco.estimation.sampler.default_priors import (
 from jaxeco.estimation.sampler.modes import missed_modes
 from jaxeco.estimation.sampler.record import Chains
 from jaxeco.estimation.search.multistart import OptimizerChoice, SearchRequest
-from jaxeco.inference.calls import as_called
 from jaxeco.inference.posterior import Posterior
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.building import build_study, with_model_priors

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import singledispatch
 from typing import Any
@@ -10,12 +10,17 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from jaxeco.core.errors import ModelError
 from jaxeco.core.results.result import Result
+from jaxeco.report.lettering import shortened
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Paul Tol's muted palette, so that no site has a species' colour.
+_SITE_COLOURS = ("#332288", "#DDCC77", "#882255", "#44AA99", "#999933", "#AA4499", "#888888")
+MOST_SITES = 2 * len(_SITE_COLOURS)  # that look different: each colour, in two styles
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A dollar sign in a column's name is text.
     "axes.spines.top": False,
@@ -35,6 +40,30 @@ def paint(result: Result, **options: object) -> Figure:
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def site_look(index: int) -> dict[str, Any]:
+    """The colour, marker and line of one of several series."""
+    later, own = divmod(index % MOST_SITES, len(_SITE_COLOURS))
+    return {
+        "color": _SITE_COLOURS[own],
+        "marker": "os"[later],
+        "linestyle": ("-", "--")[later],
+        "markersize": 3,
+    }
+
+
+def site_entries(series: Sequence[str]) -> dict[str, Line2D]:
+    """For a legend. There are none for one series, or for more than look different."""
+    named = series if 1 < len(series) <= MOST_SITES else ()
+    return {name: Line2D([], [], **site_look(i)) for i, name in enumerate(named)}
+
+
+def legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+    if entries:
+        labels = [shortened(label, 40) for label in entries]
+        across = min(max(int(figure.get_figwidth() * 11 // (max(map(len, labels)) + 7)), 1), 5)
+        figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=across)
 
 
 @contextmanager

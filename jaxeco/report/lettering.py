@@ -1,5 +1,6 @@
-"""Names in any script: drawn with whichever installed font has their letters, or else warned of."""
+"""Names of any length and script: wrapped to their room, and drawn with a font that has their letters."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -12,10 +13,48 @@ from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
 from jaxeco.core.errors import listing
+from jaxeco.core.results.presentation import cell
 
 _JOINS_LETTERS = matplotlib.__version_info__ >= (3, 11)  # Earlier releases draw each letter alone.
 _NEED_JOINING = (range(0x590, 0xE00), range(0xF00, 0x10A0), range(0x1780, 0x1800))  # Hebrew to Khmer
 _REGULAR_WEIGHT = 400  # of a font that is neither light nor bold
+_LETTER_WIDTH = 0.58 / 72  # in inches for each point of a font's size, on average
+_MARGIN, _MOST_LINES = 0.55, 3  # inches of a panel that its ticks take, and lines of a label
+
+
+def shortened(text: str, most: int) -> str:
+    """The middle goes, since names often differ only at their ends."""
+    tail = (most - 1) // 2
+    return cell(text if len(text) <= most else f"{text[: most - 1 - tail]}…{text[len(text) - tail :]}")
+
+
+def _wrapped(text: str, width: int) -> str:
+    """Broken at spaces, underscores and brackets where it can be."""
+    lines = [""]
+    for word in re.findall(rf"\[?[^\s_\[]{{1,{width - 2}}}[\s_]?|.", text):
+        if len(lines[-1] + word.rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    kept, rest = lines[: _MOST_LINES - 1], "".join(lines[_MOST_LINES - 1 :])
+    return "\n".join(line.strip() for line in [*kept, shortened(rest, width)] if line)
+
+
+def wrap_labels(figure: Figure) -> None:
+    """Keep each panel's labels and titles within its own width and height."""
+    for axes in figure.axes:
+        if (place := axes.get_subplotspec()) is None or axes.get_label() == "<colorbar>":
+            continue
+        rows, columns = place.get_gridspec().get_geometry()
+        width = figure.get_figwidth() * len(place.colspan) / columns - _MARGIN
+        height = figure.get_figheight() * len(place.rowspan) / rows - _MARGIN
+        titles = [text for text in axes.get_children() if type(text) is Text and text not in axes.texts]
+        for text, room in [
+            (axes.yaxis.label, height),
+            *((text, width) for text in [axes.xaxis.label, *titles]),
+        ]:
+            letters = max(int(room / (_LETTER_WIDTH * float(text.get_fontsize()))), 8)
+            if max(map(len, text.get_text().split("\n"))) > letters:
+                text.set_text(_wrapped(text.get_text().replace("\n", " "), letters))
 
 
 @cache

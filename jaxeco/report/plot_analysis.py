@@ -21,8 +21,8 @@ from jaxeco.report import (  # noqa: F401
     plot_sensitivity,
     plot_solve,
 )
-from jaxeco.report.canvas import colour, new_figure, paint, panels
-from jaxeco.report.plot_phase import MOST_PANELS, chosen_species, draw_phase, legend, species_panels
+from jaxeco.report.canvas import colour, legend, new_figure, paint, panels
+from jaxeco.report.plot_phase import MOST_PANELS, chosen_species, draw_phase, species_panels
 
 _MOST_VALUES = 5  # of a state that fit in a panel's title
 

@@ -1,22 +1,20 @@
 """The plot of a table of counts: a panel for each column, a line for each series."""
 
-import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from jaxeco.core.results.presentation import cell
 from jaxeco.counts.table import Counts
-from jaxeco.report.canvas import COLOURS, colour, log_axis, paint, panels
+from jaxeco.report.canvas import MOST_SITES, colour, legend, log_axis, paint, panels, site_entries, site_look
+from jaxeco.report.date_axis import time_axis
+from jaxeco.report.lettering import shortened
 
 _MOST_PANELS = 36  # More would be too small to read.
-_MOST_NAMED = 2 * len(COLOURS)  # series that look different: each colour, in two styles
 _MOST_MARKED = 3000  # points of a line, beyond which markers would hide it
 _TANGLED = 600  # rows, beyond which series hide each other and get panels of their own
 _MOST_APART = 6  # columns for which such panels fit side by side
@@ -26,7 +24,7 @@ _MOST_APART = 6  # columns for which such panels fit side by side
 def _counts(counts: Counts, columns: Sequence[str] | str | None = None, log: bool = False) -> Figure:
     names = [columns] if isinstance(columns, str) else list(columns or counts.species)
     series = counts.series
-    if 1 < len(series) <= _MOST_NAMED and len(names) <= _MOST_APART and len(counts.times) > _TANGLED:
+    if 1 < len(series) <= MOST_SITES and len(names) <= _MOST_APART and len(counts.times) > _TANGLED:
         return _apart(counts, names, log)
     shown = names[:_MOST_PANELS]
     across = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 3 if len(shown) <= 15 else 4
@@ -38,10 +36,8 @@ def _counts(counts: Counts, columns: Sequence[str] | str | None = None, log: boo
         _label(axes, counts, name, bottom=index >= len(shown) - across)
         if index:
             axes.sharex(all_axes[0])
-    if 1 < len(series) <= _MOST_NAMED:
-        handles = [Line2D([], [], **_look(i)) for i in range(len(series))]
-        figure.legend(handles, [_short(label, 24) for label in series], loc="outside right center")
-    remarks = [f"{len(series)} series"] if len(series) > _MOST_NAMED else []
+    legend(figure, site_entries(series))
+    remarks = [f"{len(series)} series"] if len(series) > MOST_SITES else []
     remarks += [f"the first {len(shown)} of {len(names)} columns"] if len(shown) < len(names) else []
     _title(figure, counts, remarks, log)
     return figure
@@ -57,7 +53,7 @@ def _apart(counts: Counts, names: list[str], log: bool) -> Figure:
         for name, axes in zip(names, all_axes[row * len(names) :], strict=False):
             _lines(axes, own.times, own[name], np.array([], int), log)
             _label(axes, counts, name, bottom=row == len(series) - 1)
-            axes.set_title(f"{_short(label, 20)}: {_short(name, 20)}", loc="left", fontsize=10)
+            axes.set_title(f"{shortened(label, 20)}: {shortened(name, 20)}", loc="left", fontsize=10)
             if axes is not all_axes[0]:
                 axes.sharex(all_axes[0])
     _title(figure, counts, [], log)
@@ -66,13 +62,8 @@ def _apart(counts: Counts, names: list[str], log: bool) -> Figure:
 
 def _title(figure: Figure, counts: Counts, remarks: list[str], log: bool) -> None:
     hidden = log and any((values <= 0).any() for values in counts.columns.values())
-    words = [_short(counts.source or "Counts", 60), *remarks, *(["zeros not shown"] if hidden else [])]
+    words = [shortened(counts.source or "Counts", 60), *remarks, *(["zeros not shown"] if hidden else [])]
     figure.suptitle(", ".join(words))
-
-
-def _look(index: int) -> dict[str, Any]:
-    later = index // len(COLOURS) % 2
-    return {"color": colour(index), "marker": "os"[later], "linestyle": ("-", "--")[later], "markersize": 3}
 
 
 def _lines(
@@ -87,13 +78,14 @@ def _lines(
         values = np.where(values > 0, values, np.nan)
         log_axis(axes)
     pieces = list(zip(np.split(times, starts), np.split(values, starts), strict=True))
-    crowded = len(pieces) > _MOST_NAMED
-    looks = len(COLOURS) if crowded else len(pieces)
+    crowded = len(pieces) > MOST_SITES
+    looks = MOST_SITES // 2 if crowded else len(pieces)
     for index in range(looks):
         # Series of one colour share a line, broken by NaN, so that thousands of them draw quickly.
         own = [(t[~np.isnan(v)], v[~np.isnan(v)]) for t, v in pieces[index::looks]]
         x, y = (np.concatenate([np.append(piece[k], np.nan) for piece in own]) for k in (0, 1))
-        look: dict[str, Any] = _look(index) | ({"markersize": 1.5} if crowded or len(times) > 80 else {})
+        look = site_look(index) | ({"color": colour(0)} if looks == 1 else {})
+        look |= {"markersize": 1.5} if crowded or len(times) > 80 else {}
         look |= {"marker": ""} if len(x) > _MOST_MARKED else {}
         axes.plot(
             x, y, linewidth=0.8 if crowded or len(times) > 80 else 1.2, alpha=0.7 if crowded else 1, **look
@@ -103,14 +95,10 @@ def _lines(
 
 
 def _label(axes: Axes, counts: Counts, name: str, bottom: bool) -> None:
-    axes.set_title(_short(name, 42), loc="left", fontsize=10)
-    axes.set_ylabel(textwrap.fill(_short(counts.units.get(name, ""), 50), 25))
+    axes.set_title(cell(name), loc="left", fontsize=10)
+    axes.set_ylabel(cell(counts.units.get(name, "")))
     if (counts.times % 1 == 0).all():
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if bottom:
-        unit = counts.units.get(counts.time_name)
-        axes.set_xlabel(_short(f"{counts.time_name} ({unit})" if unit else counts.time_name, 50))
-
-
-def _short(text: str, most: int) -> str:
-    return cell(text if len(text) <= most else text[: most - 1] + "…")
+    unit = counts.units.get(counts.time_name)
+    words = f"{counts.time_name} ({unit})" if unit else counts.time_name
+    time_axis(axes, counts.calendar, cell(words) if bottom else "")

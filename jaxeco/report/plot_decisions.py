@@ -9,6 +9,7 @@ from jaxeco.core.results.presentation import cell
 from jaxeco.decisions.census.plan import Plan
 from jaxeco.decisions.management.policy import Policy
 from jaxeco.report.canvas import colour, log_axis, paint, panels
+from jaxeco.report.lettering import shortened
 
 _MOST_SPECIES = 6  # More would crowd the figure.
 _LOG_RATIO = 20  # of the largest error to the least, beyond which a linear axis would hide the small ones
@@ -41,14 +42,14 @@ def _policy(policy: Policy, log: bool = False) -> Figure:
     for name, values in scheduled.items():
         axes = all_axes.pop(0)
         axes.stairs(values, np.append(policy.starts, runs.times[-1]), baseline=None, color="black")
-        axes.set(xlabel="time", ylabel=cell(name)[:30])
+        axes.set(xlabel="time", ylabel=cell(name))
     for i, (axes, name) in enumerate(zip(all_axes, names, strict=True)):
         low, middle, high = quantile_band(np.asarray(runs[name]), 0.9)
         axes.fill_between(runs.times, low, high, color=colour(i), alpha=0.3, linewidth=0)
         axes.plot(runs.times, middle, color=colour(i))
         if name in policy.keep:
             axes.axhline(policy.keep[name], color="grey", linestyle="--", linewidth=1)
-        axes.set(xlabel="time", ylabel=cell(name)[:30])
+        axes.set(xlabel="time", ylabel=cell(name))
         if log:
             log_axis(axes)
     if not policy.feasible:
@@ -63,7 +64,11 @@ def _plan(plan: Plan) -> Figure:
     for i, (name, worth) in enumerate(list(plan.worth.items())[:_MOST_SPECIES]):
         own = plan.times[[name in counted for counted in plan.species]]
         when.plot(
-            plan.candidates, 100 * -np.expm1(-worth), color=colour(i), linewidth=1, label=f" {cell(name)}"
+            plan.candidates,
+            100 * -np.expm1(-worth),
+            color=colour(i),
+            linewidth=1,
+            label=f" {shortened(name, 24)}",
         )
         when.plot(own, np.interp(own, plan.candidates, 100 * -np.expm1(-worth)), "o", color=colour(i))
     when.set(xlabel="time (dots: the censuses)", ylabel="variance that one more\ncount would remove, %")
@@ -82,7 +87,7 @@ def _plan(plan: Plan) -> Figure:
                 label=label,
             )
     rotation = 45 if len(names) > 6 else 0
-    errors.set_xticks(range(len(names)), [cell(name)[:20] for name in names], rotation=rotation)
+    errors.set_xticks(range(len(names)), [shortened(name, 20) for name in names], rotation=rotation)
     errors.set(ylabel="relative standard error", xlim=(-0.5, len(names) - 0.5))
     known = [error for error in (*plan.errors.values(), *plan.even_errors.values()) if error < np.inf]
     if known and max(known) > _LOG_RATIO * min(known):

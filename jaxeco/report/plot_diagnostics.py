@@ -14,9 +14,11 @@ from jaxeco.estimation.bootstrap import Bootstrap
 from jaxeco.estimation.profiles.result import Profiles
 from jaxeco.inference.compare import Comparison
 from jaxeco.inference.posterior import Posterior, Summary
-from jaxeco.report.canvas import colour, log_axis, paint, panels
+from jaxeco.report.canvas import MOST_SITES, colour, legend, log_axis, paint, panels, site_entries, site_look
+from jaxeco.report.date_axis import time_axis
+from jaxeco.report.lettering import shortened
 
-_MOST_ROWS, _MOST_PANELS = 8, 24  # More would be too small to read on a page.
+_MOST_ROWS, _MOST_PANELS, _MOST_LINES = 8, 24, 60  # More would be too small to read on a page.
 # A log axis is used where simulated counts exceed the real ones, or a profile spans, more than this factor.
 _RUNAWAY_RATIO, _PROFILE_RATIO = 10, 30
 
@@ -34,24 +36,22 @@ def _residuals(residuals: Residuals) -> Figure:
     for i, name in enumerate(names):
         left, right = axes[2 * i : 2 * i + 2]
         for row, (times, values) in enumerate(
-            zip(residuals.times[:60], residuals.values[:60, :, i], strict=True)
+            zip(residuals.times[:_MOST_LINES], residuals.values[:_MOST_LINES, :, i], strict=True)
         ):
             seen = ~np.isnan(values)
-            left.plot(
-                times[seen],
-                values[seen],
-                ".-",
-                linewidth=0.6,
-                markersize=4,
-                color=colour(row if len(residuals.series) > 1 else i),
-            )
+            look = site_look(row) | ({} if len(residuals.series) > 1 else {"color": colour(i)})
+            left.plot(times[seen], values[seen], linewidth=0.6, **look | {"markersize": 2})
         left.axhline(0, color="grey", linewidth=0.8)
-        left.set(xlabel="time", ylabel=f"{cell(name)[:24]} residual")
+        left.set_ylabel(f"{cell(name)} residual")
         left.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        time_axis(left, residuals.calendar)
         lags, bound = residuals.autocorrelation[name], 2 / np.sqrt(residuals.sizes()[name])
         right.axhspan(-bound, bound, color="grey", alpha=0.15, linewidth=0)
         right.bar(np.arange(lags.size) + 1, lags, width=0.5, color=colour(i))
         right.set(xlabel="lag, in censuses (grey: chance)", ylabel="autocorrelation", ylim=(-1, 1))
+    legend(figure, site_entries(residuals.series))
+    if (sites := len(residuals.series)) > MOST_SITES:
+        figure.supxlabel(f"A line for each of {min(sites, _MOST_LINES)} of the {sites} series", fontsize=10)
     return _remark(figure, len(names), len(residuals.species), "species")
 
 
@@ -76,10 +76,10 @@ def _check(check: PredictiveCheck) -> Figure:
             log_axis(axes)
             axes.set_ylim(float(counts.min()) / 300, float(counts.max()) * 300)
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        time_axis(axes, check.calendar)
         axes.set(
-            xlabel="time",
-            ylabel=cell(check.species[i])[:30],
-            title=cell(check.series[row])[:30] if len(check.series) > 1 else "",
+            ylabel=cell(check.species[i]),
+            title=cell(check.series[row]) if len(check.series) > 1 else "",
         )
     figure.suptitle(f"Real counts (black) and 25 data sets from the {check.kind}", fontsize=10)
     return figure
@@ -93,7 +93,7 @@ def traces(posterior: Posterior) -> Figure:
     for axes, name in zip(all_axes, names, strict=True):
         for chain, values in enumerate(posterior.draws[name]):
             axes.plot(values, color=colour(chain), linewidth=0.4, alpha=0.6)
-        axes.set_title(cell(name)[:36], loc="left", fontsize=10)
+        axes.set_title(cell(name), loc="left", fontsize=10)
     return _remark(figure, len(names), len(posterior.draws), "parameters")
 
 
@@ -118,7 +118,7 @@ def _profiles(profiles: Profiles) -> Figure:
         if one.values.min() > 0 and one.values.max() > _PROFILE_RATIO * one.values.min():
             log_axis(axes, "x")
         axes.set(
-            xlabel=cell(name)[:36],
+            xlabel=cell(name),
             ylabel="deviance",
             ylim=(min(-0.1, (one.deviance - one.error).min()), None if one.is_lag else 1.5 * profiles.cutoff),
         )
@@ -132,7 +132,8 @@ def _bootstrap(bootstrap: Bootstrap) -> Figure:
     for axes, name in zip(all_axes, names, strict=True):
         axes.hist(bootstrap.draws[name], bins=25, color=colour(0))
         axes.axvline(bootstrap.estimates[name], color="black", linewidth=1)
-        axes.set(xlabel=cell(name)[:30], yticks=[])
+        axes.set(xlabel=cell(name), yticks=[])
+        axes.xaxis.set_major_locator(MaxNLocator(3))
     return _remark(figure, len(names), len(bootstrap.draws), "parameters")
 
 
@@ -142,7 +143,7 @@ def _identifiability(result: Identifiability) -> Figure:
     figure, (axes,) = panels(1, height=1 + 0.25 * len(names))
     errors = np.clip([result.precision[name] for name in names], 1e-4, 100)
     axes.barh(range(len(names)), errors, color=[colour(name in result.undetermined) for name in names])
-    axes.set_yticks(range(len(names)), [cell(name)[:36] for name in names])
+    axes.set_yticks(range(len(names)), [shortened(name, 36) for name in names])
     log_axis(axes, "x")
     axes.set(
         xlabel="relative standard error, cut at 100 (orange: not determined)",
@@ -164,7 +165,7 @@ def _comparison(comparison: Comparison) -> Figure:
     errors = [2 * row.get("difference_error", 0) for row in rows]
     axes.errorbar([row[key] for row in rows], range(len(rows)), xerr=errors, fmt="o", color=colour(0))
     axes.axvline(0, color="grey", linewidth=0.8)
-    axes.set_yticks(range(len(rows)), [cell(name)[:40] for name in comparison.scores])
+    axes.set_yticks(range(len(rows)), [shortened(name, 40) for name in comparison.scores])
     axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
     return figure
 
@@ -203,6 +204,6 @@ def _learned(term: LearnedTerm) -> Figure:
         transform=axes.get_xaxis_transform(),
         label="censuses",
     )
-    axes.set(xlabel="x", ylabel=f"{cell(term.name)[:40]}(x)", ylim=limits)
+    axes.set(xlabel="x", ylabel=f"{cell(term.name)}(x)", ylim=limits)
     figure.legend(loc="outside upper center", ncols=3)
     return figure

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from jaxeco.analysis.bifurcations.diagram import Diagram
 from jaxeco.analysis.long_run.orbits import OrbitDiagram
 from jaxeco.analysis.ranges import Axis
-from jaxeco.report.canvas import colour, log_axis, paint
-from jaxeco.report.plot_phase import chosen_species, legend, species_panels
+from jaxeco.report.canvas import colour, legend, log_axis, paint
+from jaxeco.report.plot_phase import chosen_species, species_panels
 
 _LINES: dict[str, dict[str, Any]] = {
     "stable": {"color": "black", "linewidth": 2, "zorder": 3},

@@ -20,10 +20,12 @@ from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
 from jaxeco.report import plot_diagnostics, plot_parameters
 from jaxeco.report.canvas import colour, log_axis, paint, panels
+from jaxeco.report.date_axis import time_axis
+from jaxeco.report.lettering import shortened
 from jaxeco.report.plot_phase import draw_phase
 
 _MOST_SERIES, _MOST_SPECIES = 12, 8  # rows and columns of panels that can still be read
-_DRAWS = 600  # for each band. More would smooth its edges, but each is a run.
+_DRAWS = 600  # for each band; each is a run
 
 
 def _bands(axes: Axes, prediction: Prediction, name: str, shade: str, log: bool) -> None:
@@ -106,11 +108,13 @@ def _grid(
         _bands(axes, prediction, name, colour(index % len(names)), log)
         if residuals is not None and residuals.filtered:
             _one_step(axes, residuals, prediction.series, name)
-        axes.set_ylabel(cell(prediction.labels.get(name, f"{name} (not counted)"))[:40])
+        axes.set_ylabel(cell(prediction.labels.get(name, f"{name} (not counted)")))
         if several:
-            axes.set_title(cell(prediction.series)[:40], loc="left", fontsize=10)
-        if index >= count - across:
-            axes.set_xlabel(cell(prediction.time_name)[:60])
+            axes.set_title(cell(prediction.series), loc="left", fontsize=10)
+        if len(axes.get_xticks()):
+            time_axis(
+                axes, prediction.calendar, cell(prediction.time_name) if index >= count - across else ""
+            )
     handles, labels = max(
         (axes.get_legend_handles_labels() for axes in all_axes), key=lambda pair: len(pair[0])
     )
@@ -151,7 +155,9 @@ def _phase(result: InferenceResult, series: Label | None, species: Sequence[str]
         points = None if model is None else steady_states(model.skeleton())
     except JaxecoError:  # A forced model has no equilibria and no nullclines.
         model = points = None
-    return draw_phase(paths, names, species, model and model.skeleton(), log, points or [], counts)
+    return draw_phase(
+        paths, names, species, model and model.skeleton(), log, points or [], counts, list(map(str, shown))
+    )
 
 
 @paint.register
@@ -204,13 +210,14 @@ def _risk(risk: Risk) -> Figure:
             shares,
             where="post",
             color=colour(i),
-            label=f" {cell(name)} under {risk.thresholds[name]:g}",
+            label=f" {shortened(name, 50)} under {risk.thresholds[name]:g}",
         )
         if name in risk.undecided and risk.undecided[name].any():
             undecided = risk.undecided[name][np.searchsorted(risk.times, times, "right") - 1]
             look: dict[str, Any] = {"step": "post", "color": colour(i), "alpha": 0.2, "linewidth": 0}
             axes.fill_between(times, shares, shares + undecided, label="if the failed runs fell too", **look)
-    axes.set(xlabel="time", ylabel="probability by then", ylim=(0, None))
+    axes.set(ylabel="probability by then", ylim=(0, None))
+    time_axis(axes, risk.calendar)
     axes.legend()
     return figure
 
@@ -230,7 +237,7 @@ def _outlook(outlook: Outlook) -> Figure:
     ):
         axes.barh(range(len(rows)), widths, left=left, color=shade, label=label)
         left = left + widths
-    labels = [cell(label)[:50] for label in outlook.labels]
+    labels = [shortened(label, 50) for label in outlook.labels]
     axes.set_yticks(range(len(rows)), ["no species" if label == "none" else label for label in labels])
     axes.set(
         xlabel=f"probability that the {'annual cycle' if outlook.seasonal else 'equilibrium'} exists",

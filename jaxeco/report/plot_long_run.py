@@ -13,8 +13,8 @@ from jaxeco.analysis.long_run.survey import Survey
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import cell
-from jaxeco.report.canvas import COLOURS, colour, log_axis, new_figure, paint
-from jaxeco.report.plot_phase import chosen_species, legend
+from jaxeco.report.canvas import COLOURS, colour, legend, log_axis, new_figure, paint
+from jaxeco.report.plot_phase import chosen_species
 
 _MOST_NAMED = 12  # attractors in the legend; more would crowd out the plot
 

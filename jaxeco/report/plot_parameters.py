@@ -63,7 +63,7 @@ def priors(posterior: Posterior, parameters: Sequence[str] | str | None, log: bo
             top, heights = axes.get_ylim()[1], density * (grid if is_logged else 1)
             axes.plot(grid, heights, color=colour(1), label="prior")
             axes.set_ylim(0, np.clip(1.05 * heights.max(), top, 2 * top))
-        axes.set(xlabel=cell(name)[:30], yticks=[])
+        axes.set(xlabel=cell(name), yticks=[])
         axes.spines["left"].set_visible(False)
         if is_logged:
             log_axis(axes, "x")
@@ -112,7 +112,7 @@ def pairs(result: InferenceResult, parameters: Sequence[str] | str | None, log: 
             axes.plot(x[diverged], y[diverged], ".", color=colour(1), markersize=4)
             _ticks(axes, "y", is_logged[row])
         _ticks(axes, "x", is_logged[column])
-        axes.set(xlabel=cell(names[column])[:18], ylabel=cell(names[row])[:18])
+        axes.set(xlabel=cell(names[column]), ylabel=cell(names[row]))
         axes.label_outer()
     remarks = ["Rank correlations"]
     if diverged.any():

@@ -1,6 +1,6 @@
 """Phase portraits, and the layout of a panel for each species."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import cell
-from jaxeco.report.canvas import colour, log_axis, new_figure, panels
+from jaxeco.report.canvas import colour, legend, log_axis, new_figure, panels, site_entries, site_look
 
 if TYPE_CHECKING:
     from jaxeco.analysis.equilibria.point import Equilibrium
@@ -45,13 +45,6 @@ def species_panels(names: Sequence[str], xlabel: str) -> tuple[Figure, list[Axes
     return figure, all_axes
 
 
-def legend(figure: Figure, entries: Mapping[str, Any]) -> None:
-    if entries:
-        labels = [cell(label) for label in entries]
-        across = int(np.clip(figure.get_figwidth() * 11 // (max(map(len, labels)) + 7), 1, 5))
-        figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=across)
-
-
 def draw_phase(
     paths: Iterable[Float[np.ndarray, "... species"]],
     names: Sequence[str],
@@ -60,8 +53,12 @@ def draw_phase(
     log: bool = False,
     points: "Sequence[Equilibrium] | None" = None,
     counts: Iterable[Float[np.ndarray, "censuses species"]] = (),
+    series: Sequence[str] = (),
 ) -> Figure:
-    """Paths (time, species) in two or three species, with what `model`, `points` and `counts` add."""
+    """Paths (time, species) in two or three species, with what `model`, `points` and `counts` add.
+
+    Several `series` name the paths and the counts, which then take their colours.
+    """
     columns = chosen_species(names, species or names[:3])
     if len(set(columns)) != len(columns) or len(columns) not in (2, 3):
         raise ModelError(
@@ -72,20 +69,24 @@ def draw_phase(
     figure, is_flat, paths = new_figure(6.6, 5.8), len(columns) == 2, list(paths)
     axes: Any = figure.add_subplot(projection=None if is_flat else "3d")
     prefix = "log10 " if log and not is_flat else ""
-    entries = {}
+    sites = site_entries(series)
+    entries = dict[str, Line2D]()
 
     def place(values: Float[np.ndarray, "... species"]) -> Float[np.ndarray, "..."]:
         values = np.where(values > 0, values, np.nan) if log else values
         return (np.log10(values) if prefix else values)[:, columns].T
 
     style = "." if model is not None and model.step_length else "-"
-    for path in paths:
-        axes.plot(*place(path), style, color="0.3", linewidth=0.9, markersize=2)
+    for row, path in enumerate(paths):
+        shade = site_look(row)["color"] if sites else "0.3"
+        axes.plot(*place(path), style, color=shade, linewidth=0.9, markersize=2)
         (entries["start"],) = axes.plot(*place(path[:1]), "s", color=colour(2), markersize=5)
-    for series in counts:
-        if len(together := series[~np.isnan(series[:, columns]).any(1)]):
-            axes.plot(*place(together), color=colour(3), linewidth=0.5, alpha=0.5)
-            (entries["counts"],) = axes.plot(*place(together), "o", color=colour(3), markersize=4)
+    for row, own in enumerate(counts):
+        if len(together := own[~np.isnan(own[:, columns]).any(1)]):
+            look = site_look(row) if sites else {"color": colour(3), "marker": "o"}
+            axes.plot(*place(together), color=look["color"], linewidth=0.5, alpha=0.5)
+            (dots,) = axes.plot(*place(together), **look | {"linestyle": "", "markersize": 4})
+            entries |= {} if sites else {"counts": dots}
     for point in _equilibria(model) if points is None else points:
         (entries[f"{point.stability} equilibrium"],) = axes.plot(
             *place(np.asarray(point.values)[None]),
@@ -105,7 +106,7 @@ def draw_phase(
         entries |= _nullclines(axes, model, columns, log)
     if not is_flat:
         axes.set_box_aspect(None, zoom=0.88)
-    legend(figure, entries)
+    legend(figure, entries | {f"series {name}": line for name, line in sites.items()})
     return figure
 
 

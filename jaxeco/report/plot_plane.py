@@ -11,9 +11,8 @@ from matplotlib.patches import Patch
 
 from jaxeco.analysis.long_run.regimes import RegimeMap
 from jaxeco.analysis.two_parameters.plane import BifurcationCurves
-from jaxeco.report.canvas import colour, log_axis, new_figure, paint
+from jaxeco.report.canvas import colour, legend, log_axis, new_figure, paint
 from jaxeco.report.plot_diagrams import Entries, title_of
-from jaxeco.report.plot_phase import legend
 
 _UNDECIDED = {"failed": "0.25", "unsettled": "0.85"}
 _SHADES = {"fold": 2, "transcritical": 6, "hopf": 1, "flip": 0, "neimark_sacker": 1}

@@ -10,8 +10,8 @@ from jaxeco.analysis.sensitivity.local import Sensitivity
 from jaxeco.analysis.sensitivity.sobol import SobolIndices
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.results.presentation import cell
-from jaxeco.report.canvas import COLOURS, colour, paint, panels
-from jaxeco.report.plot_phase import MOST_PANELS, chosen_species, legend, species_panels
+from jaxeco.report.canvas import COLOURS, colour, legend, paint, panels
+from jaxeco.report.plot_phase import MOST_PANELS, chosen_species, species_panels
 
 _MOST_BARS = 25  # The strongest are shown; more would make a panel taller than a page.
 

@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import cell
-from jaxeco.report.canvas import colour, new_figure, paint, panels
-from jaxeco.report.plot_phase import chosen_species, draw_phase, legend, species_panels
+from jaxeco.report.canvas import colour, legend, new_figure, paint, panels
+from jaxeco.report.plot_phase import chosen_species, draw_phase, species_panels
 from jaxeco.solve.trajectory import Summaries, Trajectory
 
 _MOST_LINES = 30  # runs that are drawn singly; more are shown as bands

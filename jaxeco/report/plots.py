@@ -13,7 +13,7 @@ from jaxeco.core.errors import DataError, ModelError, unknown, warn_of
 from jaxeco.core.files import FilePath, atomic
 from jaxeco.core.results.result import Result, from_above
 from jaxeco.report.canvas import paint, style
-from jaxeco.report.lettering import letter
+from jaxeco.report.lettering import letter, wrap_labels
 
 _PLOTS = {
     "counts": "plot_counts",
@@ -28,6 +28,7 @@ def draw(result: Result, path: FilePath | None = None, **options: object) -> Fig
     _check_options(result, options)
     with style():
         figure = checked(paint.dispatch(type(result)))(result, **options)
+        wrap_labels(figure)
         warn_of(letter(figure))
     if path is not None:
         save(figure, path)

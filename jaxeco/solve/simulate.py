@@ -128,7 +128,11 @@ def simulate(
             )
         return Trajectory(times, solution.values, solution.log_values, solution.status, model.species)
     if solution.status:
-        raise SolveError(explain(model, solution.status, solution.last_time, solution.last_state, times[0]))
+        error = SolveError(explain(model, solution.status, solution.last_time, solution.last_state, times[0]))
+        error.partial = Trajectory(
+            times, solution.values, solution.log_values, solution.status, model.species
+        )
+        raise error
     values = np.asarray(solution.values)
     if not all(model.spec.log_scale) and values.min() < VANISHED:
         warn_of([*negative_species(model, times, values), *lost_species(model, values[-1])])

@@ -58,7 +58,8 @@ def fit(series):
     import pandas as pd
 
     frames = [
-        je.simulate_counts(ricker, times, seed=site).to_frame().assign(site=f"s{site}") for site in range(series)
+        je.simulate_counts(ricker, times, seed=site).to_frame().assign(site=f"s{site}")
+        for site in range(series)
     ]
     return je.fit(ricker, pd.concat(frames), starts=8).estimates["r"]
 

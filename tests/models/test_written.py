@@ -9,8 +9,10 @@ import pytest
 import jaxeco as je
 from jaxeco.models._public import CATALOGUE
 from jaxeco.models.files.read import parse_model
+from jaxeco.models.written import breaking
 from jaxeco.models.written.equations import written
-from jaxeco.models.written.mathml import equations_html, symbol
+from jaxeco.models.written.lines import equations_html
+from jaxeco.models.written.mathml import symbol
 from jaxeco.report.markup import typeset
 
 FUNCTIONS = {"if": lambda test, then, otherwise: then if test else otherwise, "max": max, "min": min}
@@ -23,8 +25,10 @@ def as_python(element):
     """What a reader would make of the typeset formula, as Python."""
     parts, text = [as_python(part) for part in element], (element.text or "").replace("\xa0", " ")
     match element.tag:
-        case "mfrac":
+        case "mfrac" | "span" if element.tag == "mfrac" or element.get("class") == "fraction":
             return f"(({parts[0]})/({parts[1]}))"
+        case "span" if element.get("class") == "cases":
+            return f"({' else '.join(parts)})"
         case "msup":
             return f"{parts[0]}**({parts[1]})"
         case "msub" | "mi":
@@ -33,8 +37,10 @@ def as_python(element):
             return f"np.sqrt({parts[0]})"
         case "mspace":
             return "*"
-        case "mtext" if text in ("mean ", "sd ", "if ", "otherwise", " and ", " or "):
-            return text if text.startswith(" ") else ""
+        case "mtext" if text in ("mean ", "sd ", "if ", "otherwise", " otherwise"):
+            return ""
+        case "mtext" if text in (" and ", " or ", " if "):
+            return text
         case "mtext":
             return f"functions.get({text.lower()!r}, getattr(np, {text!r}, None))"
         case "mtable":
@@ -47,7 +53,7 @@ def as_python(element):
         case "mrow" if parts[1:] == ["known['π']"]:
             return f"{parts[0]}*np.pi"
     return "".join(parts) or text.translate(
-        str.maketrans("−·×[]{}", "-**()()") | {8804: "<=", 8805: ">=", 61: "==", 8800: "!="}
+        str.maketrans("−·×[]{}", "-**()()") | {8804: "<=", 8805: ">=", 61: "==", 8800: "!=", 94: "**"}
     )
 
 
@@ -62,10 +68,11 @@ def read_back(model, t, state, lagged):
             f"{letters(name)}(t−{letters(delay)})": lagged[j, i] for j, delay in enumerate(model.delays)
         }
     page = ElementTree.fromstring(equations_html(model).replace("<wbr>", ""))
-    lines = [[part for math in line for part in math[0]] for line in page if line.tag == "div"]
+    lines = [line for line in page if line.tag == "div"]
 
     def value(line):
-        return eval("".join(map(as_python, line[2:])), {"known": known, "np": np, "functions": FUNCTIONS})
+        right = "".join(map(as_python, line[1:])).lstrip("=∼")
+        return eval(right, {"known": known, "np": np, "functions": FUNCTIONS})
 
     for line in lines[len(state) :]:
         known["".join(line[0].itertext())] = value(line)
@@ -86,6 +93,11 @@ def agrees(model, trials=3):
 @pytest.mark.parametrize("name", sorted(CATALOGUE))
 def test_the_typeset_catalogue_reads_back_as_its_functions(name):
     agrees(getattr(je.models, name)().without_history())  # A long table in one is cut short.
+
+
+@pytest.fixture(params=[15, 4.5], ids="pieces of {} em".format)
+def any_width(request, monkeypatch):
+    monkeypatch.setattr(breaking, "_WIDEST", request.param)
 
 
 def shared_part(n, p):
@@ -110,12 +122,12 @@ def shared_part(n, p):
         lambda t, n, p: shared_part(n, p),
     ],
 )
-def test_python_functions_read_back(function):
+def test_python_functions_read_back(function, any_width):
     agrees(je.Map(function, {"x": 1, "y": 1}, {"a": 0.7, "b": 1.3, "A": [[1, 2], [3, 4]]}), trials=12)
 
 
 @np.errstate(all="ignore")
-def test_random_formulas_of_a_file_read_back():
+def test_random_formulas_of_a_file_read_back(any_width):
     rng = np.random.default_rng(0)
 
     def formula(depth):

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxeco as je
+from jaxeco.core.errors import unsaid
 from jaxeco.report.explore.scene import Scene
 from jaxeco.report.explore.server import serving
 
@@ -91,6 +92,41 @@ def test_counts_set_the_start_and_bring_their_covariates():
     assert Scene.with_counts(model, je.read_counts(table), {}, {"x_0": 3}, {}).sliders[1].value == 3
 
 
+def cycling(speed):
+    return je.ODE(lambda t, n, p: [p.w * n.y, -p.w * n.x], {"x": 0, "y": 1}, {"w": speed}, scale="signed")
+
+
+@pytest.mark.parametrize("cycles", [10, 300, 999, 1500])
+def test_a_fast_cycle_is_never_drawn_as_a_slow_one(cycles):
+    scene = Scene(cycling(2 * np.pi * cycles), {}, until=1)
+    with unsaid() as said:
+        run = scene.run([slider.value for slider in scene.sliders])
+    times, x = np.array(run["times"]), np.array(run["values"][0])
+    np.testing.assert_allclose(x, np.sin(2 * np.pi * cycles * times), atol=0.05)
+    assert run["isScattered"] == any("too fast" in one for one in said)
+    assert run["isScattered"] or np.count_nonzero(np.diff(x[1:-1] > 0)) == 2 * cycles - 1
+    assert run["isScattered"] or cycles < 1500
+    assert cycles > 300 or not said
+
+
+def test_a_failed_run_keeps_its_good_part():
+    scene = Scene(je.ODE(lambda t, n, p: [p.r * n.x**2], {"x": 1}, {"r": 0.5}), {}, until=4)
+    with unsaid() as said:
+        run = scene.run([0.5, 1, 4])
+    times = np.array(run["times"])
+    assert 1.99 < times[-1] <= 2 and "t = 2" in said[0]
+    np.testing.assert_allclose(1 / np.array(run["values"][0]), 1 - times / 2, atol=1e-4)
+
+
+def test_set_values_are_kept_and_any_move_is_told():
+    model = je.ODE(lambda t, n, p: [p.r * p.rain * n.x], {"x": 1}, {"r": 0.1}, covariates=["rain"])
+    settings = {"r": 3, "rain": 2.5}
+    scene = Scene(model.replace(**settings), {"r": (0.5, 1), "x_0": (5, 9)}, settings=settings)
+    assert [slider[2:5] for slider in scene.sliders[:2]] == [(3, 0.5, 3), (5, 5, 9)]
+    assert "widened" in scene.warnings[0] and "starts at 5" in scene.warnings[1]
+    assert scene.outline()["held"] == "--set rain=2.5"
+
+
 def test_a_mistake_is_told_before_any_page(command):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         for option, words in (
@@ -132,7 +168,9 @@ def test_the_page_in_a_browser(browser, tmp_path):
             page.wait_for_selector("#equilibria td:text-is('200')")
             page.wait_for_selector("#plots:not(.stale)")
             assert len(before) == 3 and not set(before) & set(page.evaluate(pictures))
-            assert page.inner_text("#settings").startswith("--set a=6 ")
+            page.reload()
+            page.wait_for_selector("#equilibria td:text-is('200')")
+            assert page.inner_text("#settings").startswith('--set a=6 --set hare_0=30 --set "<img>_0=4"')
             page.get_by_label("value of hare_0").fill("-1")
             page.keyboard.press("Enter")
             page.wait_for_selector("#run-warnings :text('hare_0 must be')")

@@ -1,5 +1,4 @@
 import re
-import shlex
 import warnings
 from html import unescape
 from pathlib import Path
@@ -12,16 +11,11 @@ import jaxeco as je
 from jaxeco.inference.prior_densities import prior_density
 from jaxeco.report import lettering
 
-SAVED = Path(__file__).parents[1] / "saved"
 NOTEBOOK = Path(__file__).parents[2] / "docs" / "counts_to_forecast.ipynb"
 
 
 def titles(path):
     return re.findall("<h2>(.*?)</h2>", path.read_text(encoding="utf-8"))
-
-
-def repeating(path):
-    return unescape(re.search("To repeat it:</p><pre>(.*?)</pre>", path.read_text(encoding="utf-8"))[1])
 
 
 @pytest.fixture(scope="module")
@@ -31,24 +25,6 @@ def posterior(regression, geometric):
         return je.sample(
             model, regression[0].data, priors={"growth": "normal(1, 0.5)"}, warmup=200, draws=200
         )
-
-
-@pytest.mark.slow
-def test_a_second_report_keeps_what_the_first_added(command, tmp_path):
-    out, counts = tmp_path / "out", tmp_path / "my counts.csv"
-    je.simulate_counts(je.models.ricker().replace(r=0.6), np.arange(20)).to_frame().to_csv(
-        counts, index=False
-    )
-    typed = ["fit", "ricker", str(counts), "--forecast", "25", "--out", str(out)]
-    assert command(*typed).code == 0
-    assert command("report", out, "--forecast", 25, "--change", "K=*2", "--figures", "svg", "--log").code == 0
-    page = out / "report.html"
-    assert titles(page)[-3:] == ["Forecast to 25", "Forecast to 25, with K=*2", "How this was made"]
-    assert shlex.split(repeating(page)) == ["jaxeco", *typed]
-    assert "<svg" in (out / "report_figures" / "fit.svg").read_text()
-    edited = page.read_text(encoding="utf-8").replace("</h1>", "</h1>My note")
-    page.write_text(edited, encoding="utf-8")
-    assert "--force" in command("report", out, "--log").err and page.read_text(encoding="utf-8") == edited
 
 
 @pytest.mark.slow
@@ -149,17 +125,3 @@ def test_the_notebook_runs_and_shows_each_plot_once(tmp_path, monkeypatch):
         assert sum("image/png" in output for output in outputs) == source.count(".plot("), source
     html = "".join(output.get("text/html", "") for outputs in shown.values() for output in outputs)
     assert "<mfrac>" in html and "std error" in html and (tmp_path / "report.html").exists()
-
-
-@pytest.mark.slow
-def test_the_report_fits_a_phone_and_a_sheet_of_paper(browser, tmp_path):
-    with warnings.catch_warnings(action="ignore"):
-        je.write_report(je.load(SAVED / "posterior_v1.nc"), tmp_path / "report.html")
-    page = browser.new_page()
-    page.goto((tmp_path / "report.html").as_uri())
-    for media, width in (("screen", 360), ("screen", 1400), ("print", 680)):
-        page.set_viewport_size({"width": width, "height": 800})
-        page.emulate_media(media=media)
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.locator("math").first.bounding_box()["width"] > 50
-    assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")

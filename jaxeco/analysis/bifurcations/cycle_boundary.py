@@ -5,7 +5,6 @@ The diagram of a central version gives the special points, and each is carried f
 That scheme is our own. It is a homotopy (Allgower and Georg 1990) along the line between the two vectors.
 """
 
-import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from jaxeco.analysis.periodic.orbit import HostVector, UnsolvedError
 from jaxeco.analysis.periodic.special import relocated
 from jaxeco.analysis.ranges import Axis
 from jaxeco.core.arrays import NumbersLike
-from jaxeco.core.errors import JaxecoWarning
+from jaxeco.core.errors import unsaid
 from jaxeco.core.model import Model
 
 # Of the span, beyond which the central version's points are too far for any draw's to enter it.
@@ -98,7 +97,7 @@ def cycle_boundary(
     """
     model, vectors = checked_draws(model, vectors)
     axis = Axis.checked(model, parameter, span)
-    with warnings.catch_warnings(action="ignore", category=JaxecoWarning):
+    with unsaid():
         diagram = bifurcations(model, parameter, _widened(model, axis))
         points = _bounding(diagram, longer)
     own = vectors[:, axis.slot]

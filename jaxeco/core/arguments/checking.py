@@ -7,7 +7,7 @@ from functools import cached_property, wraps
 from typing import Any, TypeVar, Unpack, cast, get_args, get_origin, get_type_hints
 
 from jaxeco.core.arguments.kinds import SEED, Kind, MisfitError, OnlyKeys, kind_of
-from jaxeco.core.errors import ArgumentError, unknown, warn_of
+from jaxeco.core.errors import ArgumentError, said, unknown, warn_of
 from jaxeco.core.program.placement import for_narrow_work
 
 Public = TypeVar("Public", bound=Callable[..., object])
@@ -105,14 +105,27 @@ class _Checker:
 
 
 def checked(public: Public) -> Public:
-    """For a function, a method, or a class whose `__init__` users call. The call begins on the CPU."""
+    """For a function, a method, or a class whose `__init__` users call.
+
+    The call begins on the CPU. A result keeps the warnings that were raised in making it, for a report.
+    """
     function = cast(Any, public).__init__ if isinstance(public, type) else public
     checker = _Checker(function, public)
 
     @wraps(function)
     def call(*arguments: object, **options: object) -> object:
-        with for_narrow_work():
-            return checker.call(arguments, options)
+        outer, own = said.get(), list[str]()
+        token = said.set(own)
+        try:
+            with for_narrow_work():
+                answer = checker.call(arguments, options)
+        finally:
+            said.reset(token)
+        if own and outer is not None:
+            outer.extend(own)
+        if own and hasattr(type(answer), "raised"):
+            object.__setattr__(answer, "_raised", tuple(dict.fromkeys(own)))
+        return answer
 
     if isinstance(public, type):
         cast(Any, public).__init__ = call

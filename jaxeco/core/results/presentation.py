@@ -58,7 +58,7 @@ class Table:
 
 
 class Alarm(str):
-    """A line that says that the result failed, and so must stand out."""
+    """A line that says that the result failed or is in doubt, and so must stand out."""
 
 
 Part = str | Table | Diagnostic

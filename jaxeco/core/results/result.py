@@ -28,6 +28,13 @@ class Result:
     Dataclasses among them pass `repr=False`.
     """
 
+    _raised: tuple[str, ...] = ()
+
+    @property
+    def raised(self) -> tuple[str, ...]:
+        """The messages of the Python warnings that were raised while it was made."""
+        return self._raised
+
     def _parts(self) -> Iterable[Part]:
         raise NotImplementedError
 

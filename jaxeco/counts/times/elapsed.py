@@ -57,6 +57,10 @@ class Calendar:
         is_monthly = months.size and np.allclose(months - months[0], np.round(months - months[0]), 0, 1e-9)
         return cls(unit, float(origin), float(months[0] % 1) if is_monthly else None)
 
+    @property
+    def first_year(self) -> int:
+        return int(np.datetime64(int(self.origin), "s").item().year)
+
     def _whole_months(self, months: Values) -> Values:
         """When a census would fall so many months on, in seconds since 1970."""
         assert self.month_offset is not None

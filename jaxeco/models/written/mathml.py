@@ -3,48 +3,50 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from html import escape
 from itertools import pairwise
 
-from jaxeco.core.model import Model
 from jaxeco.models.files.functions import CONDITIONALS
 from jaxeco.models.files.syntax import Node
 from jaxeco.models.written import terms
-from jaxeco.models.written.equations import Change, written
 
 _MARKS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
-_DRAWS = ("poisson", "binomial", "multinomial", "negative_binomial", "normal", "lognormal", "gamma")
+DRAWS = ("poisson", "binomial", "multinomial", "negative_binomial", "normal", "lognormal", "gamma")
 _ARGUMENTS = {"gamma": ("mean", "sd"), "negative_binomial": ("mean", "σ"), "normal": ("mean", "sd")}
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
-_LOOSE = ("sum", "negative", "compare", "and", "or")  # need brackets as a factor
-_THIN = '<mspace width="0.22em"></mspace>'
-_MOST_LISTED = 6  # entries of a table that are shown, so that it fits on a line
+TESTS = ("compare", "and", "or")
+LOOSE = ("sum", "negative", *TESTS)  # need brackets as a factor
+THIN = '<mspace width="0.22em"></mspace>'
+MOST_LISTED = 6  # entries of a table that are shown, so that it fits on a line
 _PI_SLACK = 1e-14  # A number is shown as a multiple of π only if no more than rounding parts them.
 
 
-def _tag(name: str, *parts: str) -> str:
+def element(name: str, *parts: str) -> str:
     return f"<{name}>{''.join(parts)}</{name}>"
 
 
-def _row(*parts: str) -> str:
-    return _tag("mrow", *parts)
+def row(*parts: str) -> str:
+    return element("mrow", *parts)
 
 
-def _mark(text: str) -> str:
-    return _tag("mo", escape(_MARKS.get(text, text)))
+def operator(text: str) -> str:
+    return element("mo", escape(_MARKS.get(text, text)))
 
 
-def _words(text: str) -> str:
-    return _tag("mtext", escape(text).replace(" ", "\N{NO-BREAK SPACE}"))
+def words(text: str) -> str:
+    return element("mtext", escape(text).replace(" ", "\N{NO-BREAK SPACE}"))
 
 
-def _fenced(inside: str, fences: str = "()") -> str:
+def fence(mark: str, stretchy: bool = False) -> str:
+    return f'<mo stretchy="{str(stretchy).lower()}" lspace="0" rspace="0">{mark}</mo>'
+
+
+def fenced(inside: str, fences: str = "()") -> str:
     """Only what is tall gets brackets that stretch, since some fonts space those widely."""
-    stretchy = str("<mfrac" in inside or "<mtable" in inside).lower()
-    left, right = (f'<mo stretchy="{stretchy}" lspace="0" rspace="0">{mark}</mo>' for mark in fences)
-    return _row(left, inside, right)
+    left, right = (fence(mark, "<mfrac" in inside or "<mtable" in inside) for mark in fences)
+    return row(left, inside, right)
 
 
 def _letters(word: str) -> str:
@@ -54,183 +56,157 @@ def _letters(word: str) -> str:
         with suppress(KeyError):
             if "Α" <= (letter := unicodedata.lookup(f"GREEK {case} LETTER {spelt}")) <= "ω":
                 word = letter
-    return _tag("mn" if word.isdecimal() else "mi", escape(word))
+    return element("mn" if word.isdecimal() else "mi", escape(word))
 
 
 def symbol(name: str) -> str:
     """`alpha_1`, `b2` and `A[0,1]` get subscripts, and a Greek letter's name becomes the letter."""
     if match := re.fullmatch(r"(.+)\[([\d,]+)\]", name):
-        return _tag("msub", symbol(match[1]), _tag("mn", match[2]))
+        return element("msub", symbol(match[1]), element("mn", match[2]))
     match = re.fullmatch(r"([^\W\d_]+)_?(\d+)", name) or re.fullmatch(r"([^\W\d_]+)_([^\W_]+)", name)
     if match and (match[2].isdecimal() or len(re.sub("<.*?>", "", _letters(match[1]))) == 1):
-        return _tag("msub", _letters(match[1]), _letters(match[2]))
+        return element("msub", _letters(match[1]), _letters(match[2]))
     return _letters(name)
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     for factor in (1, 2, 4):
         if math.isclose(value, factor * math.pi, rel_tol=_PI_SLACK):
-            return _row(_tag("mn", str(factor)) if factor > 1 else "", _tag("mi", "π"))
+            return row(element("mn", str(factor)) if factor > 1 else "", element("mi", "π"))
     digits, _, power = f"{value:.6g}".replace("inf", "∞").partition("e")
     if not power:
-        return _tag("mn", digits)
-    ten = _tag("msup", _tag("mn", "10"), _tag("mn", str(int(power)).replace("-", "−")))
-    return ten if digits == "1" else _row(_tag("mn", digits), _mark("×"), ten)
+        return element("mn", digits)
+    ten = element("msup", element("mn", "10"), element("mn", str(int(power)).replace("-", "−")))
+    return ten if digits == "1" else row(element("mn", digits), operator("×"), ten)
 
 
-def _bracketed(node: Node, kinds: Sequence[str]) -> str:
+def brackets(node: Node, kinds: Sequence[str]) -> str:
     """A comparison that is used as a number is 1 or 0, which Iverson's square brackets say."""
-    if node.kind in ("compare", "and", "or"):
-        return _fenced(formula(node), "[]")
-    return _fenced(formula(node)) if node.kind in kinds else formula(node)
+    return "[]" if node.kind in TESTS else "()" if node.kind in kinds else ""
 
 
-def _would_run_together(left: str, right: str) -> bool:
+def bracketed(node: Node, kinds: Sequence[str]) -> str:
+    fences = brackets(node, kinds)
+    return fenced(formula(node), fences) if fences else formula(node)
+
+
+def gap_between(left: str, right: str) -> str:
     """Two words would read as one name, and a number after anything as a part of it."""
     opening, word = "(<(mrow|msup|msub)>)*", "<mi>[^<]{2,}</mi>"
     is_words = re.match(opening + word, left) and re.match(opening + word, right)
-    return bool(is_words or re.match("(<(mrow|msup|mfrac)>)*<mn>", right))
+    return operator("·") if is_words or re.match("(<(mrow|msup|mfrac)>)*<mn>", right) else THIN
 
 
 def _factors(nodes: Sequence[Node]) -> str:
     if len(nodes) == 1:
-        return _bracketed(nodes[0], ())
-    shown = [_bracketed(node, _LOOSE) for node in nodes]
-    gaps = [_mark("·") if _would_run_together(*pair) else _THIN for pair in pairwise(shown)]
-    return _row(shown[0], *(gap + text for gap, text in zip(gaps, shown[1:], strict=True)))
+        return bracketed(nodes[0], ())
+    shown = [bracketed(node, LOOSE) for node in nodes]
+    gaps = [gap_between(*pair) for pair in pairwise(shown)]
+    return row(shown[0], *(gap + text for gap, text in zip(gaps, shown[1:], strict=True)))
 
 
-def _product(node: Node) -> str:
-    """a b / c / d e is set as one fraction, times e."""
+def above_and_below(node: Node) -> tuple[Sequence[Node], Sequence[Node]]:
+    """A product's factors over and under the line. a b / c / d e is set as one fraction, times e."""
     marks = ["*", *node.value]
     last = max((i for i, mark in enumerate(marks) if mark == "/"), default=None)
     if last is None:
-        return _factors(node.parts)
+        return node.parts, ()
     if rest := node.parts[last + 1 :]:
-        return _factors([Node("product", node.value[:last], node.parts[: last + 1]), *rest])
+        return [Node("product", node.value[:last], node.parts[: last + 1]), *rest], ()
     above, below = (
         [part for part, mark in zip(node.parts, marks, strict=True) if mark == own] for own in "*/"
     )
-    return _tag("mfrac", _factors(above), _factors(below))
+    return above, below
+
+
+def _product(node: Node) -> str:
+    above, below = above_and_below(node)
+    return element("mfrac", _factors(above), _factors(below)) if below else _factors(above)
+
+
+def cases_of(node: Node) -> tuple[list[tuple[Node, Node]], Node]:
+    """Each value with its test, and the value otherwise."""
+    cases = []
+    while node.kind == "call" and node.value in CONDITIONALS:
+        test, then, node = node.parts
+        cases.append((then, test if test.kind in TESTS else terms.compared("!=", test, terms.number(0))))
+    return cases, node
 
 
 def _cases(node: Node) -> str:
-    rows = []
-    while node.kind == "call" and node.value in CONDITIONALS:
-        test, then, node = node.parts
-        holds = test if test.kind in ("compare", "and", "or") else terms.compared("!=", test, terms.number(0))
-        rows.append((_bracketed(then, ()), _words("if ") + formula(holds)))
-    rows.append((_bracketed(node, ()), _words("otherwise")))
+    cases, otherwise = cases_of(node)
+    rows = [(bracketed(then, ()), words("if ") + formula(test)) for then, test in cases]
+    rows.append((bracketed(otherwise, ()), words("otherwise")))
     cell = '<mtd style="text-align:left">{}</mtd>'.format
-    return _fenced(_tag("mtable", *(_tag("mtr", *map(cell, row)) for row in rows)), "{}")
+    return fenced(element("mtable", *(element("mtr", *map(cell, case)) for case in rows)), "{}")
+
+
+def title_of(call: Node) -> str:
+    return words(call.value.capitalize() if call.value in DRAWS else call.value)
+
+
+def labels_of(call: Node) -> list[str]:
+    """What stands before each argument."""
+    labels = [words(f"{label} ") for label in _ARGUMENTS.get(call.value, ())]
+    return labels + [""] * (len(call.parts) - len(labels))
 
 
 def _call(node: Node) -> str:
-    name, arguments = node.value, [_bracketed(part, ()) for part in node.parts]
+    name, arguments = node.value, [bracketed(part, ()) for part in node.parts]
     if name in CONDITIONALS:
         return _cases(node)
     if name == "sqrt":
-        return _tag("msqrt", *arguments)
+        return element("msqrt", *arguments)
     if name in _FENCES:
-        return _fenced(arguments[0], _FENCES[name])
-    for i, label in enumerate(_ARGUMENTS.get(name, ())):
-        arguments[i] = _words(f"{label} ") + arguments[i]
-    title = name.capitalize() if name in _DRAWS else name
-    return _row(_words(title), _fenced(_mark(",").join(arguments)))
+        return fenced(arguments[0], _FENCES[name])
+    labelled = (label + argument for label, argument in zip(labels_of(node), arguments, strict=False))
+    return row(title_of(node), fenced(operator(",").join(labelled)))
 
 
-def _sum(node: Node) -> list[str]:
+def _sum(node: Node) -> str:
     later = zip(node.value, node.parts[1:], strict=True)
-    return [_bracketed(node.parts[0], ()), *(_mark(mark) + _bracketed(part, _LOOSE) for mark, part in later)]
+    return row(
+        bracketed(node.parts[0], ()), *(operator(mark) + bracketed(part, LOOSE) for mark, part in later)
+    )
 
 
 def formula(node: Node) -> str:
     match node.kind:
         case "number":
-            return _number(node.value)
+            return number(node.value)
         case "name":
             return symbol(node.value)
         case "lag":
             species, delay = node.value
-            length = symbol(delay) if isinstance(delay, str) else _number(delay)
-            return _row(symbol(species), _fenced(symbol("t") + _mark("-") + length))
+            length = symbol(delay) if isinstance(delay, str) else number(delay)
+            return row(symbol(species), fenced(symbol("t") + operator("-") + length))
         case "negative":
-            return _row(_mark("-"), _bracketed(node.parts[0], _LOOSE))
+            return row(operator("-"), bracketed(node.parts[0], LOOSE))
         case "power":
             base, exponent = node.parts
             is_bare = base.kind == "name" or (base.kind == "number" and "msup" not in formula(base))
-            return _tag(
-                "msup", formula(base) if is_bare else _fenced(formula(base)), _bracketed(exponent, ())
+            return element(
+                "msup", formula(base) if is_bare else fenced(formula(base)), bracketed(exponent, ())
             )
         case "sum":
-            return _row(*_sum(node))
+            return _sum(node)
         case "product":
             return _product(node)
         case "call":
             return _call(node)
         case "term":
-            return _row(
-                symbol(node.value), _fenced(_mark(",").join(_bracketed(part, ()) for part in node.parts))
+            return row(
+                symbol(node.value), fenced(operator(",").join(bracketed(part, ()) for part in node.parts))
             )
         case "list":
-            listed = list(map(formula, node.parts[:_MOST_LISTED]))
-            if len(node.parts) > _MOST_LISTED:
-                listed.append(_mark("…"))
-            return _fenced(_mark(",").join(listed))
+            listed = list(map(formula, node.parts[:MOST_LISTED]))
+            if len(node.parts) > MOST_LISTED:
+                listed.append(operator("…"))
+            return fenced(operator(",").join(listed))
         case "compare":
             later = zip(node.value, node.parts[1:], strict=True)
-            return _row(
-                _bracketed(node.parts[0], ()), *(_mark(m) + _bracketed(part, ()) for m, part in later)
+            return row(
+                bracketed(node.parts[0], ()), *(operator(m) + bracketed(part, ()) for m, part in later)
             )
-    tests = (_fenced(formula(part)) if part.kind in ("and", "or") else formula(part) for part in node.parts)
-    return _row(_words(f" {node.kind} ").join(tests))
-
-
-def inline(*parts: str) -> str:
-    return f'<math displaystyle="true">{_row(*parts)}</math>'
-
-
-def _line(left: str, mark: str, right: Node) -> str:
-    """A browser cannot break one formula, so each term of a sum is a formula of its own."""
-    first, *later = _sum(right) if right.kind == "sum" else [_bracketed(right, ())]
-    pieces = [inline(left, _mark(mark), first), *(inline(_row(), term) for term in later)]
-    return (
-        f'<div style="margin:.7em 0 .7em 2em;text-indent:-1.5em;line-height:2">{"<wbr>".join(pieces)}</div>'
-    )
-
-
-def _next_or_rate(model: Model, species: str) -> str:
-    if model.step_length is None:
-        return _tag("mfrac", _row(_words("d"), _THIN, symbol(species)), _row(_words("d"), symbol("t")))
-    return _row(symbol(species), _fenced(symbol("t") + _mark("+") + _number(model.step_length)))
-
-
-def _relation(right: Node) -> str:
-    return "∼" if right.kind == "call" and right.value in _DRAWS else "="
-
-
-def _event(event: Change) -> str:
-    if event.is_timed:
-        lead = f"At {inline(symbol('t'), _mark('='), formula(event.moment))}"
-    else:
-        is_test = event.moment.kind in ("compare", "and", "or")
-        lead = f"When {inline(formula(event.moment))} {'becomes true' if is_test else 'rises through 0'}"
-    changes = (inline(symbol(name), _mark("→"), formula(new)) for name, new in event.becomes.items())
-    return _tag("p", f"{lead}: {', '.join(changes) or 'no change'}")
-
-
-def _under(heading: str, lines: Iterable[str]) -> str:
-    return _tag("p", heading) + body if (body := "".join(lines)) else ""
-
-
-def equations_html(model: Model) -> str:
-    """Raises a `ModelError` that says why, if they cannot be typeset."""
-    equations, helpers, history, events, remarks = written(model)
-    parts = [
-        *(_line(_next_or_rate(model, name), _relation(right), right) for name, right in equations.items()),
-        _under("where", (_line(symbol(name), _relation(right), right) for name, right in helpers.items())),
-        _under("Before the start:", (_line(symbol(name), "=", right) for name, right in history.items())),
-        *map(_event, events),
-        *(_tag("p", escape(remark)) for remark in remarks),
-    ]
-    return f'<div style="overflow-x:auto;overflow-y:hidden;padding:.2em 0">{"".join(parts)}</div>'
+    tests = (fenced(formula(part)) if part.kind in ("and", "or") else formula(part) for part in node.parts)
+    return row(words(f" {node.kind} ").join(tests))

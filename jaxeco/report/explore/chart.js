@@ -31,9 +31,13 @@ function axis(values, isLog, from, to, spacing) {
   return { place, ticks: ticks.filter((tick) => scaled(tick) >= low && scaled(tick) <= high) };
 }
 
-function drawMark(pen, { x, y, line, dashed, radius, fill }, across, up) {
+function drawMark(pen, { x, y, line, dashed, radius, fill, speck }, across, up) {
   const points = x.map((value, i) => [across.place(value), up.place(y[i])]);
   const isShown = ([left, top]) => Number.isFinite(left + top);
+  if (speck) {
+    pen.fillStyle = speck;
+    points.filter(isShown).forEach(([left, top]) => pen.fillRect(left - 0.6, top - 0.6, 1.2, 1.2));
+  }
   if (line) {
     Object.assign(pen, { strokeStyle: line, lineWidth: radius ? 0.6 : 1.6 }).setLineDash(dashed ? [5, 4] : []);
     pen.beginPath();
@@ -49,7 +53,7 @@ function drawMark(pen, { x, y, line, dashed, radius, fill }, across, up) {
   }
 }
 
-// Each mark has x and y, and a line's colour, or a radius and a fill, or both.
+// Each mark has x and y, and a line's colour, or a radius and a fill, or both; or the colour of specks.
 export function chart(canvas, marks, { xName, yName, xLog = false, yLog = false }) {
   const [width, height] = [canvas.clientWidth, canvas.clientHeight];
   Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });

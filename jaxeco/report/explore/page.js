@@ -11,8 +11,24 @@ const make = (tag, properties) => Object.assign(document.createElement(tag), pro
 const rounded = (value) => Number(value.toPrecision(4));
 
 const scene = await (await fetch("outline")).json();
-const numbers = scene.sliders.map((slider) => slider.value);
+// The tab keeps the page's state through a reload. The address holds a token, so it is this server's alone.
+const remembered = JSON.parse(storage((kept) => kept.getItem(location.pathname)) ?? "{}");
+const numbers = remembered.numbers ?? scene.sliders.map((slider) => slider.value);
 const answers = { run: {}, equilibria: {} };
+
+// A browser may be set to refuse storage.
+function storage(use) {
+  try {
+    return use(sessionStorage);
+  } catch {
+    return null;
+  }
+}
+
+function remember() {
+  const axes = ["across", "up"].map((id) => byId(id).selectedIndex);
+  storage((kept) => kept.setItem(location.pathname, JSON.stringify({ numbers, axes, log: byId("log").checked })));
+}
 
 function say(id, lines, className) {
   byId(id).replaceChildren(...lines.map((textContent) => make("p", { textContent, className })));
@@ -48,13 +64,14 @@ function addSlider(slider, i) {
   const row = make("div", { className: "slider" });
   row.append(make("span", { textContent: slider.name }), box, range, make("small", { textContent: slider.meaning }));
   byId("sliders").append(row);
-  set(slider.value);
+  set(numbers[i]);
   return () => set(slider.value);
 }
 
 const hasPhase = scene.species.length > 1;
 const panels = scene.species.map(() => byId("series").appendChild(make("canvas", { role: "img" })));
-const path = (x = [], y = [], line) => ({ x, y, line, fill: line, radius: scene.isMap ? 1.5 : 0 });
+const path = (x = [], y = [], line) =>
+  answers.run.isScattered ? { x, y, speck: line } : { x, y, line, fill: line, radius: scene.isMap ? 1.5 : 0 };
 const dots = (x, y) => (x && y ? [{ x, y, radius: 2, fill: "black" }] : []);
 
 // One species has no phase portrait, so its equilibria are drawn across the run.
@@ -139,9 +156,9 @@ const followers = [
 ];
 
 async function update() {
-  const quoted = (text) => (/^[\w.=+-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
-  const settings = scene.sliders.slice(0, -1).map(({ name }, i) => `--set ${quoted(`${name}=${numbers[i]}`)}`);
-  byId("settings").textContent = settings.join(" ");
+  const settings = scene.options.map((option, i) => option.replace(/0(?=["']?$)/, numbers[i]));
+  byId("settings").textContent = [scene.held, ...settings].join(" ").trim();
+  remember();
   await Promise.all(followers.map((follow) => follow()));
   document.dispatchEvent(new Event("drawn"));
 }
@@ -154,7 +171,7 @@ say("warnings", scene.warnings, "warning");
 say("notes", scene.notes, "");
 ["across", "up"].forEach((id, i) => {
   byId(id).append(...scene.species.map((name) => new Option(name)));
-  byId(id).selectedIndex = i;
+  byId(id).selectedIndex = remembered.axes?.[i] ?? i;
   byId(id).onchange = drawPhase;
 });
 const resets = scene.sliders.map(addSlider);
@@ -162,5 +179,7 @@ byId("reset").onclick = () => {
   resets.forEach((reset) => reset());
   update();
 };
+byId("log").checked = remembered.log ?? false;
+document.addEventListener("change", remember);
 byId("log").onchange = window.onresize = drawAll;
 update();

@@ -1,11 +1,11 @@
 """The range of each slider."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.core.errors import ModelError
+from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.models.descriptions import meanings_of
 
@@ -34,7 +34,9 @@ def _usual_range(value: float, is_delay: bool) -> tuple[float, float]:
     return (_LINEAR_REACH * value, -_LINEAR_REACH * value) if value else (0.0, 1.0)
 
 
-def _slider(model: Model, place: int, given: tuple[float, float] | None, meaning: str) -> Slider:
+def _slider(
+    model: Model, place: int, given: tuple[float, float] | None, meaning: str, is_set: bool
+) -> Slider:
     name, value = model.names[place], float(model.vector[place])
     if given is None:
         limits = (limit[place] for limit in model.spec.limits)
@@ -45,6 +47,11 @@ def _slider(model: Model, place: int, given: tuple[float, float] | None, meaning
             model.check_limits(np.array([place]), end)
         if not low < high:
             raise ModelError(f"The range of {name} must go from low to high, not from {low:g} to {high:g}.")
+        if not low <= value <= high:
+            outcome = "the slider is widened" if is_set else f"it starts at {np.clip(value, low, high):g}"
+            warn_of([f"{name} is {value:g}, outside its --slider of {low:g} to {high:g}, so {outcome}."])
+    if is_set:
+        low, high = min(low, value), max(high, value)
     step = (model.step_length or 0.0) if name in model.delays else 0.0
     if step:
         low, high = max(step, step * round(low / step)), step * max(2, round(high / step))
@@ -52,7 +59,7 @@ def _slider(model: Model, place: int, given: tuple[float, float] | None, meaning
     return Slider(name, meaning, float(np.clip(value, low, high)), low, high, is_log, step)
 
 
-def sliders_of(model: Model, ranges: Ranges) -> list[Slider]:
+def sliders_of(model: Model, ranges: Ranges, settings: Collection[str]) -> list[Slider]:
     """One for every number that can move; in a large model, only for those in `ranges`."""
     given = {int(place): span for name, span in ranges.items() for place in model.positions(name)}
     low, high = model.spec.limits
@@ -64,6 +71,14 @@ def sliders_of(model: Model, ranges: Ranges) -> list[Slider]:
             "sliders. Choose some with --slider NAME."
         )
     meanings = meanings_of(model) | {f"{name}_0": f"{name} at the start" for name in model.species}
+    keys = model.layout.keys
     return [
-        _slider(model, i, given.get(i), meanings.get(model.layout.keys[i].block.name, "")) for i in places
+        _slider(
+            model,
+            i,
+            given.get(i),
+            meanings.get(keys[i].block.name, ""),
+            keys[i].name in settings or keys[i].block.name in settings,
+        )
+        for i in places
     ]

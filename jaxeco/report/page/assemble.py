@@ -10,35 +10,12 @@ from jaxeco.core.files import FilePath, atomic
 from jaxeco.core.results.result import Result
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.report.markup import paragraphs
-from jaxeco.report.page import findings, method
-from jaxeco.report.page.earlier import (
-    CLOSING,
-    LAST_STANDARD,
-    LOG_MARK,
-    added_sections,
-    sealed,
-    was_logarithmic,
-)
+from jaxeco.report.page import earlier, findings, method
 from jaxeco.report.page.figures import Figures, checked_format
+from jaxeco.report.page.repeating import Step, python_step, repeating
+from jaxeco.report.page.style import STYLE
 
 _POLICY = "default-src 'none';img-src data:;style-src 'unsafe-inline'"
-_STYLE = """
-body{font:16px/1.5 system-ui,sans-serif;color:#1c1c1c;background:#fff}
-body{max-width:56rem;margin:2rem auto;padding:0 1rem}
-h1{font-size:1.6rem;margin-bottom:.2rem}h2{font-size:1.2rem;margin-top:2.2rem;border-bottom:1px solid #ddd}
-h1,h2,p,li,pre,figcaption{overflow-wrap:anywhere}.wide{overflow-x:auto}math{font-size:1.1em}
-pre{font-size:.85rem;white-space:pre-wrap;background:#f5f5f5;padding:.6rem}
-figure{margin:1.2rem 0}img{max-width:100%}.small,figcaption{color:#555;font-size:.9rem}
-table{border-collapse:collapse;font-variant-numeric:tabular-nums;font-size:.92rem;margin:.6rem 0}
-th,td{padding:.2rem .7rem;text-align:right;border-bottom:1px solid #e6e6e6;white-space:nowrap}
-.text{text-align:left}.glossary td{white-space:normal;vertical-align:top}
-.verdict{padding:.3rem 1rem;border-left:5px solid #009E73;background:#eef8f4;margin:1rem 0}
-.caution,.warning{border-color:#E69F00;background:#fdf6e6}.failed{border-color:#D55E00;background:#fdeee6}
-@media (max-width:32rem){table{font-size:.78rem}th,td{padding:.2rem .35rem}}
-@media print{body{font-size:10pt;max-width:none;margin:0}table,pre,.small,figcaption{font-size:8pt}
-th,td{padding:.1rem .4rem}td.text,th{white-space:normal}.wide{overflow:visible}
-img{max-height:5in;object-fit:contain}h2{break-after:avoid}figure,tr,.verdict{break-inside:avoid}}
-"""
 _FIT = (
     "The counts, the fitted model's median, and the bands that hold the model and new counts 9 times in 10."
 )
@@ -72,37 +49,54 @@ def write_report(
     """
     if not isinstance(result, InferenceResult):
         raise ModelError(f"A report needs a result of je.fit or je.sample, not a {type(result).__name__}.")
-    log = (keep is not None and was_logarithmic(result, Path(keep))) if log is None else log
+    titled = {name[:1].upper() + name[1:]: extra for name, extra in (extras or {}).items()}
+    step = python_step(result, titled, {"figures": figures, "log": log})
+    write_page(result, path, titled, step, plot=plot, figures=figures, log=log, keep=keep)
+
+
+def write_page(
+    result: InferenceResult,
+    path: FilePath,
+    extras: Mapping[str, Result],
+    step: Step,
+    *,
+    figures: str | None,
+    log: bool | None,
+    plot: FilePath | None = None,
+    keep: FilePath | None = None,
+) -> None:
+    """As `write_report`, where `step` says how the extras were asked for."""
+    log = (keep is not None and earlier.was_logarithmic(result, Path(keep))) if log is None else log
     drawn = Figures(figure_folder(path), checked_format(figures), log)
-    added = {} if keep is None else added_sections(result, Path(keep))
-    for name, extra in (extras or {}).items():
-        title = name[:1].upper() + name[1:]
-        added[title] = findings.extra(title, extra, drawn)
-    sections = [
-        ("Model", method.model_section(result)),
-        ("Data and fit", findings.attempt(lambda: drawn.html(result, "fit", _FIT, plot))),
-        ("Phase portrait", findings.phase(result, drawn)),
-        ("Learned terms", findings.attempt(lambda: findings.terms(result, drawn))),
-        ("Estimates", findings.estimates(result) + findings.parameters(result, drawn)),
-        ("Diagnostics", findings.attempt(lambda: findings.diagnostics(result, drawn))),
-        ("Identifiability", findings.attempt(lambda: findings.identifiability(result, drawn))),
-        (LAST_STANDARD, findings.attempt(lambda: findings.stability(result))),
-        *added.items(),
-        (CLOSING, method.method_section(result)),
-    ]
+    added = {} if keep is None else earlier.added_sections(result, Path(keep))
+    added |= {title: findings.extra(title, extra, drawn) for title, extra in extras.items()}
+    steps = [] if keep is None else earlier.steps_taken(result, Path(keep))
+    steps = [*(one for one in steps if one != step), step]
+    standard = {
+        "Model": method.model_section(result),
+        "Data and fit": findings.attempt(lambda: drawn.html(result, "fit", _FIT, plot)),
+        "Phase portrait": findings.phase(result, drawn),
+        "Learned terms": findings.attempt(lambda: findings.terms(result, drawn)),
+        "Estimates": findings.estimates(result) + findings.parameters(result, drawn),
+        "Diagnostics": findings.attempt(lambda: findings.diagnostics(result, drawn)),
+        "Identifiability": findings.attempt(lambda: findings.identifiability(result, drawn)),
+        earlier.LAST_STANDARD: findings.attempt(lambda: findings.stability(result)),
+    }
+    closing = earlier.CLOSING, method.method_section(result, repeating(result, steps, list(added)))
+    sections = [*standard.items(), *added.items(), closing]
     title = escape(result.model.name)
-    log_mark = LOG_MARK if log else ""
+    marks = (earlier.LOG_MARK if log else "") + earlier.steps_mark(steps)
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{title}: jaxeco report</title><style>{_STYLE}</style></head><body>{log_mark}"
-        f"<h1>{title}</h1>{findings.verdict(result)}{paragraphs(result.overview())}"
+        f"<title>{title}: jaxeco report</title><style>{STYLE}</style></head><body>{marks}"
+        f"<h1>{title}</h1>{findings.verdict(result, sections)}{paragraphs(result.overview())}"
         + "".join(f"\n<h2>{escape(name)}</h2>{html}" for name, html in sections if html)
         + "</body></html>\n"
     )
     with atomic(path) as draft:
-        draft.write_text(sealed(page), encoding="utf-8", errors="replace")
+        draft.write_text(earlier.sealed(page), encoding="utf-8", errors="replace")
 
 
 def figure_folder(report: FilePath) -> Path:

@@ -1,16 +1,15 @@
 """The sections of the report that give a fit's results, and the checks on them."""
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from html import escape
 
-from jaxeco.core.errors import JaxecoError, JaxecoWarning, ModelError
+from jaxeco.core.errors import JaxecoError, ModelError, unsaid
 from jaxeco.core.results.presentation import Table
 from jaxeco.core.results.result import Result
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
-from jaxeco.report.markup import html_table, paragraphs, parts_html
+from jaxeco.report.markup import html_table, paragraphs, parts_html, warned, warnings_in
 from jaxeco.report.page.figures import Figures
 
 _MOST_SPECIES = 6  # for the search of all equilibria in every draw
@@ -20,19 +19,21 @@ _MOST_FIXED = 40  # values that are listed, since a fixed matrix would fill the 
 
 def attempt(make: Callable[[], str]) -> str:
     """A part of the page, with its warnings; or why there is none."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxecoWarning)
+    with unsaid() as messages:
         try:
             html = make()
         except JaxecoError as error:
-            return paragraphs([f"Not available: {error}"], "small")
-    return html + paragraphs(
-        dict.fromkeys(str(one.message) for one in caught if one.category is JaxecoWarning), "small"
-    )
+            html = paragraphs([f"Not available: {error}"], "small")
+    return warned(html, messages)
 
 
-def verdict(result: InferenceResult) -> str:
-    messages = result.warnings
+def verdict(result: InferenceResult, sections: Iterable[tuple[str, str]]) -> str:
+    """With the warnings of the fit, and of every section."""
+    listed = {message: message for message in result.warnings}
+    for title, html in sections:
+        for message in warnings_in(html):
+            listed.setdefault(message, f"{title}: {message}")
+    messages = list(listed.values())
     if not result.converged:
         kind, words = "failed", "Do not use these estimates: the fit did not converge."
     elif messages:
@@ -48,7 +49,7 @@ def verdict(result: InferenceResult) -> str:
 def estimates(result: InferenceResult) -> str:
     fixed = [f"Fixed: {name} = {value:.6g}" for name, value in list(result.fixed.items())[:_MOST_FIXED]]
     return html_table(Table(*result.summary_rows(), digits=4)) + paragraphs(
-        [*result.prior_lines(), *fixed], "small"
+        [*result.table_notes(), *result.prior_lines(), *fixed], "small"
     )
 
 
@@ -100,7 +101,7 @@ def identifiability(result: InferenceResult, figures: Figures) -> str:
     found = result.identifiability
     source = "The data and priors" if result.prior_lines() else "The data"
     if not found.ok:
-        return paragraphs(found.warnings) + figures.html(
+        return warned("", found.warnings) + figures.html(
             found, "identifiability", "Relative standard errors."
         )
     worst = max(
@@ -147,5 +148,5 @@ def stability(result: InferenceResult) -> str:
 
 
 def extra(title: str, result: Result, figures: Figures) -> str:
-    body = parts_html(result.parts())
+    body = warned(parts_html(result.parts()), result.raised)
     return body + attempt(lambda: figures.html(result, title.lower(), title))

@@ -9,8 +9,6 @@ from jaxeco.core.layout import Role
 from jaxeco.core.results.presentation import Table
 from jaxeco.core.terms.unknown import size_name
 from jaxeco.inference.base_result import InferenceResult
-from jaxeco.inference.calls import call_text
-from jaxeco.inference.posterior import Posterior
 from jaxeco.models.descriptions import meanings_of
 from jaxeco.report.markup import html_table, paragraphs, typeset
 from jaxeco.study.observation.channels import Channel
@@ -64,7 +62,7 @@ def model_section(result: InferenceResult) -> str:
     if len(result.models) > 1 and any(model.drivers.events for model in result.models.values()):
         remarks.append("Events may differ between series. Those of one series are shown.")
     glossary = html_table(Table(["name", "role", "meaning"], rows))
-    return f'{typeset(result.model)}{paragraphs(remarks)}<div class="glossary">{glossary}</div>'
+    return typeset(result.model) + paragraphs(remarks) + glossary
 
 
 def _observation(channel: Channel) -> str:
@@ -109,16 +107,7 @@ def statement(result: InferenceResult) -> str:
     )
 
 
-def _repeating(result: InferenceResult) -> str:
-    lead, call = "To repeat it:", result.call
-    if not call:
-        lead = "The file does not hold the original call. These are the options that it kept:"
-        verb = "sample" if isinstance(result, Posterior) else "fit"
-        call = call_text(verb, result.model, result.data, {**result.study.options, "seed": result.seed})
-    return f"{paragraphs([lead])}<pre>{escape(call)}</pre>"
-
-
-def method_section(result: InferenceResult) -> str:
+def method_section(result: InferenceResult, repeating: str) -> str:
     origin = result.model.spec.origin
     notes = [
         *result.notes,
@@ -128,4 +117,4 @@ def method_section(result: InferenceResult) -> str:
     file = ""
     if origin.kind == "toml":
         file = f"{paragraphs(['The model file:'])}<pre>{escape(origin.text)}</pre>"
-    return paragraphs([statement(result)]) + _repeating(result) + paragraphs(notes, "small") + file
+    return paragraphs([statement(result)]) + repeating + paragraphs(notes, "small") + file

@@ -68,6 +68,10 @@ class Family(ABC):
         """Random counts, in NumPy. A mean that is NaN, or that the family cannot have, gives NaN."""
 
     @abstractmethod
+    def inverted(self, mean: Each, sigma: Quantity, share: Each, second_share: Each) -> Each:
+        """As `draw`, but by inversion of given uniform numbers. Only a mixture needs the second."""
+
+    @abstractmethod
     def variance(self, mean: Quantity, sigma: Quantity) -> Quantity:
         """That of a count; of its logarithm, if the support is POSITIVE."""
 

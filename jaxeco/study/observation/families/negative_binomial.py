@@ -32,5 +32,11 @@ class NegativeBinomial(Poisson):
         rate = mean * rng.gamma(np.broadcast_to(sigma**-2.0, mean.shape)) * sigma**2
         return super().draw(rate, sigma, rng)
 
+    def inverted(self, mean: Each, sigma: Quantity, share: Each, second_share: Each) -> Each:
+        from scipy import special
+
+        rate = mean * special.gammaincinv(sigma**-2.0, share) * sigma**2
+        return super().inverted(rate, sigma, second_share, share)
+
 
 FAMILY = NegativeBinomial()

@@ -56,6 +56,11 @@ class Normal(Family):
     def draw(self, mean: Each, sigma: Quantity, rng: np.random.Generator) -> Each:
         return mean + sigma * rng.standard_normal(mean.shape)
 
+    def inverted(self, mean: Each, sigma: Quantity, share: Each, second_share: Each) -> Each:
+        from scipy import special
+
+        return mean + sigma * special.ndtri(share)
+
     def variance(self, mean: Quantity, sigma: Quantity) -> Quantity:
         return sigma**2
 

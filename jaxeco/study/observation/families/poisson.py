@@ -15,6 +15,17 @@ _LARGEST_RESIDUAL = 10  # that adds weight, so that one wild count cannot freeze
 # A count far above its mean pulls in proportion to itself. With this share of it as the least weight, a step
 # in the log mean is at most 4.
 _LEAST_WEIGHT = 0.25
+_LARGE_MEAN, _MOST_SUMMED = 10, 40  # Under the first, a quantile is found by summing masses up to the second.
+
+
+def _summed_quantile(mean: Each, share: Each) -> Each:
+    mass = np.exp(-mean)
+    counts, total = np.zeros(mean.shape), mass
+    for count in range(1, _MOST_SUMMED):
+        counts += total < share
+        mass = mass * mean / count
+        total = total + mass
+    return counts
 
 
 class Poisson(Family):
@@ -64,6 +75,17 @@ class Poisson(Family):
         is_drawn = (mean >= 0) & (mean < _LARGEST_DRAWN)
         drawn = rng.poisson(np.where(is_drawn, mean, 0))
         return np.where(is_drawn, drawn, np.where(mean >= 0, np.round(mean), np.nan))
+
+    def inverted(self, mean: Each, sigma: Quantity, share: Each, second_share: Each) -> Each:
+        from scipy import special
+
+        mean, z = np.where(mean >= 0, mean, np.nan), special.ndtri(share)
+        # The expansion of Giles (2016) is seldom wrong by 1, and never by more.
+        root = np.sqrt(np.maximum(mean, _LARGE_MEAN))
+        counts = np.floor(mean + root * z + (z**2 + 2) / 6 - (z**3 + 2 * z) / (72 * root)).clip(0)
+        is_small = mean < _LARGE_MEAN
+        counts[is_small] = _summed_quantile(mean[is_small], np.broadcast_to(share, mean.shape)[is_small])
+        return counts
 
 
 FAMILY = Poisson()

@@ -67,6 +67,11 @@ class StudentT(Family):
     def draw(self, mean: Each, sigma: Quantity, rng: np.random.Generator) -> Each:
         return mean * np.exp(sigma * rng.standard_t(_DEGREES, mean.shape))
 
+    def inverted(self, mean: Each, sigma: Quantity, share: Each, second_share: Each) -> Each:
+        from scipy import special
+
+        return mean * np.exp(sigma * special.stdtrit(_DEGREES, share))
+
     def variance(self, mean: Quantity, sigma: Quantity) -> Quantity:
         return _VARIANCE * sigma**2
 
