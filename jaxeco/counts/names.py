@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from jaxeco.counts.cells import DATE, NUMBER, TEXT, read_cell
 from jaxeco.counts.sheet import Column, split_unit
 
@@ -75,6 +77,7 @@ is_species = _Words(
     r"( (name|code|id))?|(scientific|common|latin|valid|accepted|clade) name|feature id"
 )
 _hints_at_species = _Words("names?|species|taxon|taxa|taxonomy|genus|binomial|latin|sciname", anywhere=True)
+_is_of_taxa = _Words("name|taxonomy|genus|family|id|sample ?id|otuid")
 is_count = _Words(
     r"(total )?(counts?|density|abundance|value|number|n|individuals|biomass|population|pop|anzahl)"
 )
@@ -178,6 +181,12 @@ def is_time(column: Column) -> bool:
 
 def is_time_word(title: str) -> bool:
     return bool(_TIME.fullmatch(split_unit(title)[0].casefold()))
+
+
+def is_corner(title: str) -> bool:
+    """Whether it could stand over the labels of rows, as "site" or "OTU ID" does."""
+    column = Column.of(title, "", np.array(["text"], object), ())
+    return is_series(column, True) or is_species(column) or is_time(column) or _is_of_taxa(column)
 
 
 def hints_at_time(column: Column) -> bool:

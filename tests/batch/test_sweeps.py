@@ -76,7 +76,9 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
 
 @pytest.mark.parametrize("name", ["sweep_v1", "sweep_v2"])
 def test_a_folder_of_each_version_opens_and_resumes(name, tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "saved" / name, tmp_path / "sweep")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "saved" / name, tmp_path / "sweep", copy_function=shutil.copyfile
+    )
     saved = je.load_sweep(folder)
     (folder / "chunk-000001.npz").unlink()
     again = sweep(folder, times=np.arange(2), values={"r": [0.5, 1.0, 1.5]}, chunk_size=2)

@@ -5,7 +5,6 @@ For each piece of work it prints the devices for which anything was compiled, an
 """
 
 import json
-import sys
 import warnings
 
 import jax
@@ -16,8 +15,7 @@ import jaxeco as je
 from jaxeco.core.program import placement
 
 *gpus, cpu = jax.local_devices()
-if "--plain" not in sys.argv:
-    placement._has_plugin, placement._cpu, placement.accelerators = lambda: True, lambda: cpu, lambda: gpus
+placement._has_plugin, placement._cpu, placement.accelerators = lambda: True, lambda: cpu, lambda: gpus
 placement.WIDE, placement.cpu_cores = 50, lambda: 1
 used, compile_for = set(), compiler.compile_or_get_cached
 
@@ -29,11 +27,13 @@ def noting(backend, computation, devices, *rest, **named):
 
 compiler.compile_or_get_cached = noting
 warnings.simplefilter("ignore", je.JaxecoWarning)
-ricker, times = je.models.ricker(), np.arange(12.0)
+ricker, times = je.models.ricker().replace(r=0.8, K=100), np.arange(12.0)
 
 
 def batch(count, length=3):
-    return je.simulate_batch(ricker, range(length), {"population_0": np.linspace(1, 50, count)}).values.sum()
+    """The mean of log(N(1) / N(0)), which is r (1 - N(0) / K)."""
+    values = je.simulate_batch(ricker, range(length), {"population_0": np.linspace(1, 49, count)}).values
+    return np.log(values[:, 1] / values[:, 0]).mean()
 
 
 def chosen(device, work):

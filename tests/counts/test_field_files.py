@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxeco import DataError
 from jaxeco.counts import datasets
 from jaxeco.counts.read import read_counts
 
@@ -102,6 +103,15 @@ MISREAD = {
     "year_week.csv": ("count", [0, 7, 14, 21], [5, 7, 9, 12]),
     "comment_as_header.txt": ("column2", [0, 1, 2], [12, 15, 19]),
     "error_cell_first_column.csv": ("count", [0, 2, 4], [5, 7, 9]),
+    "integer64.rds": ("hare", range(7), [47, 70, 77, 36, 20, 18, 21]),
+    "zoo_index.rds": ("hare", [0, 1, 2, 4, 8, 9, 14, 29], [30, 47, 70, 77, 36, 20, 18, 21]),
+    "taxa_as_rows.csv": ("TaxonB", [0, 1, 3, 6], [40, 35, 20, 9]),
+    "three_header_rows.csv": ("strainB_1_0", [0, 1, 2, 3], [0.05, 0.07, 0.11, 0.18]),
+    "year_and_year_week.csv": ("algae", [0, 7, 14, 21, 28, 35], [4.1, 4.6, 5.0, 5.7, 6.1, 6.0]),
+    "time_zone.rds": ("hare", range(7), [30, 47, 70, 77, 36, 20, 18]),
+    "plate_two_blocks.csv": ("A1", [0, 0.25, 0.5], [0.08, 0.10, 0.14]),
+    "spaces_and_thousands.csv": ("escapement", [0, 1, 2], [340_100, 1_410_000, 520_300]),
+    "empty_month_and_taxon.csv": ("Betula b", [0, 365], [9, 7]),
 }
 
 
@@ -126,3 +136,27 @@ def test_files_that_invite_wrong_series(misread, answered):
     for stated in (None, "mix", "replicate"):
         counts, _ = answered((misread / "treatment_pooled.csv").read_bytes(), series=stated)
         assert counts.series == ("alone/1", "alone/2", "predator/1", "predator/2")
+
+
+# Every reading that our own answers lead to, where the first is not the only one: its rows and series.
+FURTHER = {
+    "comment_as_header.txt": [(3, 1), (3, 1)],
+    "plate_two_blocks.csv": [(3, 1), (3, 1), (6, 2)],
+    "treatment_pooled.csv": [(20, 4), (20, 2)],
+    "hoopoe_marray_ad.csv": [],  # These are no tables of counts through time.
+    "hoopoe_marray_juv.csv": [],
+}
+
+
+@pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
+def test_no_suggested_answer_leads_to_another_reading(field_data, misread, suggested):
+    def readings(path, options):
+        try:
+            counts = read_counts(path, **options)
+        except DataError as error:
+            return [one for answer in suggested(error) for one in readings(path, options | answer)]
+        return [(len(counts.times), len(counts.series))]
+
+    for path in [*misread.iterdir(), *field_data.glob("*/*.csv")]:
+        found = readings(path, {})
+        assert found == FURTHER[path.name] if path.name in FURTHER else len(found) == 1, path.name

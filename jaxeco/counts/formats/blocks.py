@@ -11,6 +11,7 @@ from jaxeco.core.errors import DataError, unknown
 from jaxeco.counts import names
 from jaxeco.counts.cells import TEXT, Row, is_comment, is_value, kind_of, text_of
 from jaxeco.counts.formats.header import make_sheet
+from jaxeco.counts.formats.stacked import stacked_rows
 from jaxeco.counts.request import EACH_A_SERIES, MOST_ANSWERS, Answer, Question, Request
 from jaxeco.counts.sheet import Column, Sheet
 
@@ -82,6 +83,10 @@ def _blocks(rows: list[Row], request: Request) -> list[_Block]:
     valued = [i for i, row in enumerate(rows) if any(map(is_value, row)) and not is_comment(row)]
     valued = [i for i in valued if i >= (request.header or 1) - 1]
     headers = _worded_headers(rows, valued, request) or _timed_headers(rows, valued, request)
+    if len(headers) > 1:  # A header of several rows may have numbers among them.
+        first = range(headers[0], headers[0] + 1)
+        stack = stacked_rows(rows, list(map(text_of, rows[headers[0]])), first, request.header) or first
+        headers = [i for i in headers if i in first or i not in stack]
     blocks = []
     for previous, header in pairwise([-1, *headers]):
         top = header
@@ -119,6 +124,5 @@ def _timed_headers(rows: list[Row], valued: list[int], request: Request) -> list
     first = next((rows[i] for i in valued if sum(map(is_value, rows[i])) > 1), None)
     if first is None or request.header == 0 or kind_of(first[0]) != TEXT:
         return []
-    title = Column.of(text_of(first[0]), "", np.array(["text"], object), ())
-    is_title = names.is_series(title, True) or names.is_species(title) or names.is_time(title)
+    is_title = names.is_corner(text_of(first[0]))
     return [i for i in valued if rows[i] == first or (is_title and rows[i][0] == first[0])]

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 
 import numpy as np
 
@@ -39,6 +39,7 @@ _UNIT = re.compile(
 
 def make_sheet(rows: list[Row], separator: str | None, request: Request) -> Sheet:
     """The table within the rows of a file. A workbook has no separator."""
+    _unmark_header(rows, separator)
     marked = {i for i, row in enumerate(rows[:_HEAD]) if row and is_comment(row)}
     titles, units, first, last = _header(rows, request.header, separator)
     if not request.names and (stack := stacked_rows(rows, titles, range(first, last + 1), request.header)):
@@ -72,6 +73,23 @@ def make_sheet(rows: list[Row], separator: str | None, request: Request) -> Shee
     if request.header is None and not request.names:
         sheet.guessed_header, sheet.is_header_a_comment = first + 1, first in marked
     return sheet
+
+
+def _unmark_header(rows: list[Row], separator: str | None) -> None:
+    """QIIME and MetaPhlAn put a # before the header, and the row under it could pass for one of times."""
+    for i, (row, below) in enumerate(pairwise(rows[:_HEAD])):
+        is_over_labels = len(row) == len(below) > 2 and kind_of(below[0]) == TEXT and not is_comment(below)
+        if is_over_labels and is_comment(row) and any(map(is_value, below)):
+            corner = text_of(row[0]).lstrip("# ")
+            is_prose = (
+                separator == SPACE
+                or any(" " in text_of(cell) for cell in row[1:])
+                or not all(map(text_of, row))
+            )
+            if (names.is_corner(corner) or not is_prose) and not names.is_corner(text_of(below[0])):
+                rows[i] = (corner, *row[1:])
+        if row and not is_comment(row):
+            return
 
 
 def _usual_width(body: list[Row]) -> int:
@@ -159,7 +177,8 @@ def _times_header(rows: list[Row], head: dict[int, list[int]]) -> int | None:
         return None
     row, places = rows[at], _values(head[at])
     named = (sum(kinds[j] == TEXT for j in places if j < len(kinds)) for i, kinds in head.items() if i < at)
-    if (places[0] == 0 and TEXT not in head[at]) or max(named, default=0) > max(1, len(places) / 2):
+    is_named = max(named, default=0) > max(1, len(places) / 2) and not names.is_time_word(text_of(row[0]))
+    if (places[0] == 0 and TEXT not in head[at]) or is_named:
         return None
     below = [i for i in head if i > at]
     words = [j for j, kind in enumerate(head[at]) if kind == TEXT]

@@ -1,5 +1,6 @@
 """A header of several rows, as where each well of a plate has a strain, a replicate and a dose."""
 
+import re
 from itertools import zip_longest
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import TEXT, Row, is_comment, is_value, kind_of, text_of
 from jaxeco.counts.times.dates import stopwatch_seconds
 
+_WELL = re.compile(r"[A-P]\d\d?")
 _MOST_FURTHER = 6  # rows above the header, and below it
 
 
@@ -35,7 +37,8 @@ def stacked_rows(rows: list[Row], titles: list[str], header: range, stated: int 
     elif not all(leading(i) and any(map(is_value, rows[i])) for i in range(header.stop, stop)):
         return None
     stack = range(start, stop)
-    is_over_times = any(names.is_time_word(leading(i)) for i in stack) or ":" in leading(stop)
+    is_plate = len(wells) > 2 and all(map(_WELL.fullmatch, wells))
+    is_over_times = is_plate or any(names.is_time_word(leading(i)) for i in stack) or ":" in leading(stop)
     return stack if stack != header and is_over_times and _is_time(leading(stop)) else None
 
 

@@ -41,7 +41,8 @@ def _is_a_time(sheet: Sheet, roles: Roles) -> bool:
         return True
     if any(map(names.is_called_a_count, first.columns)):
         return False
-    steps, groups = steps_within(roles.row_times, roles.groups)[0], roles.groups.max() + 1
+    as_written = first.columns[0].rough if len(first.columns) == 1 else roles.row_times
+    steps, groups = steps_within(as_written, roles.groups)[0], roles.groups.max() + 1
     repeats = np.bincount(roles.censuses)
     has_a_pile = repeats.max() > 1.5 * np.median(repeats)  # as of the zeros among counts
     is_long_enough = len(repeats) >= _FEWEST_TIMES * groups

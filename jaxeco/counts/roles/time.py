@@ -19,6 +19,7 @@ from jaxeco.counts.times.reading import holds_times, read_column
 from jaxeco.counts.times.record import Times
 from jaxeco.counts.times.turns import Groups
 
+_SAMPLE = re.compile(r"[a-wyz]\d", re.IGNORECASE)  # as m1_d3 begins; R puts an X before a date
 _ROUNDING = 1e-6  # of a day, or of a column's range, within which two times agree
 _LONGEST_DATE = 14  # characters in a title that is only a day and a month, as "September 30th" is
 _MOST_TOGETHER = 6  # rival columns that may be one time, as the parts from a year to a second are
@@ -102,7 +103,9 @@ def title_columns(sheet: Sheet) -> list[Column]:
 
 def _yearless(title: str) -> float:
     is_short = len(title) <= _LONGEST_DATE and not title.isdecimal()
-    return np.fmax(dates.seconds(title, "dm"), dates.seconds(title, "md")) if is_short else np.nan
+    if not is_short or _SAMPLE.match(title):
+        return np.nan
+    return np.fmax(dates.seconds(title, "dm"), dates.seconds(title, "md"))
 
 
 def choose_time(sheet: Sheet, free: Sequence[Column], groups: Groups) -> TimeRole:
