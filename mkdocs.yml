@@ -44,7 +44,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Getting started: [tutorial.md, gallery.md, exploring.md, coming-from.md, glossary.md]
+  - Getting started: [tutorial.md, gallery.md, exploring.md, coming-from.md, computers.md, glossary.md]
   - Models: [simulating.md, chance.md, model-files.md, catalogue.md]
   - Analysis:
       - analysis.md

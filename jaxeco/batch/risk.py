@@ -127,7 +127,7 @@ class Risk(Result):
                 notes.append(
                     f"That is at the given times. With the moments between them, {name} has {ever:.3g}."
                 )
-        end = ("" if self.calendar else "t = ") + self._when(self.times[-1])
+        end = ("" if self.calendar else "t = ") + self._when(float(self.times[-1]))
         title = f"Probability of falling under the threshold by {end}, from {self.runs} runs"
         if self.failed:
             notes.append(f"{self.failed} runs failed first, so the risk may be higher.")

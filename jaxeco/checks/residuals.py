@@ -225,7 +225,7 @@ class Residuals(Diagnosed):
         }
         arrays = {"count": self.counts, "expected": self.expected, "residual": self.values}
         frame = pd.DataFrame(labels | {name: array[row, census, column] for name, array in arrays.items()})
-        return frame.assign(date=self.calendar.dates(labels["time"])) if self.calendar else frame
+        return frame.assign(date=self.calendar.dates(frame["time"].to_numpy())) if self.calendar else frame
 
     def _fields(self) -> dict[str, Any]:
         return {

@@ -1,6 +1,7 @@
 """The plot of a table of counts: a panel for each column, a line for each series."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -84,7 +85,7 @@ def _lines(
         # Series of one colour share a line, broken by NaN, so that thousands of them draw quickly.
         own = [(t[~np.isnan(v)], v[~np.isnan(v)]) for t, v in pieces[index::looks]]
         x, y = (np.concatenate([np.append(piece[k], np.nan) for piece in own]) for k in (0, 1))
-        look = site_look(index) | ({"color": colour(0)} if looks == 1 else {})
+        look: dict[str, Any] = site_look(index) | ({"color": colour(0)} if looks == 1 else {})
         look |= {"markersize": 1.5} if crowded or len(times) > 80 else {}
         look |= {"marker": ""} if len(x) > _MOST_MARKED else {}
         axes.plot(

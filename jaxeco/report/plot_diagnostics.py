@@ -1,5 +1,7 @@
 """Plots that judge a fit: residuals, checks, traces, profiles, identifiability, comparisons and curves."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -39,7 +41,9 @@ def _residuals(residuals: Residuals) -> Figure:
             zip(residuals.times[:_MOST_LINES], residuals.values[:_MOST_LINES, :, i], strict=True)
         ):
             seen = ~np.isnan(values)
-            look = site_look(row) | ({} if len(residuals.series) > 1 else {"color": colour(i)})
+            look: dict[str, Any] = site_look(row) | (
+                {} if len(residuals.series) > 1 else {"color": colour(i)}
+            )
             left.plot(times[seen], values[seen], linewidth=0.6, **look | {"markersize": 2})
         left.axhline(0, color="grey", linewidth=0.8)
         left.set_ylabel(f"{cell(name)} residual")

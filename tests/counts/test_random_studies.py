@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from jaxeco import DataError
+from jaxeco.core.errors import unsaid
 from jaxeco.counts.read import read_counts
 
 
@@ -212,11 +213,25 @@ def is_right(counts, study):
     return +found == study.truth
 
 
+def differs_only_in_unit(counts, path, study, options, answers):
+    """Weeks such as 199735 within one year are sound as plain numbers, and a warning offers the dates."""
+    dated = (read_counts(path, **options | answer) for answer in answers if "date_order" in answer)
+    return any(is_right(one, study) and np.corrcoef(one.times, counts.times)[0, 1] > 0.9999 for one in dated)
+
+
 def outcome(path, study, suggested, options=None, depth=0):
     """ "right" or "misread" at once; else "first" or "later" for the answers that lead to the truth."""
     options = options or {}
     try:
-        return "right" if is_right(read_counts(path, **options), study) else "misread"
+        with unsaid() as doubts:
+            counts = read_counts(path, **options)
+        if is_right(counts, study):
+            return "right"
+        return (
+            "later"
+            if differs_only_in_unit(counts, path, study, options, suggested(" ".join(doubts)))
+            else "misread"
+        )
     except DataError as error:
         answers = suggested(error) if depth < 4 else []
     for position, answer in enumerate(answers):

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxeco as je
 from jaxeco.core.results.result import plain
 from jaxeco.report.canvas import COLOURS
-from jaxeco.study.observation.family import family_named
+from jaxeco.study.observation.family import Family, family_named
 
 SITES = ["north", "south"]
 
@@ -68,7 +68,8 @@ def test_sites_have_a_legend_and_colours_of_their_own(yearly):
 @pytest.mark.parametrize("length", [40, 300])
 def test_a_long_label_stays_in_its_figure_and_any_cut_is_marked(length):
     names = [("hares_per_hectare_" * 20)[:length] + end for end in "ABC"]
-    figure = je.simulate(je.Map(lambda t, n, p: n[:], dict.fromkeys(names, 1)), [0, 1]).plot()
+    model = je.Map(lambda t, n, p: n[:], dict.fromkeys(names, 1))
+    figure = je.simulate_batch(model, [0, 1], {f"{names[0]}_0": [1, 2]}).plot()
     figure.draw_without_rendering()
     for axes, name in zip(figure.axes, names, strict=True):
         shown = axes.get_ylabel().replace("\n", "")
@@ -102,3 +103,10 @@ def test_inverted_counts_have_their_familys_quantiles(mean):
         np.testing.assert_allclose((counts[:, None] <= ends).mean(0), law.cdf(ends), atol=0.01)
     heavy = np.log(family_named("student_t").inverted(means, 0.4, first, second) / mean)
     np.testing.assert_allclose(heavy, stats.t(4, scale=0.4).ppf(first), atol=1e-9)
+
+
+def test_a_family_that_only_draws_has_common_noise_too():
+    means = np.tile([1.0, 10.0], (4000, 1))
+    noise = np.log(Family.inverted(family_named("lognormal"), means, 0.4, None, None) / means)
+    np.testing.assert_allclose(noise[:, 0], noise[:, 1], atol=1e-12)
+    assert noise.std() == pytest.approx(0.4, rel=0.05)

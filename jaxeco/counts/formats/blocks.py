@@ -87,7 +87,7 @@ def _blocks(rows: list[Row], request: Request) -> list[_Block]:
         first = range(headers[0], headers[0] + 1)
         stack = stacked_rows(rows, list(map(text_of, rows[headers[0]])), first, request.header) or first
         headers = [i for i in headers if i in first or i not in stack]
-    blocks = []
+    blocks: list[_Block] = []
     for previous, header in pairwise([-1, *headers]):
         top = header
         while top > previous + 1 and not _is_data(rows[top - 1]):

@@ -110,7 +110,7 @@ def _arguments(nodes: Sequence[Node], labels: Sequence[str] = ()) -> list[Part]:
 
 
 def _power(base: Node, exponent: Node) -> list[Part]:
-    opening, closing = mathml.brackets(base, ()) or "()"
+    opening, closing = list(mathml.brackets(base, ()) or "()")
     if fits(raised := element("msup", fence(closing), bracketed(exponent, ()))):
         return [Part(base, fence(opening), raised, None)]
     return [

@@ -89,7 +89,7 @@ def repeating(result: InferenceResult, steps: Sequence[Step], added: Sequence[st
         if result.call
         else "The file does not hold the original call. With the options that it kept:"
     )
-    blocks = []
+    blocks: list[str] = []
     for is_command, lines in groupby(
         _lines(result, [one for one in steps if one.arguments]), lambda line: line[0]
     ):

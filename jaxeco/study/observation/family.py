@@ -67,9 +67,13 @@ class Family(ABC):
     def draw(self, mean: Float[np.ndarray, "*counts"], sigma: Quantity, rng: np.random.Generator) -> Each:
         """Random counts, in NumPy. A mean that is NaN, or that the family cannot have, gives NaN."""
 
-    @abstractmethod
     def inverted(self, mean: Each, sigma: Quantity, share: Each, second_share: Each) -> Each:
-        """As `draw`, but by inversion of given uniform numbers. Only a mixture needs the second."""
+        """Counts (draw, time) by inversion of each draw's uniform numbers. Only a mixture needs the second.
+
+        It makes a band smooth. By default, every time is drawn with one seed instead.
+        """
+        times = zip(np.transpose(mean), np.broadcast_to(sigma, mean.shape).T, strict=True)
+        return np.column_stack([self.draw(own, spread, np.random.default_rng(0)) for own, spread in times])
 
     @abstractmethod
     def variance(self, mean: Quantity, sigma: Quantity) -> Quantity:
