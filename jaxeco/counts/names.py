@@ -48,6 +48,13 @@ _AROUND_PART = re.compile(r"^(sample|sampling|survey|census|obs|collection|event
 _PART_TITLES = [
     (part, re.compile(words)) for table in (_PARTS, _SHORT_PARTS) for part, words in table.items()
 ]
+_NUMBER = r"(\d+(?:\.\d+)?)"
+_STEP = "days?|d|weeks?|wk|w|hours?|hrs?|h|months?|years?|yr|gen|tp|t|time(?:point)?"
+# The time in a sample's title: marked as in mouse1_D7 or 24h_B, or else its only number, as in SAMPLE_4.
+_MARKED = re.compile(rf"(?<![a-z])(?:{_STEP})[ ._-]?{_NUMBER}|{_NUMBER}(?:{_STEP})(?![a-z])", re.IGNORECASE)
+_ONLY = re.compile(rf"(?:samples?|s|visit|census|survey|passage|transfer)[ ._-]?{_NUMBER}$", re.IGNORECASE)
+TIMES_IN_SAMPLES = (_MARKED, _ONLY)
+WELL = re.compile(r"[A-P]\d\d?")
 
 _UNITS = (
     "series|treatment|trt|replicate|rep|repl|site|plot|experiment|exp|set|station|transect|quadrat|block|tank|jar"
@@ -187,6 +194,10 @@ def is_corner(title: str) -> bool:
     """Whether it could stand over the labels of rows, as "site" or "OTU ID" does."""
     column = Column.of(title, "", np.array(["text"], object), ())
     return is_series(column, True) or is_species(column) or is_time(column) or _is_of_taxa(column)
+
+
+def is_sample(column: Column) -> bool:
+    return any(pattern.search(column.name) for pattern in TIMES_IN_SAMPLES)
 
 
 def hints_at_time(column: Column) -> bool:

@@ -124,7 +124,7 @@ def _totals(sheet: Sheet) -> Mask:
     sites = [column for column in columns if column.kind == TEXT and names.is_series(column, True)]
     times = [column for name in sheet.request.time or () for column in sheet.named(name)]
     times = times or [c for c in columns if c.kind == DATE or (names.is_time(c) and c.kind != BLANK)]
-    is_across = sum(names.time_in_title(column) is not None for column in columns) > 1
+    is_across = sum(names.time_in_title(c) is not None or names.is_sample(c) for c in columns) > 1
     if is_across and all(column.kind == TEXT for column in times):
         foot = np.logical_and.accumulate((sums | statistics)[::-1])[::-1]
         sites = [c for c in labels if c.kind == TEXT and not (names.is_species(c) or c.spare or c in times)]

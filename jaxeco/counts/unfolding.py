@@ -15,12 +15,6 @@ from jaxeco.counts.sheet import Column, Sheet, without
 from jaxeco.counts.tidying import SUMMARY
 from jaxeco.counts.times.dates import month_named
 
-_NUMBER = r"(\d+(?:\.\d+)?)"
-_UNIT = "days?|d|weeks?|wk|w|hours?|hrs?|h|months?|years?|yr|gen|tp|t|time(?:point)?"
-# The time in a sample's title: marked as in mouse1_D7 or 24h_B, or else its only number, as in SAMPLE_4.
-_MARKED = re.compile(rf"(?<![a-z])(?:{_UNIT})[ ._-]?{_NUMBER}|{_NUMBER}(?:{_UNIT})(?![a-z])", re.IGNORECASE)
-_ONLY = re.compile(rf"(?:samples?|s|visit|census|survey|passage|transfer)[ ._-]?{_NUMBER}$", re.IGNORECASE)
-
 
 def unfolded(sheet: Sheet) -> Sheet:
     numeric = [column for column in sheet.columns if column.kind in (NUMBER, BLANK) and not column.spare]
@@ -63,7 +57,7 @@ def _time_and_rest(title: str, pattern: re.Pattern[str]) -> tuple[float, str] | 
 
 def _unfold_samples(sheet: Sheet, samples: list[Column]) -> None:
     """Taxa as rows and samples as columns, as microbiome studies have them."""
-    for pattern in (_MARKED, _ONLY):
+    for pattern in names.TIMES_IN_SAMPLES:
         split = [own for column in samples if (own := _time_and_rest(column.name, pattern))]
         if len(split) == len(samples) and len({time for time, _ in split}) > 1:
             break

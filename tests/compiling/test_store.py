@@ -17,6 +17,7 @@ from jaxeco.compiling.store import Store, users_store
 
 pytestmark = pytest.mark.skipif(jax.__version__ not in TESTED_RELEASES, reason="no code is kept")
 STATE = np.array([3.0])
+with_owners = pytest.mark.skipif(os.name == "nt", reason="Windows has no POSIX owners or permissions")
 
 
 @pytest.fixture
@@ -116,6 +117,7 @@ def test_a_folder_that_cannot_be_had_changes_nothing(folder):
     assert rate(growth(jnp.square)) == 18
 
 
+@with_owners
 @pytest.mark.parametrize("mode", [0o775, 0o757])
 @pytest.mark.parametrize("level", [0, 1, 2])
 def test_no_folder_is_used_that_others_could_write_to_or_replace(tmp_path, monkeypatch, level, mode):
@@ -128,6 +130,7 @@ def test_no_folder_is_used_that_others_could_write_to_or_replace(tmp_path, monke
     assert users_store() is None
 
 
+@with_owners
 def test_a_lax_umask_opens_nothing_to_others(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXECO_CACHE", str(tmp_path / "new" / "code"))
     usual = os.umask(0o002)
@@ -138,6 +141,7 @@ def test_a_lax_umask_opens_nothing_to_others(tmp_path, monkeypatch):
     assert [path.stat().st_mode & 0o077 for path in tmp_path.rglob("*")] == [0] * 4
 
 
+@with_owners
 def test_our_own_default_folder_is_closed_to_others(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXECO_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
@@ -146,6 +150,7 @@ def test_our_own_default_folder_is_closed_to_others(tmp_path, monkeypatch):
     assert users_store() and not (tmp_path / "jaxeco").stat().st_mode & 0o022
 
 
+@with_owners
 def test_no_entry_is_read_that_another_user_could_have_written(folder, monkeypatch):
     store = users_store()
     store.write("a", b"code")

@@ -53,6 +53,7 @@ def test_a_header_that_repeats_on_each_page_joins_them(read):
     ("header", "last"),
     [
         ("time,wt,wt,mut,mut\n,1,2,1,2\n,0,5,0,5\n", "mut_2_5"),
+        ("time,wt,wt,mut,mut\n,1,2,1,2\n\n,0,5,0,5\n", "mut_2_5"),
         (",ctrl,ctrl,drug,drug\n,1,2,1,2\nhour,A1,A2,B1,B2\n", "drug_2_B2"),
         ("well,A1,A2,B1,B2\nstrain,wt,wt,mut,mut\ndose,0,5,0,5\n", "B2_mut_5"),
     ],
@@ -75,7 +76,7 @@ def test_a_header_of_several_rows_names_each_well(read, header, last):
 )
 @pytest.mark.parametrize("separator", ",\t")
 def test_taxa_as_rows(read, listed, header, separator):
-    counts = read(f"{header}Bacteroides,10,20,30\nPrevotella,5,0,9\n".replace(",", separator))
+    counts = read(f"{header}Bacteroides,10,20,30\nPrevotella,5,0,9\nTotal,15,20,39\n".replace(",", separator))
     assert listed(counts) == {"time": [0, 3, 7], "bacteroides": [10, 20, 30], "prevotella": [5, 0, 9]}
 
 

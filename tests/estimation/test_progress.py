@@ -47,6 +47,7 @@ def test_a_time_limit_is_a_positive_number(lynx_hare, limit):
         je.fit(**lynx_hare, time_limit=limit)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows sends Ctrl-C only through a console")
 def test_ctrl_c_ends_a_command_that_is_still_compiling(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXECO_CACHE", str(tmp_path))
     start = (

@@ -20,14 +20,25 @@ def today():
     return runpy.run_path(str(HERE / "surface.py"))["surface"]()
 
 
+def ranked(name, arguments):
+    """A command's arguments keep their order among themselves, whatever options are declared between them."""
+    if not name.startswith("jaxeco "):
+        return arguments
+    order = sorted(how["position"] for how in arguments.values() if "position" in how)
+    return {
+        argument: how | {"position": order.index(how["position"])} if "position" in how else how
+        for argument, how in arguments.items()
+    }
+
+
 def breaks(released, today):
     """What a program written against `released` could no longer do."""
     for name, arguments in released.items():
         if name not in today:
             yield f"{name} is gone"
             continue
-        for argument, how in arguments.items():
-            now = today[name].get(argument)
+        for argument, how in ranked(name, arguments).items():
+            now = ranked(name, today[name]).get(argument)
             if now is None:
                 yield f"{name} has lost {argument}"
             elif any(now.get(key) != value for key, value in how.items() if key != "required"):

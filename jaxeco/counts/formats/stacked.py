@@ -1,6 +1,5 @@
 """A header of several rows, as where each well of a plate has a strain, a replicate and a dose."""
 
-import re
 from itertools import zip_longest
 
 import numpy as np
@@ -9,7 +8,6 @@ from jaxeco.counts import names
 from jaxeco.counts.cells import TEXT, Row, is_comment, is_value, kind_of, text_of
 from jaxeco.counts.times.dates import stopwatch_seconds
 
-_WELL = re.compile(r"[A-P]\d\d?")
 _MOST_FURTHER = 6  # rows above the header, and below it
 
 
@@ -28,8 +26,11 @@ def stacked_rows(rows: list[Row], titles: list[str], header: range, stated: int 
         return has_words and not is_comment(rows[i]) and (not leading(i) or _is_label(leading(i)))
 
     start, stop = header.start, header.stop
-    while stop - header.stop < _MOST_FURTHER and describes_wells(stop):
-        stop += 1
+    for i in range(stop, min(stop + _MOST_FURTHER, len(rows))):
+        if describes_wells(i):
+            stop = i + 1
+        elif any(map(text_of, rows[i])):
+            break
     wells = [title for title in titles[lead + 1 :] if title and not names.is_time_word(title)]
     if len(set(wells)) < len(wells):
         while stated is None and header.start - start < _MOST_FURTHER and describes_wells(start - 1):
@@ -37,7 +38,7 @@ def stacked_rows(rows: list[Row], titles: list[str], header: range, stated: int 
     elif not all(leading(i) and any(map(is_value, rows[i])) for i in range(header.stop, stop)):
         return None
     stack = range(start, stop)
-    is_plate = len(wells) > 2 and all(map(_WELL.fullmatch, wells))
+    is_plate = len(wells) > 2 and all(map(names.WELL.fullmatch, wells))
     is_over_times = is_plate or any(names.is_time_word(leading(i)) for i in stack) or ":" in leading(stop)
     return stack if stack != header and is_over_times and _is_time(leading(stop)) else None
 

@@ -39,7 +39,8 @@ def _is_a_time(sheet: Sheet, roles: Roles) -> bool:
     )
     if is_told or roles.layout == ACROSS:
         return True
-    if any(map(names.is_called_a_count, first.columns)):
+    is_of_counts = all(names.is_sample(c) or names.WELL.fullmatch(c.name) for c in first.columns)
+    if any(map(names.is_called_a_count, first.columns)) or (is_of_counts and len(roles.time.clocks) == 1):
         return False
     as_written = first.columns[0].rough if len(first.columns) == 1 else roles.row_times
     steps, groups = steps_within(as_written, roles.groups)[0], roles.groups.max() + 1
