@@ -44,7 +44,8 @@ def _residuals(residuals: Residuals) -> Figure:
             look: dict[str, Any] = site_look(row) | (
                 {} if len(residuals.series) > 1 else {"color": colour(i)}
             )
-            left.plot(times[seen], values[seen], linewidth=0.6, **look | {"markersize": 2})
+            look["markersize"] = 2
+            left.plot(times[seen], values[seen], linewidth=0.6, **look)
         left.axhline(0, color="grey", linewidth=0.8)
         left.set_ylabel(f"{cell(name)} residual")
         left.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
