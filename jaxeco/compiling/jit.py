@@ -24,7 +24,7 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # a third faster for block
 FOR_PARTICLES: Options = {**_WIDE_VECTORS}
 
 # Keeping code leans on experimental parts of JAX. Add a release once tests/compiling passes on it.
-TESTED_RELEASES = ("0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2", "0.12.0", "0.12.1")
+TESTED_RELEASES = ("0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2", "0.12.0", "0.12.1", "0.12.2")
 _TOO_LATE = (
     "JAX was already running when jaxeco was imported, so solves and gradients will be several times slower. "
     "Import jaxeco before you compute anything with JAX; in a notebook, restart first."

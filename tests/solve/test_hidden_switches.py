@@ -218,7 +218,8 @@ ELSEWHERE = """after_all all_.* axis_index box_.* check clz create_.* dim_as_val
     log_(extend|read) lu_pivots_to_permutation mulhi new_.*
     p(broadcast|max|min|permute|recv|reduced|send|sum|vary|xor).* philox.* (un)?pin platform_index
     population_count ragged_.* random_.* raw_bits reduce_(and|or|xor|scatter.*) reshard .*reduced_.* rng_.*
-    scaled_.* shape_assertion shift_.* threefry.* tie unreachable with_memory_space_constraint zeros_like"""
+    scaled_.* shape_assertion shift_.* threefry.* tie unreachable with_memory_space_constraint zeros_like
+    .*_async_(start|done)"""
 
 LIST_PRIMITIVES = """
 import gc, jax, jax.scipy.special, jax.extend.core

@@ -49,7 +49,8 @@ _SMOOTH = (
         """broadcast_to cholesky cholesky_update conv_general_dilated cumlogsumexp cumprod cumsum dce_sink
         debug_callback debug_print device_put dot_general dynamic_slice dynamic_update_slice fft gather lu
         name optimization_barrier reduce_prod reduce_sum reduce_window_sum scatter scatter-add scatter-mul
-        scatter-sub sharding_constraint stage symmetric_product triangular_solve tridiagonal_solve"""
+        scatter-sub sharding_constraint stage symmetric_product triangular_solve tridiagonal_solve
+        dot_general_ext xla_metadata_value"""
     )
 )
 
@@ -58,7 +59,12 @@ CALLS = _names("jit call closed_call eval_jaxpr remat2 custom_vmap_call")
 LOOPS = _names("scan while")
 OWN_DERIVATIVES = _names("custom_jvp_call custom_vjp_call")
 # These are as smooth as the programs that they hold.
-_HOLDERS = CALLS | LOOPS | OWN_DERIVATIVES | _names("composite cond custom_linear_solve reduce reduce_window")
+_HOLDERS = (
+    CALLS
+    | LOOPS
+    | OWN_DERIVATIVES
+    | _names("composite cond custom_linear_solve reduce reduce_window xla_metadata_call")
+)
 
 # Functions of JAX that are smooth, though they switch between formulas to keep their digits.
 SMOOTH_FUNCTIONS = _names(
