@@ -1,3 +1,4 @@
+import ctypes
 import json
 import os
 import shutil
@@ -90,6 +91,13 @@ def test_a_folder_of_each_version_opens_and_resumes(name, tmp_path):
         je.load_sweep(folder)
 
 
+not_under_wine = pytest.mark.skipif(
+    sys.platform == "win32" and hasattr(ctypes.CDLL("ntdll"), "wine_get_version"),
+    reason="Dask's scheduler waits for the coarse ticks of Windows' clock, which Wine's lacks",
+)
+
+
+@not_under_wine
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, expected, command):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -100,7 +108,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, expected,
 
         def kill_one(line):
             if line.startswith("100 of"):
-                os.kill(next(iter(workers.values())), signal.SIGKILL)
+                os.kill(next(iter(workers.values())), getattr(signal, "SIGKILL", signal.SIGTERM))
 
         result = sweep(
             tmp_path / "a",
@@ -145,6 +153,7 @@ def test_a_threshold_or_a_constant_in_a_branch_makes_another_sweep(tmp_path):
         run(level=5)
 
 
+@not_under_wine
 def test_a_worker_without_float64_is_given_the_callers(tmp_path, expected):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
