@@ -22,6 +22,7 @@ from jaxeco.core.errors import DataError, FitError, JaxecoError, JaxecoWarning, 
 from jaxeco.core.events import Event
 from jaxeco.core.kinds import DDE, ODE, Map
 from jaxeco.core.model import Model
+from jaxeco.core.program.records import record
 from jaxeco.core.terms.unknown import Unknown
 from jaxeco.counts import datasets
 from jaxeco.counts.read import read_counts

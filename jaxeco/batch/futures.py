@@ -69,7 +69,8 @@ def model_in(model: Model, future: Futures) -> Model:
     if future.pasts is None or not model.drivers.history:
         return model
     knots = model.drivers.history[0].times
-    return model.with_drivers(history=tuple(Curve(knots, past) for past in future.pasts))
+    pasts = tuple(Curve(knots, past) for past in future.pasts)
+    return model.with_drivers(history=pasts + model.drivers.history[len(pasts) :])
 
 
 def course_of(setting: Setting, future: Futures, control_tangents: bool = False) -> Course:

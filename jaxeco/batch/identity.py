@@ -1,6 +1,7 @@
 """What a sweep is: the description by which a folder is known to hold this sweep and no other."""
 
 import hashlib
+import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 
 from jaxeco.batch.runs import Batch, BlockRun, Reduce
 from jaxeco.core.arrays import Numbers, Times
+from jaxeco.core.formulas.given import PythonFormula, witness
 from jaxeco.core.model import Model
 from jaxeco.core.probe import same_values, sample_values
 from jaxeco.core.program.frozen import Frozen
 from jaxeco.core.runtime import uses_float64
 from jaxeco.core.version import __version__
+from jaxeco.solve.recorded.reading import source_of
 from jaxeco.solve.solvers import solver_name
 from jaxeco.solve.trajectory import Trajectory
 
@@ -38,12 +41,14 @@ def _named(kept: object) -> dict[str, Numbers]:
     }
 
 
-def _probed(reduce: Reduce, times: Times, species: tuple[str, ...]) -> dict[str, Numbers]:
+def _probed(reduce: Reduce, times: Times, model: Model) -> dict[str, Numbers]:
     """What `reduce` makes of some made-up runs, which are positive, irregular and always the same."""
+    species, records = model.species, source_of(model)
     places = np.arange(len(times) * len(species))
     values = np.exp(np.sin(places**1.1 * 2.4)).reshape(len(times), -1)
     runs = (
-        Trajectory(times, size * values, np.log(size * values), np.int32(0), species) for size in _PROBE_SIZES
+        Trajectory(times, size * values, np.log(size * values), np.int32(0), species, _records=records)
+        for size in _PROBE_SIZES
     )
     summaries = map(jax.jit(reduce), runs)
     return _named(jax.tree.map(lambda *leaves: np.stack(leaves), *summaries))
@@ -52,7 +57,7 @@ def _probed(reduce: Reduce, times: Times, species: tuple[str, ...]) -> dict[str,
 def describe(batch: Batch, chunk_size: int) -> dict[str, Any]:
     """All that decides a sweep's results. Functions are known by their programs and by some values."""
     model, members, settings = batch.model, batch.members, batch.settings
-    summary = {} if batch.reduce is None else _probed(batch.reduce, batch.times, model.species)
+    summary = {} if batch.reduce is None else _probed(batch.reduce, batch.times, model)
     return {
         "runs": members.count,
         "species": list(model.species),
@@ -69,6 +74,7 @@ def describe(batch: Batch, chunk_size: int) -> dict[str, Any]:
             model.spec.stepwise,
             *model.spec.draws,
             *([model.period, model.spec.recurring] if model.spec.recurring else []),
+            *(witness(one) if isinstance(one, PythonFormula) else one.text for _, one in model.spec.starts),
         ),
         "times": _digest(batch.times),
         "values": _digest(list(members.arrays.values())),
@@ -92,8 +98,8 @@ def describe(batch: Batch, chunk_size: int) -> dict[str, Any]:
 def programs(model: Model, block: BlockRun) -> dict[str, str]:
     """Digests of the traced code. They can be compared only if the same releases traced them."""
     spec = model.spec
-    functions = (spec.function, spec.history, *(trigger.when for trigger in spec.triggers))
-    digests = [function.digest for function in functions if isinstance(function, Frozen)]
+    functions = filter(None, (spec.function, spec.history, *(trigger.when for trigger in spec.triggers)))
+    digests = [own.digest for one in functions if isinstance(own := inspect.unwrap(one), Frozen)]
     amounts = repr([trigger[1:] for trigger in spec.triggers])
     return {
         "traced by": f"jaxeco {__version__}, jax {jax.__version__}",

@@ -22,7 +22,7 @@ class Members:
             raise ModelError(
                 'Give the values that vary as a dict of arrays, as in {"alpha": [0.4, 0.5, 0.6]}.'
             )
-        self.model = model
+        self.model = model.without_formulas(values)
         self.grid = grid
         self.arrays = {name: as_numbers(name, array) for name, array in values.items()}
         for name, array in self.arrays.items():
@@ -56,4 +56,4 @@ class Members:
                 vectors = vectors.at[:, columns].set(array.reshape(len(rows), -1))
             else:
                 vectors[:, columns] = array.reshape(len(rows), -1)
-        return vectors
+        return self.model.started(vectors)

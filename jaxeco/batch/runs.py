@@ -1,6 +1,6 @@
 """`simulate_batch`: many runs of one model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -31,6 +31,8 @@ from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.diagnostics import lost_species
 from jaxeco.solve.integrate import integrate, integrate_block, is_smooth
 from jaxeco.solve.outcome import Solution
+from jaxeco.solve.recorded.reading import source_of
+from jaxeco.solve.recorded.tallies import summing
 from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.solve.solvers import Solver
@@ -56,6 +58,7 @@ class RunOptions(SolverOptions, total=False):
 class BatchOptions(RunOptions, total=False):
     grid: bool
     seed: int
+    per_interval: Sequence[str] | None
 
 
 class SweepOptions(BatchOptions, total=False):
@@ -88,7 +91,7 @@ class BlockRun:
         if reduce is None:
             return cls()
         states = np.zeros((len(times), len(model.species)))
-        run = Trajectory(times, states, states, np.int32(0), model.species)
+        run = Trajectory(times, states, states, np.int32(0), model.species, _records=source_of(model))
 
         def trace() -> tuple[ClosedJaxpr, Kept]:
             with _in_jax():
@@ -103,20 +106,30 @@ class BlockRun:
             solutions = integrate_block(model, block[0], times, settings)
         else:
             solutions = EachMember(_run_member)(shared, block)
-        return self.keep(model, times, solutions)
+        return self.keep(model, times, block[0], solutions)
 
-    def keep(self, model: Model, times: Times, solutions: Solution) -> Kept:
+    def keep(
+        self, model: Model, times: Times, vectors: Float[Numbers, "runs numbers"], solutions: Solution
+    ) -> Kept:
         if (reduce := self.reduce) is None:
             return (solutions.values, solutions.log_values), solutions.status
 
-        def summarise(solution: Solution) -> object:
+        def summarise(vector: Float[Numbers, " numbers"], solution: Solution) -> object:
+            records = source_of(model.with_vector(vector))
             summary = reduce(
-                Trajectory(times, solution.values, solution.log_values, solution.status, model.species)
+                Trajectory(
+                    times,
+                    solution.values,
+                    solution.log_values,
+                    solution.status,
+                    model.species,
+                    _records=records,
+                )
             )
             return jax.tree.map(lambda leaf: _blank_if(solution.status != 0, jnp.asarray(leaf)), summary)
 
         with _in_jax():
-            return jax.vmap(summarise)(solutions), solutions.status
+            return jax.vmap(summarise)(vectors, solutions), solutions.status
 
 
 @contextmanager
@@ -230,6 +243,7 @@ class Batch:
         correlation: Correlation | None = None,
         seed: int = 0,
         precision: str = "float64",
+        per_interval: Sequence[str] | None = None,
     ) -> None:
         if precision not in ("float64", "float32"):
             raise ModelError(unknown("precision", precision, ("float64", "float32")))
@@ -239,12 +253,13 @@ class Batch:
                 f"float32 cannot reach rtol = {rtol:g}. Use 1e-6 or more, or precision='float64'."
             )
         self.times = checked_times(checked_model(model), times)
+        environment = checked_environment(model, process_noise, correlation)
+        model = summing(model, per_interval, self.times)
         self.members = Members(model, values, grid)
         self.reduce = reduce
         self.model = model = lasting(model, self.times).with_memory(self.members.arrays)
         self.settings = Settings.checked(rtol, solver, max_steps, history_size)
         self.precision = precision
-        environment = checked_environment(model, process_noise, correlation)
         self.noise = (environment, seed) if environment is not None or model.spec.draws else None
 
     @property
@@ -262,8 +277,9 @@ class Batch:
     def run(self, start: int, stop: int, chunk_size: int | None = None) -> Kept:
         """What is kept of the runs from `start` up to `stop`, and their status."""
         if is_traced(self.shared, self.members.arrays):
-            solutions = _run_differentiably(self.shared, self.take(np.arange(start, stop)))
-            return BlockRun(self.reduce).keep(self.model, self.times, solutions)
+            members = self.take(np.arange(start, stop))
+            solutions = _run_differentiably(self.shared, members)
+            return BlockRun(self.reduce).keep(self.model, self.times, members[0], solutions)
         return _run_all(
             self.block, self.shared, lambda rows: self.take(start + rows), stop - start, chunk_size
         )
@@ -274,7 +290,10 @@ class Batch:
         if self.reduce is None:
             if not is_traced(kept):
                 warn_of(lost_species(self.model, kept[0][:, -1]))
-            return Trajectory(self.times, kept[0], kept[1], status, self.model.species, inputs)
+            records = None
+            if self.model.spec.records:
+                records = source_of(self.model.with_vector(members.vectors(np.arange(members.count))))
+            return Trajectory(self.times, kept[0], kept[1], status, self.model.species, inputs, records)
         return Summaries(kept, status, inputs)
 
 
@@ -323,6 +342,7 @@ def simulate_batch(
         precision: "float64", or "float32" for speed at lower accuracy.
         chunk_size: the runs that a worker holds at once. By default it suits the device.
         rtol, solver, max_steps, history_size, process_noise, correlation, seed: as in `simulate`.
+        per_interval: as in `simulate`.
 
     Returns:
         A `Trajectory` with a leading axis, or with `reduce`, `Summaries`.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.core.arrays import TINY, Curvature
+from jaxeco.core.arrays import TINY, Curvature, Free
 from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Part, Table
@@ -62,6 +62,17 @@ def covariance(curvature: Curvature, information: Curvature) -> Float[np.ndarray
     except np.linalg.LinAlgError:
         return None
     return root.T @ root if np.isfinite(root).all() else None
+
+
+def is_determined(gradient: Free, information: Curvature, covariance: Curvature) -> bool:
+    """Whether a function stays level along every ridge, and reads nothing that is held at a limit."""
+    is_held = np.diag(covariance) == 0
+    if np.abs(gradient[is_held]).sum() > _IN_NULL * np.abs(gradient).sum():
+        return False
+    scaled, sizes = _correlation_form(information[np.ix_(~is_held, ~is_held)])
+    values, vectors = np.linalg.eigh(scaled)
+    own = gradient[~is_held] / sizes
+    return bool(np.linalg.norm(own @ vectors[:, values <= _NULL]) <= _IN_NULL * np.linalg.norm(own))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,8 +1,8 @@
 """Bands for the trajectory and for new counts, within the data and beyond."""
 
-import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -23,18 +23,23 @@ from jaxeco.checks.calls import repeatable
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Integer, Numbers, NumbersLike, ParameterSets
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
+from jaxeco.core.formulas.expressions import compile_expression
+from jaxeco.core.formulas.given import Formula
 from jaxeco.core.kinds import Map
 from jaxeco.core.model import Model
-from jaxeco.core.names import as_numbers
+from jaxeco.core.names import Names, as_names, as_numbers
 from jaxeco.core.results.presentation import Alarm, Part, Table
-from jaxeco.core.results.result import Result
+from jaxeco.core.results.result import Result, if_portable
 from jaxeco.core.timing import SLACK
 from jaxeco.counts.times.elapsed import Calendar
 from jaxeco.solve.levels import Levels, LevelsLike
 from jaxeco.solve.outcome import INDEX_ADVICE
-from jaxeco.study.forecast import SKIPPED, expected_under, forecast
+from jaxeco.solve.recorded.reading import check_instant
+from jaxeco.solve.recorded.tallies import tallies_of
+from jaxeco.study.forecast import SKIPPED, forecast, under_scenario
 from jaxeco.study.observation.family import Family
-from jaxeco.study.simulation import Runs
+from jaxeco.study.observation.model import Expected, Reading
+from jaxeco.study.simulation import Locals, Runs
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
@@ -83,15 +88,19 @@ class Prediction(Result):
     _has_own_times: bool = True  # whether the user chose them
     notes: list[str] = field(default_factory=list)
     calendar: Calendar | None = None  # of dated counts
-    _noise: dict[str, tuple[Family, Float[np.ndarray, "draws 1"]]] = field(default_factory=dict)  # and sigma
+    _noise: dict[str, tuple[Family, Numbers, Numbers]] = field(default_factory=dict)  # with sigma and trials
+    recorded: dict[str, Float[np.ndarray, "draws times"]] = field(default_factory=dict)  # as were asked for
+    _recordable: dict[str, Callable[[], Float[np.ndarray, "draws times"]]] = field(default_factory=dict)
+    _quantity: Callable[[Formula], Float[np.ndarray, "draws times"]] | None = None  # the draws of a formula
 
     def __getstate__(self) -> dict[str, object]:
         """The draws can be sent to another process, even where the model's function cannot."""
-        try:
-            pickle.dumps(self._prospect and self._prospect.model)
-        except (pickle.PicklingError, AttributeError, ModelError):
-            return vars(self) | {"_prospect": None}
-        return vars(self)
+        return vars(self) | {"_recordable": {}, "_quantity": None, "_prospect": if_portable(self._prospect)}
+
+    @property
+    def names(self) -> list[str]:
+        """Of all that its table and its plot show."""
+        return list(self.expected | self.states | self.recorded)
 
     @property
     def failed_by(self) -> Float[np.ndarray, " times"]:
@@ -101,8 +110,15 @@ class Prediction(Result):
     def __getitem__(self, name: str) -> Float[np.ndarray, "draws times"]:
         return self._draws(name, counts=False)
 
+    def draws_of(self, formula: Formula) -> Float[np.ndarray, "draws times"]:
+        """Those of a checked formula, as `derive` makes."""
+        assert self._quantity is not None
+        return self._quantity(formula)
+
     def _draws(self, name: str, counts: bool) -> Float[np.ndarray, "draws times"]:
-        source = self.counts if counts else self.expected | self.states
+        source = self.counts if counts else self.expected | self.states | self.recorded
+        if not counts and name not in source and name in self._recordable:
+            return self._recordable[name]()
         if name not in source:
             raise ModelError(unknown("observed species" if counts else "species", name, source))
         return source[name]
@@ -126,9 +142,9 @@ class Prediction(Result):
 
     def _with_common_noise(self, name: str) -> Float[np.ndarray, "draws times"]:
         """New counts whose noise is the same share at every time, so that no chance roughens their band."""
-        (family, sigma), expected = self._noise[name], self.expected[name]
+        (family, sigma, trials), expected = self._noise[name], self.expected[name]
         shares = (np.arange(len(expected))[:, None] + 0.5) * _EVEN_STEPS % 1
-        return np.asarray(family.inverted(expected, sigma, shares[:, :1], shares[:, 1:]))
+        return np.asarray(family.out_of(trials).inverted(expected, sigma, shares[:, :1], shares[:, 1:]))
 
     @checked
     @repeatable
@@ -172,7 +188,7 @@ class Prediction(Result):
         import pandas as pd
 
         parts = []
-        for name in self.expected | self.states:
+        for name in self.names:
             bands = dict(zip(("lower", "median", "upper"), self.band(name, level), strict=True))
             if name in self.counts:
                 bands["count_lower"], _, bands["count_upper"] = self.band(name, level, counts=True)
@@ -215,18 +231,26 @@ def quantile_band(draws: Float[np.ndarray, "draws times"], level: float) -> Floa
     return band
 
 
-def default_times(study: Study, row: int, until: float | None = None) -> Float[np.ndarray, " times"]:
+def default_times(
+    study: Study, row: int, until: float | None = None, has_sums: bool = False
+) -> Float[np.ndarray, " times"]:
     """Times that draw a smooth curve over a series, and on to `until`."""
     times, step = study.series[row].times, study.model.step_length
     start, last = times[[0, -1]]
     end = last if until is None else max(until, last)
+    if has_sums or study.observation.tallies:  # The censuses' own intervals, and then more like their last.
+        ends = study.series[row].ends
+        gap = ends[-1] - ends[-2] if ends.size > 1 else step or 1.0
+        return np.append(
+            ends[int(ends.size > 1) :], last + gap * np.arange(1, (end - last) / gap + 1 - SLACK)
+        )
     if step is not None:
         steps = int((end - start) / step + SLACK)
         return start + step * np.unique(np.linspace(0, steps, min(steps + 1, _MOST_STEPS)).round())
     # Smoothed states are best known at the censuses, and each further time costs a step of the filter.
     within = (
         times
-        if study.is_stochastic
+        if study.is_stochastic or np.ptp(study.series[row].columns, axis=0).any()
         else np.linspace(start, last, _SHORT_GRID if len(times) < _MANY_CENSUSES else _LONG_GRID)
     )
     return np.union1d(within, np.linspace(last, end, _GRID_AHEAD if end > last else 1))
@@ -253,6 +277,12 @@ def _check_failures(model: Model, times: Float[np.ndarray, " times"], states: Ru
     return failed
 
 
+def by_name(
+    names: Sequence[str], array: Float[np.ndarray, "draws times names"]
+) -> dict[str, Float[np.ndarray, "draws times"]]:
+    return dict(zip(dict.fromkeys(names), np.moveaxis(array, -1, 0), strict=True))
+
+
 def predict(
     study: Study,
     row: int,
@@ -260,8 +290,16 @@ def predict(
     times: NumbersLike,
     rng: np.random.Generator,
     stages: Sequence[Stage] = (),
+    *,
+    record: Names = None,
+    per_interval: Names = None,
+    later_columns: Mapping[str, float] | None = None,
 ) -> Prediction:
-    alike = study.engine.paths_per_draw
+    """`later_columns` holds values, after the counts, for columns that the observed quantities read."""
+    for name in (name for name in as_names(record) if name not in study.model.spec.records):
+        raise ModelError(f"In record: {unknown('recorded quantity', name, study.model.spec.records)}")
+    study = study.tallying(tallies := tallies_of(study.model, per_interval, "{} (asked for)"))
+    alike, species = study.engine.paths_per_draw, study.model.species
     draws = draws[np.arange(len(draws)) // alike]
     series, local = study.series[row], study.unknowns.local(draws, row)
     start, end = series.times[[0, -1]]
@@ -274,17 +312,39 @@ def predict(
         ahead, emptied = prospect.run(_states, Levels(np.zeros(0)))
         states = np.concatenate([states, ahead[:, SKIPPED : len(prospect.times)]], axis=1)
     failed = _check_failures(study.model, times, states)
-    expected = expected_under(study, local, prospect, times, states)
+    observation, columns = study.observation, series.columns_at(times)
+    for name, value in (later_columns or {}).items():
+        columns[times > end, observation.columns.index(name)] = value
+
+    def seen_with(local: Locals) -> Expected:
+        return observation.expected(prospect.model, local[:, None], times, states, columns=columns)
+
+    expected = under_scenario(study, local, prospect, times, lambda own: seen_with(own).mean)
+    trials = np.broadcast_to(observation.trials(columns), expected.shape[1:])
+
+    def recorded(name: str) -> Float[np.ndarray, "draws times"]:
+        check_instant(study.model.spec, formula := compile_expression(name, [name]))
+        return quantity(formula)
+
+    def quantity(formula: Formula) -> Float[np.ndarray, "draws times"]:
+        def values_with(own: Locals) -> Float[Numbers, "draws times 1"]:
+            return observation.values_of([Reading(formula)], prospect.model, own[:, None], times, states)
+
+        return under_scenario(study, local, prospect, times, values_with)[..., 0]
+
+    sums = by_name(as_names(per_interval), states[..., states.shape[-1] - len(tallies) :])
+    # A channel of the same name shares its row and its panel, and so must be of the same kind.
+    is_sum = {channel.name: channel.tally is not None for channel in study.channels}
+    shown = {
+        f"{name} at that time" if is_sum.get(name) else name: recorded(name)
+        for name in as_names(record)
+        if name not in sums
+    } | {name if is_sum.get(name, True) else f"{name} in the interval": own for name, own in sums.items()}
     seen = ~np.isnan(series.counts)
     errors = series.usual(series.errors, 0.0)
-    counts = study.observation.draw(local[:, None], expected, errors, rng)
+    counts = observation.draw(local[:, None], Expected(expected, expected, trials), errors, rng)
     sigma = np.asarray(study.observation.sigma(local[:, None], errors))
     names = [channel.name for channel in study.channels]
-
-    def by_name(
-        names: Sequence[str], array: Float[np.ndarray, "draws times names"]
-    ) -> dict[str, Float[np.ndarray, "draws times"]]:
-        return dict(zip(names, np.moveaxis(array, -1, 0), strict=True))
 
     observed = {
         name: (series.times[seen[:, i]], (series.counts / series.effort)[seen[:, i], i])
@@ -292,7 +352,7 @@ def predict(
     }
     return Prediction(
         times,
-        by_name(study.model.species, states),
+        by_name(species, states[..., : len(species)]),
         by_name(names, expected),
         by_name(names, counts),
         observed,
@@ -305,10 +365,13 @@ def predict(
             for c in study.channels
         },
         alike,
-        dict(zip(study.model.species, emptied.mean(0).tolist(), strict=True)),
+        dict(zip(species, emptied.mean(0).tolist(), strict=False)),
         prospect,
         calendar=study.data.calendar,
-        _noise={c.name: (c.family, sigma[..., i]) for i, c in enumerate(study.channels)},
+        _noise={c.name: (c.family, sigma[..., i], trials[:, i]) for i, c in enumerate(study.channels)},
+        recorded=shown,
+        _recordable={name: partial(recorded, name) for name in study.model.spec.records},
+        _quantity=quantity,
     )
 
 

@@ -153,6 +153,8 @@ class Residuals(Diagnosed):
         for i, name in enumerate(self.species):
             counts, expected = self._on_scale(i, 1.0)
             total = sum(np.nansum((row - np.nanmean(row)) ** 2) for row in counts if not np.isnan(row).all())
+            if (~np.isnan(counts)).sum(1).max() == 1:  # as in trials that are each counted once
+                total = np.nansum((counts - np.nanmean(counts)) ** 2)
             found[name] = float(1 - np.nansum((counts - expected) ** 2) / total) if total > 0 else np.nan
         return found
 
@@ -210,7 +212,8 @@ class Residuals(Diagnosed):
             yield Diagnostic(
                 Code.OVERDISPERSED,
                 f"Counts scatter more than their noise allows ({listing(wide)}), so the intervals are too "
-                'narrow. Try a fitted sigma (noise="negative_binomial" for whole counts), or process noise.',
+                'narrow. Try a fitted sigma (noise="negative_binomial" for whole counts, "beta_binomial" '
+                "out of a known number), or process noise.",
             )
 
     def to_frame(self) -> "pd.DataFrame":

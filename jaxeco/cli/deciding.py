@@ -104,6 +104,12 @@ def optimise(
     over: Annotated[
         str, typer.Option(help="Its total over the run, its mean, or its value at the end.")
     ] = "total",
+    per_interval: Annotated[
+        Texts,
+        repeated(
+            "--per-interval", "NAME", "A recorded quantity to sum as it occurs, such as a random catch."
+        ),
+    ] = None,
     discount: Annotated[float, typer.Option(help="The rate at which later gains count for less.")] = 0.0,
     schedule: Annotated[
         int | None, typer.Option(metavar="N", help="Choose anew in each of N even pieces.")
@@ -138,9 +144,11 @@ def optimise(
             "That would take over a million steps. Give an earlier --until, or a shorter --schedule."
         )
     times = np.linspace(first, first + step * count if step else last, count + 1)
-    objective, ranges = FormulaObjective.of(subject.model, maximise, over, discount), ranges_of(vary)
+    objective = FormulaObjective.of(subject.model, maximise, over, discount, per_interval or ())
+    ranges = ranges_of(vary)
     options: dict[str, Any] = solving | {
         "schedule": schedule,
+        "per_interval": per_interval,
         "keep": numbers_by_species("--keep", keep),
         "probability": probability,
         "process_noise": numbers_by_species("--process-noise", process_noise),

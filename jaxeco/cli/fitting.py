@@ -16,6 +16,7 @@ from jaxeco.cli.options import (
     Seed,
     Settings,
     load_model,
+    pairs,
     repeated,
     solver_options,
     with_groups,
@@ -55,6 +56,9 @@ def _request(
     solving: dict[str, Any],
     scenario: Scenario = None,
     settings: Settings = None,
+    derive: Annotated[
+        list[str] | None, repeated("--derive", "NAME=FORMULA", "A quantity for the table, such as msy=r*K/4.")
+    ] = None,
     starts: Starts = None,
     seed: Seed = 0,
     time_limit: Annotated[
@@ -62,9 +66,12 @@ def _request(
     ] = None,
 ) -> Arguments:
     def arguments() -> dict[str, object]:
-        counts = read(data)
+        from jaxeco.core.formulas.of_a_model import derived_formulas
+
+        counts, loaded = read(data), load_model(model, scenario, settings)
+        derived = derived_formulas(loaded.spec, dict(loaded.spec.derived) | pairs("--derive", derive))
         given = {
-            "model": load_model(model, scenario, settings),
+            "model": loaded.with_spec(derived=derived),
             "data": counts,
             "starts": starts,
             "seed": seed,
@@ -148,7 +155,7 @@ def sample(
 
 def _claim(out: Path | None, force: bool, drawing: dict[str, Any]) -> None:
     if out is None and any(drawing.values()):
-        raise ModelError("--figures and --log belong to the report. Add --out DIR.")
+        raise ModelError("--figures, --log and --against belong to the report. Add --out DIR.")
     claim(out, force, *_FILES)
 
 

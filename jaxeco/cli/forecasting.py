@@ -33,9 +33,16 @@ def forecast_options(
     threshold: Annotated[
         Texts, repeated("--threshold", "SPECIES=VALUE", "Give the risk of falling under this.")
     ] = None,
+    record: Annotated[Texts, repeated("--record", "NAME", "A recorded quantity to forecast too.")] = None,
+    total: Annotated[
+        Texts, repeated("--total", "NAME", "One to forecast as its sum in each interval.")
+    ] = None,
 ) -> dict[str, Any]:
-    if forecast is None and (change or future or threshold):
-        raise ModelError("--change, --future and --threshold belong to a forecast. Add --forecast TIME.")
+    if forecast is None and (change or future or threshold or record or total):
+        raise ModelError(
+            "--change, --future and --threshold belong to a forecast, as do --record and --total. "
+            "Add --forecast TIME."
+        )
 
     if forecast is not None and not re.fullmatch(r"\d{4}-\d\d-\d\d", forecast):
         number("--forecast", forecast)
@@ -50,11 +57,15 @@ def forecast_options(
         "--change": change,
         "--future": future,
         "--threshold": threshold,
+        "--record": record,
+        "--total": total,
     }
     return {
         "words": [word for flag, texts in given.items() for text in texts or () for word in (flag, text)],
         "until": forecast,
         "change": changes,
+        "record": record,
+        "per_interval": total,
         "covariates": numbers("--future", future),
         "threshold": numbers("--threshold", threshold),
         "scenario": [*(change or ()), *(future or ())],
@@ -70,6 +81,8 @@ def forecasts(result: "InferenceResult", request: dict[str, Any]) -> dict[str, R
             series=series,
             change=request["change"],
             covariates=request["covariates"],
+            record=request["record"],
+            per_interval=request["per_interval"],
             seed=result.seed,
         )
         if prediction.times[-1] <= prediction.data_end:

@@ -57,6 +57,13 @@ def number(flag: str, text: str) -> float:
         raise ModelError(f"{flag} needs a number, with a point for decimals, not {text!r}.") from None
 
 
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def numbers(flag: str, given: Iterable[str] | None) -> dict[str, float]:
     """Repeated NAME=NUMBER options as a dict."""
     return {name: number(f"{flag} {name}", text) for name, text in pairs(flag, given).items()}

@@ -22,10 +22,11 @@ def open_result(path: Path, model: str | None) -> "InferenceResult":
     return load(path / "result.nc" if path.is_dir() else path, None if model is None else load_model(model))
 
 
-def _drawing_words(figures: str | None, log: bool | None) -> list[str]:
+def _drawing_words(figures: str | None, log: bool | None, against: str | None) -> list[str]:
     return [
         *(["--figures", figures] if figures else []),
         *([] if log is None else ["--log" if log else "--no-log"]),
+        *(["--against", against] if against else []),
     ]
 
 

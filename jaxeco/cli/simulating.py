@@ -109,6 +109,10 @@ def simulate(
     sigma: Annotated[
         Texts, repeated("--sigma", "[SPECIES=]VALUE", "The size of that noise; by default 0.1.")
     ] = None,
+    record: Annotated[Texts, repeated("--record", "NAME", "A recorded quantity to show too.")] = None,
+    per_interval: Annotated[
+        Texts, repeated("--per-interval", "NAME", "One to show as its sum since the time before.")
+    ] = None,
     log: Annotated[bool, typer.Option("--log", help="Plot on a logarithmic axis.")] = False,
     check: Annotated[bool, typer.Option("--check", help="Solve again more tightly, and compare.")] = False,
     seed: Seed = 0,
@@ -128,6 +132,8 @@ def simulate(
     )
     if check and (levels is not None or noise or sigma):
         raise ModelError("--check is for one plain run. Leave out --threshold, --noise and --sigma.")
+    if (record or per_interval) and (levels is not None or (record and (noise or sigma))):
+        raise ModelError("--record is for one plain run, and --per-interval for that or for noisy counts.")
     result: Any
     if levels is not None:
         if noise or sigma:
@@ -155,6 +161,7 @@ def simulate(
             times,
             noise=for_all_or_by_name("--noise", noise, str) or "lognormal",
             sigma=0.1 if size is None else size,
+            observe={name: je.Observed(per_interval=True) for name in per_interval} if per_interval else None,
             process_noise=sizes,
             correlation=correlation,
             seed=seed,
@@ -162,8 +169,15 @@ def simulate(
         columns, look = result.columns, {"log": log}
     else:
         result = je.simulate(
-            model, times, process_noise=sizes, correlation=correlation, seed=seed, check=check, **solving
-        )
+            model,
+            times,
+            process_noise=sizes,
+            correlation=correlation,
+            seed=seed,
+            check=check,
+            per_interval=per_interval,
+            **solving,
+        ).including(*record or ())
         columns, look = {name: result[name] for name in result.species}, {"log": log}
     if (noise or sigma) and not as_json:
         from jaxeco.core.results.presentation import Table

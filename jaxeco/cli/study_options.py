@@ -10,6 +10,7 @@ from jaxeco.cli.options import (
     Events,
     for_all_or_by_name,
     number,
+    number_or_text,
     numbers,
     numbers_by_species,
     pairs,
@@ -62,7 +63,8 @@ def observation_options(
         Texts, repeated("--quantity", "COLUMN=FORMULA", "A column that counts a total: adults+pupae.")
     ] = None,
     noise: Annotated[
-        Texts, repeated("--noise", "[SPECIES=]FAMILY", f"One of {', '.join(families.NAMES)}.")
+        Texts,
+        repeated("--noise", "[SPECIES=]FAMILY", f"One of {', '.join(families.NAMES)}; or FILE.py:FUNCTION."),
     ] = None,
     pool_noise: Annotated[bool, typer.Option("--pool-noise", help="One sigma for all species.")] = False,
     detection: Annotated[
@@ -71,7 +73,17 @@ def observation_options(
     effort: Annotated[Texts, repeated("--effort", "SPECIES=COLUMN", "The column of known effort.")] = None,
     se: Annotated[Texts, repeated("--se", "SPECIES=COLUMN", "The column of known standard errors.")] = None,
     limit: Annotated[Texts, repeated("--limit", "SPECIES=VALUE", "A detection limit.")] = None,
+    per_interval: Annotated[
+        Texts, repeated("--per-interval", "NAME", "It is a sum since the census before.")
+    ] = None,
+    trials: Annotated[
+        Texts, repeated("--trials", "NAME=COLUMN", "The number out of which it was counted.")
+    ] = None,
+    at: Annotated[
+        Texts, repeated("--at", "NAME=SHARE", "In a map, how far into the step it was surveyed.")
+    ] = None,
 ) -> dict[str, object]:
+    from jaxeco.models.scripts import function_or_text
     from jaxeco.study.observation.channels import Observed
 
     fractions = {
@@ -85,17 +97,26 @@ def observation_options(
         "effort": pairs("--effort", effort),
         "se": pairs("--se", se),
         "limit": numbers("--limit", limit),
+        "per_interval": dict.fromkeys(per_interval or (), True),
+        "trials": {name: number_or_text(text) for name, text in pairs("--trials", trials).items()},
+        "at": numbers("--at", at),
     }
     names = dict.fromkeys(name for by_name in fields.values() for name in by_name)
     observed = {
         name: Observed(**{field: by_name[name] for field, by_name in fields.items() if name in by_name})
         for name in names
     }
-    return {"observe": observed, "noise": for_all_or_by_name("--noise", noise, str), "pool_noise": pool_noise}
+    return {
+        "observe": observed,
+        "noise": for_all_or_by_name("--noise", noise, function_or_text),
+        "pool_noise": pool_noise,
+    }
 
 
 def parameter_options(
-    fix: Annotated[Texts, repeated("--fix", "NAME[=VALUE]", "Hold a parameter at its value.")] = None,
+    fix: Annotated[
+        Texts, repeated("--fix", "NAME[=VALUE]", "Hold a parameter at its value, or at a formula.")
+    ] = None,
     prior: Annotated[
         Texts, repeated("--prior", "NAME=PRIOR", "A prior, such as 'r=lognormal(0, 1)'.")
     ] = None,
@@ -127,13 +148,25 @@ def parameter_options(
     start: Annotated[
         Texts, repeated("--start", "[SERIES=]TIME", "When the run starts, if before the first count.")
     ] = None,
+    initial_sd: Annotated[
+        Texts, repeated("--initial-sd", "[SPECIES=]VALUE", "The sd of the first state's logarithm.")
+    ] = None,
+    extra_likelihood: Annotated[
+        str | None, typer.Option(metavar="FORMULA|FILE.py:FUNCTION", help="The log-likelihood of other data.")
+    ] = None,
+    extra_param: Annotated[
+        Texts, repeated("--extra-param", "NAME=GUESS[,LOW,HIGH]", "A parameter of those data alone.")
+    ] = None,
 ) -> Callable[["Counts"], dict[str, object]]:
+    from jaxeco.models.scripts import function_or_text
+
     valued = [text for text in fix or () if "=" in text]
     lacking = {
         name: [part.strip() for part in text.split(",")] for name, text in pairs("--absent", absent).items()
     }
     options = {
-        "fixed": dict.fromkeys(text for text in fix or () if text not in valued) | numbers("--fix", valued),
+        "fixed": dict.fromkeys(text for text in fix or () if text not in valued)
+        | {name: number_or_text(text) for name, text in pairs("--fix", valued).items()},
         "priors": pairs("--prior", prior),
         "separate": separate,
         "shared": shared,
@@ -144,6 +177,13 @@ def parameter_options(
         and (particles == "auto" or (int(particles) if particles.isdecimal() else particles)),
         "history": history,
         "start": numbers_by_species("--start", start),
+        "initial_sd": for_all_or_by_name("--initial-sd", initial_sd, number_or_text),
+        "extra_likelihood": extra_likelihood and function_or_text(extra_likelihood),
+        "extra_params": {
+            name: [number("--extra-param", part) for part in text.split(",")]
+            for name, text in pairs("--extra-param", extra_param).items()
+        }
+        or None,
     }
     events = [parse_event(text) for text in event or ()]
 
@@ -163,9 +203,12 @@ def figure_options(
         str | None, typer.Option(metavar="svg|pdf|png", help="Save each figure of the report as a file too.")
     ] = None,
     log: Annotated[bool | None, typer.Option(help="Draw abundances on a log axis.")] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Draw the fit against this, and not the time.")
+    ] = None,
 ) -> dict[str, Any]:
     if figures is not None:
         from jaxeco.report.page.figures import checked_format
 
         checked_format(figures)
-    return {"figures": figures, "log": log}
+    return {"figures": figures, "log": log, "against": against}

@@ -134,7 +134,8 @@ def check_draws(model: Model) -> None:
             "noise as process_noise; or write a map."
         )
     draws_of(model.spec)  # Found within the eager trial below, a flow of a constant would be folded away.
-    _check_whole_start(model)
+    if not model.spec.tallies:
+        _check_whole_start(model)
     _check_linear(model)
 
 

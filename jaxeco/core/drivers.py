@@ -63,6 +63,7 @@ class Drivers(NamedTuple):
     covariates: tuple[Curve | None, ...] = ()
     events: Events | None = None
     history: tuple[Curve, ...] | None = None
+    resets: Events | None = None  # that empty a model's tallies; they never repeat with its seasons
 
 
 def one_season(name: str, curve: Curve, period: float, stepwise: bool) -> Curve | None:

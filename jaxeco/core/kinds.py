@@ -1,7 +1,7 @@
 """The three kinds of model, and the checks made when one is built."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict, Union, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Union, Unpack, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jaxeco.core.chance import check_draws
 from jaxeco.core.drivers import CurveLike, Drivers, make_curve
 from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.events import Event
+from jaxeco.core.formulas.given import FormulaLike, is_formula
+from jaxeco.core.formulas.of_a_model import derived_formulas, initial_formulas, record_names
 from jaxeco.core.model import Model
 from jaxeco.core.names import DelayFunction, HistoryFunction, ModelFunction, Returned, as_numbers, is_traced
 from jaxeco.core.periodicity import check_period
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 Values = Mapping[str, NumbersLike]
+Initial = Mapping[str, NumbersLike | FormulaLike]
 Params = Mapping[str, NumbersLike | Unknown]
 Curves = Mapping[str, CurveLike]
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -48,6 +51,7 @@ class ModelOptions(TypedDict, total=False):
     name: str | None
     meanings: Mapping[str, str] | None
     period: float | None
+    derived: Mapping[str, str] | None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,7 +61,8 @@ class ODE(Model):
 
     Args:
         rates: the function, in which `n.hare` is a species and `p.r` a parameter.
-        initial: the starting abundance of each species; its keys name the species.
+        initial: the starting abundance of each species, as a number or a formula of the parameters; its
+            keys name the species.
         params: each parameter's value, a number or an array; or an `Unknown` function.
         bounds: (lowest, highest) by name, with None for no limit. Without bounds, a parameter
             whose value is positive stays positive in a fit and any other is free to change sign.
@@ -72,6 +77,7 @@ class ODE(Model):
         meanings: what each parameter or species stands for, as the report prints it.
         period: the length of the year, which makes the model seasonal. The function must repeat after it,
             and events and covariates that are given for the first period alone repeat in every other.
+        derived: formulas by name, such as {"msy": "r * K / 4"}, that every fit then lists in its table.
 
     Examples:
         >>> def rates(t, n, p):
@@ -84,7 +90,7 @@ class ODE(Model):
     def __init__(
         self,
         rates: ModelFunction,
-        initial: Values,
+        initial: Initial,
         params: Params | None = None,
         **options: Unpack[ModelOptions],
     ) -> None:
@@ -99,7 +105,8 @@ class Map(Model):
 
     Args:
         step: the function, which returns each species' next value (not its change), as a dict.
-        initial: the starting abundance of each species; its keys name the species.
+        initial: the starting abundance of each species, as a number or a formula of the parameters; its
+            keys name the species.
         params: each parameter's value, a number or an array; or an `Unknown` function.
         delays: the names of the parameters that are delays, each a whole number of steps. With any, the
             function is `step(t, n, past, p)`, as for a `DDE`.
@@ -118,7 +125,7 @@ class Map(Model):
     def __init__(
         self,
         step: ModelFunction | DelayFunction,
-        initial: Values,
+        initial: Initial,
         params: Params | None = None,
         delays: Sequence[str] = (),
         *,
@@ -144,7 +151,8 @@ class DDE(Model):
 
     Args:
         rates: the function, which returns dN/dt for each species, as a dict.
-        initial: the starting abundance of each species; its keys name the species.
+        initial: the starting abundance of each species, as a number or a formula of the parameters; its
+            keys name the species.
         params: each parameter's value, a number or an array; or an `Unknown` function.
         delays: the names of the parameters that are delays. Give each its value in params.
         history: the state before the start. By default it is the initial state; otherwise a
@@ -163,7 +171,7 @@ class DDE(Model):
     def __init__(
         self,
         rates: DelayFunction,
-        initial: Values,
+        initial: Initial,
         params: Params | None = None,
         delays: Sequence[str] = (),
         *,
@@ -177,7 +185,7 @@ class DDE(Model):
 def _build_with_past(
     model: Model,
     function: Callable[..., Returned],
-    initial: Values,
+    initial: Initial,
     params: Params | None,
     options: ModelOptions,
     delays: Sequence[str],
@@ -210,13 +218,14 @@ def _build_with_past(
 def _build(
     model: Model,
     function: Callable[..., Returned],
-    initial: Values,
+    initial: Initial,
     params: Params | None,
     options: ModelOptions,
     **kind: Any,
 ) -> None:
     numbers, terms = as_numbers_and_terms(params) if isinstance(params, Mapping) else (params, ())
-    starts = _numbers("initial", initial)
+    formulas = {name: start for name, start in initial.items() if is_formula(start)}
+    starts = _numbers("initial", cast(Values, {**initial, **dict.fromkeys(formulas, 1.0)}))
     values = _numbers("params", {} if numbers is None else numbers)
     if not starts or any(value.shape for value in starts.values()):
         raise ModelError('initial must give one number for each species, as in {"hare": 30, "lynx": 4}.')
@@ -257,7 +266,8 @@ def _build(
     drivers = Drivers(
         tuple(None if curve is None else make_curve(name, curve) for name, curve in covariates.items()),
     )
-    draft = model.tree_unflatten(spec, (vector, drivers))
+    draft = model.tree_unflatten(spec, (vector, drivers)).with_spec(starts=initial_formulas(spec, formulas))
+    draft = draft.with_vector(vector := draft.started(vector))
     unlimited = dict.fromkeys(dict(terms), (None, None))  # Or a fit would keep positive coefficients so.
     draft = draft.with_spec(bounds=_bounds(draft, {**(options.get("bounds") or {}), **unlimited}))
     if isinstance(vector, np.ndarray):
@@ -268,6 +278,7 @@ def _build(
     for own in (frozen.spec.function, frozen.spec.history):
         warn_of(switch_warnings(own, frozen.spec))
     check_draws(frozen)
+    frozen = frozen.with_spec(derived=derived_formulas(frozen.spec, options.get("derived") or {}))
     if frozen.period is not None and not is_traced(frozen):
         check_period(frozen)
     model._fill(frozen.spec, vector, frozen.drivers)
@@ -282,7 +293,12 @@ def _frozen(model: Model) -> Model:
     program = function.digest + (history.digest if history else "")
     draws = tuple(dict.fromkeys(DrawCalls(function.program).families))
     return model.with_spec(
-        function=function, history=history, program=program, uses_time=function.reads_time, draws=draws
+        function=function,
+        history=history,
+        program=program,
+        uses_time=function.reads_time,
+        draws=draws,
+        records=record_names(spec, function),
     )
 
 

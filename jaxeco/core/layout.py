@@ -5,6 +5,7 @@ layout holds its parameters and then its initial values; a study adds the number
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -25,10 +26,13 @@ class Role(Enum):
     DETECTION = "detection_{}"
     PROCESS = "process_{}"
     CORRELATION = "correlation_{}_{}"
+    INITIAL_SD = "initial_sd_{}"
+    EXTRA = "{0}"  # a parameter of other data alone
 
 
-NOISE = (Role.SIGMA, Role.PROCESS, Role.CORRELATION)  # They set the counts' spread, and not their mean.
-ADDED = (*NOISE, Role.DETECTION)  # the numbers that a study adds to a model's
+# These set the counts' spread, and not their mean.
+NOISE = (Role.SIGMA, Role.PROCESS, Role.CORRELATION, Role.INITIAL_SD)
+ADDED = (*NOISE, Role.DETECTION, Role.EXTRA)  # the numbers that a study adds to a model's
 
 
 class Block(NamedTuple):
@@ -92,6 +96,10 @@ class Layout:
     def species(self) -> tuple[str, ...]:
         return tuple(block.of[0] for block in self.blocks if block.role is Role.INITIAL)
 
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {block.name: block.shape for block in self.blocks}
+
     def has_role(self, *roles: Role) -> Bool[np.ndarray, " numbers"]:
         return np.array([key.block.role in roles for key in self.keys])
 
@@ -132,3 +140,13 @@ class Layout:
 
     def unpack(self, vector: Float[Numbers, " numbers"]) -> dict[str, Float[Numbers, "..."]]:
         return {name: self.value(vector, name) for name in self.by_name}
+
+    def read(
+        self, vector: Float[Numbers, " numbers"], names: Iterable[str]
+    ) -> dict[str, Float[Numbers, "..."]]:
+        """The blocks and the elements among these names."""
+        return {
+            name: self.value(vector, name) if name in self.by_name else vector[self.names.index(name)]
+            for name in names
+            if name in self.by_name or name in self.names
+        }

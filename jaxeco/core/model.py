@@ -1,17 +1,19 @@
 """The interface that ODEs, delay equations and maps share."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxeco.core.arrays import Numbers, Quantity, Scalar, ScalarLike, State, Vector
 from jaxeco.core.drivers import Curve, CurveLike, Drivers, make_curve, one_season
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.events import Event, Events, checked_events, event_table, is_one_season, trigger_table
+from jaxeco.core.formulas.given import is_missing
 from jaxeco.core.layout import Layout, Role
 from jaxeco.core.names import Named, NamedParams, as_numbers, is_traced, named_state, species_vector
 from jaxeco.core.program.frozen import Argument
@@ -67,6 +69,11 @@ class Model:
     @property
     def species(self) -> tuple[str, ...]:
         return self.spec.species
+
+    @property
+    def own_species(self) -> tuple[str, ...]:
+        """Without any tallies."""
+        return self.species[: len(self.species) - self.spec.tallies]
 
     @property
     def layout(self) -> Layout:
@@ -137,7 +144,8 @@ class Model:
         """A copy with other parameters, initial values (`hare_0`), covariates or `step_length`.
 
         Args:
-            values: the new values by name. A covariate takes a number or a pair (times, values).
+            values: the new values by name. A covariate takes a number or a pair (times, values). An initial
+                value that is a formula follows the others, unless it is given a number itself.
         """
         model = self
         if self.step_length is not None and "step_length" in values:
@@ -162,9 +170,34 @@ class Model:
                 vector = vector.at[where[0] : where[-1] + 1].set(value.ravel())
             else:
                 vector[where] = value.ravel()
+        model = model.without_formulas(values)
+        vector = model.started(vector)
         if not traced:
+            for name, _ in model.spec.starts:
+                self.check_limits(self.positions(name), vector[self.positions(name)])
             vector.flags.writeable = False
         return model.with_vector(vector).with_memory()
+
+    def without_formulas(self, names: Container[str]) -> Self:
+        """A copy in which these initial values are plain numbers."""
+        kept = tuple((name, formula) for name, formula in self.spec.starts if name not in names)
+        return self if kept == self.spec.starts else self.with_spec(starts=kept)
+
+    def started(self, vectors: Float[Numbers, "*runs numbers"]) -> Float[Numbers, "*runs numbers"]:
+        """The vectors, with each initial value that is a formula worked out from their other numbers."""
+        if not self.spec.starts or any(is_missing(formula) for _, formula in self.spec.starts):
+            return vectors
+
+        def one(vector: Array) -> Array:
+            for name, formula in self.spec.starts:
+                value = formula(self.layout.unpack(vector)).astype(vector.dtype)
+                vector = vector.at[self.index(name)].set(value)
+            return vector
+
+        if is_traced(vectors):
+            return jnp.vectorize(one, signature="(n)->(n)")(vectors)
+        with jax.ensure_compile_time_eval():
+            return np.array(jnp.vectorize(one, signature="(n)->(n)")(vectors))
 
     def with_memory(self, others: Mapping[str, Numbers] | None = None) -> Self:
         """A copy that keeps enough past steps for its lags, and for `others` values of them by name."""
@@ -331,7 +364,7 @@ class Model:
             lagged: a past state for each delay. By default each is `state`, as at an equilibrium.
             covariates: the value of each by name. By default, the model's own at `t`.
         """
-        arguments = self._arguments(t, state, lagged, covariates)
+        arguments = self.arguments(t, state, lagged, covariates)
         returned = species_vector(self.species, self.spec.function(*arguments), f"The function {self.name}")
         return returned.astype(state.dtype if jnp.issubdtype(state.dtype, jnp.inexact) else float)
 
@@ -352,15 +385,16 @@ class Model:
     def program_inputs(
         self, t: ScalarLike, state: State, lagged: LaggedStates | None, covariates: Mapping[str, Numbers]
     ) -> list[Numbers]:
-        return self.spec.signature().inputs(self._arguments(t, state, lagged, covariates))
+        return self.spec.signature().inputs(self.arguments(t, state, lagged, covariates))
 
-    def _arguments(
+    def arguments(
         self,
         t: ScalarLike,
         state: State,
         lagged: LaggedStates | None,
         covariates: Mapping[str, Numbers] | None,
     ) -> list[Argument]:
+        """What the model's function takes."""
         arguments: list[Argument] = [t, named_state(self.species, state)]
         if self.delays:
             rows = [state] * len(self.delays) if lagged is None else lagged
@@ -380,6 +414,10 @@ class Model:
                 title += f", in which {repeating} repeat"
         if self.spec.draws:
             title += f"; random, through {', '.join(self.spec.draws)}"
+        if self.spec.records:
+            title += f"; records {listing(self.spec.records)}"
+        for name, formula in self.spec.starts:
+            title += f"; {name} = {formula.text}"
         if is_traced(self.vector) or np.shape(self.vector) != (len(self.names),):
             return title
         values = Table(["name", "value"], zip(self.names, np.asarray(self.vector), strict=True))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxeco.core.events import Trigger
+from jaxeco.core.formulas.given import Formula
 from jaxeco.core.layout import Block, Layout, Role
 from jaxeco.core.names import HistoryFunction, Returned
 from jaxeco.core.program.frozen import Signature
@@ -56,6 +57,11 @@ class Spec:
     terms: tuple[tuple[str, Unknown], ...] = ()  # each under the name of the array of its coefficients
     changing: tuple[str, ...] = ()  # the parameters that take new values in mid-run
     changing_events: str = ""  # "times" or "amounts", if those set them in events that are not yet laid out
+    starts: tuple[tuple[str, Formula], ...] = ()  # of initial values, each after those that it reads
+    records: tuple[str, ...] = ()  # the quantities that the function names
+    tallies: int = 0  # how many of the last species only add up a quantity over each interval
+    derived: tuple[tuple[str, str], ...] = ()  # the formulas that a fit reports
+    extra_likelihood: str = ""  # a model file's formula for other data
 
     def signature(self, *arguments: str, covariates: bool = True) -> Signature:
         """What a function of these arguments takes; by default, the model's own function."""

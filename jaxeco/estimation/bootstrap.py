@@ -13,6 +13,7 @@ from jaxeco.core.errors import FitError, ModelError, warn_of
 from jaxeco.core.results.presentation import Cells, Part, Table
 from jaxeco.core.results.result import Result
 from jaxeco.estimation.estimators import estimator_for
+from jaxeco.study.features import Feature, check_question
 from jaxeco.study.study import Study
 
 _GOAL, _CONVERGED = 1e-5, 1e-2  # left to gain: what a refit aims at, and a seventh of a standard error
@@ -78,6 +79,7 @@ def check_replicates(replicates: int) -> None:
 def bootstrap(study: Study, free: Free, replicates: int, level: float, seed: int) -> Bootstrap:
     tails(level)
     check_replicates(replicates)
+    check_question(Feature.BOOTSTRAP, study.features)
     packed, values = study.packed, study.packed.transform.values(free)
     truths, rng = np.tile(values, (replicates, 1)), np.random.default_rng(seed)
     _, points = estimator_for(study).bootstrap_refits(study, truths, [free], _GOAL, rng)

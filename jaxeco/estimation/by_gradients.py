@@ -126,6 +126,6 @@ class ByGradients(Estimator):
         return bool(np.mean((ratios < _MISJUDGED) & (ratios > 1 / _MISJUDGED)) >= _MOSTLY)
 
     def affordable_refits(self, study: Study) -> int:
-        """Priors would hold every refit to one value."""
+        """Priors, or other data, would hold every refit to one value."""
         count = min(_MOST_REFITS, int(_MOST_WORK / study.packed.work))
-        return count if count >= _FEWEST_REFITS and not study.unknowns.priors else 0
+        return count if count >= _FEWEST_REFITS and not study.is_informed_elsewhere.any() else 0

@@ -20,8 +20,8 @@ from jaxeco.estimation.profiles.smooth import Effort, Profiler, Way
 from jaxeco.estimation.search.starts import distinct
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.features import Feature
+from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.study import Study
-from jaxeco.study.transform import Transform
 
 _AGREEING = 0.05  # of a side's width; such an error moves a 95% interval's cover by about 1 point
 _EFFORT = Effort(25, 1e-3)  # less than a profile's own, since each refit starts beside its optimum

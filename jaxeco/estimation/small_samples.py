@@ -28,7 +28,7 @@ _NORMAL = 1e9  # degrees of freedom at which t is the normal distribution
 
 def spare_counts(study: Study) -> float:
     """The degrees of freedom left to estimate the noise; infinite if it is known, or has priors."""
-    is_size, has_prior = study.unknowns.has_role(Role.SIGMA, Role.PROCESS), study.unknowns.has_prior
+    is_size, has_prior = study.unknowns.has_role(Role.SIGMA, Role.PROCESS), study.is_informed_elsewhere
     spare = study.size - int((~is_size & ~has_prior).sum()) + sum(study.shrinkage.values())
     return spare if spare >= 1 and (is_size & ~has_prior).any() else np.inf
 
@@ -73,7 +73,8 @@ class Allowance(NamedTuple):
     def of(cls, study: Study, free: Free) -> "Allowance":
         """A sigma loses its counts' leverage, and a parameter gets Satterthwaite's (1946) mixture."""
         pooled, counts = cls.pooled(study), _counts_by_sigma(study)
-        if not 0 < len(counts) <= _MOST_SIGMAS:
+        has_tied_noise = (study.unknowns.is_tied & study.unknowns.layout.has_role(Role.SIGMA)).any()
+        if has_tied_noise or not 0 < len(counts) <= _MOST_SIGMAS:
             return pooled
         sigmas, sizes, moving = list(counts), np.array(list(counts.values())), ~study.unknowns.is_noise
         # A sigma's own counts give the information that is lost when that sigma is made huge.

@@ -17,6 +17,8 @@ from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates
 from jaxeco.core.errors import DataError, unsaid
 from jaxeco.core.files import FilePath
+from jaxeco.core.formulas.expressions import Expression
+from jaxeco.core.layout import Role
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
 from jaxeco.core.results.presentation import Cells, Part, Table, heading
@@ -24,7 +26,8 @@ from jaxeco.core.results.result import Result
 from jaxeco.core.terms.unknown import size_name
 from jaxeco.core.version import __version__
 from jaxeco.counts.table import Counts, Label
-from jaxeco.inference.questions import Questions
+from jaxeco.estimation.profiles.derived import with_gradient
+from jaxeco.inference.deriving import Deriving
 from jaxeco.inference.saved.sameness import behaviour_records
 from jaxeco.inference.saved.saving import observed_data, write_file
 from jaxeco.inference.saved.schema import Record, assessment_record, study_record
@@ -36,11 +39,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 TERM_DRAWS = 4000  # of a learned curve, whose band's ends are then good to a fortieth of its width
+_FULL_DETECTION = 0.98  # An estimate beyond it cannot be told from its limit.
 _MOST_SHOWN = 4  # series whose own learned curves are shown unasked
 _MOST_CHANNELS, _MOST_FIXED = 8, 20  # that are named in the text
 
 
-class InferenceResult(Questions):
+class InferenceResult(Deriving):
     """The base of `Fit` and `Posterior`."""
 
     identifiability: Identifiability
@@ -60,10 +64,6 @@ class InferenceResult(Questions):
     def study(self) -> Study:
         """The model joined to the counts, as the search left it."""
         return self._study
-
-    @property
-    def converged(self) -> bool:
-        raise NotImplementedError
 
     def overview(self) -> list[str]:
         """The lines that head the printed result."""
@@ -88,6 +88,15 @@ class InferenceResult(Questions):
     @property
     def fixed(self) -> dict[str, float]:
         return self._study.unknowns.held()
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """Those of the initial and fixed values that follow from others."""
+        return {name: formula.text for name, formula in self._study.unknowns.formulas.items()}
+
+    def held_values(self) -> list[tuple[str, str]]:
+        """Each number that was not estimated, and in words what it was."""
+        return [*self.formulas.items(), *((name, f"{value:.6g}") for name, value in self.fixed.items())]
 
     @property
     def data(self) -> Counts:
@@ -120,7 +129,10 @@ class InferenceResult(Questions):
 
     def _assess(self) -> Assessment:
         study = self._study
-        return study.engine.assess(study.packed, self._values, self.seed, study.unknowns.series_names)
+        assessment = study.engine.assess(study.packed, self._values, self.seed, study.unknowns.series_names)
+        if study.other_data is None:
+            return assessment
+        return assessment._replace(other_data=float(with_gradient(study.other_data, self._values)[0]))
 
     @cached_property
     def _assessment(self) -> Assessment:
@@ -143,9 +155,24 @@ class InferenceResult(Questions):
                 f"The counts cycle, with a period of about {period:.3g}, but the fitted model does not. "
                 f"{'Change the model' if self._study.is_stochastic else cure}, or raise starts.",
             )
+        yield from self._diagnose_detection()
         for message in calendar_warnings(self._study):
             yield Diagnostic(Code.CALENDAR, message)
         yield from self.residuals().diagnostics
+
+    def _diagnose_detection(self) -> Iterator[Diagnostic]:
+        unknowns = self._study.unknowns
+        is_full = unknowns.has_role(Role.DETECTION) & (self._values > _FULL_DETECTION)
+        for name in dict.fromkeys(unknowns.keys[i].block.of[0] for i in np.flatnonzero(is_full)):
+            own = next(channel.of for channel in self._study.channels if channel.name == name)
+            quantity = f"({own.text})" if isinstance(own, Expression) else name
+            yield Diagnostic(
+                Code.POORLY_DETERMINED,
+                f"The detection of {name} is at or near its limit of 1, which may distort the other "
+                "estimates. If the column is an index, and no share of the population, give the model a "
+                f"catchability q among its parameters, and observe je.Observed(of='q * {quantity}') "
+                "(--quantity) with no detection.",
+            )
 
     def residuals(self) -> Residuals:
         """The residuals at the estimates, with their autocorrelation."""
@@ -212,6 +239,7 @@ class InferenceResult(Questions):
             "missed_period": self._missed_period,
             "call": self.call,
             "version": self.version,
+            "derived": self._derived_rows,
         }
         return (
             study_record(self._study)
@@ -241,6 +269,8 @@ class InferenceResult(Questions):
     def _method_lines(self) -> Iterator[str]:
         study = self._study
         yield from study.engine.overview(study.packed, self._assessment)
+        if study.other_data is not None:
+            yield f"The log-likelihood includes {self._assessment.other_data:.3f} from extra_likelihood"
         for name in study.roughness:
             yield (
                 f"{name} is learned as {dict(study.model.spec.terms)[name]}, with "
@@ -254,7 +284,7 @@ class InferenceResult(Questions):
 
     def table_notes(self) -> Iterator[str]:
         """What must be known to read the table of estimates."""
-        return iter(())
+        return iter(self._derived_lines())
 
     def _parts(self) -> Iterator[Part]:
         yield from self.overview()
@@ -263,7 +293,7 @@ class InferenceResult(Questions):
         yield ""
         yield from self.table_notes()
         yield from self.prior_lines()
-        if held := [f"{name} = {value:.6g}" for name, value in self.fixed.items()]:
+        if held := [f"{name} = {value}" for name, value in self.held_values()]:
             more = " and more" if len(held) > _MOST_FIXED else ""
             yield f"Fixed: {', '.join(held[:_MOST_FIXED])}{more}"
         yield from self.notes
@@ -275,4 +305,6 @@ class InferenceResult(Questions):
             **{name: getattr(self, name) for name in shared},
             "noise": {channel.name: channel.family.name for channel in self._study.channels},
             "residuals": self.residuals(),
+            **({"formulas": self.formulas} if self.formulas else {}),
+            **({"derived": {name: row for name, *row in self._derived_rows}} if self._derived_rows else {}),
         }

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Numbers
 from jaxeco.core.errors import FitError, ModelError, listing, unknown
+from jaxeco.core.formulas.given import PythonFormula, is_missing, witness
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Diagnosed
@@ -22,6 +23,7 @@ from jaxeco.estimation.estimators import estimator_for
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
+from jaxeco.inference.saved.sameness import saved_witness
 from jaxeco.study.features import Feature, unsupported
 from jaxeco.study.observation.family import Support
 
@@ -117,6 +119,25 @@ def _check_comparable(results: dict[str, InferenceResult], densities: bool) -> N
                 "one is a probability of whole counts and the other a density, "
                 'or their detection limits differ. Use like noise in both, or method="forecast".'
             )
+
+
+def _other_data(result: InferenceResult) -> object:
+    """What an `extra_likelihood` is known by: its text, or its names and some of its values."""
+    if (other := result.study.other_data) is None:
+        return None
+    if not isinstance(formula := other.formula, PythonFormula):
+        return formula.tree
+    values = saved_witness(result._identity, "extra_likelihood") if is_missing(formula) else witness(formula)
+    return sorted(formula.names), [f"{value:.9g}" for value in values]
+
+
+def _check_other_data(results: dict[str, InferenceResult]) -> None:
+    (first, own), *others = ((name, _other_data(result)) for name, result in results.items())
+    for name in (name for name, other in others if other != own):
+        raise FitError(
+            f"{first} and {name} do not have the same extra_likelihood, so they may rest on different data, "
+            "and cannot be ranked. Give both the same one, and make the simpler by fixing parameters."
+        )
 
 
 def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[Diagnostic]]:
@@ -308,6 +329,7 @@ def compare(*results: Results, method: str | None = None, horizon: int = 1, orig
     if horizon < 1 or origins < 1:
         raise ModelError("horizon and origins must be at least 1.")
     _check_comparable(named, densities=method != "forecast")
+    _check_other_data(named)
     if method == "forecast":
         unranked = {name: _forecast_score(result, horizon, origins) for name, result in named.items()}
         scores = dict(sorted(unranked.items(), key=lambda item: item[1]["error"]))

@@ -14,8 +14,8 @@ from jaxeco.inference.fit_result import Fit
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.building import build_study, with_model_priors
 from jaxeco.study.observation.channels import Families, Observe
+from jaxeco.study.parameters.unknowns import Fixed
 from jaxeco.study.study import FurtherOptions, Priors, study_options
-from jaxeco.study.unknowns import Fixed
 
 
 @checked
@@ -46,6 +46,7 @@ def fit(
             default it is chosen from the data, and the result's notes say how.
         pool_noise: one `sigma_pooled` for all species, in place of a `sigma_<species>` for each.
         fixed: names to hold at the model's values, or a dict of values; `K[B]` is K in series B only.
+            A value may be a formula, or a function of `p`, of other names and of columns.
         priors: numpyro distributions or text, by name. With any, the result is the posterior mode.
         separate: parameters that differ between series. Initial values do, unless they are `shared`.
         shared: initial values that are the same in every series.
@@ -58,6 +59,11 @@ def fit(
             filter, as it always is with draws, and for process noise with delays or events with `when`.
         history: for a model with delays, the length of the first stretch of data to use as its history.
         start: the time at which the run starts, for all series or by name; by default, the first count's.
+        initial_sd: with process noise or draws, the standard deviation of the logarithm of the first state,
+            for all species or by name, as a number or a formula. By default it is one census interval's
+            process noise for an initial value that is estimated, and 0 for any other.
+        extra_likelihood: the log-likelihood of other data, as a function of `p` or a formula.
+        extra_params: its parameters that the model lacks, each with a guess or (guess, lowest, highest).
         starts: how many starts to descend from. By default up to 24, and more while few agree.
         optimizer: an optax optimiser, such as `optax.adam(0.05)`, for the descent from each start. It
             moves positive parameters on the log scale. By default the descent is Levenberg-Marquardt.

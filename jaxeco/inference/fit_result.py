@@ -44,14 +44,20 @@ from jaxeco.estimation.smoothing import other_roughnesses
 from jaxeco.estimation.state_space_draws import hidden_process_noise
 from jaxeco.estimation.wald import Wald
 from jaxeco.inference.base_result import TERM_DRAWS, InferenceResult
+from jaxeco.inference.derived.of_draws import Quantity, Value
+from jaxeco.inference.derived.of_fit import OfFit, OfFittedRun
+from jaxeco.inference.derived.request import Wanted
+from jaxeco.inference.derived.result import Derived
 from jaxeco.inference.saved.schema import Record, ends_record, optimum_record
 from jaxeco.study import priors
 from jaxeco.study.assessment import Assessment, MonteCarlo
 from jaxeco.study.draws import Draws
 from jaxeco.study.features import Feature
+from jaxeco.study.side_terms import OfParameters
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 _CONVERGED = 1e-3  # log-likelihood left to gain, which could move an estimate by a twentieth of its error
@@ -91,8 +97,8 @@ class Fit(InferenceResult):
 
     @property
     def log_likelihood(self) -> float:
-        """That of the counts at the estimates, without priors. By particles, it has an `.error`."""
-        total = float(self._assessment.fitted.log.sum())
+        """That of the counts and any other data, without priors. By particles, it has an `.error`."""
+        total = float(self._assessment.fitted.log.sum()) + self._assessment.other_data
         is_exact = Feature.EXACT_TERMS in self._study.engine.supports
         return total if is_exact else MonteCarlo(total, self.log_likelihood_error)
 
@@ -108,8 +114,13 @@ class Fit(InferenceResult):
 
     @property
     def aicc(self) -> float:
-        """Akaike's criterion, corrected for small samples; infinite if there are too few counts."""
+        """Akaike's criterion, corrected for small samples; infinite if there are too few counts.
+
+        With other data, whose number is not known, it has no such correction.
+        """
         k, n = self.effective_parameters, self._study.size
+        if self._study.other_data is not None:
+            return -2 * self.log_likelihood + 2 * k
         return -2 * self.log_likelihood + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
 
     @cached_property
@@ -132,13 +143,17 @@ class Fit(InferenceResult):
     def _wald(self) -> Wald:
         return Wald(self._study, self._optimum, self._hessian, self._allowance, self._by_curvature)
 
+    @property
+    def _can_be_profiled(self) -> bool:
+        has_stopped = self.timed_out or not self.converged or self._optimum.spike
+        return not (has_stopped or self._study.lacks_functions)
+
     def _ends(self, level: float = LEVEL) -> Ends:
         """Those of a fit that stopped short are not checked, since there is no optimum to measure from."""
         if level not in self._ends_by_level:
-            has_stopped = self.timed_out or not self.converged or self._optimum.spike
             if self._predates_checks:
                 ends = wald_ends(self._wald, level)
-            elif has_stopped or self._study.lacks_functions:
+            elif not self._can_be_profiled:
                 ends = unchecked_ends(self._wald, level)
             else:
                 ends = self._estimator.ends(self._wald, level)
@@ -176,6 +191,32 @@ class Fit(InferenceResult):
     def std_errors(self) -> dict[str, float]:
         """From the Hessian; NaN for a parameter that the data do not determine."""
         return self._by_name(self._wald.errors * self._study.packed.transform.expand(self._optimum.free)[1])
+
+    @property
+    def covariance(self) -> "pd.DataFrame":
+        """That of the estimates, by name. It is NaN wherever `std_errors` is."""
+        import pandas as pd
+
+        wald, names = self._wald, list(self._study.names)
+        slopes = self._study.packed.transform.expand(self._optimum.free)[1] * np.where(
+            np.isnan(wald.errors), np.nan, 1
+        )
+        matrix = np.outer(slopes, slopes) * (np.nan if wald.covariance is None else wald.covariance)
+        return pd.DataFrame(matrix, index=names, columns=names)
+
+    def _of_parameters(self, name: str, function: OfParameters) -> Quantity:
+        is_profiled = self._can_be_profiled and Feature.GRADIENTS in self._study.engine.supports
+        return OfFit(name, function, self._wald, is_profiled, self.seed)
+
+    def _through_time(
+        self, name: str, wanted: Wanted, times: Float[np.ndarray, " times"], draws: int, seed: int
+    ) -> Quantity:
+        if self._study.is_stochastic:
+            return super()._through_time(name, wanted, times, draws, seed)
+        return OfFittedRun(name, wanted, self.uncertainty, times, draws, seed, self._wald)
+
+    def _derived_row(self, derived: Derived, name: str) -> list[Value | str | None]:
+        return [derived.estimates[name], derived.std_errors[name], *derived.intervals()[name]]
 
     @checked
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -294,7 +335,7 @@ class Fit(InferenceResult):
                 "to the log-likelihood, and could add any amount, so this is no true optimum. Fix sigma, "
                 "give it a prior, or raise starts.",
             )
-        if self._study.size <= self.effective_parameters and not self._study.unknowns.priors:
+        if self._study.size <= self.effective_parameters and not self._study.is_informed_elsewhere.any():
             yield Diagnostic(
                 Code.FEW_COUNTS,
                 f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or "
@@ -336,17 +377,17 @@ class Fit(InferenceResult):
         ]
         header, remarks = ["parameter", "estimate", "std error", "2.5%", "97.5%"], self._remarks()
         if not any(remarks.values()):
-            return header, rows
-        return [*header, "interval"], [
-            [*row, remark] for row, remark in zip(rows, remarks.values(), strict=True)
-        ]
+            return header, [*rows, *self._derived_rows]
+        remarked = [[*row, remark] for row, remark in zip(rows, remarks.values(), strict=True)]
+        return [*header, "interval"], [*remarked, *([*row, ""] for row in self._derived_rows)]
 
     def _remarks(self) -> dict[str, str]:
         return self._study.tabled(remarks_on(self._wald, self._ends(), LEVEL))
 
     def table_notes(self) -> Iterator[str]:
         """What must be known to read the table of estimates."""
-        return unchecked_lines(self._wald, self._ends())
+        yield from unchecked_lines(self._wald, self._ends())
+        yield from super().table_notes()
 
     def overview(self) -> list[str]:
         """The lines that head the printed result."""
@@ -356,7 +397,7 @@ class Fit(InferenceResult):
             kind = "Posterior-mode fit"
         else:
             kind = "Penalised fit" if self._study.roughness else "Maximum-likelihood fit"
-            scores += f", AICc {self.aicc:.2f}"
+            scores += f", {'AIC' if self._study.other_data else 'AICc'} {self.aicc:.2f}"
         agreement = f"{self.starts_at_best} of {self.starts} starts reached this optimum"
         return [
             self._heading(kind),

@@ -14,10 +14,11 @@ from jaxeco.counts.read import CountsLike
 from jaxeco.models.lookup import ModelLike
 from jaxeco.study.assessment import MonteCarlo
 from jaxeco.study.building import build_study
+from jaxeco.study.likelihood import log_of_side_terms
 from jaxeco.study.observation.channels import Families, Observe
+from jaxeco.study.parameters.unknowns import Fixed
 from jaxeco.study.solving import with_stiff_solver
 from jaxeco.study.study import FurtherOptions, Priors, study_options
-from jaxeco.study.unknowns import Fixed
 
 _PARTICLES = 10_000  # Nothing is known of the values that will be asked for, so they are many.
 
@@ -117,4 +118,11 @@ class Likelihood:
             vector, missing[where] = vector.at[where].set(jnp.ravel(value)), False
         if missing.any():
             raise ModelError(f"The likelihood needs a value for {listing(np.array(self.names)[missing])}.")
-        return self._study.engine.value(self._study.packed, vector, self._seed, unknowns.series_names)
+        packed = self._study.packed
+        value = self._study.engine.value(packed, vector, self._seed, unknowns.series_names)
+        if not packed.side_terms:
+            return value
+        other = log_of_side_terms(packed, vector)
+        return (
+            MonteCarlo(value + float(other), value.error) if isinstance(value, MonteCarlo) else value + other
+        )

@@ -20,12 +20,15 @@ from jaxeco.estimation.estimators import estimator_for
 from jaxeco.estimation.sampler.record import Chains
 from jaxeco.estimation.search.optima import diagnose_search
 from jaxeco.inference.base_result import InferenceResult
+from jaxeco.inference.derived.of_draws import OfDraws, Quantity, Value, at_each
+from jaxeco.inference.derived.result import Derived
 from jaxeco.inference.saved.saving import variable_names
 from jaxeco.inference.saved.schema import Record, chains_record
 from jaxeco.study.draws import Draws, resample
 from jaxeco.study.features import Feature
 from jaxeco.study.likelihood import all_terms
 from jaxeco.study.packed import PackedStudy
+from jaxeco.study.side_terms import OfParameters
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
@@ -124,6 +127,13 @@ class Posterior(InferenceResult):
             name: dict(zip(_COLUMNS, row, strict=True))
             for name, row in zip(self.draws, columns.T.tolist(), strict=True)
         }
+
+    def _of_parameters(self, name: str, function: OfParameters) -> Quantity:
+        return OfDraws(name, np.asarray(at_each(function, self._pool)))
+
+    def _derived_row(self, derived: Derived, name: str) -> list[Value | str | None]:
+        mean = np.nanmean(derived.draws[name], axis=0)
+        return [mean, derived.std_errors[name], *derived.intervals(0.9)[name], "", None, "derived"]
 
     def summary(self) -> Summary:
         """Means, intervals, R-hat and effective sample sizes, with the priors and any warnings."""
@@ -283,7 +293,7 @@ class Posterior(InferenceResult):
             ]
             for name, row in self._study.tabled(self._table).items()
         ]
-        return ["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS", "prior"], rows
+        return ["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS", "prior"], [*rows, *self._derived_rows]
 
     def overview(self) -> list[str]:
         """The lines that head the printed result."""

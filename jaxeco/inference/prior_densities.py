@@ -7,7 +7,7 @@ from jaxtyping import Float
 from jaxeco.core.errors import ModelError
 from jaxeco.inference.posterior import Posterior
 from jaxeco.study import priors
-from jaxeco.study.transform import Transform
+from jaxeco.study.parameters.transform import Transform
 
 Values = Float[np.ndarray, " values"]
 _DRAWS, _LEAST_MASS = (

@@ -1,7 +1,7 @@
 """What can be asked of a fit or a posterior. Each answer carries the uncertainty of its draws."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -15,7 +15,9 @@ from jaxeco.checks.calendar import time_of
 from jaxeco.checks.calls import repeatable
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, NumbersLike
+from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.layout import Key
+from jaxeco.core.names import as_numbers
 from jaxeco.core.results.presentation import Alarm
 from jaxeco.core.results.result import Diagnosed
 from jaxeco.counts.table import Label
@@ -25,6 +27,23 @@ from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
     from jaxeco.analysis.two_parameters.plane import BifurcationCurves
+
+
+def _apart_from_columns(
+    study: Study, given: Mapping[str, Change]
+) -> tuple[dict[str, Change], dict[str, float]]:
+    """What changes the model, and the later values of columns that are only observed with."""
+    names = [
+        name
+        for name in study.observation.columns
+        if name in given and name not in study.model.spec.covariates
+    ]
+    columns = {}
+    for name in names:
+        if (value := as_numbers(name, given[name])).shape:
+            raise ModelError(f"Give the column {name} one number to hold it at.")
+        columns[name] = float(value)
+    return {name: change for name, change in given.items() if name not in columns}, columns
 
 
 class Questions(Diagnosed):
@@ -66,6 +85,8 @@ class Questions(Diagnosed):
         change: Mapping[str, Change] | None = None,
         change_at: float | str | date | None = None,
         covariates: Mapping[str, Change] | None = None,
+        record: Sequence[str] | None = None,
+        per_interval: Sequence[str] | None = None,
         draws: int = 1000,
         seed: int = 0,
     ) -> prediction.Prediction:
@@ -78,6 +99,10 @@ class Questions(Diagnosed):
                 {time: value}, or a function of the old value, as in {"h": lambda h: 2 * h}.
             change_at: when that takes effect; by default, at the last census.
             covariates: the same, from the last census on. In a map, a number spares a last reading there.
+                A column that an observed quantity reads takes a number; it otherwise keeps its last value.
+            record: recorded quantities to show in the table and the plot.
+            per_interval: recorded quantities to sum since the census before; after the last, since the time
+                before.
             series: the name of one, if the fit has several.
             draws: how many of the parameters to take.
             seed: of the random numbers.
@@ -92,13 +117,30 @@ class Questions(Diagnosed):
         values = self.uncertainty.take(draws, rng)
         row = self._study.row(series)
         until = None if until is None else time_of(self._study.data, until)
-        after, notes = after_the_counts(self._study.series[row], covariates or {})
+        later, columns = _apart_from_columns(self._study, covariates or {})
+        after, notes = after_the_counts(self._study.series[row], later)
         stages = [
             after,
             (after[0] if change_at is None else time_of(self._study.data, change_at), change or {}),
         ]
-        own = prediction.default_times(self._study, row, until) if times is None else times
-        found = prediction.predict(self._study, row, values, own, rng, stages)
+        own = (
+            prediction.default_times(self._study, row, until, bool(per_interval)) if times is None else times
+        )
+        found = prediction.predict(
+            self._study,
+            row,
+            values,
+            own,
+            rng,
+            stages,
+            record=record,
+            per_interval=per_interval,
+            later_columns=columns,
+        )
+        if found.times[-1] > found.data_end and (
+            kept := [name for name in self._study.observation.columns if name not in columns]
+        ):
+            notes.append(f"After the last census, {listing(kept)} is held at its last value.")
         return dataclasses.replace(
             found, notes=[*notes, *map(Alarm, self.uncertainty.diagnostics)], _has_own_times=times is not None
         )

@@ -29,9 +29,9 @@ from jaxeco.inference.posterior import Posterior
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.building import build_study, with_model_priors
 from jaxeco.study.observation.channels import Families, Observe
+from jaxeco.study.parameters.unknowns import Fixed
 from jaxeco.study.priors import PriorLike, describe
 from jaxeco.study.study import FurtherOptions, Priors, Study, StudyOptions, study_options
-from jaxeco.study.unknowns import Fixed
 
 _MOST_CHAINS, _MOST_NUMBERS = 10_000, 2**29  # Those numbers take 4 GB.
 _NEVER_MOVED = -1e99  # A chain begins with a log density under this, so that it takes any first move.

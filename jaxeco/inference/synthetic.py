@@ -1,6 +1,7 @@
 """Before there are data: synthetic counts, and what a sampling schedule could determine."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -9,19 +10,23 @@ from jaxeco.batch.runs import run_vectors
 from jaxeco.checks.identifiability import Identifiability, assess
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Numbers, NumbersLike, Times
-from jaxeco.core.errors import ModelError, SolveError, unknown
+from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.model import Model
-from jaxeco.core.names import as_names
+from jaxeco.core.names import as_names, as_numbers
+from jaxeco.counts.datasets import as_counts
 from jaxeco.counts.table import SINGLE_SERIES, Counts
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate
+from jaxeco.inference.designed_counts import designed_counts
 from jaxeco.models.lookup import ModelLike, as_model
-from jaxeco.solve.chance.environment import Correlation
+from jaxeco.solve.chance.environment import Correlation, checked_environment
 from jaxeco.solve.checked_inputs import BySpecies, checked_times
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.simulate import simulate
 from jaxeco.study.building import build_study
-from jaxeco.study.observation.channels import Families
+from jaxeco.study.observation.channels import Families, Observe, Observed
 from jaxeco.study.observation.family import Family, Support, family_named
+from jaxeco.study.parameters.unknowns import Fixed
+from jaxeco.study.series import Starts
 from jaxeco.study.solving import why_impossible
 from jaxeco.study.study import Study, StudyOptions
 
@@ -39,7 +44,12 @@ def _design(
         raise ModelError(f"series must be at least 1, not {series}.")
     design = {}
     for name in names:
-        family = family_named(noise.get(name, "lognormal") if isinstance(noise, Mapping) else noise)
+        family = family_named(str(noise.get(name, "lognormal") if isinstance(noise, Mapping) else noise))
+        if family.has_trials:
+            raise ModelError(
+                f"{family.title.capitalize()} counts need their trials. Use je.simulate_counts with "
+                f"observe={{{name!r}: je.Observed(trials=...)}}."
+            )
         size = sigma.get(name) if isinstance(sigma, Mapping) else sigma
         may_be_exact = family.support is not Support.WHOLE
         is_valid = size is not None and (0 < size < np.inf or (size == 0 and may_be_exact))
@@ -67,25 +77,29 @@ def _table(times: Times, columns: Mapping[str, Float[Numbers, "..."]], series: i
 @checked
 def simulate_counts(
     model: ModelLike,
-    times: NumbersLike,
+    times: NumbersLike | Counts,
     *,
     noise: Families = "lognormal",
     sigma: BySpecies = 0.1,
-    observe: Sequence[str] | None = None,
+    observe: Sequence[str] | Mapping[str, object] | None = None,
     series: int = 1,
     process_noise: BySpecies | None = None,
     correlation: Correlation | None = None,
     seed: int = 0,
+    fixed: Fixed | None = None,
+    start: Starts | None = None,
 ) -> Counts:
     """Noisy counts from a model, in one or more replicate series.
 
     Args:
         model: a model, a catalogue name, or the path of a model file.
-        times: of the censuses; the run starts at the first.
+        times: of the censuses; the run starts at the first. Or a table of them (`Counts` or a DataFrame),
+            with its series and any columns of effort, trials or covariates.
         noise: its family, for all species or by name.
         sigma: its size, for all species or by name.
-        observe: the species that are counted; by default, all.
-        series: the number of replicates.
+        observe: the species that are counted, by default all; or a dict of `Observed`, as in `fit`.
+        series: the number of replicates, unless a table gives them.
+        fixed, start: as in `fit`.
         process_noise, correlation: as in `simulate`.
         seed: of the random numbers.
 
@@ -95,9 +109,26 @@ def simulate_counts(
         (('1', '2', '3'), (30,))
     """
     model = as_model(model)
+    is_table = isinstance(times, Counts) or hasattr(times, "columns")
+    families = list(noise.values()) if isinstance(noise, Mapping) else [noise]
+    if isinstance(observe, Mapping) and not any(isinstance(how, Observed) for how in observe.values()):
+        warn_of(["observe holds no je.Observed, so the values in its dict were not used."])
+        observe = list(observe)
+    if is_table or isinstance(observe, Mapping) or fixed or start is not None or any(map(callable, families)):
+        if series < 1 or (is_table and series > 1):
+            raise ModelError(f"series must be at least 1, and 1 with a table, not {series}.")
+        table = (
+            as_counts(cast(Counts, times)) if is_table else _table(as_numbers("times", times), {}, series, "")
+        )
+        if not isinstance(observe, Mapping):
+            observe = {name: name for name in as_names(observe) or model.species}
+        environment, rng = checked_environment(model, process_noise, correlation), np.random.default_rng(seed)
+        return designed_counts(
+            model, table, cast(Observe, observe), noise, sigma, fixed, start, environment, rng
+        )
     design, times, rng = (
         _design(model, observe, noise, sigma, series),
-        checked_times(model, times),
+        checked_times(model, cast(NumbersLike, times)),
         np.random.default_rng(seed),
     )
     if process_noise is None and correlation is None and not model.spec.draws:

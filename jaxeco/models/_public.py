@@ -1,5 +1,12 @@
 """The names of `jaxeco.models`. Take CATALOGUE from here, where every model has been listed in it."""
 
+from jaxeco.core.formulas.responses import (
+    beddington_deangelis,
+    holling_i,
+    holling_ii,
+    holling_iii,
+    ratio_dependent,
+)
 from jaxeco.models.catalogue.classic_delays import hutchinson, nicholson_blowflies
 from jaxeco.models.catalogue.classic_maps import (
     beverton_holt,
@@ -17,13 +24,6 @@ from jaxeco.models.catalogue.growth import competition, generalised_lotka_volter
 from jaxeco.models.catalogue.holling_scavenger import holling_scavenger, holling_scavenger_params
 from jaxeco.models.catalogue.intraguild_predation import intraguild_predation
 from jaxeco.models.catalogue.refuge_alternative_prey import refuge_alternative_prey
-from jaxeco.models.responses import (
-    beddington_deangelis,
-    holling_i,
-    holling_ii,
-    holling_iii,
-    ratio_dependent,
-)
 
 lotka_volterra_competition = competition
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from jaxeco.core.errors import JaxecoError, ModelError, listing, unknown
 from jaxeco.core.model import Model
@@ -38,6 +39,20 @@ def model_from_script(path: Path, name: str | None) -> Model:
             f"that returns one. Models in the file: {listing(models)}."
         )
     return found
+
+
+def function_or_text(given: str) -> str | Callable[..., Any]:
+    """The function that FILE.py:NAME stands for. Any other text is returned as it is."""
+    file, _, name = given.rpartition(":")
+    if not file.endswith(".py"):
+        return given
+    if not (path := Path(file)).is_file():
+        raise ModelError(f"There is no file {path}. Check the path.")
+    with _as_users_code(path):
+        functions = {key: value for key, value in vars(_run(path)).items() if callable(value)}
+    if name not in functions:
+        raise ModelError(f"In {path}: {unknown('function', name, functions)}")
+    return functions[name]
 
 
 def _needs_no_arguments(function: Callable[..., object]) -> bool:

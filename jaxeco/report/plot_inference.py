@@ -23,6 +23,8 @@ from jaxeco.report.canvas import colour, log_axis, paint, panels
 from jaxeco.report.date_axis import time_axis
 from jaxeco.report.lettering import shortened
 from jaxeco.report.plot_phase import draw_phase
+from jaxeco.report.quantities import derived  # noqa: F401  It registers its plot.
+from jaxeco.report.quantities.against import against_column, column_of_trials
 
 _MOST_SERIES, _MOST_SPECIES = 12, 8  # rows and columns of panels that can still be read
 _DRAWS = 600  # for each band; each is a run
@@ -94,7 +96,7 @@ def _one_step(axes: Axes, residuals: Residuals, series: str, name: str) -> None:
 def _grid(
     predictions: list[Prediction], log: bool, remark: str = "", residuals: Residuals | None = None
 ) -> Figure:
-    names = list(predictions[0].expected | predictions[0].states)
+    names = predictions[0].names
     if len(names) > _MOST_SPECIES:
         remark += f" First {_MOST_SPECIES} of {len(names)} species."
     names, several = names[:_MOST_SPECIES], len(predictions) > 1
@@ -108,7 +110,11 @@ def _grid(
         _bands(axes, prediction, name, colour(index % len(names)), log)
         if residuals is not None and residuals.filtered:
             _one_step(axes, residuals, prediction.series, name)
-        axes.set_ylabel(cell(prediction.labels.get(name, f"{name} (not counted)")))
+        axes.set_ylabel(
+            cell(
+                prediction.labels.get(name, name if name in prediction.recorded else f"{name} (not counted)")
+            )
+        )
         if several:
             axes.set_title(cell(prediction.series), loc="left", fontsize=10)
         if len(axes.get_xticks()):
@@ -140,7 +146,12 @@ def _phase(result: InferenceResult, series: Label | None, species: Sequence[str]
         paths.append(np.column_stack([prediction.band(name)[1] for name in names]))
         counts.append(np.full((len(own.times), len(names)), np.nan))
         per_individual = study.observation.expected(
-            own.model, local, own.times, np.ones(len(names)), own.effort
+            own.model,
+            local,
+            own.times,
+            np.ones(len(names) + len(study.observation.tallies)),
+            own.effort,
+            columns=own.columns,
         )
         for i, channel in enumerate(study.channels):
             if channel.of is None:
@@ -168,9 +179,10 @@ def _estimate(
     log: bool = False,
     species: Sequence[str] | None = None,
     parameters: Sequence[str] | str | None = None,
+    against: str | None = None,
 ) -> Figure:
     """`kind` is "fit", "residuals", "phase" (in these `species`), "pairs" (of these `parameters`) or, for a
-    posterior, "trace" or "priors"."""
+    posterior, "trace" or "priors". The fit is drawn `against` a column, if one is named."""
     kinds = ["fit", "residuals", "phase", "pairs"]
     if isinstance(result, Posterior):
         kinds += ["trace", "priors"]
@@ -188,6 +200,8 @@ def _estimate(
             if kind == "trace"
             else plot_parameters.priors(result, parameters, log)
         )
+    if series is None and (column := against or column_of_trials(result.study)):
+        return against_column(result, column, log)
     names = list(result.models) if series is None else [series]
     remark = "" if result.converged else "NOT CONVERGED. "
     if len(names) > _MOST_SERIES:

@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
+from jaxeco.core.names import as_names
 from jaxeco.core.results.presentation import cell
 from jaxeco.report.canvas import colour, legend, new_figure, paint, panels
 from jaxeco.report.plot_phase import chosen_species, draw_phase, species_panels
@@ -33,6 +34,7 @@ def _trajectory(
     title: str = "",
 ) -> Figure:
     """With `phase`, two or three species against one another; `model` adds equilibria and nullclines."""
+    run = run.including(*(name for name in as_names(species) if name in run.recorded))
     columns = chosen_species(run.species, species)
     values = np.asarray(run.log_values) / np.log(10) if log and not phase else np.asarray(run.values)
     values = np.where(np.isfinite(values), values, np.nan).reshape(-1, *values.shape[-2:])
@@ -69,7 +71,9 @@ def _single(
     columns: list[int],
 ) -> Figure:
     figure = new_figure(8, 4)
-    axes = figure.add_subplot(xlabel="time", ylabel="abundance")
+    axes = figure.add_subplot(
+        xlabel="time", ylabel=cell(names[columns[0]]) if len(columns) == 1 < len(names) else "abundance"
+    )
     for column in columns:
         marker = "." if len(times) <= 60 else ""
         axes.plot(times, values[:, column], color=colour(column), marker=marker, linewidth=1.3)

@@ -56,8 +56,8 @@ def integrate(
             wide, times, settings, control_tangents=control_tangents
         )
         return Solution(values.astype(dtype), logs.astype(dtype), outcome, time, state.astype(dtype))
-    # diffeqsolve has no past, and lands only on times that are known beforehand.
-    suits_diffeqsolve = not (model.delays or has_switches or model.has_moving_events)
+    # diffeqsolve has no past, and lands only on distinct times that are known beforehand.
+    suits_diffeqsolve = not (model.delays or has_switches or model.has_moving_events or model.spec.tallies)
     spread = spread and bool(model.delays) and not (settings.by_diffrax or has_switches)
     field, settings = field_for(model, times[0], settings, control_tangents, spread)
     elapsed = elapsed_since_start(times, field.dtype)

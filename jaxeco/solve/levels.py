@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 from jaxeco.core.arrays import TINY, FlagLike, Numbers, Quantity, ScalarLike, State
 from jaxeco.core.change import as_at
 from jaxeco.core.errors import ModelError, unknown, warn_of
+from jaxeco.core.formulas.expressions import Expression, compile_expression
 from jaxeco.core.model import Model
 from jaxeco.core.names import Named, NamedParams, NamedState, as_numbers, named_state
 from jaxeco.core.program.frozen import Frozen, check_signature
-from jaxeco.models.files.expressions import Expression, compile_expression
 
 OfState = Callable[[NamedState, NamedParams], Quantity]
 # One level for every species, or levels by species, by formula or by a function of (n, p).
@@ -64,7 +64,7 @@ class Levels:
 
 
 def _computed(quantity: Expression | Frozen, model: Model, t: ScalarLike, state: State) -> Array:
-    n = named_state(model.species, state)
+    n = named_state(model.own_species, state[: len(model.own_species)])
     p = as_at(model, t).named_params(model.covariates_at(t))
     if isinstance(quantity, Frozen):
         value = quantity(n, Named("parameter", {name: p[name] for name, _ in quantity.signature.params}))
@@ -90,7 +90,9 @@ def _watched(model: Model, key: object, option: str) -> tuple[str, Watched]:
 def checked_levels(model: Model, given: LevelsLike | None, option: str) -> Levels:
     """The levels that a user gave as that `option`."""
     pairs = (
-        given if isinstance(given, Mapping) else dict.fromkeys(() if given is None else model.species, given)
+        given
+        if isinstance(given, Mapping)
+        else dict.fromkeys(() if given is None else model.own_species, given)
     )
     watched: dict[str, Watched] = {}
     values = []

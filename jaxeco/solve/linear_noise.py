@@ -48,8 +48,9 @@ def flow(
         covariates=tuple(Curve(c.times - start, c.values) for c in model.curves().values())
     )
     size = present.size
+    is_tally = np.arange(size) >= len(model.own_species)  # These are amounts, and not logarithms.
     # As separate scalars, the moments' derivatives lie side by side in the vector lanes, at twice the speed.
-    is_spread = size <= _MOST_SPREAD and len(before) == 2 and not settings.by_diffrax
+    is_spread = size <= _MOST_SPREAD and len(before) == 2 and not (settings.by_diffrax or is_tally.any())
 
     def split(vector: Shaped[Numbers, " species"]) -> Parts:
         return tuple(vector) if is_spread else (vector,)
@@ -58,6 +59,8 @@ def flow(
         return jnp.stack(parts) if is_spread else parts[0]
 
     def growth(s: Scalar, *x: Array) -> Parts:
+        if is_tally.any():  # No rate reads a tally, and at 1 its rate a head is its rate.
+            x = (jnp.where(is_tally, 0, x[0]),)
         state = [jnp.exp(part) + _FLOOR for part in x]
         changes = model.evaluate(start + s, join(state), covariates=shifted.covariates_at(s, span / 2))
         rates = map(jnp.divide, split(changes), state)
@@ -79,9 +82,14 @@ def flow(
         return *rate, *(spread[i][j] + spread[j][i] + driving[i, j] for i, j in pairs)
 
     rtol = settings.rtol
-    variance = driving.max() * span + before[1].max() + _LEAST_VARIANCE
+    own = len(model.own_species)
+    variance = driving.max() * span + before[1][:own, :own].max() + _LEAST_VARIANCE
     absolute: tuple[ScalarLike, ...] = (rtol, rtol * variance, _LOOSER * rtol)
     relative: tuple[ScalarLike, ...] = (0 * rtol, _LOOSER * rtol, _LOOSER * rtol)
+    if is_tally.any():  # A tally has a unit, so only its mean is controlled, and that relatively.
+        unwatched = (is_tally | is_tally[:, None]) / _FLOOR
+        absolute = (jnp.where(is_tally, _FLOOR, rtol), *(part + unwatched for part in absolute[1:]))
+        relative = (rtol * is_tally, *relative[1:])
     if not is_spread:
         solve = _across_by_diffrax if settings.by_diffrax else _across
         return solve(as_matrices, (absolute[: len(before)], relative[: len(before)]), settings, span, before)

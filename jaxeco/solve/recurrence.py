@@ -57,6 +57,20 @@ def _piece_by_piece(model: Model, events_of: Callable[[Vector], Events]) -> Even
 
 def laid_out(model: Model, start: ScalarLike) -> Model:
     """The same model for a run from `start`, with every repeat, and every change to an event, written out."""
+    written, resets = _with_repeats(model, start), model.drivers.resets
+    if resets is None:
+        return written
+    if (events := written.drivers.events) is None:
+        return written.with_drivers(events=resets, resets=None)
+    joined = Events(*(jnp.concatenate(pair) for pair in zip(events[:3], resets[:3], strict=True)))
+    if events.sources is not None:
+        joined = joined._replace(
+            sources=jnp.pad(events.sources, ((0, resets.times.size), (0, 0)), constant_values=-1)
+        )
+    return written.with_drivers(events=joined, resets=None)
+
+
+def _with_repeats(model: Model, start: ScalarLike) -> Model:
     spec, table = model.spec, model.drivers.events
     if not (spec.recurring or spec.changing_events):
         return model

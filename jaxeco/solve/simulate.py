@@ -1,5 +1,6 @@
 """`simulate`: one run of any model."""
 
+from collections.abc import Sequence
 from functools import partial
 from operator import attrgetter
 
@@ -22,6 +23,8 @@ from jaxeco.solve.derivatives import by_forward_jacobian
 from jaxeco.solve.diagnostics import VANISHED, disagreement, lost_species, negative_species
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Solution, Status, explain
+from jaxeco.solve.recorded.reading import Source
+from jaxeco.solve.recorded.tallies import summing
 from jaxeco.solve.recurrence import lasting
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
@@ -85,6 +88,7 @@ def simulate(
     correlation: Correlation | None = None,
     seed: int = 0,
     check: bool = False,
+    per_interval: Sequence[str] | None = None,
 ) -> Trajectory:
     """Run a model from its initial state at `times[0]`, and return the state at each of `times`.
 
@@ -104,6 +108,7 @@ def simulate(
         correlation: of that noise between species: one number, a dict by pairs of species, or a matrix.
         seed: the seed of that noise, and of the model's own draws.
         check: solve again with diffrax, more tightly and in shorter steps, and warn if the run moves.
+        per_interval: recorded quantities to sum since the time before. They join the run's species.
 
     Examples:
         >>> run = je.simulate(je.models.logistic(), [0, 5, 10])
@@ -115,7 +120,11 @@ def simulate(
     model = lasting(model, times)
     environment = checked_environment(model, process_noise, correlation)
     is_random = environment is not None or bool(model.spec.draws)
+    model = summing(model, per_interval, times)
     solution = _solution(model, times, settings, environment, seed)
+    records = None
+    if model.spec.records:
+        records = Source(model, settings, environment, jax.random.PRNGKey(seed) if is_random else None)
     is_transformed = is_traced(solution.status, solution.values)
     if check and (is_transformed or is_random):
         raise ModelError(
@@ -126,7 +135,9 @@ def simulate(
             warn_of(
                 [f"The run of {model.name} failed ({Status(status).name}), so its derivatives mean nothing."]
             )
-        return Trajectory(times, solution.values, solution.log_values, solution.status, model.species)
+        return Trajectory(
+            times, solution.values, solution.log_values, solution.status, model.species, _records=records
+        )
     if solution.status:
         error = SolveError(explain(model, solution.status, solution.last_time, solution.last_state, times[0]))
         error.partial = Trajectory(
@@ -138,7 +149,7 @@ def simulate(
         warn_of([*negative_species(model, times, values), *lost_species(model, values[-1])])
     if check and model.step_length is None:
         warn_of(disagreement(model, times, solution, _second_opinion(model, times, settings)))
-    return Trajectory(times, values, solution.log_values, Status.OK, model.species)
+    return Trajectory(times, values, solution.log_values, Status.OK, model.species, _records=records)
 
 
 def _solution(

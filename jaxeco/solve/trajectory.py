@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import IntegerLike, Numbers
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.names import is_traced
 from jaxeco.core.results.presentation import Alarm, Part, Table
-from jaxeco.core.results.result import Result
+from jaxeco.core.results.result import Result, if_portable
 from jaxeco.solve.outcome import Status
+from jaxeco.solve.recorded.reading import Known, Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,15 +38,48 @@ class Trajectory(Result):
     status: IntegerLike | Int[Numbers, "*runs"]
     species: tuple[str, ...] = field(metadata={"static": True})
     inputs: dict[str, Float[Numbers, "runs ..."]] = field(default_factory=dict)  # what varied over a batch
+    _records: Source | Known | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """The run can be sent to another process, even where its model's function cannot."""
+        return vars(self) | {"_records": if_portable(self._records)}
 
     @property
     def ok(self) -> bool | Bool[Numbers, "*runs"]:
         return self.status == 0
 
     def __getitem__(self, species: str) -> Float[Numbers, "*runs times"]:
-        if species not in self.species:
-            raise ModelError(unknown("species", species, self.species))
-        return self.values[..., self.species.index(species)]
+        if species in self.species:
+            return self.values[..., self.species.index(species)]
+        if self._records is None or species not in self.recorded:
+            raise ModelError(unknown("species", species, (*self.species, *self.recorded)))
+        values = self._records.values_of(species, self.times, self.values)
+        return values if is_traced(values) else np.asarray(values)
+
+    @property
+    def recorded(self) -> tuple[str, ...]:
+        """The names of the quantities that the model records, which are read as species are."""
+        return () if self._records is None else self._records.names
+
+    @checked
+    def including(self, *names: str) -> "Trajectory":
+        """The run with these recorded quantities among its species, for tables and plots.
+
+        Args:
+            *names: of the quantities.
+
+        Examples:
+            >>> step = lambda t, n, p: {"fish": n.fish - je.record("catch", 0.1 * n.fish)}
+            >>> je.simulate(je.Map(step, {"fish": 100}), [0, 1]).including("catch").species
+            ('fish', 'catch')
+        """
+        if not (added := [name for name in dict.fromkeys(names) if name not in self.species]):
+            return self
+        columns = np.stack([self[name] for name in added], axis=-1)
+        with np.errstate(all="ignore"):
+            logs = np.concatenate([self.log_values, np.log(columns)], axis=-1)
+        values = np.concatenate([self.values, columns], axis=-1)
+        return Trajectory(self.times, values, logs, self.status, (*self.species, *added), self.inputs)
 
     def to_frame(self) -> "pd.DataFrame":
         """A pandas table with a row for each time (and run) and a column for each species."""

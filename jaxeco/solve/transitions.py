@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.compiling.kernels import product
-from jaxeco.core.arrays import Integer, Numbers, ScalarLike, State
+from jaxeco.core.arrays import Integer, Numbers, ScalarLike, SpeciesMask, State
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.timing import SLACK
@@ -91,6 +91,27 @@ def _among_present(noise: Matrix, log_state: Float[Array, " species"]) -> Matrix
     return noise * (present & present[:, None])
 
 
+def _rescaled(moments: tuple[Array, ...], mean: Array, slope: Array) -> tuple[Array, ...]:
+    return mean, moments[1] * slope * slope[:, None], *(jacobian * slope[:, None] for jacobian in moments[2:])
+
+
+def _as_amounts(is_tally: SpeciesMask, moments: tuple[Array, ...]) -> tuple[Array, ...]:
+    """A tally grows from 0, which has no logarithm, so a flow carries its moments on the natural scale."""
+    if not is_tally.any():
+        return moments
+    amounts = from_log(moments[0])
+    return _rescaled(moments, jnp.where(is_tally, amounts, moments[0]), jnp.where(is_tally, amounts, 1))
+
+
+def _as_logarithms(is_tally: SpeciesMask, moments: tuple[Array, ...]) -> tuple[Array, ...]:
+    if not is_tally.any():
+        return moments
+    amounts = jnp.where(is_tally, moments[0], 1)
+    logs = to_log(amounts)
+    slope = is_present(logs) / jnp.where(is_present(logs), amounts, 1)
+    return _rescaled(moments, jnp.where(is_tally, logs, moments[0]), jnp.asarray(slope))
+
+
 def transition(
     model: Model,
     start: ScalarLike,
@@ -120,9 +141,11 @@ def transition(
         covariance = covariance * slope * slope[:, None]
     if model.step_length is None:
         before = (mean, covariance, jacobian) if with_jacobian else (mean, covariance)
-        (mean, covariance, *followed), status = flow(
-            model, start, end, before, _among_present(noise, mean), is_present(mean), settings
+        is_tally, driving = np.arange(mean.size) >= len(model.own_species), _among_present(noise, mean)
+        moments, status = flow(
+            model, start, end, _as_amounts(is_tally, before), driving, is_present(mean) | is_tally, settings
         )
+        mean, covariance, *followed = _as_logarithms(is_tally, moments)
         return mean, followed[0] if followed else jacobian, covariance, status
 
     def step(x: Float[Array, " species"]) -> tuple[Float[Array, " species"], Float[Array, " species"]]:

@@ -81,6 +81,7 @@ class Assessment(NamedTuple):
     monte_carlo_error: float = 0.0
     filter_warnings: Sequence[str] = ()  # where particles collapsed or failed
     gaussian_check: GaussianCheck | None = None
+    other_data: float = 0.0  # their log-likelihood
 
     def diagnose(self) -> Iterator[Diagnostic]:
         if np.isnan(self.solver_shift):

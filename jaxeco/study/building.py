@@ -1,13 +1,14 @@
 """From a model, data and options to a `Study`, with every check on the way."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxeco.core.arguments.kinds import OnlyKeys
-from jaxeco.core.errors import FitError, ModelError, listing
+from jaxeco.core.errors import FitError, ModelError, listing, unknown
+from jaxeco.core.formulas.given import FormulaLike, as_formula
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_names
 from jaxeco.core.program.frozen import Missing
@@ -19,18 +20,20 @@ from jaxeco.solve.checked_inputs import checked_process_noise
 from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.study.engines.choice import choose_engine
 from jaxeco.study.features import NEEDS, Feature, check_together, those
-from jaxeco.study.observation.channels import Channel, resolve_channels
+from jaxeco.study.observation.channels import Channel
+from jaxeco.study.observation.matching import resolve_channels
 from jaxeco.study.observation.model import ObservationModel
 from jaxeco.study.packed import PackedStudy
+from jaxeco.study.parameters.slots import lay_out
+from jaxeco.study.parameters.unknowns import Unknowns, by_name, choose_unknowns
 from jaxeco.study.particles.estimate import FIRST_PARTICLES
 from jaxeco.study.penalty import FIRST_ROUGHNESS, Penalty
 from jaxeco.study.priors import PlacedPrior
-from jaxeco.study.rows import stack_rows
-from jaxeco.study.series import Series, build_series, find_absent, typical_interval
-from jaxeco.study.slots import lay_out
+from jaxeco.study.rows import Rows, stack_rows
+from jaxeco.study.series import Series, build_series, columns_read, find_absent, typical_interval
+from jaxeco.study.side_terms import OtherData, names_of_numbers, of_parameters
 from jaxeco.study.structure import Structure
 from jaxeco.study.study import Study, StudyOptions
-from jaxeco.study.unknowns import Unknowns, choose_unknowns
 
 _RTOL = 1e-8  # A likelihood is then smooth enough for differences of its gradient.
 _FEWEST_PARTICLES, _MOST_PARTICLES = 10, 10_000_000  # The most take gigabytes with a few species.
@@ -40,15 +43,31 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
     _check_precision()
     model, counts = as_model(model), as_counts(data)
     noisy = _noisy_species(model, options.get("process_noise"))
-    requested = _features_of_request(options, noisy)
+    requested = _features_of_request(options, noisy) | those(
+        {Feature.OTHER_DATA: _extra_likelihood(model, options)}
+    )
     check_together(_features_of_model(model) | requested, model=model.name)
 
     # The counts meet the model.
     observe, events, history = options.get("observe"), options.get("events"), _history(options.get("history"))
     present, absent = find_absent(model, counts, observe, events, options.get("absent"))
-    channels, channel_notes = resolve_channels(model, present, observe, options.get("noise"))
+    initial_sd = _initial_sd(model, options.get("initial_sd"))
+    fixed = {f"initial_sd_{name}": size for name, size in initial_sd.items()} | dict(
+        by_name(options.get("fixed"))
+    )
+    tied = [
+        name
+        for name in present.columns
+        if any(name in text for text in fixed.values() if isinstance(text, str))
+    ]
+    channels, channel_notes = resolve_channels(model, present, observe, options.get("noise"), tied)
+    overridden = [
+        name
+        for name, _ in model.spec.starts
+        if any(key.startswith(name) and fixed[key] is not None for key in fixed)
+    ]
     series, series_notes = build_series(
-        model, present, channels, absent, events, history, options.get("start")
+        model.without_formulas(overridden), present, channels, absent, events, history, options.get("start")
     )
     model = model.with_spec(triggers=series[0].model.spec.triggers)
     features = requested | _features_of_counts(channels, series)
@@ -57,14 +76,23 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
     # What is estimated.
     pooled, correlated = Feature.POOLED_NOISE in features, Feature.CORRELATION in features
     slots = lay_out(
-        model, channels, series, pooled=pooled, noisy=noisy, correlated=correlated, longest_delay=history
+        model,
+        channels,
+        series,
+        pooled=pooled,
+        noisy=noisy,
+        correlated=correlated,
+        longest_delay=history,
+        uncertain=initial_sd,
+        extra=options.get("extra_params") or {},
     )
     unknowns = choose_unknowns(
         model,
         slots,
         series,
         channels,
-        fixed=options.get("fixed"),
+        present,
+        fixed=fixed,
         separate=options.get("separate"),
         shared=options.get("shared"),
         given_priors={
@@ -72,24 +100,29 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
         },
     )
     penalty = Penalty(model, unknowns)
-    features |= those({Feature.LEARNED_TERMS: penalty.places})
+    features |= those({Feature.LEARNED_TERMS: penalty.places, Feature.TIES: unknowns.ties})
     if model.has_lags:
         model, series = _with_memory(model, series, unknowns, history)
 
     # How it is scored.
     engine = choose_engine(features, terms=listing(penalty.places))
-    observation = ObservationModel(channels, slots.layout, pooled)
     first, flat = series[0].model, np.zeros(len(unknowns.names))
+    tallies = tuple(channel.tally for channel in channels if channel.tally)
+    observation = ObservationModel(
+        channels, slots.layout, pooled, first.spec, columns_read(channels), tallies
+    )
+    rows = stack_rows(list(map(engine.with_pauses, series)), unknowns, typical_interval(series))
     packed = PackedStudy(
         Structure(type(first), first.spec, slots.layout, observation, _starts_from_zero(model, unknowns)),
         engine,
-        stack_rows(list(map(engine.with_pauses, series)), unknowns, typical_interval(series)),
+        rows,
         unknowns.transform,
         _settings(options),
         tuple(PlacedPrior(where, prior) for _, where, prior in unknowns.priors),
         centre=flat,
         precision=flat,
         jacobian=flat,
+        side_terms=_other_data(_extra_likelihood(model, options), unknowns, rows),
         particles=_particles(model, options.get("particles")) if Feature.PARTICLES in engine.supports else 0,
     )
     notes = (*channel_notes, *series_notes)
@@ -156,6 +189,7 @@ def _features_of_request(options: StudyOptions, noisy: Sequence[str]) -> frozens
             Feature.PRIORS: options.get("priors"),
             Feature.HISTORY: options.get("history") is not None,
             Feature.EARLY_START: options.get("start") not in (None, {}),
+            Feature.INITIAL_SD: options.get("initial_sd") not in (None, {}),
         }
     )
 
@@ -187,6 +221,31 @@ def _with_memory(
 def _starts_from_zero(model: Model, unknowns: Unknowns) -> bool:
     is_held_at_zero = ((unknowns.base == 0) & (unknowns.place < 0))[:, unknowns.layout.initial]
     return model.step_length is None and bool((is_held_at_zero & ~np.array(model.spec.vanishing)).any())
+
+
+def _initial_sd(
+    model: Model, given: float | str | Mapping[str, float | str] | None
+) -> dict[str, float | str]:
+    if not isinstance(given, Mapping):
+        return {} if given is None else dict.fromkeys(model.species, given)
+    for name in given.keys() - set(model.species):
+        raise ModelError(f"In initial_sd: {unknown('species', name, model.species)}")
+    return dict(given)
+
+
+def _extra_likelihood(model: Model, options: StudyOptions) -> FormulaLike | None:
+    """The user's, or else a model file's own."""
+    given = options.get("extra_likelihood") or model.spec.extra_likelihood or None
+    if given is None and options.get("extra_params"):
+        raise ModelError("extra_params are the parameters of an extra_likelihood. Give that too.")
+    return given
+
+
+def _other_data(given: FormulaLike | None, unknowns: Unknowns, rows: Rows) -> tuple[OtherData, ...]:
+    if given is None:
+        return ()
+    formula = as_formula(given, names_of_numbers(unknowns), "extra_likelihood")
+    return (OtherData(of_parameters(unknowns, rows, formula, None, "extra_likelihood")),)
 
 
 def _settings(options: StudyOptions) -> Settings:

@@ -30,6 +30,11 @@ class Feature(Enum):
     DETECTION_LIMITS = auto()
     KNOWN_ERRORS = auto()
     EFFORT = auto()
+    INTERVALS = auto()  # sums since the census before
+    TRIALS = auto()
+    COLUMNS = auto()  # that a quantity reads
+    MID_STEP = auto()  # a survey between a map's steps
+    OWN_NOISE = auto()
     # Of the request.
     PROCESS_NOISE = auto()
     CORRELATION = auto()
@@ -38,6 +43,9 @@ class Feature(Enum):
     PRIORS = auto()
     HISTORY = auto()
     EARLY_START = auto()
+    TIES = auto()  # initial or fixed values that are formulas
+    INITIAL_SD = auto()
+    OTHER_DATA = auto()
     # Of what is then asked of the likelihood, or of a result.
     GRADIENTS = auto()
     REVERSE_MODE = auto()
@@ -47,6 +55,7 @@ class Feature(Enum):
     LEAVE_ONE_OUT = auto()
     CHANGED_PAST = auto()
     CENSUS_PLANS = auto()
+    BOOTSTRAP = auto()
 
 
 EVERY = frozenset(Feature)
@@ -68,9 +77,15 @@ NEEDS: dict[Feature, tuple[frozenset[Feature], str]] = {
         "Nothing in {model} is random, so every particle would be the same. Add process_noise=True, or "
         "leave particles out.",
     ),
+    Feature.INITIAL_SD: (
+        CHANCE,
+        "Nothing in {model} is random, so its first state is either estimated or known. Add "
+        "process_noise=True, or leave initial_sd out and give the initial value a prior.",
+    ),
 }
 
 Conflicts = Mapping[tuple[Feature, Feature], str]
+_UNKNOWN_FROM_THE_STATE = (Feature.DRAWS, Feature.DELAYS, Feature.TIMED_EVENTS, Feature.TRIGGERED_EVENTS)
 # Pairs that mean nothing together, whatever the engine.
 CONFLICTS: Conflicts = {
     (Feature.HISTORY, Feature.EARLY_START): (
@@ -82,12 +97,31 @@ CONFLICTS: Conflicts = {
     (Feature.POOLED_NOISE, Feature.MIXED_FAMILIES): (
         "pool_noise needs one noise family for all species, since their sigmas mean different things."
     ),
+    (Feature.MID_STEP, Feature.CONTINUOUS_TIME): (
+        "at is for a map. In continuous time, give each survey its own time in the data."
+    ),
+    **dict.fromkeys(
+        ((Feature.MID_STEP, other) for other in _UNKNOWN_FROM_THE_STATE),
+        "With draws, lags or events, the state at a census does not say where the step goes, so at cannot "
+        "be used. Work out the surveyed number in the model's step, name it with je.record, and observe that "
+        "with per_interval=True, at the time when the step ends.",
+    ),
 }
 # Pairs that one column cannot have, though two columns can.
 CONFLICTS_IN_A_CHANNEL: Conflicts = {
     (Feature.KNOWN_ERRORS, Feature.WHOLE_COUNTS): (
         "Known standard errors of {name} need normal or lognormal noise, not {family}."
     ),
+    (Feature.KNOWN_ERRORS, Feature.OWN_NOISE): (
+        "Known standard errors of {name} need normal or lognormal noise."
+    ),
+    (Feature.DETECTION_LIMITS, Feature.TRIALS): (
+        "{name} is counted out of a known number, so it takes no limit."
+    ),
+    (Feature.DETECTION_LIMITS, Feature.OWN_NOISE): (
+        "A detection limit of {name} needs one of the built-in families of noise."
+    ),
+    (Feature.INTERVALS, Feature.MID_STEP): "{name} is a sum over each interval, so it takes no at.",
 }
 
 # What to say when the engine that a study needs does not support a feature.
@@ -117,6 +151,17 @@ UNSUPPORTED: dict[Feature, tuple[type[JaxecoError], str]] = {
         "fit.model.skeleton() for a schedule that ignores it.",
     ),
 }
+# What a result cannot be asked if its study has a feature, whatever the engine.
+RULED_OUT: Conflicts = {
+    (Feature.CENSUS_PLANS, Feature.INTERVALS): (
+        "A further census would split an interval, and so change what the next one tells, which this cannot "
+        "foresee. Compare schedules by fitting counts from je.simulate_counts."
+    ),
+    (Feature.BOOTSTRAP, Feature.OTHER_DATA): (
+        "The other data of extra_likelihood cannot be simulated, so a bootstrap would be too narrow. Use "
+        "profile() or je.sample."
+    ),
+}
 
 
 def those(has: Mapping[Feature, object]) -> frozenset[Feature]:
@@ -133,6 +178,10 @@ def check_together(
     for (first, second), message in conflicts.items():
         if first in features and second in features:
             raise ModelError(message.format(**details))
+
+
+def check_question(question: Feature, features: Collection[Feature]) -> None:
+    check_together({question, *features}, RULED_OUT)
 
 
 def unsupported(feature: Feature, **details: object) -> JaxecoError:

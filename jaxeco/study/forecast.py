@@ -1,6 +1,6 @@
 """A series under a scenario: its path through the counts, and the futures that go on from the last."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import NamedTuple, cast
 
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxeco.batch.futures import Futures, Prospect, keys_from
 from jaxeco.batch.scenario import Change, Stage, with_scenario
-from jaxeco.core.arrays import ParameterSets
+from jaxeco.core.arrays import Numbers, ParameterSets
 from jaxeco.core.change import later, piece_starts
 from jaxeco.core.timing import SLACK
 from jaxeco.solve.chance.environment import Environment
@@ -73,9 +73,10 @@ def forecast(
     if first_change < end:
         study.engine.require(Feature.CHANGED_PAST, end=end)
     whole = np.array([start, end, *ahead])
-    model, vectors = with_scenario(
-        series.model, local[:, study.structure.layout.model], stages, (start, whole[-1])
-    )
+    # Each time after the counts ends an interval, as a census does.
+    counting = study.structure.tallied(series.model, np.append(series.ends, ahead))
+    own = np.asarray(study.structure.widened(local[:, study.structure.layout.model]))
+    model, vectors = with_scenario(counting, own, stages, (start, whole[-1]))
     checked_times(model, np.concatenate([[start], within, ahead]))
     model = lasting(model, whole)
     keys = keys_from(rng, len(local))
@@ -87,22 +88,20 @@ def forecast(
     return Forecast(past.states, Prospect(model, whole, study.packed.for_paths().settings, end, futures))
 
 
-def expected_under(
-    study: Study, local: Locals, prospect: Prospect, times: Float[np.ndarray, " times"], states: Runs
-) -> Float[np.ndarray, "draws times channels"]:
-    """What each channel sees at unit effort. A count precedes a change of a parameter at its time."""
+def under_scenario(
+    study: Study,
+    local: Locals,
+    prospect: Prospect,
+    times: Float[np.ndarray, " times"],
+    values_with: Callable[[Locals], Float[Numbers, "draws times values"]],
+) -> Float[np.ndarray, "draws times values"]:
+    """Each time's values, from the parameters then in force. A count precedes a change at its own time."""
     model, vectors = prospect.model, prospect.futures.vectors
-
-    def expected_with(local: Locals) -> Float[np.ndarray, "draws times channels"]:
-        return np.array(study.observation.expected(model, local[:, None], times, states).mean)
-
-    expected = expected_with(local)
-    if not (model.spec.changing and Feature.QUANTITIES in study.features):
-        return expected
-    for piece, begin in enumerate(starts := piece_starts(model)):
+    values = np.array(values_with(local))
+    for piece, begin in enumerate(starts := piece_starts(model) if model.spec.changing else ()):
         moved = local.copy()
         for name in model.spec.changing:
-            pieces = vectors[:, model.positions(later(name))].reshape(len(local), starts.size, -1)
+            pieces = vectors[:, model.positions(later(name))].reshape(len(local), len(starts), -1)
             moved[:, study.model.positions(name)] = pieces[:, piece]
-        expected[:, times > begin] = expected_with(moved)[:, times > begin]
-    return expected
+        values[:, times > begin] = values_with(moved)[:, times > begin]
+    return values

@@ -65,7 +65,7 @@ def is_wide(packed: PackedStudy) -> bool:
     rows = packed.rows
     if rows.positions.shape[1] <= _MOST_FORWARD or Feature.REVERSE_MODE not in packed.engine.supports:
         return False
-    return is_smooth(packed.structure.model(rows.base[0], rows.drivers)) and not packed.settings.by_diffrax
+    return is_smooth(packed.structure.process(rows.base[0], rows.take(0))) and not packed.settings.by_diffrax
 
 
 def _series_total(packed: PackedStudy) -> Callable[[Own, Rows, Settings], tuple[Scalar, Int[Numbers, ""]]]:
@@ -103,6 +103,26 @@ def prior_terms(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Free]:
     prior = jax.value_and_grad(partial(log_prior, packed))
     (log, gradient), (_, curvature) = jax.jvp(prior, (free,), (jnp.ones_like(free),))
     return log, gradient, curvature
+
+
+def log_of_side_terms(packed: PackedStudy, values: Estimates) -> Scalar:
+    return sum((term.log(values) for term in packed.side_terms), jnp.zeros(()))
+
+
+def log_beside_counts(packed: PackedStudy, free: Free) -> Scalar:
+    """All of the log posterior but the counts' likelihood."""
+    log = log_prior(packed, free)
+    return log + log_of_side_terms(packed, packed.transform.values(free)) if packed.side_terms else log
+
+
+@jax.jit
+def curvature_beside_counts(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curvature]:
+    """That part's value, gradient and Hessian."""
+    log = partial(log_beside_counts, packed)
+    if packed.side_terms or any(prior.event_shape for _, prior in packed.priors):
+        return *jax.value_and_grad(log)(free), jax.hessian(log)(free)
+    value, gradient, diagonal = prior_terms(packed, free)
+    return value, gradient, jnp.diag(diagonal)
 
 
 def all_terms(packed: PackedStudy, values: Estimates) -> Terms:
@@ -151,6 +171,13 @@ def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curv
     gradient, information = gather(packed.rows, free.size, gradients, matrices)
     log, prior_gradient, curvature = prior_terms(packed, free)
     information = information * slopes * slopes[:, None] + jnp.diag(jnp.maximum(-curvature, 0))
+    for term in packed.side_terms:
+        if (where := term.function.where).size:
+            own_gradient, own_information = term.quadratic(values, slopes[where])
+            prior_gradient = prior_gradient.at[where].add(own_gradient)
+            information = information.at[where[:, None], where].add(own_information)
+    if packed.side_terms:
+        log += log_of_side_terms(packed, values)
     return -totals.sum() - log, -gradient * slopes - prior_gradient, information
 
 
@@ -179,10 +206,7 @@ def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
 
     gradient, matrix = gather(packed.rows, free.size, *over_series(one, packed.rows, values))
     hessian = matrix * slopes * slopes[:, None] + jnp.diag(gradient * bends)
-    if any(prior.event_shape for _, prior in packed.priors):
-        hessian += jax.hessian(partial(log_prior, packed))(free)
-    else:
-        hessian += jnp.diag(prior_terms(packed, free)[2])
+    hessian += curvature_beside_counts(packed, free)[2]
     return -(hessian + hessian.T) / 2
 
 

@@ -20,11 +20,12 @@ from jaxeco.study.assessment import Assessment, MonteCarlo, Terms
 from jaxeco.study.features import Feature, unsupported
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.model import Local
+from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import PlacedPrior
 from jaxeco.study.rows import Rows
 from jaxeco.study.series import Series
+from jaxeco.study.side_terms import SideTerm
 from jaxeco.study.structure import Structure
-from jaxeco.study.transform import Transform
 
 _PATH_RTOL = 1e-6  # finer than a plot or a band can show
 Solve = Callable[[Model, Times, Settings], Solution]
@@ -127,6 +128,7 @@ class PackedStudy:
     precision: Free
     jacobian: Free
     prior_weight: ScalarLike = 1.0  # 0 leaves the likelihood alone
+    side_terms: tuple[SideTerm, ...] = ()
     # The size of a pass of the particle filter. Each particle carries its own past, of `history_share` times
     # fewer steps than a single run may keep.
     particles: int = field(default=0, metadata={"static": True})
@@ -162,4 +164,6 @@ class PackedStudy:
 
     def for_paths(self) -> Self:
         """Without counts or priors, and solved only as finely as a plot or a band can show."""
-        return self.replace(rows=None, priors=()).solving(rtol=max(self.settings.rtol, _PATH_RTOL))
+        return self.replace(rows=None, priors=(), side_terms=()).solving(
+            rtol=max(self.settings.rtol, _PATH_RTOL)
+        )

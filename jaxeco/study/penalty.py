@@ -13,7 +13,7 @@ from jaxtyping import Int
 from jaxeco.core.arrays import Free
 from jaxeco.core.model import Model
 from jaxeco.core.terms.curves import penalised_count
-from jaxeco.study.unknowns import Unknowns
+from jaxeco.study.parameters.unknowns import Unknowns
 
 FIRST_ROUGHNESS = 0.5  # It lets a curve bend by about half its size.
 

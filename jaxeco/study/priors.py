@@ -11,7 +11,7 @@ from jaxtyping import Int, PyTree
 
 from jaxeco.core.arrays import Numbers, Quantity
 from jaxeco.core.errors import ModelError, unknown
-from jaxeco.models.files.expressions import compile_expression
+from jaxeco.core.formulas.expressions import compile_expression
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

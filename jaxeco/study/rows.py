@@ -1,7 +1,7 @@
 """A study's series as arrays for compiled code. They are stacked, so their number adds no compile time."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jaxeco.core.drivers import Curve, Drivers
 from jaxeco.core.events import Events
 from jaxeco.solve.transitions import noise_time
 from jaxeco.study.observation.model import Local
+from jaxeco.study.parameters.ties import Ties
+from jaxeco.study.parameters.unknowns import Unknowns
 from jaxeco.study.series import Series
-from jaxeco.study.unknowns import Unknowns
 
 Own = Float[Numbers, " own"]  # those of the estimated parameters that one series uses
 
@@ -30,12 +31,15 @@ class Rows(NamedTuple):
     counts: Float[Numbers, "*series times channels"]
     effort: Float[Numbers, "*series times channels"]
     errors: Float[Numbers, "*series times channels"]
+    columns: Float[Numbers, "*series times columns"]
+    since: Float[Numbers, "*series times"]  # the beginning of each time's interval
     progress: Float[Numbers, "*series times"]  # how far through its series each census is, from 0 to 1
     drivers: Drivers
     base: Float[Numbers, "*series slots"]  # the local vector before any estimate is filled in
     source: Int[Numbers, "*series slots"]  # where each of its numbers comes from, in concat(base, own)
     positions: Int[Numbers, "*series own"]  # where the series' own parameters lie among all the unknowns
     start_noise: Float[Numbers, "*series species"]  # the units of process variance in the starting state
+    ties: Ties | None = None
 
     def take(self, row: int | slice) -> "Rows":
         return jax.tree.map(lambda leaf: leaf[row], self)
@@ -44,22 +48,37 @@ class Rows(NamedTuple):
         """Stacked series with empty censuses at their end, up to a standard length."""
         series, censuses = self.times.shape
         length = padded_length(censuses, series)
-        repeating = ("times", "effort", "errors", "progress")
+        repeating = ("times", "effort", "errors", "columns", "since", "progress")
+        longer: dict[str, Any] = {name: lengthened(getattr(self, name), length, 1) for name in repeating}
         return self._replace(
-            **{name: lengthened(getattr(self, name), length, 1) for name in repeating},
+            **longer,
             counts=lengthened(self.counts, length, 1, np.nan),
             drivers=padded_drivers(self.drivers),
         )
 
     def locals_at(self, values: Estimates) -> Float[np.ndarray, "series slots"]:
         """The local vector of each stacked series, in NumPy."""
-        return np.take_along_axis(
-            np.hstack([self.base, values[self.positions]]), np.asarray(self.source), axis=1
-        )
+        numbers = np.hstack([self.base, values[self.positions]])
+        local = np.take_along_axis(numbers, np.asarray(self.source), axis=1)
+        return local if self.ties is None else np.array(self.ties.applied(local))
 
 
-def local_vector(rows: Rows, own: Own) -> Local:
-    return jnp.concatenate([rows.base, own]).at[rows.source].get(mode="promise_in_bounds")
+class Filling(NamedTuple):
+    """Those parts of one series' rows that make its local vector."""
+
+    base: Float[Numbers, " slots"]
+    source: Int[Numbers, " slots"]
+    positions: Int[Numbers, " own"]
+    ties: Ties | None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Filling":
+        return cls(rows.base, rows.source, rows.positions, rows.ties)
+
+
+def local_vector(rows: Rows | Filling, own: Own) -> Local:
+    local = jnp.concatenate([rows.base, own]).at[rows.source].get(mode="promise_in_bounds")
+    return local if rows.ties is None else rows.ties.applied(local)
 
 
 def up_to(rows: Rows, horizon: ScalarLike) -> Rows:
@@ -94,21 +113,26 @@ def stack_rows(series: Sequence[Series], unknowns: Unknowns, interval: float) ->
         source=np.where(place >= 0, slots.size + np.searchsorted(estimated, slots), slots),
         positions=np.maximum(place[:, estimated], 0),
         start_noise=has_free_start * noise_time(series[0].model, interval),
+        ties=unknowns.ties,
     )
 
 
 def restacked(rows: Rows, which: Sequence[int], series: Sequence[Series]) -> Rows:
     """The rows numbered `which`, with the censuses and drivers of these series in place of their own."""
-    kept = (rows.base, rows.source, rows.positions, rows.start_noise)
-    return Rows(*_censuses(series), *(part[np.array(which)] for part in kept))
+    kept = (rows.base, rows.source, rows.positions, rows.start_noise, rows.ties)
+    return Rows(*_censuses(series), *jax.tree.map(lambda part: part[np.array(which)], kept))
 
 
-def _censuses(series: Sequence[Series]) -> tuple[Numbers, Numbers, Numbers, Numbers, Numbers, Drivers]:
+def _censuses(
+    series: Sequence[Series],
+) -> tuple[Numbers, Numbers, Numbers, Numbers, Numbers, Numbers, Numbers, Drivers]:
     return (
         _padded([one.times for one in series]),
         _padded([one.counts for one in series], np.nan),
         _padded([one.effort for one in series]),
         _padded([one.errors for one in series]),
+        _padded([one.columns for one in series]),
+        _padded([one.since for one in series]),
         _padded([_progress(one) for one in series]),
         _stack_drivers([one.model.drivers for one in series], len(series[0].model.species)),
     )

@@ -37,6 +37,8 @@ class Series:
     counts: Float[np.ndarray, "times channels"]
     effort: Float[np.ndarray, "times channels"]
     errors: Float[np.ndarray, "times channels"]  # known standard errors, on the scale of the noise's sigma
+    columns: Float[np.ndarray, "times columns"]  # those that quantities read, or that hold trials
+    ends: Float[np.ndarray, " censuses"]  # of the intervals over which anything is summed
     absent: tuple[str, ...]
     has_known_start: bool = False  # its model's initial state is given by the data, and is not estimated
 
@@ -53,6 +55,15 @@ class Series:
     def places_of(self, times: Float[np.ndarray, " times"]) -> Int[np.ndarray, " times"]:
         """For each time, the last of the series' own that is not after it."""
         return np.searchsorted(self.times, times + self.slack, side="right") - 1
+
+    @property
+    def since(self) -> Float[np.ndarray, " times"]:
+        """When the interval began that holds each time."""
+        return self.ends[np.maximum(np.searchsorted(self.ends, self.times - self.slack) - 1, 0)]
+
+    def columns_at(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times columns"]:
+        """Those of the nearest census."""
+        return self.columns[np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)]
 
     def usual(
         self, values: Float[np.ndarray, "times channels"], otherwise: float
@@ -72,7 +83,9 @@ class Series:
         return np.full(len(self.times), np.nan)
 
     def take(self, rows: Shaped[np.ndarray, " picked"]) -> "Series":
-        arrays = {name: getattr(self, name)[rows] for name in ("times", "counts", "effort", "errors")}
+        arrays = {
+            name: getattr(self, name)[rows] for name in ("times", "counts", "effort", "errors", "columns")
+        }
         return dataclasses.replace(self, **arrays)
 
 
@@ -118,7 +131,8 @@ def find_absent(
     for i, species in enumerate(model.species):
         how = observe.get(species, species) if isinstance(observe, Mapping) else species
         column = find_column(data, (how.column if isinstance(how, Observed) else how) or species)
-        if column is None or how is None or not model.spec.vanishing[i]:
+        is_quantity = isinstance(how, Observed) and (how.of is not None or how.per_interval)
+        if column is None or how is None or is_quantity or not model.spec.vanishing[i]:
             continue
         for name, part in parts.items():
             seen = part[column][~np.isnan(part[column])]
@@ -161,6 +175,7 @@ def build_series(
             if history is not None and series.times.size:
                 series = _with_history(series, channels, history)
             if series.times.size:
+                series = _with_whole_intervals(series, channels, has_past=history is not None)
                 checked_times(series.model, series.times)
                 built.append(series)
             else:
@@ -175,7 +190,10 @@ def build_series(
             "in only some series. Leave period out for the fit, and list every event."
         )
     if not any(series.times[-1] > series.times[0] for series in built):
-        raise DataError("No series has counts at two different times, so there is nothing to fit.")
+        raise DataError(
+            "No series has counts at two different times, so there is nothing to fit. If each began at a "
+            "known time, as a trial does, give that: start=0 (--start 0)."
+        )
     longest = max((series.times for series in built), key=np.ptp)
     built = [dataclasses.replace(series, model=lasting(series.model, longest)) for series in built]
     notes = [f"{listing(listed)} absent from series {name}." for name, listed in absent.items() if listed]
@@ -215,18 +233,41 @@ def with_times(series: Series, extra: Float[np.ndarray, " extra"]) -> Series:
         counts=grown(series.counts, np.nan),
         effort=grown(series.effort, 1),
         errors=grown(series.errors, 1),
+        columns=np.concatenate([series.columns, series.columns_at(extra)])[order],
     )
 
 
 def _starting_at(series: Series, start: object) -> Series:
     if isinstance(start, bool) or not isinstance(start, Real) or not np.isfinite(time := float(start)):
         raise ModelError(f"start is the time at which the run starts, on the data's clock, not {start!r}.")
+    is_early = (series.times < time) & np.isnan(series.counts).all(1)
+    series = dataclasses.replace(series.take(~is_early), ends=np.unique(series.times[~is_early]))
     if time > series.times[0]:
         raise DataError(
             f"The run cannot start at {time:g}, after the first count at {series.times[0]:g}. Give an "
             "earlier start, or leave the earlier counts out."
         )
-    return with_times(series, np.array([time])) if time < series.times[0] else series
+    if time == series.times[0]:
+        return series
+    return dataclasses.replace(with_times(series, np.array([time])), ends=np.union1d(series.ends, time))
+
+
+def _with_whole_intervals(series: Series, channels: Sequence[Channel], has_past: bool) -> Series:
+    """A sum at the very start would be over a time before the run. After a history, it is left out."""
+    is_early = (series.times == series.times[0])[:, None] & [
+        channel.tally is not None for channel in channels
+    ]
+    if has_past:
+        counts = np.where(is_early, np.nan, series.counts)
+        return dataclasses.replace(series, counts=counts, ends=series.ends[series.ends >= series.times[0]])
+    for _, i in np.argwhere(is_early & ~np.isnan(series.counts)):
+        first, gaps = series.times[0], np.diff(series.ends)
+        guess = first - (gaps[0] if gaps.size else series.model.step_length or 1)
+        raise DataError(
+            f"The first count of {channels[i].column}, at {first:g}, is a sum over an interval whose "
+            f"beginning is not known. Give it, as in start={guess:g} (--start {guess:g}), or blank it."
+        )
+    return series
 
 
 def _with_covariates(model: Model, part: Counts) -> Model:
@@ -255,6 +296,8 @@ def _censuses(
             errors[:, i] = channel.family.sigma_from_error(
                 errors[:, i], np.maximum(counts[:, i], channel.limit or 0)
             )
+        if isinstance(channel.trials, str):  # None out of none says nothing.
+            counts[part[channel.trials] == 0, i] = np.nan
     missing = np.isnan(counts)
     whole = Series(
         name,
@@ -263,9 +306,29 @@ def _censuses(
         counts,
         np.where(missing, 1, effort),
         np.where(missing, 1, errors),
+        _filled_in(part, channels),
+        np.unique(part.times),
         absent,
     )
-    return whole.take(~missing.all(1))
+    is_kept = ~missing.all(1)
+    if any(channel.tally for channel in channels):  # A blank census still ends an interval.
+        is_kept = np.logical_or.accumulate(is_kept[::-1])[::-1]
+    return dataclasses.replace(whole.take(is_kept), ends=np.unique(whole.times[is_kept]))
+
+
+def columns_read(channels: Sequence[Channel]) -> tuple[str, ...]:
+    named = (name for one in channels for name in (*one.columns, one.trials) if isinstance(name, str))
+    return tuple(dict.fromkeys(named))
+
+
+def _filled_in(part: Counts, channels: Sequence[Channel]) -> Float[np.ndarray, "rows columns"]:
+    """Where no count needs a column, it takes the value before, so that curves can be drawn there."""
+    trials, columns = {channel.trials for channel in channels}, []
+    for name in columns_read(channels):
+        known = np.flatnonzero(part[name] >= 1 if name in trials else np.isfinite(part[name]))
+        before = np.maximum(np.searchsorted(known, np.arange(len(part.times)), "right") - 1, 0)
+        columns.append(part[name][known[before]] if known.size else np.ones(len(part.times)))
+    return np.reshape(columns, (len(columns), len(part.times))).T.astype(float)
 
 
 def _with_history(series: Series, channels: Sequence[Channel], length: float) -> Series:

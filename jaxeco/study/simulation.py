@@ -13,7 +13,7 @@ from jaxeco.solve.chance.runs import integrate_noisy
 from jaxeco.solve.chance.streams import RandomKey
 from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.recurrence import lasting
-from jaxeco.study.observation.model import Local
+from jaxeco.study.observation.model import Expected, Local
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
@@ -46,21 +46,30 @@ def _noisy_run(
     return integrate_noisy(model.with_vector(vector), times, packed.settings, environment, key).values
 
 
+def fresh_expected(study: Study, row: int, local: Locals, rng: np.random.Generator) -> Expected:
+    """What new runs of a series would show at its own censuses."""
+    structure, series, rows = study.structure, study.series[row], study.packed.rows.take(row)
+    vectors = local[:, structure.layout.model].copy()
+    if study.is_stochastic:
+        sizes = np.sqrt(structure.start_variance(local, rows))
+        vectors[:, structure.layout.initial] *= np.exp(sizes * rng.standard_normal(sizes.shape))
+    model = structure.tallied(series.model, rows.since)
+    states = fresh_paths(study.packed, model, np.asarray(structure.widened(vectors)), local, rows.times, rng)
+    return study.observation.expected(
+        series.model, local[:, None], rows.times, states, rows.effort, columns=rows.columns
+    )
+
+
 def replicate_counts(
     study: Study, draws: ParameterSets, rng: np.random.Generator
 ) -> Float[np.ndarray, "draws series times channels"]:
     """New data sets like the study's own, with NaN where it has gaps."""
-    layout, observation, sets = study.structure.layout, study.observation, []
-    for row, series in enumerate(study.series):
-        rows, local = study.packed.rows.take(row), study.unknowns.local(draws, row)
-        vectors = local[:, layout.model].copy()
-        if study.is_stochastic:
-            sizes = np.sqrt(study.structure.start_variance(local, rows))
-            vectors[:, layout.initial] *= np.exp(sizes * rng.standard_normal(sizes.shape))
-        states = fresh_paths(study.packed, series.model, vectors, local, rows.times, rng)
-        expected = observation.expected(series.model, local[:, None], rows.times, states, rows.effort)
-        sets.append(observation.draw(local[:, None], expected.mean, rows.errors, rng))
-    return np.where(np.isnan(study.packed.rows.counts), np.nan, np.stack(sets, axis=1))
+    rows, sets = study.packed.rows, []
+    for row in range(len(study.series)):
+        local = study.unknowns.local(draws, row)
+        expected = fresh_expected(study, row, local, rng)
+        sets.append(study.observation.draw(local[:, None], expected, rows.errors[row], rng))
+    return np.where(np.isnan(rows.counts), np.nan, np.stack(sets, axis=1))
 
 
 def whole_replicates(

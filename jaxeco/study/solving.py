@@ -83,6 +83,8 @@ def why_impossible(study: Study, values: Estimates) -> str:
                 f"{terms.expected[row, census, i]:g}, which {channel.family.name} noise cannot give. "
                 f"Check the fixed values, or choose other noise.\n{model}"
             )
+    if (other := study.other_data) is not None and not np.isfinite(log := float(other(values))):
+        return f"extra_likelihood gives {log} there. Give its parameters bounds, and other guesses."
     return (
         "The likelihood's gradient or a prior is not finite there. Look for a root, power or logarithm of "
         "0 in the model."

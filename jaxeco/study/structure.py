@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from jaxeco.core.arrays import Numbers, Quantity
+from jaxeco.core.arrays import Numbers, Quantity, Times
 from jaxeco.core.drivers import Drivers
 from jaxeco.core.layout import Block, Layout, Role
 from jaxeco.core.model import Model
 from jaxeco.core.spec import Spec
 from jaxeco.solve.chance.environment import Environment, mixing_of
+from jaxeco.solve.recorded.tallies import tallied, widened
 from jaxeco.study.observation.model import Local, ObservationModel
 from jaxeco.study.rows import Rows
 
@@ -28,6 +30,18 @@ class Structure:
     def model(self, local: Local, drivers: Drivers) -> Model:
         return self.kind.tree_unflatten(self.spec, (local[self.layout.model], drivers))
 
+    def tallied(self, model: Model, ends: Times) -> Model:
+        """A series' model, with whatever the counts need to have summed."""
+        return tallied(model, self.observation.tallies, ends)
+
+    def process(self, local: Local, rows: Rows) -> Model:
+        """The model whose states the observation model takes."""
+        return self.tallied(self.model(local, rows.drivers), rows.since)
+
+    def widened(self, array: Float[Numbers, "..."]) -> Float[Numbers, "..."]:
+        """Vectors or states of the model, with the tallies at 0."""
+        return widened(array, len(self.observation.tallies))
+
     @property
     def has_process_noise(self) -> bool:
         return bool(self.layout.has_role(Role.PROCESS).any())
@@ -44,11 +58,17 @@ class Structure:
         """The variance of each estimated initial value's logarithm: one census interval's process noise.
 
         Without it, a free initial value would match the first count exactly and send sigma to 0. The mean
-        over species serves for all, so that no single species' noise can take it to 0 either.
+        over species serves for all, so that no single species' noise can take it to 0 either. An
+        `initial_sd` takes its place.
         """
         first, *others = (size**2 for size in self._process_sizes(local))
         mean = sum(others, first) / len(self.spec.species)
-        return mean[..., None] * rows.start_noise
+        variance = mean[..., None] * rows.start_noise
+        for i, name in enumerate(self.spec.species):
+            if (block := Block(Role.INITIAL_SD, (name,))) in self.layout.starts:
+                is_own = np.arange(len(self.spec.species)) == i
+                variance = variance * ~is_own + is_own * self._number(local, block)[..., None] ** 2
+        return variance
 
     def environment(self, local: Local) -> Environment | None:
         """The process noise at one local vector."""

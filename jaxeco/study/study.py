@@ -6,23 +6,29 @@ from dataclasses import dataclass
 from typing import Annotated, TypeVar, Unpack, cast
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import ModelError, listing, unknown
+from jaxeco.core.formulas.given import Formula, FormulaLike, is_missing
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_names
 from jaxeco.core.program.frozen import Missing
 from jaxeco.counts.table import Counts, Label
+from jaxeco.solve.recorded.tallies import Tally
 from jaxeco.solve.settings import SolverOptions
 from jaxeco.study.features import CHANCE, Feature
 from jaxeco.study.observation.channels import Channel, Families, Observe
 from jaxeco.study.observation.model import ObservationModel
+from jaxeco.study.observation.own_noise import OwnNoise
 from jaxeco.study.packed import Engine, PackedStudy
+from jaxeco.study.parameters.slots import ExtraParams
+from jaxeco.study.parameters.unknowns import Fixed, Unknowns
 from jaxeco.study.penalty import Penalty
 from jaxeco.study.priors import PriorLike, UnsavedPrior
 from jaxeco.study.series import EventsBySeries, Series, Starts, typical_interval
+from jaxeco.study.side_terms import OfParameters, OtherData
 from jaxeco.study.structure import Structure
-from jaxeco.study.unknowns import Fixed, Unknowns
 
 Item = TypeVar("Item")
 
@@ -38,6 +44,9 @@ class FurtherOptions(SolverOptions, total=False):
     particles: Annotated[int | bool | None, "Give a whole number from 10, or True to have it chosen."]
     history: float | None
     start: Starts | None
+    initial_sd: float | str | Mapping[str, float | str] | None
+    extra_likelihood: FormulaLike | None
+    extra_params: ExtraParams | None
 
 
 Priors = Mapping[str, PriorLike | None]  # None drops one of the model's own
@@ -101,15 +110,36 @@ class Study:
     def lacks_functions(self) -> bool:
         """Whether it was loaded without a function of the user's, or a prior, so that it cannot be scored."""
         spec = self.model.spec
-        parts = (
-            spec.function,
-            spec.history,
-            *(one.when for one in spec.triggers),
-            *(one.of for one in self.channels),
+        return (
+            any(
+                isinstance(part, Missing)
+                for part in (spec.function, spec.history, *(one.when for one in spec.triggers))
+            )
+            or any(map(is_missing, self.formulas.values()))
+            or any(isinstance(one.prior, UnsavedPrior) for one in self.unknowns.priors)
         )
-        return any(isinstance(part, Missing) for part in parts) or any(
-            isinstance(one.prior, UnsavedPrior) for one in self.unknowns.priors
-        )
+
+    @property
+    def other_data(self) -> OfParameters | None:
+        """The user's `extra_likelihood`."""
+        return next((term.function for term in self.packed.side_terms if isinstance(term, OtherData)), None)
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """All that the user gave beside the model's function, each under a title."""
+        found = {f"formula for {name}": formula for name, formula in self.unknowns.formulas.items()}
+        for channel in self.channels:
+            if channel.of is not None:
+                found[f"quantity {channel.name}"] = channel.of
+            if isinstance(channel.family, OwnNoise):
+                found[f"noise of {channel.name}"] = channel.family.log_density
+        return found | ({"extra_likelihood": self.other_data.formula} if self.other_data else {})
+
+    @property
+    def is_informed_elsewhere(self) -> Bool[np.ndarray, " unknowns"]:
+        """Whether a prior or other data bear on each."""
+        read = self.other_data.where if self.other_data else np.zeros(0, int)
+        return self.unknowns.has_prior | np.isin(np.arange(len(self.names)), read)
 
     @property
     def interval(self) -> float:
@@ -167,6 +197,13 @@ class Study:
     def repacked(self, packed: PackedStudy, **chosen: Unpack[StudyOptions]) -> "Study":
         """With other arrays or settings. Options that are `chosen` here are saved as if they were given."""
         return dataclasses.replace(self, packed=packed, options=self.options | chosen)
+
+    def tallying(self, tallies: Sequence[Tally]) -> "Study":
+        """With further sums over intervals in its runs, which no count sees."""
+        observation = dataclasses.replace(self.observation, tallies=(*self.observation.tallies, *tallies))
+        return self.repacked(
+            self.packed.replace(structure=dataclasses.replace(self.structure, observation=observation))
+        )
 
     def noting(self, *notes: str) -> "Study":
         return dataclasses.replace(self, notes=(*self.notes, *notes))

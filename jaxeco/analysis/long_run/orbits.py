@@ -105,6 +105,7 @@ def orbit_diagram(
     settings = windows.long_settings(1e-8, solver)
     vectors = axis.vectors(model.vector, np.linspace(0, 1, whole_number("count", count, 2, 20_000)))
     vectors[:, axis.slot] = np.clip(vectors[:, axis.slot], axis.low, axis.high)
+    vectors = np.asarray(model.without_formulas([parameter]).started(vectors))
     period = windows.scales_of(model.with_vector(vectors[count // 2])).time
     is_map = model.step_length is not None
     transient = length_of_time(

@@ -101,6 +101,7 @@ def regime_map(
     settings = windows.long_settings(1e-8, solver)
     centres = (np.arange(size) + 0.5) / size
     vectors = second.vectors(first.vectors(model.vector, np.repeat(centres, size)), np.tile(centres, size))
+    vectors = np.asarray(model.without_formulas(ranges).started(vectors))
     middle = model.with_vector(vectors[size * (size // 2) + size // 2])
     fates = attractors.settle(model, attractors.nudged(model, vectors), windows.scales_of(middle), settings)
     grids = (

@@ -90,10 +90,14 @@ class Sensitivity(Finding):
 def _run_slopes(
     model: Model, times: Times, settings: Settings
 ) -> tuple[tuple[Float[Array, "times species numbers"], Float[Array, "times species numbers"]], Solution]:
+    is_formula = np.isin(model.names, [name for name, _ in model.spec.starts])
+
     def run(
         vector: Vector,
     ) -> tuple[tuple[Float[Numbers, "times species"], Float[Numbers, "times species"]], Solution]:
-        solution = integrate(model.with_vector(vector), times, settings, control_tangents=True)
+        # An initial value that is a formula follows the parameters, and can also be moved by itself.
+        moved = model.started(vector) + is_formula * (vector - model.vector)
+        solution = integrate(model.with_vector(moved), times, settings, control_tangents=True)
         return (solution.values, solution.log_values), solution
 
     return jax.jacfwd(run, has_aux=True)(model.vector)

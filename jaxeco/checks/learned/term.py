@@ -26,8 +26,8 @@ from jaxeco.core.results.result import Diagnosed
 from jaxeco.core.terms.curves import value_of
 from jaxeco.core.terms.unknown import Unknown, size_name
 from jaxeco.counts.table import Label
+from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.study import Study
-from jaxeco.study.transform import Transform
 
 Curves = Callable[
     [ParameterSets], Float[np.ndarray, "draws points"]

@@ -67,6 +67,15 @@ def drawing(allowed: bool = True, is_tracing: bool = True) -> Iterator[None]:
         _caller.reset(token)
 
 
+def is_tracing_a_model() -> bool:
+    return (caller := _caller.get()) is not None and caller.is_tracing
+
+
+def is_in_users_transform() -> bool:
+    """Whether the model's function has itself entered a transform or a loop of JAX."""
+    return (caller := _caller.get()) is not None and get_opaque_trace_state() != caller.state
+
+
 def _spread(axis: Any, arguments: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
     (value,), (place,) = arguments, axes
     if place is None:
@@ -111,7 +120,7 @@ def mark(family: str, *arguments: Quantity) -> Float[Array, "..."]:
         raise ModelError(
             "A random model must be built outside jax.ensure_compile_time_eval, or it loses draws."
         )
-    return _call(family)(stacked if get_opaque_trace_state() == caller.state else _each.bind(stacked))
+    return _call(family)(_each.bind(stacked) if is_in_users_transform() else stacked)
 
 
 def _holds_draw(equation: JaxprEqn) -> bool:

@@ -1,12 +1,14 @@
 """What every result shares: the parts from which its text and HTML are made, plain data, and a plot."""
 
 import math
+import pickle
 from collections.abc import Iterable, Mapping
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from jaxeco.core.arguments.checking import checked
+from jaxeco.core.errors import ModelError
 from jaxeco.core.files import FilePath
 from jaxeco.core.results.diagnostics import Diagnostic
 from jaxeco.core.results.presentation import Part
@@ -110,3 +112,12 @@ def plain(value: object) -> object:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
+
+
+def if_portable(part: object) -> object:
+    """None for a part of a result that cannot be pickled, as one that holds a lambda cannot."""
+    try:
+        pickle.dumps(part)
+    except (pickle.PicklingError, AttributeError, ModelError):
+        return None
+    return part

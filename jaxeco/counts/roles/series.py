@@ -81,7 +81,8 @@ def may_label(column: Column) -> bool:
 def find_series(free: list[Column], times: Float[np.ndarray, " rows"], species: Key) -> list[Column]:
     """The columns that label series: by their names, or because the times start again with each label."""
     size = len(times)
-    chosen = [column for column in free if names.is_series(column)]
+    is_one_census = size > 1 and np.ptp(times) == 0  # as of trials, which have a row each
+    chosen = [column for column in free if names.is_series(column, is_one_census)]
     others = sorted(filter(may_label, without(free, chosen)), key=lambda column: column.kind != TEXT)
     stacked = [column for column in others if restarts(column.key, times)]
     chosen += adding_groups(stacked, combined(size, species, *keys_of(chosen)))

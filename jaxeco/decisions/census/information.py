@@ -25,6 +25,7 @@ from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.recurrence import lasting
 from jaxeco.study.assessment import Terms
+from jaxeco.study.features import Feature, check_question
 from jaxeco.study.forecast import after_the_counts
 from jaxeco.study.likelihood import over_series, series_terms
 from jaxeco.study.observation.family import Support
@@ -81,6 +82,7 @@ class Sensing:
     def at(self, times: Float[np.ndarray, " times"], draws: Float[np.ndarray, "draws unknowns"]) -> Vectors:
         """For draws in free coordinates. Any times, up to as many as the grid has, share one program."""
         study = self.study
+        check_question(Feature.CENSUS_PLANS, study.features)
         order = np.argsort(times)
         padded = lengthened(np.append(times[order], self.grid[-1]), self.grid.size + 1)
         # No weight depends on the count itself, except that a large one of whole individuals raises it.
@@ -94,6 +96,7 @@ class Sensing:
                 "counts": np.where(np.isnan(own.counts).all(0), np.nan, counts),
                 "effort": own.usual(own.effort, 1.0),
                 "errors": own.usual(own.errors, 1.0),
+                "columns": own.columns[-1],
             }
             arrays: dict[str, Any] = {
                 name: np.tile(values, (whole.size, 1)) for name, values in usual.items()

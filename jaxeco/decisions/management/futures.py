@@ -19,8 +19,10 @@ from jaxeco.core.arrays import ParameterSets
 from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
+from jaxeco.core.names import Names
 from jaxeco.counts.table import Label
 from jaxeco.solve.chance.environment import Environment
+from jaxeco.solve.recorded.tallies import summing, widened
 from jaxeco.study.draws import Draws
 from jaxeco.study.forecast import environments_of
 
@@ -37,6 +39,15 @@ class Outlooks(NamedTuple):
     fresh: Futures
     tuning_worth: int
     fresh_worth: int
+
+    def summing(self, names: Names, times: Float[np.ndarray, " times"]) -> "Outlooks":
+        """The same futures, with these recorded quantities summed from each of the times to the next."""
+        model = summing(self.model, names, times)
+        tuning, fresh = (
+            own._replace(vectors=widened(own.vectors, model.spec.tallies))
+            for own in (self.tuning, self.fresh)
+        )
+        return self._replace(model=model, tuning=tuning, fresh=fresh)
 
     def under(self, stages: Sequence[Stage], span: Span) -> "Outlooks":
         """The same futures in a scenario."""

@@ -23,11 +23,12 @@ from jaxeco.core.program.repeatable import traced_twice
 from jaxeco.core.terms.binding import WithTerms
 from jaxeco.core.timing import SLACK
 from jaxeco.solve.outcome import Solution
+from jaxeco.solve.recorded.reading import Known, following_from_the_state, records_at
 from jaxeco.solve.trajectory import Trajectory
 
 Objective = Callable[[Trajectory, NamedParams], Quantity]
 ByName = dict[str, Numbers]
-Inputs = tuple[tuple[Numbers, Numbers, Numbers], ByName]
+Inputs = tuple[tuple[Numbers, Numbers, Numbers], ByName, ByName]  # the run, the parameters, and the records
 
 _JUST_BEFORE = 1e-9  # of the run's length: more than rounding, and less than any piece of a schedule
 
@@ -40,6 +41,16 @@ def _in_force(model: Model, times: Float[np.ndarray, " times"], sides: Float[np.
         return {name: params[name] for name in model.spec.changing} | dict(model.covariates_at(t, side))
 
     return jax.vmap(at)(jnp.asarray(times), jnp.asarray(sides))
+
+
+def _recorded(
+    model: Model, times: Float[np.ndarray, " times"], sides: Float[np.ndarray, " times"], run: Solution
+) -> ByName:
+    """Likewise, each recorded quantity that follows from the state."""
+    if not (names := following_from_the_state(model.spec)):
+        return {}
+    found = jax.vmap(lambda t, state, side: records_at(model, t, state, side))(times, run.values, sides)
+    return {name: found[name] for name in names}
 
 
 def _with_fair_trapezoids(program: ClosedJaxpr, after: Inputs, before: Inputs) -> Array:
@@ -74,15 +85,17 @@ def objective_of(
     states = (run.values, run.log_values, jnp.asarray(run.status))
     start = model.named_params({})
     numbers = {name: start[name] for name in model.layout.by_name}
-    after = numbers | _in_force(model, times, times + SLACK * (model.step_length or 0))
+    later = times + SLACK * (model.step_length or 0)
+    after, recorded = numbers | _in_force(model, times, later), _recorded(model, times, later, run)
 
-    def objective(states: tuple[Numbers, Numbers, Numbers], numbers: ByName) -> Array:
-        seen = Trajectory(times, *states, model.species)
+    def objective(states: tuple[Numbers, Numbers, Numbers], numbers: ByName, recorded: ByName) -> Array:
+        seen = Trajectory(times, *states, model.species, _records=Known(recorded, model.spec.records))
         p = Named("parameter", numbers)
         return jnp.asarray(WithTerms(function, model.spec.terms, names)(seen, p), dtype=float)
 
     def trace() -> ClosedJaxpr:
-        return jax.make_jaxpr(lambda *own: objective(*own))(states, after)  # anew, or JAX recalls the last
+        anew = jax.make_jaxpr(lambda *own: objective(*own))  # or JAX recalls the last
+        return anew(states, after, recorded)
 
     with in_users_words("The objective"):
         program = traced_twice(function, "The objective", trace, digest_of)[0]
@@ -92,8 +105,9 @@ def objective_of(
     if shape := program.out_avals[0].shape:
         cure = "Sum it over the times, as with jnp.trapezoid(..., run.times)."
         raise ModelError(f"The objective must return one number, not an array of shape {shape}. {cure}")
-    before = after
+    before, recorded_before = after, recorded
     if model.step_length is None:
-        earlier = _in_force(model, times, np.maximum(times - _JUST_BEFORE * np.ptp(times), times[0]))
+        sooner = np.maximum(times - _JUST_BEFORE * np.ptp(times), times[0])
+        earlier, recorded_before = _in_force(model, times, sooner), _recorded(model, times, sooner, run)
         before = after | {name: values for name, values in earlier.items() if name not in steady}
-    return _with_fair_trapezoids(program, (states, after), (states, before))
+    return _with_fair_trapezoids(program, (states, after, recorded), (states, before, recorded_before))

@@ -5,7 +5,7 @@ among the policies that keep each level with a given probability. `search.py` so
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -100,6 +100,7 @@ def optimise(
     correlation: Correlation | None = None,
     series: Label | None = None,
     covariates: Mapping[str, Change] | None = None,
+    per_interval: Sequence[str] | None = None,
     draws: int = 2000,
     fresh: int = 4000,
     seed: int = 0,
@@ -123,6 +124,7 @@ def optimise(
         correlation: of that noise between species, as in `simulate`.
         series: the series to manage, if a fit has several.
         covariates: what replaces covariates or parameters meanwhile, as in `predict`.
+        per_interval: recorded quantities that the objective sees as sums since the time before.
         draws: the futures on which the policy is tuned.
         fresh: the other futures on which it is then tried. All that is reported comes from these.
         seed: the seed of the futures.
@@ -170,7 +172,9 @@ def optimise(
         outlooks = futures.of_draws(
             result.uncertainty, series, start, stages, environment, longest, counts, rng
         )
-    outlooks = outlooks.under([*stages, (start, controls.scenario())], (stages[0][0], float(span[-1])))
+    outlooks = outlooks.summing(per_interval, span).under(
+        [*stages, (start, controls.scenario())], (stages[0][0], float(span[-1]))
+    )
     steered = lasting(outlooks.model, checked_times(outlooks.model, span))
     is_random = outlooks.tuning.environments is not None or bool(base.spec.draws)
     is_fine = bool(len(levels)) or (is_random and not steered.step_length)

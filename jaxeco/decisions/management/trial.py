@@ -51,7 +51,7 @@ def tried(
     result: InferenceResult | None,
 ) -> Policy:
     """The policy, with what comes of it in the fresh futures."""
-    controls = runner.controls
+    controls, species = runner.controls, shared[0].own_species
     fresh, worth = outlooks.fresh, outlooks.fresh_worth
     limit = 1 - probability + _ROUNDING
     scores = in_each(runner.scores, shared, found.best, fresh)
@@ -59,7 +59,7 @@ def tried(
     objectives = scores.objective[is_sound] if is_sound.any() else np.full(1, np.nan)
     levels = runner.levels.by_name()
     risks = _risks(scores)
-    emptied = dict(zip(shared[0].species, np.mean(scores.emptied == 1, axis=0).tolist(), strict=True))
+    emptied = dict(zip(species, np.mean(scores.emptied == 1, axis=0).tolist(), strict=False))
     errors = np.sqrt(risks * (1 - risks) / worth)
     tolerated = _TOLERATED_ERRORS * errors if found.is_within else 0.0
     feasible = bool((risks <= limit + tolerated).all())
@@ -141,10 +141,11 @@ def tried(
         notes.append(f"At an end of its range: {listing(edges)}. A wider range may do better.")
 
     def runs() -> Trajectory:
-        states = np.asarray(in_each(runner.states, shared, found.best, fresh.take(slice(_SHOWN))))
+        whole = np.asarray(in_each(runner.states, shared, found.best, fresh.take(slice(_SHOWN))))
+        states = whole[..., : len(species)]
         status = np.isnan(states).any((1, 2)).astype(int)
         with np.errstate(all="ignore"):
-            return Trajectory(runner.shown, states, np.log(states), status, shared[0].species)
+            return Trajectory(runner.shown, states, np.log(states), status, species)
 
     return Policy(
         values=dict(zip(controls.names, values[:, 0].tolist() if is_steady else values, strict=True)),

@@ -24,7 +24,7 @@ from jaxeco.estimation.descent.routes import (
     study_for,
 )
 from jaxeco.estimation.progress import Watch
-from jaxeco.study.likelihood import log_likelihood, log_prior
+from jaxeco.study.likelihood import log_beside_counts, log_likelihood
 from jaxeco.study.packed import PackedStudy
 
 _STEPS_PER_ITERATION = 40  # of a route, whose iterations are counted in second-order steps
@@ -97,7 +97,7 @@ class OptaxDescent:
     def _stage(self, packed: PackedStudy, start: Free, plan: Stage) -> Free:
         def loss(free: Free) -> Scalar:
             free = jnp.where(plan.moving, free, start)
-            log = log_likelihood(packed, packed.transform.values(free))[0] + log_prior(packed, free)
+            log = log_likelihood(packed, packed.transform.values(free))[0] + log_beside_counts(packed, free)
             return jnp.where(jnp.isfinite(log), 0.5 * plan.pull * ((free - start) ** 2).sum() - log, jnp.inf)
 
         fresh, most = self.optimizer.init(start), _STEPS_PER_ITERATION * plan.iterations

@@ -14,6 +14,7 @@ from jaxeco.core.arrays import Free, Numbers
 from jaxeco.estimation.progress import Watch
 from jaxeco.solve.chance.runs import Position
 from jaxeco.solve.chance.streams import Stream, branch, spread, standard_normal
+from jaxeco.study.likelihood import log_of_side_terms
 from jaxeco.study.observation.model import Local
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.particles.bootstrap_filter import (
@@ -43,6 +44,8 @@ def _pass(packed: PackedStudy, member: tuple[Cloud, Free, Free, Stream]) -> Clou
         rows, stream = series
         particles = BootstrapFilter(packed, rows, branch(stream, 0))
         transform = packed.transform.take(rows.positions)
+        is_used = (rows.source == rows.base.size + np.arange(rows.positions.size)[:, None]).any(1)
+        used = jnp.where(is_used, rows.positions, cloud.shape[1])
 
         def wandered(own: Owned, steps: Free, stream: Stream) -> tuple[Owned, Local]:
             own = own + steps[rows.positions] * standard_normal(spread(stream, own.shape))
@@ -52,13 +55,16 @@ def _pass(packed: PackedStudy, member: tuple[Cloud, Free, Free, Stream]) -> Clou
             steps = at_census * ~jnp.isnan(census.counts).all()
             own, local = wandered(carry[1], steps, branch(branch(stream, 1), census.number))
             positions, states = particles.advance(local, carry[0], census)
-            weights = weights_of(particles.weigh(local, states, census).sum(0))[0]
+            logs = particles.weigh(local, states, census).sum(0)
+            if packed.side_terms:  # Each census bears its share of any other data.
+                values = packed.transform.values(cloud.at[:, used].set(own, mode="drop"))
+                logs += jax.vmap(log_of_side_terms, (None, 0))(packed, values) / packed.rows.times.size
+            weights = weights_of(logs)[0]
             return children((positions, own), particles.parents(weights, census)), None
 
         own, local = wandered(cloud[:, rows.positions], at_start, branch(stream, 2))
         (_, own), _ = lax.scan(at_count, (particles.begin(local), own), censuses_of(rows))
-        is_used = (rows.source == rows.base.size + np.arange(rows.positions.size)[:, None]).any(1)
-        return cloud.at[:, jnp.where(is_used, rows.positions, cloud.shape[1])].set(own, mode="drop"), None
+        return cloud.at[:, used].set(own, mode="drop"), None
 
     streams = branch(stream, jnp.arange(len(packed.rows.times)))
     return lax.scan(through_series, jnp.asarray(cloud), (packed.rows, streams))[0]

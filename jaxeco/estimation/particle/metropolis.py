@@ -20,7 +20,7 @@ from jaxeco.estimation.sampler.nuts import ChainSettings, Positions, Stats
 from jaxeco.estimation.sampler.target import Target
 from jaxeco.solve.chance.streams import Stream
 from jaxeco.solve.loops.runge_kutta import select
-from jaxeco.study.likelihood import log_prior
+from jaxeco.study.likelihood import log_beside_counts
 from jaxeco.study.particles.passes import map_passes, one_pass, streams_from
 
 SPREAD = 1.0  # of a pass's log-likelihood, at which a draw costs least (Doucet et al. 2015)
@@ -66,7 +66,7 @@ def _stretch(shared: tuple[Target, _Proposal], member: tuple[_Link, _Dice]) -> _
         position = jnp.where(dice.is_fresh, proposal.centre, link.position) + proposal.root @ dice.move
         (free, hyper, pooled), packed = target.unpack(position), target.packed
         lp = one_pass(packed, (packed.transform.values(free), dice.stream)).log.sum()
-        lp += pooled + log_prior(packed, free) + log_prior(target.hyper, hyper)
+        lp += pooled + log_beside_counts(packed, free) + log_beside_counts(target.hyper, hyper)
         odds = lp - link.lp + dice.is_fresh * (log_fresh(link.position) - log_fresh(position))
         is_accepted = odds > dice.hurdle
         link = select(is_accepted, _Link(position, lp, is_accepted), link._replace(was_accepted=is_accepted))

@@ -18,7 +18,7 @@ from jaxeco.core.errors import FitError
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.progress import Watch
 from jaxeco.study.assessment import MonteCarlo
-from jaxeco.study.likelihood import prior_terms
+from jaxeco.study.likelihood import curvature_beside_counts
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.particles.estimate import estimate
 from jaxeco.study.particles.passes import run_passes
@@ -63,7 +63,7 @@ def check_size(packed: PackedStudy) -> None:
 def height(packed: PackedStudy, free: Free, rng: np.random.Generator, passes: int = 8) -> MonteCarlo:
     """The log posterior, from passes that played no part in choosing the point."""
     total = estimate(packed, packed.transform.values(free), rng, passes).total
-    return MonteCarlo(total + float(prior_terms(packed, free)[0]), total.error)
+    return MonteCarlo(total + float(curvature_beside_counts(packed, free)[0]), total.error)
 
 
 class _OverdueError(Exception):
@@ -98,7 +98,7 @@ def _first_root(
     is_clear = drops > _CLEAR_DROP
     first = np.where(is_clear.any(1), is_clear.argmax(1), -1)
     scales = steps[first] / np.sqrt(2 * np.clip(drops[np.arange(moving.size), first], 0.5, _DEEPEST))
-    of_priors = np.maximum(-np.asarray(prior_terms(packed, free)[2])[moving], 0)
+    of_priors = np.maximum(-np.diag(curvature_beside_counts(packed, free)[2])[moving], 0)
     return np.diag((scales**-2 + of_priors) ** -0.5)
 
 
@@ -195,8 +195,8 @@ def _rounds(
         pool = [*pool[1 - _POOLED :], (points, _heights(packed, points, rng, watch))]
         points, heights = map(np.concatenate, zip(*pool, strict=True))
         gradient, curvature, variance = _surface((points - free)[:, moving], heights, places, root)
-        _, prior_slope, prior_bend = (np.asarray(part) for part in prior_terms(packed, free))
-        gradient, curvature = gradient + prior_slope[moving], curvature - np.diag(prior_bend[moving])
+        _, prior_slope, prior_bend = (np.asarray(part) for part in curvature_beside_counts(packed, free))
+        gradient, curvature = gradient + prior_slope[moving], curvature - prior_bend[block]
 
         # A Newton step along the curvature's own axes.
         bends, axes = np.linalg.eigh(root.T @ curvature @ root)

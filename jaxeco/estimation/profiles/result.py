@@ -13,7 +13,7 @@ from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells, Part, Table
 from jaxeco.core.results.result import Diagnosed
-from jaxeco.study.transform import Transform
+from jaxeco.study.parameters.transform import Transform
 
 OPENINGS: dict[tuple[bool, ...], str] = {
     (True, True): "open at both ends",

@@ -9,8 +9,8 @@ from jaxeco.estimation.descent.levenberg_marquardt import regular
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.study import priors
 from jaxeco.study.packed import PackedStudy
+from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.study import Study
-from jaxeco.study.transform import Transform
 
 # Standard deviations in free coordinates. With 2, a positive parameter lies within a factor of 50.
 _WIDE, _NOISE = 2.0, 1.5

@@ -19,11 +19,11 @@ from jaxeco.estimation.descent.levenberg_marquardt import FLAT
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.sampler.default_priors import default_priors, with_default_priors
 from jaxeco.study import priors
-from jaxeco.study.likelihood import log_likelihood, log_prior
+from jaxeco.study.likelihood import log_beside_counts, log_likelihood, log_prior
 from jaxeco.study.packed import PackedStudy
+from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import PlacedPrior, PriorLike
 from jaxeco.study.study import Study
-from jaxeco.study.transform import Transform
 
 _BENDING = ((2, 8), (3, 5))  # how many factors a product has, and among how many coordinates
 
@@ -95,7 +95,8 @@ class Target(NamedTuple):
         """The negative log posterior, and whether a solve failed."""
         free, hyper, total = self.unpack(position)
         log, failed = log_likelihood(self.packed, self.packed.transform.values(free))
-        return -(log + total + log_prior(self.packed, free) + log_prior(self.hyper, hyper)), failed
+        others = log_beside_counts(self.packed, free) + log_prior(self.hyper, hyper)
+        return -(log + total + others), failed
 
 
 def group_members(study: Study, names: Sequence[str]) -> dict[str, Int[np.ndarray, " _"]]:
@@ -134,6 +135,7 @@ def hyper_priors(
     transform = Transform(low, high, scale)
     return packed.replace(
         rows=None,
+        side_terms=(),
         transform=transform,
         priors=tuple(attached),
         centre=centre,

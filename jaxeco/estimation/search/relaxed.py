@@ -106,5 +106,7 @@ def _piece(whole: Rows, censuses: Int[np.ndarray, " length"]) -> Rows:
         counts=counts,
         effort=whole.effort[within],
         errors=whole.errors[within],
+        columns=whole.columns[within],
+        since=whole.since[within],
         progress=progress,
     )

@@ -10,6 +10,7 @@ from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Free
 from jaxeco.core.errors import DataError, JaxecoError, warn_of
 from jaxeco.core.files import FilePath
+from jaxeco.core.formulas.given import FormulaLike
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
 from jaxeco.estimation.fit_draws import LEVEL
@@ -17,10 +18,12 @@ from jaxeco.estimation.small_samples import Allowance
 from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
 from jaxeco.inference.saved import older_results, sameness, schema
+from jaxeco.inference.saved.options import GivenAgain
 from jaxeco.inference.saved.saving import read_file
 from jaxeco.inference.saved.schema import Record
 from jaxeco.models.lookup import ModelLike, as_model
-from jaxeco.study.observation.channels import Observe
+from jaxeco.study.observation.channels import Families, Observe
+from jaxeco.study.parameters.unknowns import Fixed
 from jaxeco.study.priors import PriorLike
 from jaxeco.study.study import Study
 
@@ -35,6 +38,9 @@ def load(
     *,
     observe: Observe | None = None,
     priors: Mapping[str, PriorLike] | None = None,
+    noise: Families | None = None,
+    fixed: Fixed | None = None,
+    extra_likelihood: FormulaLike | None = None,
 ) -> Fit | Posterior:
     """Open a saved `Fit` or `Posterior`. No code from the file is run.
 
@@ -44,7 +50,7 @@ def load(
     Args:
         path: the file that `save` or `--out` wrote.
         model: the one that was fitted, if it was written in Python.
-        observe: as it was given to `fit`, if it had quantities that were functions.
+        observe, noise, fixed, extra_likelihood: as they were given to `fit`, if they held functions.
         priors: by name, any that have no text form.
 
     Examples:
@@ -57,7 +63,9 @@ def load(
     tree, given = read_file(path), None if model is None else as_model(model)
     try:
         saved = json.loads(tree["jaxeco"]["description"].item())
-        result = _restore(tree, saved, given, observe or {}, priors or {})
+        result = _restore(
+            tree, saved, given, GivenAgain(observe or {}, priors or {}, noise, fixed, extra_likelihood)
+        )
         overruled = _check(result, saved, tree.attrs["jaxeco_format"], given)
     except JaxecoError:
         raise
@@ -106,11 +114,10 @@ def _restore(
     tree: "xr.DataTree",
     saved: Mapping[str, Any],
     model: Model | None,
-    observe: Observe,
-    priors: Mapping[str, PriorLike],
+    again: GivenAgain,
 ) -> Fit | Posterior:
     arrays = {str(name): variable.to_numpy() for name, variable in tree["jaxeco"].data_vars.items()}
-    study = schema.restore_study(Record(dict(saved), dict(arrays)), model, observe, priors)
+    study = schema.restore_study(Record(dict(saved), dict(arrays)), model, again)
     shift: Free = np.zeros(len(study.names))
     if tree.attrs["jaxeco_format"] < 3:
         study, shift = _in_log_odds(study)
@@ -132,6 +139,8 @@ def _restore(
             result._ends_by_level[LEVEL] = schema.restore_ends(saved["ends"], arrays)
     result._assessment = schema.restore_assessment(saved, arrays)
     result._missed_period = saved.get("missed_period")
+    if "derived" in saved:
+        result._derived_rows = saved["derived"]
     result.call = saved.get("call", "")
     result.version = saved.get("version", tree.attrs["jaxeco_version"])
     return result

@@ -9,11 +9,13 @@ import numpy as np
 from jaxeco.core.drivers import Curve, Drivers
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.events import Condition, Events, Trigger
+from jaxeco.core.formulas.given import PythonFormula, as_formula
 from jaxeco.core.kinds import DDE, ODE, Map
 from jaxeco.core.model import Model
 from jaxeco.core.program.frozen import Missing
 from jaxeco.core.spec import Origin, Spec
 from jaxeco.core.terms.unknown import Unknown
+from jaxeco.inference.saved.formulas import formula_record, restored
 from jaxeco.models.lookup import rebuild
 
 _KINDS: dict[str, type[Model]] = {"ODE": ODE, "DDE": DDE, "Map": Map}
@@ -41,6 +43,9 @@ PLAIN_FIELDS: dict[str, object] = {
     "memory": 0,
     "changing": (),
     "changing_events": "",
+    "records": (),
+    "derived": (),
+    "extra_likelihood": "",
 }
 
 
@@ -57,9 +62,10 @@ def model_record(model: Model) -> dict[str, object]:
         "origin": [spec.origin.kind, spec.origin.name, spec.origin.text, spec.origin.meanings],
         "triggers": [trigger[1:] for trigger in spec.triggers],
         "terms": [(name, dataclasses.asdict(term)) for name, term in spec.terms],
+        "starts": [(name, formula_record(formula)) for name, formula in spec.starts],
     }
     kind = next(name for name, kind in _KINDS.items() if isinstance(model, kind))
-    return {"kind": kind, "spec": fields, "vector": model.vector, "drivers": model.drivers}
+    return {"kind": kind, "spec": fields, "vector": model.vector, "drivers": model.drivers[:3]}
 
 
 def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
@@ -69,6 +75,8 @@ def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
     source = given if given is not None or origin.kind == "python" else rebuild(origin)
     missing = Missing(f"The model {origin.name}", "model")
     plain: dict[str, Any] = {name: saved.get(name, default) for name, default in PLAIN_FIELDS.items()}
+    if source is not None:
+        plain["records"] = source.spec.records
     spec = Spec(
         **plain,
         origin=origin,
@@ -77,6 +85,12 @@ def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
         triggers=_triggers(saved.get("triggers", ()), source, origin.name),
         terms=tuple((name, Unknown(**fields)) for name, fields in saved.get("terms", ())),
     )
+    own, starts = dict(source.spec.starts) if source else {}, []
+    for name, formula in saved.get("starts", ()):
+        again = own.get(name) if isinstance(own.get(name), PythonFormula) else None
+        given_again = restored(formula, again, f"The formula for {name}", "model")
+        starts.append((name, as_formula(given_again, spec.layout.shapes, name)))
+    spec = dataclasses.replace(spec, starts=tuple(starts))
     vector = np.array(record["vector"], dtype=float)
     model = _KINDS[record["kind"]].tree_unflatten(spec, (vector, _drivers(*record["drivers"])))
     if source is not None and not _are_alike(source, model):

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxeco.core.arrays import Free
 from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.given import is_missing
 from jaxeco.core.program.frozen import Missing
 from jaxeco.estimation.curvature import hessian
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate
@@ -18,9 +19,9 @@ from jaxeco.inference.posterior import Posterior
 from jaxeco.study.features import Feature
 from jaxeco.study.likelihood import log_prior, prior_terms
 from jaxeco.study.packed import PackedStudy
+from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import UnsavedPrior
 from jaxeco.study.study import Study
-from jaxeco.study.transform import Transform
 
 WITH_KEPT_CODE = 4  # that format
 _NOTICEABLE = 0.02  # in a log density; it moves an estimate by a fifth of its standard error
@@ -40,10 +41,11 @@ _UNCHECKED = (
 
 def _can_be_solved(study: Study) -> bool:
     spec = study.model.spec
-    functions = (spec.function, *(one.when for one in spec.triggers), *(one.of for one in study.channels))
-    return Feature.EXACT_TERMS in study.engine.supports and not any(
-        isinstance(one, Missing) for one in functions
+    functions = (spec.function, *(one.when for one in spec.triggers))
+    is_lacking = any(isinstance(one, Missing) for one in functions) or any(
+        map(is_missing, study.formulas.values())
     )
+    return Feature.EXACT_TERMS in study.engine.supports and not is_lacking
 
 
 def check_likelihood(result: Fit | Posterior) -> list[str]:

@@ -2,20 +2,24 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from typing import cast
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxeco.core.arrays import Estimates, NumbersLike, State
 from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.given import PythonFormula, is_missing, witness
 from jaxeco.core.model import Model
-from jaxeco.core.names import named_state
+from jaxeco.core.names import NamedParams, NamedState, StateFunction, named_state
 from jaxeco.core.probe import same_values, sample_states, sample_values
 from jaxeco.core.program.frozen import Argument, Frozen, Missing
 from jaxeco.inference.saved.behaviour import Behaviour, Record
 from jaxeco.inference.saved.trial_points import Region
 from jaxeco.study.study import Study
 
+_WITNESS = ", at its witnesses"
 _CURE = "Pass the original, or fit again."
 
 
@@ -46,19 +50,55 @@ def _behaviours(study: Study, values: Estimates) -> Iterator[tuple[str, Behaviou
                 return when(*arguments) > 0
 
             yield f"condition of event {number}", Behaviour(is_met, spec.signature("t", "n", "p"), region)
-    for channel in study.channels:
-        if isinstance(channel.of, Frozen):
-            signature = spec.signature("n", "p", covariates=False)
-            yield f"quantity {channel.name}", Behaviour(channel.of, signature, region)
+    for name, quantity in _quantities(study):
+        yield name, Behaviour(quantity, spec.signature("n", "p", covariates=False), region)
+
+
+def _functions(study: Study) -> dict[str, PythonFormula]:
+    """The formulas that are Python functions, and are not missing."""
+    return {
+        name: one
+        for name, one in study.formulas.items()
+        if isinstance(one, PythonFormula) and not is_missing(one)
+    }
+
+
+def _quantities(study: Study) -> Iterator[tuple[str, StateFunction]]:
+    """As functions of the state and the parameters alone. Whatever else they read is 1."""
+    model = study.model
+    for name, formula in _functions(study).items():
+        if any(formula is channel.of for channel in study.channels):
+
+            def quantity(n: NamedState, p: NamedParams, formula: PythonFormula = formula) -> Array:
+                own = {name: p[name] for name in model.layout.by_name} | {
+                    name: n[name] for name in model.species
+                }
+                return formula(dict.fromkeys(formula.names, 1.0) | own)
+
+            yield name, quantity
 
 
 def behaviour_records(study: Study, values: Estimates) -> dict[str, Record]:
     with jax.enable_x64(True):
-        return {name: behaviour.record() for name, behaviour in _behaviours(study, values)}
+        witnesses = {f"{name}{_WITNESS}": {"values": witness(one)} for name, one in _functions(study).items()}
+        return {name: behaviour.record() for name, behaviour in _behaviours(study, values)} | witnesses
+
+
+def saved_witness(identity: Mapping[str, object] | None, title: str) -> list[float]:
+    """The values that a loaded result holds of a function that it lacks."""
+    assert identity is not None
+    return cast(Mapping[str, Record], identity["behaviour"])[f"{title}{_WITNESS}"]["values"]
 
 
 def check_behaviour(study: Study, values: Estimates, saved: Mapping[str, Record]) -> None:
     with jax.enable_x64(True):
+        for name, formula in _functions(study).items():
+            if (record := saved.get(f"{name}{_WITNESS}")) and not same_values(
+                witness(formula), record["values"]
+            ):
+                raise _not_the_same(name, "gives other values")
+        if study.unknowns.ties is not None and study.unknowns.ties.are_missing:
+            return  # The model cannot be run, and says so when it is asked to.
         for name, behaviour in _behaviours(study, values):
             if difference := behaviour.difference(saved[name]):
                 raise _not_the_same(name, difference)
@@ -76,11 +116,9 @@ def _fingerprint(study: Study, values: Estimates) -> Iterator[tuple[str, Numbers
             at = zip(np.linspace(times[0], times[-1], 7), states, strict=True)
             levels = [float(trigger.when(t, named_state(model.species, state), p)) for t, state in at]
             yield f"condition of event {number}", levels
-    for channel in study.channels:
-        if isinstance(channel.of, Frozen):
-            p = model.named_params({})
-            quantities = [channel.of(named_state(model.species, state), p) for state in states]
-            yield f"quantity {channel.name}", np.array(quantities, float)
+    for name, quantity in _quantities(study):
+        p = model.named_params({})
+        yield name, np.array([quantity(named_state(model.species, state), p) for state in states], float)
 
 
 def check_fingerprint(study: Study, values: Estimates, saved: Mapping[str, NumbersLike]) -> None:

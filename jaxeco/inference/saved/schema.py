@@ -11,26 +11,18 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from jaxeco.core.arrays import Curvature, Numbers
-from jaxeco.core.events import Event
 from jaxeco.core.model import Model
-from jaxeco.core.names import as_names
-from jaxeco.core.program.frozen import Missing
 from jaxeco.counts.table import Counts
 from jaxeco.estimation.intervals import Ends
 from jaxeco.estimation.sampler.record import Chains
 from jaxeco.estimation.search.optima import Optimum, Peak
 from jaxeco.estimation.small_samples import Allowance
-from jaxeco.inference.saved.model_schema import as_tuples, model_record, restore_model
-from jaxeco.models.files.expressions import Expression
-from jaxeco.solve.solvers import EXPLICIT, STIFF, Solver, is_implicit, solver_name
-from jaxeco.study import priors
+from jaxeco.inference.saved.model_schema import model_record, restore_model
+from jaxeco.inference.saved.options import GivenAgain, notes_record, options_record, restore_options
 from jaxeco.study.assessment import Assessment, Fitted, GaussianCheck
 from jaxeco.study.building import build_study
-from jaxeco.study.observation.channels import Channel, Observe, Observed
-from jaxeco.study.priors import Prior, PriorLike
-from jaxeco.study.study import Study, StudyOptions
+from jaxeco.study.study import Study
 
-_FUNCTION = {"python": True}
 _OPTIMUM = ("gain", "starts", "reached", "peaks", "timed_out", "gain_off_ridges", "spike")
 _CHAINS = ("names", "priors", "plan", "starts", "reached", "peaks", "timed_out", "defaults", "missed")
 
@@ -72,9 +64,7 @@ def study_record(study: Study) -> Record:
     return Record(description, arrays)
 
 
-def restore_study(
-    record: Record, model: Model | None, observe: Observe, given_priors: Mapping[str, PriorLike]
-) -> Study:
+def restore_study(record: Record, model: Model | None, again: GivenAgain) -> Study:
     """With any functions and priors that the user has passed in again."""
     saved, arrays = cast(Mapping[str, Any], record.description), record.arrays
     about = saved["data"]
@@ -88,7 +78,7 @@ def restore_study(
         about["source"],
     )
     restored = restore_model(saved["model"], model)
-    study = build_study(restored, data, restore_options(saved["options"], restored, observe, given_priors))
+    study = build_study(restored, data, restore_options(saved["options"], restored, again))
     if list(study.names) != saved["names"]:
         raise KeyError("names")
     study = dataclasses.replace(study, notes=tuple(saved["notes"]))
@@ -100,6 +90,7 @@ def assessment_record(assessment: Assessment) -> Record:
     description: dict[str, object] = {
         "particle_record": [assessment.monte_carlo_error, assessment.filter_warnings],
         "gaussian_check": check and [check.excess, check.error, check.is_widened],
+        "other_data": assessment.other_data,
     }
     return Record(
         description,
@@ -112,7 +103,12 @@ def restore_assessment(saved: Mapping[str, Any], arrays: Mapping[str, Numbers]) 
     error, warnings = saved.get("particle_record", (0.0, []))
     check, (shift,) = saved.get("gaussian_check"), arrays.get("second_opinion", np.zeros(1))
     return Assessment(
-        Fitted(*arrays["fitted"]), float(shift), error, warnings, GaussianCheck(*check) if check else None
+        Fitted(*arrays["fitted"]),
+        float(shift),
+        error,
+        warnings,
+        GaussianCheck(*check) if check else None,
+        saved.get("other_data", 0.0),
     )
 
 
@@ -162,87 +158,3 @@ def restore_chains(
     return Chains(
         values=np.asarray(arrays["draws"]), information=arrays["information"], stats=own_stats, **fields
     )
-
-
-def _channel_record(channel: Channel) -> dict[str, object]:
-    of = channel.of.text if isinstance(channel.of, Expression) else channel.of and _FUNCTION
-    fields = {name: getattr(channel, name) for name in ("column", "detection", "effort", "se", "limit")}
-    return fields | {"noise": channel.family.name, "of": of}
-
-
-def options_record(study: Study) -> dict[str, object]:
-    """The options with every automatic choice written out, so that a later release makes the same ones."""
-    options: dict[str, Any] = {
-        name: value for name, value in study.options.items() if name != "noise" and value is not None
-    }
-    observe: dict[str, object] = dict.fromkeys(study.model.species)
-    for channel in study.channels:
-        observe[channel.name] = _channel_record(channel)
-    options["observe"] = {name: observe[name] for name in (*(c.name for c in study.channels), *observe)}
-    options["absent"] = {series.name: series.absent for series in study.series if series.absent}
-    options["priors"] = {name: _prior_record(prior) for name, _, prior in study.unknowns.priors[::-1]}
-    options["rtol"] = float(study.packed.settings.rtol)
-    if "solver" in options:
-        solver = study.packed.settings.solver
-        options["solver"] = solver_name(solver) or _stand_in(solver)
-    if "events" in options:
-        options["events"] = {series.name: _events_record(series.model) for series in study.series}
-    for name in ("separate", "shared", "fixed"):
-        if name in options and not isinstance(options[name], Mapping):
-            options[name] = as_names(options[name])
-    return options
-
-
-def _stand_in(solver: Solver) -> str:
-    """A solver of the user's own making is code, so a file names ours of the same kind."""
-    return STIFF if is_implicit(solver) else EXPLICIT
-
-
-def notes_record(study: Study) -> list[str]:
-    solver = study.packed.settings.solver
-    if solver_name(solver):
-        return list(study.notes)
-    return [
-        *study.notes,
-        f"The estimates were made with a solver of your own ({type(solver).__name__}), which a file cannot "
-        f'hold. Further runs use solver="{_stand_in(solver)}" at the same tolerance.',
-    ]
-
-
-def _prior_record(prior: Prior) -> object:
-    return priors.text_form(prior) or [priors.describe(prior), *priors.support(prior)]
-
-
-def _events_record(model: Model) -> list[object]:
-    events = model.drivers.events.listed(model.species, model.names) if model.drivers.events else []
-    return [[event.time, event.add, event.multiply] for event in events]
-
-
-def restore_options(
-    record: Mapping[str, Any], model: Model, observe: Observe, given_priors: Mapping[str, PriorLike]
-) -> StudyOptions:
-    options = dict(record)
-
-    def observed(name: str, fields: dict[str, Any] | None) -> Observed | None:
-        if fields is not None and fields["of"] == _FUNCTION:
-            fields = fields | {
-                "of": getattr(observe.get(name), "of", None) or Missing(f"The quantity {name}", "observe")
-            }
-        return None if fields is None else Observed(**fields)
-
-    def prior(name: str, saved: Any) -> PriorLike:
-        if isinstance(saved, str):
-            return saved
-        return given_priors.get(name) or priors.UnsavedPrior(
-            saved[0], as_tuples(saved[1]), as_tuples(saved[2])
-        )
-
-    options["observe"] = {name: observed(name, fields) for name, fields in record["observe"].items()}
-    options["priors"] = {name: prior(name, saved) for name, saved in record["priors"].items()}
-    if "events" in record:
-        waiting = [trigger.event(model.species) for trigger in model.spec.triggers]
-        options["events"] = {
-            series: [*(Event(*event) for event in events), *waiting]
-            for series, events in record["events"].items()
-        }
-    return cast(StudyOptions, options)

@@ -1,10 +1,10 @@
 """Ali and Mustafa's harvested food web with two delays."""
 
 from jaxeco.core.arrays import Quantity, ScalarLike
+from jaxeco.core.formulas.responses import holling_ii
 from jaxeco.core.kinds import DDE
 from jaxeco.core.names import NamedParams, NamedPast, NamedState
 from jaxeco.models.catalogue.entries import Scenario, build, entry
-from jaxeco.models.responses import holling_ii
 
 _MEANINGS = {
     "b": "prey's birth rate",

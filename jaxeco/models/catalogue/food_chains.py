@@ -1,10 +1,10 @@
 """Classic ODEs of predators and their prey."""
 
 from jaxeco.core.arrays import Quantity, ScalarLike
+from jaxeco.core.formulas.responses import holling_ii
 from jaxeco.core.kinds import ODE
 from jaxeco.core.names import NamedParams, NamedState
 from jaxeco.models.catalogue.entries import Scenario, build, entry
-from jaxeco.models.responses import holling_ii
 
 
 def _lotka_volterra(t: ScalarLike, n: NamedState, p: NamedParams) -> list[Quantity]:

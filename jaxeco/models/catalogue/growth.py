@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxeco.core.arrays import Quantity, ScalarLike, State
 from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.powers import power
 from jaxeco.core.kinds import ODE
 from jaxeco.core.names import NamedParams, NamedState
 from jaxeco.models.catalogue.entries import CATALOGUE, Scenario, build, entry, origin_of
-from jaxeco.models.powers import power
 
 MOST_SPECIES = 300  # A has the square of this many parameters, and a saved file may ask for any number.
 

@@ -8,11 +8,12 @@ from typing import Any
 
 from jaxeco.core.arrays import Quantity, ScalarLike
 from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.expressions import Expression, Key, evaluate
+from jaxeco.core.formulas.functions import MULTINOMIAL
+from jaxeco.core.formulas.syntax import Node, parse
 from jaxeco.core.names import Named, NamedParams, NamedState
-from jaxeco.models.files.expressions import Expression, Key, evaluate
-from jaxeco.models.files.functions import MULTINOMIAL
+from jaxeco.core.program.records import record
 from jaxeco.models.files.schema import helper_names, within
-from jaxeco.models.files.syntax import Node, parse
 
 # These limit the time that a file from someone else can take to compile.
 MOST_TERMS = 10_000  # in all its formulas
@@ -41,6 +42,8 @@ class Equations:
 
         for name, helper in self.helpers:
             known[name] = evaluate(helper.tree, lookup)
+            if len(helper_names(name)) == 1:
+                record(name, known[name])
         return [evaluate(equation.tree, lookup) for _, equation in self.equations]
 
 

@@ -11,6 +11,7 @@ from jaxeco.core.drivers import CurveLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.events import Event
 from jaxeco.core.files import FilePath
+from jaxeco.core.formulas.given import as_formula
 from jaxeco.core.kinds import DDE, ODE, Map, ModelOptions
 from jaxeco.core.model import Model
 from jaxeco.core.spec import Origin
@@ -50,7 +51,13 @@ def parse_model(text: str, name: str) -> Model:
     model = _build(file, equations, name)
     # A delay written as a number has to be a parameter too; equal bounds mark it as a constant.
     constants = [(held, (delay, delay)) for delay, held in equations.delays if isinstance(delay, float)]
-    return model.with_spec(origin=Origin("toml", name, text), bounds=(*model.spec.bounds, *constants))
+    if other_data := file.get("extra_likelihood", ""):
+        as_formula(other_data, model.layout.shapes, "extra_likelihood")
+    return model.with_spec(
+        origin=Origin("toml", name, text),
+        bounds=(*model.spec.bounds, *constants),
+        extra_likelihood=other_data,
+    )
 
 
 def _build(file: Mapping[str, Any], equations: Equations, name: str) -> Model:
@@ -94,6 +101,7 @@ def _options(file: Mapping[str, Any], equations: Equations, name: str) -> ModelO
         "events": [_event(file, equations, fields) for fields in file["events"]],
         "name": name,
         "period": file.get("period"),
+        "derived": file.get("derived"),
     }
 
 

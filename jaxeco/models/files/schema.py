@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxeco.core.errors import ModelError, listing, unknown
 
-VERSION = 3  # of the file format. Any change to the format raises it.
+VERSION = 4  # of the file format. Any change to the format raises it.
 # These limit the work that a file from someone else can ask for. A model written in Python may be larger.
 MOST_SPECIES = 50
 MOST_NAMES = 1000  # in one table
@@ -84,7 +84,7 @@ def _by_name(check: Check) -> Check:
         if len(table) > MOST_NAMES:
             raise ModelError(f"A table may hold {MOST_NAMES} names. Write a larger model in Python.")
         for name in table:
-            if name in ("version", "step_length"):
+            if name in ("version", "step_length", "extra_likelihood"):
                 raise ModelError(f"Move {name} to the top of the file, above the first [heading].")
         return _fields(dict.fromkeys(table, check))(table)
 
@@ -115,6 +115,15 @@ def _or_number(check: Check) -> Check:
     return lambda given: check(given) if isinstance(given, dict) else {"value": _number(given)}
 
 
+def _start(value: object) -> float | str:
+    """A number, or a formula."""
+    return value if isinstance(value, str) else _number(value)
+
+
+def _species(given: object) -> object:
+    return _SPECIES(given) if isinstance(given, dict) else {"value": _start(given)}
+
+
 def _kind(value: object) -> str:
     if (kind := _text(value).lower()) not in ("ode", "dde", "map"):
         raise ModelError(unknown("kind", _text(value)[:60], ("ode", "dde", "map")))
@@ -125,7 +134,9 @@ def _scale(value: object) -> object:
     return value if isinstance(value, str) else _by_name(_text)(value)
 
 
-_QUANTITY = _fields({"value": _number, "bounds": _bounds, "prior": _text, "meaning": _text}, "value")
+_ABOUT_A_NUMBER: dict[str, Check] = {"bounds": _bounds, "prior": _text, "meaning": _text}
+_QUANTITY = _fields({"value": _number, **_ABOUT_A_NUMBER}, "value")
+_SPECIES = _fields({"value": _start, **_ABOUT_A_NUMBER}, "value")
 _COVARIATE = _fields(
     {
         "value": _number,
@@ -144,7 +155,7 @@ _EVENT = _fields({"time": _amount, "when": _text, "add": _by_name(_amount), "mul
 _FILE = _fields(
     {
         "kind": _kind,
-        "species": _by_name(_or_number(_QUANTITY)),
+        "species": _by_name(_species),
         "parameters": _by_name(_or_number(_QUANTITY)),
         "unknown": _by_name(_UNKNOWN),
         "equations": _by_name(_formula),
@@ -152,6 +163,8 @@ _FILE = _fields(
         "covariates": _by_name(_or_number(_COVARIATE)),
         "events": lambda given: _list(_EVENT)([given] if isinstance(given, dict) else given),
         "history": _by_name(_formula),
+        "derived": _by_name(_text),
+        "extra_likelihood": _text,
         "scale": _scale,
         "step_length": _number,
         "period": _number,

@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from jaxeco.models.files.functions import CONDITIONALS
-from jaxeco.models.files.syntax import Node
+from jaxeco.core.formulas.functions import CONDITIONALS
+from jaxeco.core.formulas.syntax import Node
 from jaxeco.models.written import mathml, terms
 from jaxeco.models.written.mathml import LOOSE, bracketed, element, fence, operator, row, words
 

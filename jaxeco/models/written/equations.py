@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxeco.core.errors import ModelError
 from jaxeco.core.events import Events
+from jaxeco.core.formulas.syntax import Node
 from jaxeco.core.model import Model
 from jaxeco.core.program.frozen import Frozen
 from jaxeco.core.spec import EVENTS
 from jaxeco.core.terms.binding import WithTerms
 from jaxeco.models.files.equations import Equations, EventCondition, History
-from jaxeco.models.files.syntax import Node
 from jaxeco.models.written import terms
 from jaxeco.models.written.traced import formulas_of
 

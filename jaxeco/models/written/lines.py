@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from html import escape
 
+from jaxeco.core.formulas.syntax import Node
 from jaxeco.core.model import Model
-from jaxeco.models.files.syntax import Node
 from jaxeco.models.written.breaking import Part, broken, parts_of, rate_of
 from jaxeco.models.written.equations import Change, written
 from jaxeco.models.written.mathml import DRAWS, TESTS, element, fenced, number, operator, symbol

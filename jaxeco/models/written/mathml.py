@@ -8,8 +8,8 @@ from contextlib import suppress
 from html import escape
 from itertools import pairwise
 
-from jaxeco.models.files.functions import CONDITIONALS
-from jaxeco.models.files.syntax import Node
+from jaxeco.core.formulas.functions import CONDITIONALS
+from jaxeco.core.formulas.syntax import Node
 from jaxeco.models.written import terms
 
 _MARKS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}

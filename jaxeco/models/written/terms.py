@@ -1,6 +1,6 @@
 """Building formulas as a person writes them: long sums flat, and no factor of 1 or term of 0."""
 
-from jaxeco.models.files.syntax import Node
+from jaxeco.core.formulas.syntax import Node
 
 
 def number(value: float) -> Node:

@@ -14,11 +14,11 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Int
 
 from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.syntax import Node
 from jaxeco.core.program.draws import FLOW
 from jaxeco.core.program.frozen import Frozen, Signature
 from jaxeco.core.program.listing import Listing, Step
 from jaxeco.core.program.primitives import DRAW, TERM
-from jaxeco.models.files.syntax import Node
 from jaxeco.models.written import terms
 from jaxeco.models.written.terms import call, number
 

@@ -63,7 +63,10 @@ def sliders_of(model: Model, ranges: Ranges, settings: Collection[str]) -> list[
     """One for every number that can move; in a large model, only for those in `ranges`."""
     given = {int(place): span for name, span in ranges.items() for place in model.positions(name)}
     low, high = model.spec.limits
-    places = np.flatnonzero((low < high) & ~model.spec.is_coefficient).tolist()
+    follows = [name for name, _ in model.spec.starts if name not in ranges]
+    places = np.flatnonzero(
+        (low < high) & ~model.spec.is_coefficient & ~np.isin(model.names, follows)
+    ).tolist()
     places = places if len(places) <= _MOST_SLIDERS else sorted(given)
     if not 0 < len(places) <= _MOST_SLIDERS:
         raise ModelError(

@@ -31,6 +31,7 @@ def write_report(
     figures: str | None = None,
     log: bool | None = None,
     keep: FilePath | None = None,
+    against: str | None = None,
 ) -> None:
     """Write a fit or a posterior as one self-contained HTML page.
 
@@ -42,6 +43,7 @@ def write_report(
         figures: "svg", "pdf" or "png", to save each figure too; for `report.html`, in `report_figures`.
         log: draw abundances on a log axis; by default, if the report in `keep` did.
         keep: an earlier report of this result, such as `path` itself, whose extras are to stay.
+        against: a column to draw the counts and the fit against, in place of the time.
 
     Examples:
         >>> counts = je.simulate_counts("ricker", np.arange(20), seed=1)
@@ -50,8 +52,8 @@ def write_report(
     if not isinstance(result, InferenceResult):
         raise ModelError(f"A report needs a result of je.fit or je.sample, not a {type(result).__name__}.")
     titled = {name[:1].upper() + name[1:]: extra for name, extra in (extras or {}).items()}
-    step = python_step(result, titled, {"figures": figures, "log": log})
-    write_page(result, path, titled, step, plot=plot, figures=figures, log=log, keep=keep)
+    step = python_step(result, titled, {"figures": figures, "log": log, "against": against})
+    write_page(result, path, titled, step, plot=plot, figures=figures, log=log, keep=keep, against=against)
 
 
 def write_page(
@@ -64,6 +66,7 @@ def write_page(
     log: bool | None,
     plot: FilePath | None = None,
     keep: FilePath | None = None,
+    against: str | None = None,
 ) -> None:
     """As `write_report`, where `step` says how the extras were asked for."""
     log = (keep is not None and earlier.was_logarithmic(result, Path(keep))) if log is None else log
@@ -74,10 +77,11 @@ def write_page(
     steps = [*(one for one in steps if one != step), step]
     standard = {
         "Model": method.model_section(result),
-        "Data and fit": findings.attempt(lambda: drawn.html(result, "fit", _FIT, plot)),
+        "Data and fit": findings.attempt(lambda: drawn.html(result, "fit", _FIT, plot, against=against)),
         "Phase portrait": findings.phase(result, drawn),
         "Learned terms": findings.attempt(lambda: findings.terms(result, drawn)),
         "Estimates": findings.estimates(result) + findings.parameters(result, drawn),
+        "Derived quantities": findings.attempt(lambda: findings.derived(result, drawn)),
         "Diagnostics": findings.attempt(lambda: findings.diagnostics(result, drawn)),
         "Identifiability": findings.attempt(lambda: findings.identifiability(result, drawn)),
         earlier.LAST_STANDARD: findings.attempt(lambda: findings.stability(result)),

@@ -47,7 +47,7 @@ def verdict(result: InferenceResult, sections: Iterable[tuple[str, str]]) -> str
 
 
 def estimates(result: InferenceResult) -> str:
-    fixed = [f"Fixed: {name} = {value:.6g}" for name, value in list(result.fixed.items())[:_MOST_FIXED]]
+    fixed = [f"Fixed: {name} = {value}" for name, value in result.held_values()[:_MOST_FIXED]]
     return html_table(Table(*result.summary_rows(), digits=4)) + paragraphs(
         [*result.table_notes(), *result.prior_lines(), *fixed], "small"
     )
@@ -68,6 +68,14 @@ def terms(result: InferenceResult, figures: Figures) -> str:
         + figures.html(term, f"term {title}", f"The curve that was learned for {title}.")
         for title, term in result.learned_terms.items()
     )
+
+
+def derived(result: InferenceResult, figures: Figures) -> str:
+    """The table of estimates has their numbers."""
+    if (found := result.derived) is None:
+        return ""
+    caption = "The derived quantities through time, with their 95% intervals."
+    return warned(figures.html(found, "derived", caption) if found.times else "", found.warnings)
 
 
 def parameters(result: InferenceResult, figures: Figures) -> str:

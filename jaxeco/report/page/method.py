@@ -30,6 +30,10 @@ def _meanings(study: Study) -> dict[str, str]:
                 meanings[block.name] = f"{name} at the start" + (f" ({told[name]})" if told.get(name) else "")
             case Role.DETECTION:
                 meanings[block.name] = f"share of {name} that a census sees"
+            case Role.INITIAL_SD:
+                meanings[block.name] = f"standard deviation of log {name} at the start"
+            case Role.EXTRA:
+                meanings[block.name] = "a parameter of the other data"
             case Role.PROCESS:
                 meanings[block.name] = f"standard deviation of environmental noise in log {name}, per {per}"
             case Role.CORRELATION:
@@ -48,6 +52,8 @@ def model_section(result: InferenceResult) -> str:
         role = "set for each series" if np.ptp(held) else f"fixed at {held[0]:.6g}"
         if estimated:
             role = "estimated for each series" if estimated > 1 else "estimated"
+        elif unknowns.ties is not None and (number := unknowns.ties.chosen[:, slot].max()) >= 0:
+            role = f"equal to {unknowns.ties.ties[number].formula.text}"
         whole = key.block.name
         if whole not in dict(study.model.spec.terms):
             rows.append([key.name, role, meanings.get(whole, "")])
@@ -67,6 +73,12 @@ def model_section(result: InferenceResult) -> str:
 
 def _observation(channel: Channel) -> str:
     details = [channel.family.title]
+    if channel.of is not None and (channel.tally or channel.of.text != channel.column):
+        details.append(f"around {channel.of.text}" + ", summed since the census before" * bool(channel.tally))
+    if channel.at:
+        details.append(f"{channel.at:.0%} of the way through the step")
+    if channel.trials is not None:
+        details.append(f"out of {channel.trials}")
     if channel.se:
         details.append(f"with known standard errors from {channel.se}")
     if channel.effort:
@@ -93,8 +105,10 @@ def statement(result: InferenceResult) -> str:
     article = "an" if kind.startswith("o") else "a"
     has_events = model.drivers.events is not None or bool(model.spec.triggers)
     events = ", with the events shown above," if has_events else ""
-    held = [f"{name} at {value:.6g}" for name, value in result.fixed.items()]
+    held = [f"{name} at {value}" for name, value in result.held_values()]
     fixed = f" We fixed {listing(held, 20)}." if held else ""
+    if study.other_data is not None:
+        fixed += f" The log-likelihood of other data was added, as {study.other_data.formula.text}."
     for name in study.roughness:
         term = dict(model.spec.terms)[name]
         fixed += f" The function {name} was {term}, with the penalty that maximised the marginal likelihood."

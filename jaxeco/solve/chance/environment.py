@@ -30,6 +30,14 @@ class Environment(NamedTuple):
         mixed = normals if self.mixing is None else (normals[..., None, :] * self.mixing).sum(-1)
         return self.sizes * mixed
 
+    def covering(self, species: int) -> "Environment":
+        """For a model with further species, its tallies, which have no noise of their own."""
+        if not (extra := species - self.sizes.size):
+            return self
+        return Environment(
+            jnp.pad(self.sizes, (0, extra)), None if self.mixing is None else jnp.pad(self.mixing, (0, extra))
+        )
+
     @property
     def covariance(self) -> Square:
         if self.mixing is None:

@@ -88,7 +88,7 @@ def walk_of(
     control_tangents: bool = False,
 ) -> Walk:
     """The walk over `times`. The particles of a map share one stream, and differ by their `lane`."""
-    model = laid_out(model, times[0])
+    model, environment = laid_out(model, times[0]), environment and environment.covering(len(model.species))
     if model.step_length is not None:
         return MapWalk(model, environment, times, lookout, lane)
     if model.spec.draws:

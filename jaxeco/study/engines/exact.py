@@ -5,6 +5,7 @@ This is trajectory matching, or single shooting (Bard 1974).
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.solve.settings import Settings
@@ -26,19 +27,24 @@ class Exact(SmoothEngine):
     def series_terms(
         self, structure: Structure, local: Local, rows: Rows, settings: Settings, solve: Solve
     ) -> Terms:
-        model, observation = structure.model(local, rows.drivers), structure.observation
+        model, observation = structure.process(local, rows), structure.observation
         run = solve(model, rows.times, settings)
-        expected = observation.expected(model, local, rows.times, run.values, rows.effort, run.log_values)
-        return Terms(
-            observation.density(local, rows.counts, expected, rows.errors), expected.mean, run.status
+        expected = observation.expected(
+            model, local, rows.times, run.values, rows.effort, run.log_values, columns=rows.columns
         )
+        counts = rows.counts
+        if observation.tallies:  # A search may begin the run within an interval, whose sum it then lacks.
+            is_sum = np.array([channel.tally is not None for channel in observation.channels])
+            counts = jnp.where((rows.since < rows.times[0])[:, None] & is_sum, jnp.nan, counts)
+        return Terms(observation.density(local, counts, expected, rows.errors), expected.mean, run.status)
 
     def past(self, packed: PackedStudy, request: Hindcast, rng: np.random.Generator) -> Past:
         model, vectors, times = request.model, request.vectors, request.times
         if not times.size:
             return Past(np.zeros((len(vectors), 0, len(model.species))))
         if not request.is_changed:  # The model without the scenario shares its code with every forecast.
-            model, vectors = request.series.model, request.local[:, packed.structure.layout.model]
+            model = packed.structure.tallied(request.series.model, request.series.ends)
+            vectors = np.asarray(packed.structure.widened(request.local[:, packed.structure.layout.model]))
         from_start = np.append(request.series.times[0], times)
         return Past(fresh_paths(packed, model, vectors, request.local, from_start, rng)[:, 1:])
 

@@ -53,7 +53,8 @@ def _widened(packed: PackedStudy, values: Estimates, terms: Terms, share: float)
             channels[i] = replace(channel, family=family_named(channel.family.with_sigma), se="widened")
             errors[..., i] = least
     source = np.broadcast_to(np.arange(base.shape[1]), base.shape)
-    return packed.observing(*channels).replace(rows=rows._replace(base=base, source=source, errors=errors))
+    held = rows._replace(base=base, source=source, errors=errors, ties=None)
+    return packed.observing(*channels).replace(rows=held)
 
 
 def check_gaussian(packed: PackedStudy, values: Estimates, seed: int) -> GaussianCheck:

@@ -24,7 +24,7 @@ from jaxeco.solve.transitions import Matrix, from_log, is_present, to_log, trans
 from jaxeco.study.assessment import Terms
 from jaxeco.study.engines.quadrature import moments_after
 from jaxeco.study.observation.channels import Channel
-from jaxeco.study.observation.family import Density
+from jaxeco.study.observation.family import Density, Family
 from jaxeco.study.observation.model import Local
 from jaxeco.study.rows import Rows
 from jaxeco.study.structure import Structure
@@ -48,6 +48,7 @@ class _Census(NamedTuple):
     counts: _Channels
     effort: _Channels
     errors: _Channels
+    columns: Float[Array, " columns"]
 
 
 class Belief(NamedTuple):
@@ -70,17 +71,16 @@ def run_filter(
 
     The beliefs' Jacobians cost as much as all the rest, and are only right if asked for by `smoothing`.
     """
-    model, observation = structure.model(local, rows.drivers), structure.observation
+    model, observation = structure.process(local, rows), structure.observation
     environment = structure.environment(local)
     assert environment is not None
-    driving = jnp.asarray(environment.covariance)
+    driving = jnp.asarray(environment.covering(len(model.species)).covariance)
 
-    def log_mean(i: int, census: _Census, log_state: Mean) -> Scalar:
+    def location(i: int, family: Family, census: _Census, log_state: Mean) -> Scalar:
         alone = observation.only(i)
         state, effort = from_log(log_state), census.effort[i]
-        return jnp.asarray(
-            alone.expected(model, local, census.time, state, effort, log_state, to_log).log_mean[0]
-        )
+        expected = alone.expected(model, local, census.time, state, effort, log_state, to_log, census.columns)
+        return jnp.asarray(family.location_of(expected.log_mean[0]))
 
     def at_census(before: _Carry, census: _Census) -> tuple[_Carry, _Outputs]:
         t = jnp.maximum(census.time, before.time)
@@ -91,18 +91,19 @@ def run_filter(
         mean, jacobian, covariance, outcome = transition(
             model, before.time, until, before.mean, before.covariance, driving, own, smoothing
         )
-        predicted, densities = (mean, covariance), []
-        sigmas = observation.sigma(local, census.errors)
+        predicted, densities, log_means = (mean, covariance), [], []
+        sigmas, trials = observation.sigma(local, census.errors), observation.trials(census.columns)
         for i, channel in enumerate(observation.channels):
-            mean, covariance, density = _update(
-                channel, partial(log_mean, i, census), mean, covariance, census.counts[i], sigmas[i]
-            )
+            family = channel.family.out_of(trials[i])
+            bound, located = dataclasses.replace(channel, family=family), partial(location, i, family, census)
+            mean, covariance, density = _update(bound, located, mean, covariance, census.counts[i], sigmas[i])
             densities.append(density)
+            log_means.append(family.log_mean_at(density.location))
         density = jax.tree.map(lambda *parts: jnp.stack(parts), *densities)
         after = _Carry(t, mean, covariance, jnp.where(before.status == 0, outcome, before.status))
-        return after, (density, jnp.exp(density.location), Belief(*predicted, mean, covariance, jacobian))
+        return after, (density, jnp.exp(jnp.stack(log_means)), Belief(*predicted, mean, covariance, jacobian))
 
-    censuses = _Census(*map(jnp.asarray, (rows.times, rows.counts, rows.effort, rows.errors)))
+    censuses = _Census(*map(jnp.asarray, (rows.times, rows.counts, rows.effort, rows.errors, rows.columns)))
     outputs: _Outputs
     last, outputs = lax.scan(at_census, _first_belief(structure, model, local, rows, settings), censuses)
     density, expected, beliefs = outputs
@@ -112,7 +113,8 @@ def run_filter(
 
 def _first_belief(structure: Structure, model: Model, local: Local, rows: Rows, settings: Settings) -> _Carry:
     start, state, status = rows.times[0], model.initial_state, screen(model, rows.times)
-    covariance = jnp.eye(state.size) * structure.start_variance(local, rows) * is_present(to_log(state))
+    variances = structure.widened(structure.start_variance(local, rows))
+    covariance = jnp.eye(state.size) * variances * is_present(to_log(state))
     if structure.from_zero:  # 0 has no logarithm, so the first instant is run without noise.
         second = jnp.where(rows.times > start, rows.times, rows.times[-1]).min()
         later = start + _INSTANT * (second - start)
@@ -131,15 +133,15 @@ def _share_of(settings: Settings, span: Scalar, times: Times) -> Settings:
 
 def _update(
     channel: Channel,
-    log_mean: Callable[[Mean], Scalar],
+    located: Callable[[Mean], Scalar],
     mean: Mean,
     covariance: Matrix,
     count: Scalar,
     sigma: Quantity,
 ) -> tuple[Mean, Matrix, Density]:
-    """The belief after one count. Its log mean is location + spread z, where z was standard normal."""
+    """The belief after one count. Its log mean, or log odds, is location + spread z, with z normal."""
     is_seen = ~jnp.isnan(count)
-    location, slope = jax.value_and_grad(log_mean)(mean)
+    location, slope = jax.value_and_grad(located)(mean)
     cross = (covariance * slope).sum(1)  # the covariance of the state with the log mean
     spread = jnp.sqrt(jnp.maximum((cross * slope).sum(), 0) + _LEAST_VARIANCE)
     density, shift, remaining = moments_after(channel, jnp.where(is_seen, count, 1), location, spread, sigma)

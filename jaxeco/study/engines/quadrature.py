@@ -49,22 +49,21 @@ class _Count(NamedTuple):
 
     def at(self, z: Float[Array, "*nodes"]) -> tuple[Float[Numbers, "*nodes"], Quantity]:
         """Its log density, and its Fisher information about the log mean."""
-        family, log_mean = self.channel.family, self.location + self.spread * z
+        family = self.channel.family
+        log_mean = jnp.asarray(family.log_mean_at(self.location + self.spread * z))
         density = family.density(self.value, jnp.exp(log_mean), log_mean, self.sigma, self.channel.limit)
         by_log_mean = jnp.exp(2 * log_mean) if family.support is Support.REAL else 1
         return density.log, density.location_weight * by_log_mean + _LEAST_WEIGHT
 
     def z_of(self, mean: Quantity) -> Scalar:
-        return (jnp.log(mean) - self.location) / self.spread
+        return (self.channel.family.location_of(jnp.log(mean)) - self.location) / self.spread
 
     @property
     def typical(self) -> Scalar:
         """A positive mean that would suit it, also if it is 0 or censored."""
-        support, limit = self.channel.family.support, self.channel.limit
-        if support is Support.REAL:
-            return jnp.maximum(self.value, 0.3 * self.sigma)
-        if limit is None:
-            return jnp.maximum(self.value, 0.5) if support is Support.WHOLE else self.value
+        family, limit = self.channel.family, self.channel.limit
+        if limit is None or family.support is Support.REAL:
+            return jnp.asarray(family.typical(self.value, self.sigma))
         return jnp.maximum(self.value, limit / 2)
 
     def mode(self) -> Scalar:

@@ -35,7 +35,7 @@ class Density(NamedTuple):
 
     log: Each  # of the count itself, so with the Jacobian if the noise is on log counts
     residual: Each  # with mean 0 and variance 1 if the model is true
-    location: Each  # the log mean; the mean itself, if the support is REAL
+    location: Each  # the log mean; the mean itself, if the support is REAL; the log odds, with trials
     location_weight: Quantity
     log_spread: Each  # log sigma
     spread_weight: Each
@@ -53,6 +53,7 @@ class Family(ABC):
     is_gaussian = False  # on the scale of its support; then filters and small samples have exact formulas
     has_heavy_tails = False  # its log density is not concave, so a filter must allow for two modes
     with_sigma: str | None = None  # if it has no sigma: the family that has one, and has it as a limit
+    has_trials = False  # whether its counts are out of a known number
 
     @abstractmethod
     def density(
@@ -79,6 +80,23 @@ class Family(ABC):
     def variance(self, mean: Quantity, sigma: Quantity) -> Quantity:
         """That of a count; of its logarithm, if the support is POSITIVE."""
 
+    def out_of(self, trials: Quantity) -> "Family":
+        """The family for counts out of so many. One that `has_trials` is only ever used so."""
+        return self
+
+    def location_of(self, log_mean: Quantity) -> Quantity:
+        """The link on whose scale a filter takes the mean as normal: by default, the logarithm."""
+        return log_mean
+
+    def log_mean_at(self, location: Quantity) -> Quantity:
+        return location
+
+    def typical(self, count: Each, sigma: Quantity) -> Each:
+        """A mean that would suit a count, and that the link can take."""
+        if self.support is Support.REAL:
+            return jnp.maximum(count, 0.3 * sigma)
+        return jnp.maximum(count, 0.5) if self.support is Support.WHOLE else count
+
     def sigma_from_error(self, error: Each, count: Each) -> Each:
         """The sigma of a count with this known standard error. By default, by the delta method."""
         relative = error / count if self.support is Support.POSITIVE else error
@@ -89,7 +107,7 @@ class Family(ABC):
         sd = jnp.sqrt(self.variance(mean, sigma))
         return sd if self.support is Support.POSITIVE else sd / mean
 
-    def __reduce__(self) -> tuple[object, tuple[str]]:
+    def __reduce__(self) -> tuple[object, tuple[object, ...]]:
         """There is one of each, in any process."""
         return family_named, (self.name,)
 

@@ -18,22 +18,35 @@ from jaxtyping import Array, Float
 
 from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Numbers, Quantity, Scalar, State
+from jaxeco.core.formulas.given import TIME, Formula
 from jaxeco.core.layout import Block, Layout
 from jaxeco.core.model import Model
 from jaxeco.core.names import Named, is_traced, named_state
-from jaxeco.models.files.expressions import Expression
-from jaxeco.study.observation.channels import TIME, Channel
+from jaxeco.core.program.records import run_recording
+from jaxeco.core.spec import Spec
+from jaxeco.solve.recorded.tallies import Tally
+from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.family import Density, Family
 
 Local = Float[Numbers, "*rows slots"]  # a series' model's vector, then the numbers of its noise
 ByChannel = Float[Numbers, "*rows channels"]
 BySpecies = Float[Numbers, "*rows species"]
+Columns = Float[Numbers, "*rows columns"]  # of the data, that quantities read or that hold trials
 Logarithm = Callable[[Float[Numbers, "*shape"]], Float[Numbers, "*shape"]]
 
 
 class Expected(NamedTuple):
     mean: ByChannel
     log_mean: ByChannel  # It stays exact where a rare species' mean underflows.
+    trials: ByChannel  # 1 for a channel that has none
+
+
+class Reading(NamedTuple):
+    """The product of a formula and one place of the state, either of which may be left out."""
+
+    formula: Formula | None
+    place: int | None = None
+    at: float = 0.0  # the share of a map's step by which the state is moved on, along a straight line
 
 
 def _log(values: Float[Numbers, "*shape"]) -> Float[Numbers, "*shape"]:
@@ -61,11 +74,17 @@ def _joined(parts: Sequence[tuple[Sequence[int], Quantity]]) -> ByChannel:
 
 @dataclass(frozen=True)
 class ObservationModel:
-    """`layout` is that of a local vector. If the sigmas are `pooled`, all channels share one."""
+    """`layout` is that of a local vector. If the sigmas are `pooled`, all channels share one.
+
+    The states that it takes are the species of `spec`, and then the `tallies`.
+    """
 
     channels: tuple[Channel, ...]
     layout: Layout
     pooled: bool
+    spec: Spec
+    columns: tuple[str, ...]
+    tallies: tuple[Tally, ...]
 
     def with_channels(self, *channels: Channel) -> "ObservationModel":
         return dataclasses.replace(self, channels=channels)
@@ -83,24 +102,59 @@ class ObservationModel:
         effort: Quantity = 1.0,
         log_states: BySpecies | None = None,
         log: Logarithm = _log,
+        columns: Columns | None = None,
     ) -> Expected:
         """Each channel's quantity, times its detection and the effort. `model` gives the covariates.
 
         Logarithms are taken by `log`, except those of species if `log_states` already holds them.
         """
-        quantities, logs = [], []
-        if direct := self._where(lambda channel: channel.of is None):
-            species = [self.layout.species.index(self.channels[i].name) for i in direct]
+        quantities, logs, readings = [], [], list(map(self._reading, self.channels))
+        plain = {
+            i: one.place
+            for i, one in enumerate(readings)
+            if one.place is not None and one == (None, one.place, 0)
+        }
+        if direct := list(plain):
+            species = list(plain.values())
             counted = _columns(states, species)
             quantities.append((direct, counted))
             logs.append((direct, log(counted) if log_states is None else _columns(log_states, species)))
-        if derived := self._where(lambda channel: channel.of is not None):
-            inputs = (local, states, self._drivers(model, times))
-            values = _formulas(self, *inputs) if is_traced(inputs) else np.asarray(_compiled(self, *inputs))
+        if derived := [i for i in range(len(readings)) if i not in plain]:
+            values = self.values_of([readings[i] for i in derived], model, local, times, states, columns)
             quantities.append((derived, values))
             logs.append((derived, log(values)))
         share = self.detection(local) * effort
-        return Expected(_joined(quantities) * share, _joined(logs) + _log(share))
+        return Expected(_joined(quantities) * share, _joined(logs) + _log(share), self.trials(columns))
+
+    def values_of(
+        self,
+        readings: Sequence[Reading],
+        model: Model,
+        local: Local,
+        times: Quantity,
+        states: BySpecies,
+        columns: Columns | None = None,
+    ) -> Float[Numbers, "*rows readings"]:
+        inputs = (local, states, self._drivers(readings, model, times, columns))
+        if is_traced(inputs):
+            return _formulas(self, tuple(readings), *inputs)
+        return np.asarray(_compiled(self, tuple(readings), *inputs))
+
+    def _reading(self, channel: Channel) -> Reading:
+        if channel.tally is not None:
+            return Reading(channel.weight, len(self.spec.species) + self.tallies.index(channel.tally))
+        return Reading(channel.of, None if channel.of else self.spec.species.index(channel.name), channel.at)
+
+    def trials(self, columns: Columns | None) -> ByChannel:
+        def of(trials: str | float | None) -> Quantity:
+            if not isinstance(trials, str):
+                return np.array([trials or 1.0], float)
+            assert columns is not None
+            return _columns(columns, [self.columns.index(trials)])
+
+        if all(channel.trials is None for channel in self.channels):
+            return np.ones(len(self.channels))
+        return _joined([([i], of(channel.trials)) for i, channel in enumerate(self.channels)])
 
     def detection(self, local: Local) -> ByChannel:
         known = [1.0 if channel.detection == "estimate" else channel.detection for channel in self.channels]
@@ -118,11 +172,14 @@ class ObservationModel:
         """Where nothing was counted, every part of it is 0."""
         is_seen = ~jnp.isnan(counts)
         # Harmless values there keep NaN out of reverse-mode gradients.
-        safe = [jnp.where(is_seen, values, 1) for values in (counts, *expected)]
+        safe = [jnp.where(is_seen, values, 1) for values in (counts, *expected[:2])]
+        trials = jnp.where(is_seen, expected.trials, 2)
         sigma, densities = self.sigma(local, errors), []
         for (family, limit), places in self._groups.items():
             count, mean, log_mean, own_sigma = (_columns(values, places) for values in (*safe, sigma))
-            densities.append(family.density(count, mean, log_mean, own_sigma, limit))
+            densities.append(
+                family.out_of(_columns(trials, places)).density(count, mean, log_mean, own_sigma, limit)
+            )
 
         def whole(*parts: Quantity) -> ByChannel:
             return jnp.where(is_seen, _joined(list(zip(self._groups.values(), parts, strict=True))), 0)
@@ -130,17 +187,15 @@ class ObservationModel:
         return jax.tree.map(whole, *densities)
 
     def draw(
-        self, local: Local, mean: ByChannel, errors: ByChannel, rng: np.random.Generator
+        self, local: Local, expected: Expected, errors: ByChannel, rng: np.random.Generator
     ) -> Float[np.ndarray, "*rows channels"]:
         """Random counts. They are drawn by channel, so that a seed's counts do not depend on later ones."""
-        mean, sigma = np.asarray(mean, float), self.sigma(local, errors)
+        mean, sigma = np.asarray(expected.mean, float), self.sigma(local, errors)
         columns = (
-            channel.family.draw(mean[..., i], sigma[..., i], rng) for i, channel in enumerate(self.channels)
+            channel.family.out_of(expected.trials[..., i]).draw(mean[..., i], sigma[..., i], rng)
+            for i, channel in enumerate(self.channels)
         )
         return np.stack(list(columns), axis=-1)
-
-    def _where(self, test: Callable[[Channel], bool]) -> list[int]:
-        return [i for i, channel in enumerate(self.channels) if test(channel)]
 
     @cached_property
     def _groups(self) -> dict[tuple[Family, float | None], list[int]]:
@@ -157,35 +212,60 @@ class ObservationModel:
             parts.append((others, _columns(known, others)))
         return _joined(parts)
 
-    def _drivers(self, model: Model, times: Quantity) -> dict[str, Quantity]:
-        """The time and the covariates, as far as a formula reads them."""
-        read = {name for c in self.channels if isinstance(c.of, Expression) for name in c.of.names}
-        read -= {*self.layout.species, *self.layout.by_name}
-        drivers = {TIME: times} if TIME in read else {}
-        for name in read.intersection(model.spec.covariates):
+    def _drivers(
+        self, readings: Sequence[Reading], model: Model, times: Quantity, columns: Columns | None
+    ) -> dict[str, Quantity]:
+        """The time, the covariates and the columns, as far as they are read."""
+        spec, drivers = self.spec, dict[str, Quantity]()
+        read = {name for reading in readings if reading.formula for name in reading.formula.names}
+        if not read.isdisjoint(spec.records) or any(reading.at for reading in readings):
+            read |= {TIME, *spec.covariates}
+        if TIME in read:
+            drivers[TIME] = times
+        for name in sorted(read.intersection(spec.covariates)):
             drivers[name] = jnp.vectorize(lambda t, name=name: model.covariates_at(t)[name])(times)
+        if columns is not None:
+            drivers |= {name: columns[..., i] for i, name in enumerate(self.columns) if name in read}
         return drivers
 
 
 def _formulas(
-    observation: ObservationModel, local: Local, states: BySpecies, drivers: Mapping[str, Quantity]
-) -> Float[Array, "*rows derived"]:
-    """The quantities that are not species. A user's function takes one state at a time."""
-    layout, species = observation.layout, observation.layout.species
+    observation: ObservationModel,
+    readings: tuple[Reading, ...],
+    local: Local,
+    states: BySpecies,
+    drivers: Mapping[str, Quantity],
+) -> Float[Array, "*rows readings"]:
+    """A user's function takes one state at a time."""
+    layout, spec = observation.layout, observation.spec
+    species = spec.species
 
-    def at_one(vector: Float[Array, " slots"], state: State, *values: Scalar) -> Float[Array, " derived"]:
-        params = layout.unpack(vector)
-        names = params | dict(zip(species, state, strict=True)) | dict(zip(drivers, values, strict=True))
-        found = []
-        for of in (channel.of for channel in observation.channels if channel.of is not None):
-            if isinstance(of, Expression):
-                found.append(of(names))
-            else:
-                found.append(jnp.asarray(of(named_state(species, state), Named("parameter", params))))
-        return jnp.stack(found)
+    def at_one(vector: Float[Array, " slots"], whole: State, *values: Scalar) -> Float[Array, " readings"]:
+        given = dict(zip(drivers, values, strict=True))
+        numbers = given | layout.unpack(vector)
 
-    signature = "(slots),(species)" + ",()" * len(drivers) + "->(derived)"
+        def step_from(state: State) -> tuple[Array, dict[str, Array]]:
+            n = named_state(species, state)
+            past = [Named("delay", dict.fromkeys(spec.delays, n))] if spec.delays else []
+            return run_recording(
+                spec.function, spec.signature(), [given[TIME], n, *past, Named("parameter", numbers)]
+            )
+
+        def value(formula: Formula | None, place: int | None, at: float) -> Quantity:
+            state = whole[: len(species)]
+            if at:
+                state = state + at * (step_from(state)[0] - state)
+            factor = 1 if place is None else jnp.concatenate([state, whole[len(species) :]])[place]
+            if formula is None:
+                return factor
+            recorded = {} if set(formula.names).isdisjoint(spec.records) else step_from(state)[1]
+            elements = layout.read(vector, formula.names)
+            return factor * formula(numbers | elements | recorded | dict(zip(species, state, strict=True)))
+
+        return jnp.stack([value(*reading) for reading in readings])
+
+    signature = "(slots),(species)" + ",()" * len(drivers) + "->(readings)"
     return jnp.vectorize(at_one, signature=signature)(local, states, *drivers.values())
 
 
-_compiled = Program(_formulas, static=1)
+_compiled = Program(_formulas, static=2)

@@ -44,11 +44,12 @@ class Census(NamedTuple):
     counts: Channels
     effort: Channels
     errors: Channels
+    columns: Float[Array, " columns"]
 
 
 def censuses_of(rows: Rows) -> Census:
     times = jnp.asarray(rows.times)
-    arrays = map(jnp.asarray, (rows.counts, rows.effort, rows.errors))
+    arrays = map(jnp.asarray, (rows.counts, rows.effort, rows.errors, rows.columns))
     return Census(jnp.arange(times.size), jnp.append(times[0], times[:-1]), times, *arrays)
 
 
@@ -81,7 +82,7 @@ class BootstrapFilter:
             budget=jnp.minimum(settings.max_steps // _STEPS_PER_MOVE, settings.budget),
             history_size=max(settings.history_size // packed.history_share, _SHORTEST_PAST),
         )
-        self.model_of = model_of or (lambda local: structure.model(local, rows.drivers))
+        self.model_of = model_of or (lambda local: structure.process(local, rows))
         self.count, self.is_map = packed.particles, structure.spec.step_length is not None
 
     def _walk(self, local: Local, lane: Lane | None = None) -> Walk:
@@ -93,7 +94,8 @@ class BootstrapFilter:
 
     def begin(self, local: Local) -> Position:
         def one(local: Local, stream: Stream) -> Position:
-            model, sizes = self.model_of(local), jnp.sqrt(self.structure.start_variance(local, self.rows))
+            model, variances = self.model_of(local), self.structure.start_variance(local, self.rows)
+            sizes = jnp.sqrt(self.structure.widened(variances))
             kicks = sizes * standard_normal(spread(branch(stream, 0), sizes.shape))
             shares = uniform(spread(branch(stream, 2), sizes.shape))
             state = kicked(model.initial_state, kicks, whole_in_map(model.spec), shares)
@@ -137,7 +139,9 @@ class BootstrapFilter:
         """Of one channel. XLA fills its vector lanes from the last long axis, which must be the particles."""
         model = self.structure.model(self.rows.base, self.rows.drivers)
         alone = self.structure.observation.only(i)
-        return alone.expected(model, local, census.time, states, census.effort[i], log=vector_log)
+        return alone.expected(
+            model, local, census.time, states, census.effort[i], log=vector_log, columns=census.columns
+        )
 
     def weigh(self, local: Local, states: States, census: Census) -> ByChannel:
         """Each count's log density for each particle: 0 if there is none, and -inf if the run has failed."""

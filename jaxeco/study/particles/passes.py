@@ -61,9 +61,9 @@ def _one_step_ahead(particles: BootstrapFilter, local: Local, states: States, ce
     observation, centres, variances = particles.structure.observation, [], []
     sigmas = observation.sigma(local, census.errors)
     for i, family in enumerate(channel.family for channel in observation.channels):
-        mean, log_mean = particles.expected(i, local, states, census)
+        mean, log_mean, trials = particles.expected(i, local, states, census)
         location = log_mean if family.support is Support.POSITIVE else mean
-        scatter, is_sound = family.variance(mean, sigmas[i]), jnp.isfinite(location)
+        scatter, is_sound = family.out_of(trials).variance(mean, sigmas[i]), jnp.isfinite(location)
         centres.append(jnp.mean(location, where=is_sound))
         variances.append(jnp.mean((location - centres[-1]) ** 2 + scatter, where=is_sound))
     return OneStepAhead(jnp.stack(centres), jnp.stack(variances))

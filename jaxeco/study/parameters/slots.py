@@ -1,20 +1,23 @@
 """The places of a series' local vector: its model's vector, then the numbers of the noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxeco.core.arrays import NumbersLike
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.layout import Block, Layout, Role
 from jaxeco.core.model import Model
-from jaxeco.core.names import Names, as_names
+from jaxeco.core.names import Names, as_names, as_numbers
 from jaxeco.solve.transitions import noise_time
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.family import Support
 from jaxeco.study.series import FIRST_DETECTION, Series, typical_interval
+
+ExtraParams = Mapping[str, NumbersLike]  # each a guess, or that and its two limits
 
 _FIRST_SIGMA = 0.3  # as a share of the counts: that of a rough census
 _FIRST_PROCESS_NOISE = 0.2  # in the log abundance, over a typical interval between censuses
@@ -56,17 +59,32 @@ def lay_out(
     noisy: Sequence[str],
     correlated: bool,
     longest_delay: float | None,
+    uncertain: Iterable[str],
+    extra: ExtraParams,
 ) -> Slots:
-    """`noisy` are the species with process noise."""
+    """`noisy` are the species with process noise, and `uncertain` those whose first state has its own sd."""
     noise = _observation_numbers(channels, series, pooled)
     process = _FIRST_PROCESS_NOISE / np.sqrt(noise_time(model, typical_interval(series)))
     noise |= {Block(Role.PROCESS, (name,)): _Number(process, 0.0, np.inf) for name in noisy}
     if correlated:
         noise |= {Block(Role.CORRELATION, pair): _Number(0.0, -1.0, 1.0) for pair in combinations(noisy, 2)}
+    noise |= {Block(Role.INITIAL_SD, (name,)): _Number(0.0, 0.0, np.inf) for name in uncertain}
+    for name in extra.keys() & {*model.layout.by_name, *(block.name for block in noise)}:
+        raise ModelError(f"In extra_params: {name} is a parameter already, and needs no entry there.")
+    noise |= {Block(Role.EXTRA, (name,)): _extra_number(name, given) for name, given in extra.items()}
     if clash := [block.name for block in noise if block.name in model.layout.by_name]:
         raise ModelError(f"{listing(clash)} is the name of a noise parameter. Rename the model's parameter.")
     of_noise = np.array(list(noise.values())).reshape(-1, 3).T
     return Slots(model.layout.extended(*noise), *np.hstack([_model_numbers(model, longest_delay), of_noise]))
+
+
+def _extra_number(name: str, given: NumbersLike) -> _Number:
+    numbers = as_numbers(name, given).ravel().tolist()
+    if len(numbers) == 1:
+        numbers += [0 if numbers[0] > 0 else -np.inf, np.inf]
+    if len(numbers) != 3 or not numbers[1] < numbers[0] < numbers[2]:
+        raise ModelError(f"In extra_params, give {name} a first guess, or (guess, lowest, highest).")
+    return _Number(*numbers)
 
 
 def _model_numbers(model: Model, longest_delay: float | None) -> Float[np.ndarray, "3 numbers"]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from jaxeco.core.errors import ModelError, unknown
-from jaxeco.models.files.functions import ARITHMETIC, COMPARISONS, FUNCTIONS
+from jaxeco.core.formulas.functions import ARITHMETIC, COMPARISONS, FUNCTIONS
 
 MOST_CHARACTERS = 10_000  # in one expression: more than anyone types, and quick to parse
 MOST_NESTING = 60  # Each level takes several calls of the parser, which must stay within Python's stack.

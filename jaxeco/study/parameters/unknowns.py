@@ -14,17 +14,20 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.arrays import Numbers, NumbersLike
 from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.given import Formula, FormulaLike
 from jaxeco.core.layout import ADDED, NOISE, Key, Layout, Role
 from jaxeco.core.model import Model
 from jaxeco.core.names import Names, as_names, as_numbers
+from jaxeco.counts.table import Counts
 from jaxeco.study import priors
 from jaxeco.study.observation.channels import Channel
+from jaxeco.study.parameters.slots import Slots
+from jaxeco.study.parameters.ties import Ties, tie_up
+from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import Prior, PriorLike
 from jaxeco.study.series import Series
-from jaxeco.study.slots import Slots
-from jaxeco.study.transform import Transform
 
-Fixed = Sequence[str] | Mapping[str, NumbersLike | None]  # None holds the model's own value
+Fixed = Sequence[str] | Mapping[str, NumbersLike | FormulaLike | None]  # None holds the model's own value
 BySlot = Float[np.ndarray, "series slots"]
 Mask = Bool[np.ndarray, " unknowns"]
 
@@ -53,6 +56,7 @@ class Unknowns:
     guess: Float[np.ndarray, " unknowns"]  # the same, but with initial values from the counts
     is_counted: Mask  # whether that guess is from a count at the very start
     transform: Transform
+    ties: Ties | None
     priors: tuple[NamedPrior, ...] = ()
 
     def __post_init__(self) -> None:
@@ -105,11 +109,34 @@ class Unknowns:
 
     def local(self, values: Float[Numbers, "*draws unknowns"], row: int) -> Float[np.ndarray, "*draws slots"]:
         """A series' local vectors, from estimated parameters on the last axis."""
-        return np.where(self.place[row] >= 0, values[..., self.place[row]], self.base[row])
+        local = np.where(self.place[row] >= 0, values[..., self.place[row]], self.base[row])
+        return local if self.ties is None else np.asarray(self.ties.take(row).applied(local))
+
+    @property
+    def is_tied(self) -> Bool[np.ndarray, "series slots"]:
+        return np.zeros(self.place.shape, bool) if self.ties is None else np.asarray(self.ties.chosen) >= 0
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """Of the numbers that follow from others."""
+        return dict(self.ties.ties) if self.ties else {}
+
+    def behind(self, row: int, name: str) -> Int[np.ndarray, " places"]:
+        """The estimated parameters on which one number of a series depends."""
+        slots = self.layout.positions(name).tolist()
+        places = self.place[row, self.ties.behind(row, slots) if self.ties else slots]
+        return places[places >= 0]
+
+    def varies(self, name: str) -> bool:
+        """Whether a number may differ between series."""
+        slots = self.layout.positions(name).tolist()
+        slots = self.ties.behind(0, slots) if self.ties else slots
+        parts = (self.place, self.base, *([self.ties.chosen] if self.ties else []))
+        return any(np.ptp(part[:, slots], axis=0).any() for part in parts)
 
     def held(self) -> dict[str, float]:
-        """The numbers that are not estimated."""
-        held, is_held = {}, self.place < 0
+        """The numbers that are not estimated, and are no formulas."""
+        held, is_held = {}, (self.place < 0) & ~self.is_tied
         for slot in np.flatnonzero(is_held.any(0)):
             key, values = self.layout.keys[slot], self.base[:, slot]
             if is_held[:, slot].all() and (values == values[0]).all():
@@ -125,6 +152,7 @@ def choose_unknowns(
     slots: Slots,
     series: Sequence[Series],
     channels: Sequence[Channel],
+    data: Counts,
     *,
     fixed: Fixed | None,
     separate: Names,
@@ -134,7 +162,7 @@ def choose_unknowns(
     """The options are those of `fit`."""
     is_initial = slots.layout.has_role(Role.INITIAL)
     counted = _initial_from_counts(model, slots, series, channels)
-    base, is_free = _held_values(model, slots, series, counted, fixed)
+    base, is_free, ties = _held_values(model, slots, series, counted, fixed, data)
     is_separate = slots.mask("separate", separate) | (is_initial & ~slots.mask("shared", shared))
     place, slot, owner = _number(is_free, is_separate & (len(series) > 1))
 
@@ -147,7 +175,9 @@ def choose_unknowns(
     transform = Transform(slots.low[slot], slots.high[slot], np.where(sizes == 0, 1, sizes))
 
     names = tuple(one.name for one in series)
-    unknowns = Unknowns(slots, names, base, place, slot, owner, given, guess, is_initial[slot], transform)
+    unknowns = Unknowns(
+        slots, names, base, place, slot, owner, given, guess, is_initial[slot], transform, ties
+    )
     attached, transform = _attach(unknowns, given_priors)
     given, guess = np.asarray(transform.inside(given)), np.asarray(transform.inside(guess))
     starts_early = np.array([one.starts_early for one in series])
@@ -220,29 +250,43 @@ def _initial_from_counts(
 
 
 def _held_values(
-    model: Model, slots: Slots, series: Sequence[Series], counted: BySlot, fixed: Fixed | None
-) -> tuple[BySlot, Bool[np.ndarray, "series slots"]]:
-    """The `base` of `Unknowns`, and which of its numbers are free."""
+    model: Model, slots: Slots, series: Sequence[Series], counted: BySlot, fixed: Fixed | None, data: Counts
+) -> tuple[BySlot, Bool[np.ndarray, "series slots"], Ties | None]:
+    """The `base` of `Unknowns`, which of its numbers are free, and the formulas of others."""
     base, initial = np.tile(slots.values, (len(series), 1)), slots.layout.initial
     # A species that starts at 0 in the model, and has no count to say otherwise, stays so.
     stays_absent = slots.layout.has_role(Role.INITIAL) & (base == 0) & (slots.low == 0) & np.isnan(counted)
     is_free = ~stays_absent & (slots.low < slots.high)
     if model.has_lags:  # A lag is a whole number of steps, so only a profile moves it.
         is_free[:, list(map(model.index, model.delays))] = False
+    formulas: dict[str, FormulaLike] = dict(model.spec.starts)
+    owners = np.full(base.shape, "", object)  # the formula that fills each place
+    for name in formulas:
+        owners[:, model.index(name)] = name
     for row, one in enumerate(series):
         if one.has_known_start:
-            base[row, initial], is_free[row, initial] = one.model.initial_state, False
-    values = fixed if isinstance(fixed, Mapping) else dict.fromkeys(as_names(fixed))
+            base[row, initial] = one.model.initial_state
+            is_free[row, initial], owners[row, initial] = False, ""
+    values = by_name(fixed)
     # The more specific name comes later, and so wins: K[B] over K.
     for name in sorted(values, key=len):
         rows, where = _locate(slots, [one.name for one in series], "fixed", name)
         is_free[np.ix_(rows, where)] = False
-        if (value := _checked_value(model, slots, name, where, values[name])) is not None:
-            base[np.ix_(rows, where)] = value
+        if isinstance(given := values[name], str) or callable(given):
+            formulas[name], owners[np.ix_(rows, where)] = given, name
+        elif (value := _checked_value(model, slots, name, where, given)) is not None:
+            base[np.ix_(rows, where)], owners[np.ix_(rows, where)] = value, ""
     for row, one in enumerate(series):
         where = initial.start + np.flatnonzero(np.isin(model.species, one.absent))
-        base[row, where], is_free[row, where] = 0, False
-    return base, is_free
+        base[row, where], is_free[row, where], owners[row, where] = 0, False, ""
+    ties = tie_up(slots.layout, formulas, owners, series, data)
+    if ties is not None and not ties.are_missing:
+        base = np.array(ties.applied(base))
+    return base, is_free & (owners == ""), ties
+
+
+def by_name(fixed: Fixed | None) -> Mapping[str, NumbersLike | FormulaLike | None]:
+    return fixed if isinstance(fixed, Mapping) else dict.fromkeys(as_names(fixed))
 
 
 def _checked_value(
@@ -262,7 +306,7 @@ def _checked_value(
     if role not in ADDED:
         model.check_limits(where, value)
         return value
-    number, may_be_lowest = value[0], role in (Role.PROCESS, Role.CORRELATION)
+    number, may_be_lowest = value[0], role not in (Role.SIGMA, Role.DETECTION)
     is_high_enough = number >= slots.low[where[0]] if may_be_lowest else number > 0
     if not (is_high_enough and np.isfinite(number) and number <= slots.high[where[0]]):
         raise ModelError(f"{name} cannot be fixed at {number:g}. Give a positive value within its range.")

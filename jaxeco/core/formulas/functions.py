@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-import jaxeco.models.responses as responses
+import jaxeco.core.formulas.responses as responses
 from jaxeco.core import random
 from jaxeco.core.arrays import Quantity
-from jaxeco.models.powers import power
+from jaxeco.core.formulas.powers import power
 
 
 class Function(NamedTuple):

@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from jaxeco.core.arrays import FlagLike, NumbersLike, Quantity
 from jaxeco.core.errors import ModelError, listing
+from jaxeco.core.formulas.functions import ARITHMETIC, COMPARISONS, CONDITIONALS, FUNCTIONS
+from jaxeco.core.formulas.powers import power
+from jaxeco.core.formulas.syntax import Node, parse
 from jaxeco.core.names import is_traced
-from jaxeco.models.files.functions import ARITHMETIC, COMPARISONS, CONDITIONALS, FUNCTIONS
-from jaxeco.models.files.syntax import Node, parse
-from jaxeco.models.powers import power
 
 Key = str | tuple[str, str | float]  # a name, or a species and its delay
 Lookup = Callable[[Key], Quantity]

@@ -1,0 +1,73 @@
+"""The formulas that `derive` is given, each joined to the series that it is for."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxeco.core.arrays import Estimates, Numbers
+from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.given import Formula, FormulaLike, as_formula, needs_two_arguments
+from jaxeco.core.formulas.of_a_model import readable
+from jaxeco.counts.table import Label
+from jaxeco.solve.integrate import integrate
+from jaxeco.solve.recorded.reading import check_instant
+from jaxeco.solve.settings import Settings
+from jaxeco.study.observation.model import Reading
+from jaxeco.study.rows import Rows, local_vector
+from jaxeco.study.side_terms import OfParameters, names_of_numbers, of_parameters
+from jaxeco.study.structure import Structure
+from jaxeco.study.study import Study
+
+
+class Wanted(NamedTuple):
+    formula: Formula
+    row: int  # its series
+    function: OfParameters | None  # None if it changes through time
+
+
+def wanted_of(
+    study: Study, given: Mapping[str, FormulaLike], series: Label | None
+) -> Iterator[tuple[str, Wanted]]:
+    """One that differs between series comes for each of them, as `name[series]`, unless one is chosen."""
+    spec, unknowns = study.model.spec, study.unknowns
+    numbers = names_of_numbers(unknowns)
+    for name, text in given.items():
+        title, has_state = f"The derived quantity {name}", not callable(text) or needs_two_arguments(text)
+        formula = as_formula(
+            text, readable(spec) | numbers if has_state else numbers, title, spec.species if has_state else ()
+        )
+        moves = any(one in spec.species or one not in numbers for one in formula.names)
+        plain = [one for one in formula.names if unknowns.layout.positions(one).size]
+        if moves:
+            check_instant(spec, formula)
+            if set(formula.names).intersection(unknowns.names).difference(plain):
+                raise ModelError(f"{title} follows one series through time, so it reads plain names alone.")
+        differs = len(study.series) > 1 and series is None and (moves or any(map(unknowns.varies, plain)))
+        for row in range(len(study.series)) if differs else [0 if series is None else study.row(series)]:
+            function = None if moves else of_parameters(unknowns, study.packed.rows, formula, row, title)
+            yield f"{name}[{study.series[row].name}]" if differs else name, Wanted(formula, row, function)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class AtTime:
+    """A formula at a time of a deterministic run, or at several, as a function of the estimates."""
+
+    where: Int[Numbers, " read"]
+    rows: Rows
+    time: Float[Numbers, "*times"]
+    settings: Settings
+    formula: Formula = field(metadata={"static": True})
+    structure: Structure = field(metadata={"static": True})
+
+    def __call__(self, values: Estimates) -> Float[Array, "*times"]:
+        local = local_vector(self.rows, jnp.asarray(values)[self.rows.positions])
+        model = self.structure.model(local, self.rows.drivers)
+        times = jnp.append(self.rows.times[0], self.time)
+        states = integrate(model, times, self.settings, control_tangents=True).values[1:]
+        found = self.structure.observation.values_of([Reading(self.formula)], model, local, times[1:], states)
+        return jnp.reshape(found, self.time.shape)

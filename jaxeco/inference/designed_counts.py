@@ -1,0 +1,104 @@
+"""Synthetic counts of a whole study, made by the same observation model that will fit them."""
+
+import dataclasses
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+
+from jaxeco.core.errors import ModelError, SolveError
+from jaxeco.core.model import Model
+from jaxeco.counts.table import Counts
+from jaxeco.solve.chance.environment import Environment
+from jaxeco.solve.checked_inputs import BySpecies
+from jaxeco.study.building import build_study
+from jaxeco.study.observation.channels import Families, Observe, Observed, find_column
+from jaxeco.study.parameters.unknowns import Fixed, by_name
+from jaxeco.study.series import Starts, split_rows
+from jaxeco.study.simulation import replicate_counts
+from jaxeco.study.study import StudyOptions
+
+
+def _with_noise(name: str, how: str | Observed, noise: Families) -> Observed:
+    how = how if isinstance(how, Observed) else Observed(how)
+    if how.se is not None or how.detection == "estimate":
+        raise ModelError(
+            f"Synthetic counts of {name} take a sigma and a number for the detection, and no se."
+        )
+    family = noise.get(name, "lognormal") if isinstance(noise, Mapping) else noise
+    if how.trials is not None and family == "lognormal":
+        family = "binomial"
+    return dataclasses.replace(how, column=how.column or name, noise=how.noise or family)
+
+
+def _chance(model: Model, environment: Environment | None) -> dict[str, float]:
+    """The process noise, under the names that a study gives it."""
+    if environment is None:
+        return {}
+    values = {
+        f"process_{name}": float(size) for name, size in zip(model.species, environment.sizes, strict=True)
+    }
+    if environment.mixing is not None:
+        matrix = np.clip(environment.mixing @ environment.mixing.T, -1, 1)
+        for (i, first), (j, second) in combinations(enumerate(model.species), 2):
+            values[f"correlation_{first}_{second}"] = float(matrix[i, j])
+    return values
+
+
+def designed_counts(
+    model: Model,
+    design: Counts,
+    observe: Observe,
+    noise: Families,
+    sigma: BySpecies,
+    fixed: Fixed | None,
+    start: Starts | None,
+    environment: Environment | None,
+    rng: np.random.Generator,
+) -> Counts:
+    """The design with a column for each thing observed.
+
+    It is blank where there were no trials or no effort, and without a `start`, for the first sums.
+    """
+    seen = {name: _with_noise(name, how, noise) for name, how in observe.items() if how is not None}
+    is_first = np.concatenate([part.times == part.times[0] for part in split_rows(design).values()])
+    placeholders = {}
+    for how in seen.values():
+        is_blank = is_first & (how.per_interval and start is None)
+        for needed in (how.trials, how.effort):
+            if isinstance(needed, str) and (name := find_column(design, needed)):
+                is_blank = is_blank | ~(design[name] > 0)
+        placeholders[str(how.column)] = np.where(is_blank, np.nan, 1.0)
+    chance = _chance(model, environment)
+    options: StudyOptions = {
+        "observe": dict.fromkeys(model.species) | seen,
+        "fixed": chance | dict(by_name(fixed)),
+        "process_noise": environment is not None,
+        "correlation": len(chance) > len(model.species),
+        "start": start,
+        "initial_sd": 0 if chance or model.spec.draws else None,
+    }
+    study = build_study(
+        model, dataclasses.replace(design, columns={**design.columns, **placeholders}), options
+    )
+    unknowns = study.unknowns
+    values = unknowns.slots.values[unknowns.slot]
+    for channel, block in zip(study.channels, study.observation.sigma_blocks, strict=True):
+        if block is not None and (where := unknowns.find("sigma", block.name)).size:
+            size = sigma.get(channel.name) if isinstance(sigma, Mapping) else sigma
+            if size is None or not 0 < size < np.inf:
+                raise ModelError(f"The sigma of {channel.name} must be a positive number, not {size}.")
+            values[where] = size
+    drawn, is_counted = replicate_counts(study, values[None], rng)[0], ~np.isnan(study.packed.rows.counts)
+    for i, channel in enumerate(study.channels):
+        column = placeholders[channel.column]
+        column[~np.isnan(column)] = counts = drawn[..., i][is_counted[..., i]]
+        if np.isnan(counts).any():
+            raise SolveError(
+                f"{channel.name} has no {channel.family.name} counts here: a run failed, or the expected "
+                "count is one that this noise cannot have. Simulate the model to see which."
+            )
+    columns = {**design.columns, **placeholders}
+    return dataclasses.replace(
+        design, columns=columns, source=f"Synthetic counts from {model.name}", call="", notes=()
+    )
