@@ -7,7 +7,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from generated import weak_series
+from generated import derived_studies, weak_series
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -85,6 +85,18 @@ def weak_coverage(name: str) -> bool:
     return bool((shares.sub(levels, axis=0).abs() <= 0.05).all().any())
 
 
+def derived_coverage(name: str) -> bool:
+    """How often each derived quantity's 95% interval holds the truth; through time, at the last census."""
+    study, hits = derived_studies.STUDIES[name], []
+    for seed in range(2 * SETS):
+        derived = study.fit(seed).derive(study.formulas, seed=seed)
+        ends = {one: np.reshape(both, (2, -1))[:, -1] for one, both in derived.intervals().items()}
+        hits.append({one: ends[one][0] <= truth <= ends[one][1] for one, truth in study.truths.items()})
+    shares = pd.DataFrame(hits).mean()
+    print(f"{name}: {', '.join(f'{one} {share:.1%}' for one, share in shares.items())}", flush=True)
+    return bool(shares.between(0.92, 0.98).all())
+
+
 def pooled_ranks_are_uniform() -> bool:
     """As `ranks_are_uniform`, for a growth rate of either sign that differs between six series."""
     priors = {"r": "normal(-0.2, 0.3)", "r_sd": "lognormal(log(0.1), 0.5)", "x_0": "lognormal(3, 0.3)"}
@@ -148,6 +160,7 @@ if __name__ == "__main__":
         "profiles": lambda: all([*map(coverage, CASES)]),
         "table": lambda: all([*map(table_coverage, FEW_COUNTS)]),
         "weak": lambda: all([*map(weak_coverage, weak_series.DESIGNS)]),
+        "derived": lambda: all([*map(derived_coverage, derived_studies.STUDIES)]),
         "ranks": ranks_are_uniform,
         "pooled": pooled_ranks_are_uniform,
     }

@@ -8,6 +8,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1].resolve()
 BLOCK = re.compile(r"^```(\w+)(?: title=\"([^\"]+)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("tutorial", "gallery", "learning", "deciding")),
+    *(f"docs/studies/{name}.md" for name in ("stock", "trials", "epidemic")),
+]
 
 
 def sliders() -> None:
@@ -32,7 +37,7 @@ def sliders() -> None:
 
 def main() -> None:
     sliders()
-    for page in ("README.md", "docs/tutorial.md", "docs/gallery.md", "docs/learning.md", "docs/deciding.md"):
+    for page in PAGES:
         text, namespace = (ROOT / page).read_text(encoding="utf-8"), {}
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             for language, title, code in BLOCK.findall(text):

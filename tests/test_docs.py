@@ -24,6 +24,10 @@ SLOW = (
     "conclusions",
     "chance",
     "tutorial",
+    "stock",
+    "trials",
+    "epidemic",
+    "integrated",
 )
 
 

@@ -1,4 +1,4 @@
-"""South Atlantic albacore under three quotas, by Meyer and Millar's (1999) surplus-production model."""
+"""South Atlantic albacore: a surplus-production model, and Meyer and Millar's (1999) version under quotas."""
 
 from typing import Any
 
@@ -8,10 +8,18 @@ from common import present, tidy
 
 import jaxeco as je
 
+INDEX = {"cpue": je.Observed(of="q * B")}
+
 
 def step(t: Any, n: Any, p: Any) -> dict[str, Any]:
-    """The stock is a share of K. Nothing keeps it above 0."""
-    return {"stock": n.stock + p.r * n.stock * (1 - n.stock) - p.catch / p.K}
+    return {"B": n.B + p.r * n.B * (1 - n.B / p.K) - p.catch}
+
+
+def stock(r: float = 1.0, K: float = 750, q: float = 0.09) -> je.Map:
+    """The default values are wrong by a factor of about 3."""
+    derived = {"msy": "r * K / 4", "depletion": "B / K"}
+    params = {"r": r, "K": K, "q": q}
+    return je.Map(step, {"B": "K"}, params, covariates=["catch"], derived=derived, name="albacore")
 
 
 def root_of_inverse_gamma(shape: float, scale: float) -> dist.Distribution:
@@ -20,35 +28,34 @@ def root_of_inverse_gamma(shape: float, scale: float) -> dist.Distribution:
 
 
 def posterior(counts: je.Counts, **options: Any) -> Any:
-    model = je.Map(step, {"stock": 1}, {"r": 0.3, "K": 250, "q": 0.25}, covariates=["catch"], name="albacore")
+    """The stock starts at K, give or take one year's noise."""
     priors = {
         "r": dist.LogNormal(-1.38, 0.510),
         "K": dist.LogNormal(5.0429, 0.5157),
         "q": dist.LogUniform(0.001, 10),
-        "stock_0": dist.LogNormal(0, 0.001),  # It starts at K, give or take one year's noise.
-        "process_stock": root_of_inverse_gamma(3.785518, 0.010223),
+        "process_B": root_of_inverse_gamma(3.785518, 0.010223),
         "sigma_cpue": root_of_inverse_gamma(1.708603, 0.008613854),
     }
-    observe = {"cpue": je.Observed(of="q * K * stock")}
-    return je.sample(model, counts, observe=observe, process_noise=True, priors=priors, **options)
+    chance = {"process_noise": True, "initial_sd": "process_B"}
+    return je.sample(stock(), counts, observe=INDEX, priors=priors, **chance, **options)
 
 
 def projection(result: Any, quota: float) -> tuple[float, float, float]:
-    """The median stock in 1989 and in 2010, and the risk of falling under 0.2 in between."""
+    """The median of B / K in 1989 and in 2010, and the risk of falling under 0.2 in between."""
     ahead = result.predict(until=2010, covariates={"catch": quota}, draws=4000)
-    medians = ahead.band("stock")[1]
-    return medians[np.searchsorted(ahead.times, 1989)], medians[-1], ahead.risk(0.2).probability["stock"][-1]
+    last = result.derived.estimates["depletion"][-1]
+    later = np.median(ahead["B"][:, -1]) / result.estimates["K"]
+    return last, later, ahead.risk({"B / K": 0.2}).probability["B / K"][-1]
 
 
 def main() -> None:
+    present("albacore", je.fit(stock(), tidy("albacore"), observe=INDEX))
     result = posterior(tidy("albacore"))
-    present("albacore", result, **{"a quota of 20": result.predict(until=2010, covariates={"catch": 20})})
+    quota = result.predict(until=2010, covariates={"catch": 20})
+    present("albacore with process noise", result, **{"a quota of 20": quota})
     for quota in (15, 20, 25):
-        print(
-            "Quota {}: stock {:.3f} in 1989 and {:.2f} in 2010; risk {:.2f}".format(
-                quota, *projection(result, quota)
-            )
-        )
+        line = "Quota {}: B / K is {:.3f} in 1989 and {:.2f} in 2010; risk {:.2f}"
+        print(line.format(quota, *projection(result, quota)))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 import jaxeco as je
@@ -19,14 +20,23 @@ Features = frozenset[Feature]
 F = Feature
 OF_A_STUDY = [feature for feature in Feature if feature.value < Feature.GRADIENTS.value]
 # What this study must also have, to show a feature.
-IMPLIED = {F.SWITCHES: F.CONTINUOUS_TIME, F.KNOWN_ERRORS: F.QUANTITIES}
+IMPLIED = {
+    F.SWITCHES: {F.CONTINUOUS_TIME},
+    F.KNOWN_ERRORS: {F.QUANTITIES},
+    F.COLUMNS: {F.QUANTITIES},
+    F.INTERVALS: {F.QUANTITIES},
+    F.TRIALS: {F.QUANTITIES, F.WHOLE_COUNTS},
+}
 TIMES, AHEAD = np.arange(8.0), np.array([7.0, 9.0])
 RATE, SIGMA, WIDE, PROCESS = 0.6, 0.1, 0.3, 0.03
+SHARE, CAUGHT = 0.25, 20  # of a step at a survey, and the animals in a sample
 
 
 def completed(features: Features) -> Features:
     """With whatever they need."""
-    features |= {needed for feature, needed in IMPLIED.items() if feature in features}
+    features = features.union(*(needed for feature, needed in IMPLIED.items() if feature in features))
+    if F.POOLED_NOISE in features and F.OWN_NOISE in features:
+        features |= {F.MIXED_FAMILIES}
     for feature, (needed, _) in NEEDS.items():
         if feature in features and needed.isdisjoint(features):
             features |= {
@@ -63,7 +73,7 @@ def model_with(features: Features, is_true: bool = False) -> je.Model:
             growth += 0.1 * jnp.sin(jnp.pi * t / 2)
         if has(F.SWITCHES):
             growth -= jnp.where(jnp.sin(jnp.pi * (t - 0.3) / 2) > 0, 0.1, 0)
-        births, deaths = p.f(n.a) if is_learned else 0.3 * n.a, 0.4 * n.b
+        births, deaths = p.f(n.a) if is_learned else 0.3 * n.a, je.record("deaths", 0.4 * n.b)
         if not has(F.CONTINUOUS_TIME):
             recruits = je.random.poisson(births) if has(F.DRAWS) else births
             return {"a": n.a * jnp.exp(growth), "b": n.b + recruits - deaths}
@@ -96,17 +106,37 @@ def true_run(features: Features) -> je.Trajectory:
     return je.simulate(model_with(features - {F.DRAWS}, is_true=True), np.append(TIMES, AHEAD))
 
 
+def sums_of(features: Features) -> np.ndarray:
+    """The deaths in each interval, which the run's start lacks."""
+    model = model_with(features - {F.DRAWS}, is_true=True)
+    return np.append(np.nan, je.simulate(model, TIMES, per_interval=["deaths"])["deaths"][1:])
+
+
+def gamma_noise(mean: Any, sigma: Any) -> dist.Distribution:
+    return dist.Gamma(sigma**-2, sigma**-2 / mean)
+
+
 def counts_with(features: Features) -> je.Counts:
     has, rng = features.__contains__, np.random.default_rng(0)
     run = dict(zip("ab", np.transpose(true_run(features).values[: TIMES.size]), strict=True))
     frames = []
+    surveyed = run["b"] + has(F.MID_STEP) * SHARE * np.diff(run["b"], append=run["b"][-1])
     for name in "AB" if has(F.REPLICATES) else "A":
         area = rng.uniform(1, 2, TIMES.size) if has(F.EFFORT) else np.ones(TIMES.size)
         a, b, total = (
             np.asarray(mean) * rng.lognormal(0, SIGMA, TIMES.size)
-            for mean in (run["a"], run["b"], run["a"] + run["b"])
+            for mean in (run["a"], surveyed, run["a"] + run["b"])
         )
         columns = {"a": a * area, "b": np.round(b), "total": total, "area": area, "error": SIGMA * total}
+        if has(F.COLUMNS):
+            columns["share"] = rng.uniform(0.5, 1, TIMES.size)
+            columns["total"], columns["error"] = (
+                columns[one] * columns["share"] for one in ("total", "error")
+            )
+        if has(F.INTERVALS):
+            columns["died"] = sums_of(features) * rng.lognormal(0, SIGMA, TIMES.size)
+        if has(F.TRIALS):
+            columns["of_b"] = rng.binomial(CAUGHT, run["b"] / (run["a"] + run["b"]))
         frame = pd.DataFrame({"site": name, "time": TIMES, **columns})
         frames.append(frame[1:] if has(F.EARLY_START) else frame)
     return je.read_counts(pd.concat(frames), time="time", series="site")
@@ -117,14 +147,24 @@ def options_with(features: Features) -> dict[str, Any]:
     of_b = {(True, True): "negative_binomial", (True, False): "poisson", (False, True): "normal"}
     noise = of_b.get((has(F.WHOLE_COUNTS), has(F.MIXED_FAMILIES)), "lognormal")
     observe = {
-        "a": je.Observed(noise="lognormal", effort="area" if has(F.EFFORT) else None),
-        "b": je.Observed(noise=noise, limit=16 if has(F.DETECTION_LIMITS) else None),
+        "a": je.Observed(
+            noise=gamma_noise if has(F.OWN_NOISE) else "lognormal", effort="area" if has(F.EFFORT) else None
+        ),
+        "b": je.Observed(
+            noise=noise, limit=16 if has(F.DETECTION_LIMITS) else None, at=SHARE * has(F.MID_STEP)
+        ),
     }
     if has(F.QUANTITIES):
         observe["total"] = je.Observed(
-            of="a + b", noise="lognormal", se="error" if has(F.KNOWN_ERRORS) else None
+            of="(a + b) * share" if has(F.COLUMNS) else "a + b",
+            noise="lognormal",
+            se="error" if has(F.KNOWN_ERRORS) else None,
         )
-    fixed: dict[str, float | None] = {"tau": None} if has(F.DELAYS) else {}
+    if has(F.INTERVALS):
+        observe["died"] = je.Observed(of="deaths", noise="lognormal", per_interval=True)
+    if has(F.TRIALS):
+        observe["of_b"] = je.Observed(of=f"{CAUGHT} * b / (a + b)", trials=CAUGHT)
+    fixed: dict[str, float | str | None] = {"tau": None} if has(F.DELAYS) else {}
     if has(F.PROCESS_NOISE):
         fixed |= {"process_a": PROCESS, "process_b": PROCESS}
     if has(F.CORRELATION):
@@ -136,7 +176,11 @@ def options_with(features: Features) -> dict[str, Any]:
             sigmas["sigma_b"] = 20 * WIDE if noise == "normal" else WIDE
         if not has(F.POOLED_NOISE) and has(F.QUANTITIES) and not has(F.KNOWN_ERRORS):
             sigmas["sigma_total"] = WIDE
+        if not has(F.POOLED_NOISE) and has(F.INTERVALS):
+            sigmas["sigma_died"] = WIDE
         fixed |= sigmas
+    if has(F.TIES):
+        fixed["b_0"] = "0.8 * a_0"
     given = {
         F.PROCESS_NOISE: ("process_noise", True),
         F.CORRELATION: ("correlation", True),
@@ -145,6 +189,8 @@ def options_with(features: Features) -> dict[str, Any]:
         F.PRIORS: ("priors", {"r": "lognormal(-0.5, 1)"}),
         F.HISTORY: ("history", 1),
         F.EARLY_START: ("start", 0),
+        F.INITIAL_SD: ("initial_sd", 0.05),
+        F.OTHER_DATA: ("extra_likelihood", f"-(r - {RATE}) ^ 2"),
     }
     options = dict(option for feature, option in given.items() if has(feature))
     return {"observe": observe, "fixed": fixed, "shared": ["a_0", "b_0"], **options}
@@ -169,7 +215,7 @@ def analyse(features: Features, folder: Path) -> je.Fit:
         np.testing.assert_allclose(forecast.band("a")[1], true_run(features)["a"][-AHEAD.size :], rtol=0.3)
 
         fit.save(folder / "fit.nc")
-        loaded = je.load(folder / "fit.nc", model)
+        loaded = je.load(folder / "fit.nc", model, observe=options["observe"])
         assert str(loaded) == str(fit)
         np.testing.assert_allclose(
             loaded.predict(AHEAD, series="A", draws=40).counts["a"], forecast.counts["a"], rtol=1e-5

@@ -18,7 +18,7 @@ DOCUMENTED = runpy.run_path(str(Path(__file__).parents[1] / "test_docstrings.py"
 PUBLIC = {
     name: item
     for name, item in DOCUMENTED["EXAMPLES"].items()
-    if not name.startswith(("random.", "responses.", "Model.", "Diagram.cycles_at"))
+    if not name.startswith(("random.", "responses.", "record", "Model.", "Diagram.cycles_at"))
 }
 ANYTHING = {"data", "source", "client", "results", "solver", "optimizer", "options"}  # or a foreign object
 
@@ -52,7 +52,7 @@ def test_every_public_argument_refuses_what_is_not_of_its_type(name):
         (je.fit, {"separate": {"r": "community"}}),
         (je.sample, {"hierarchical": {"r": "fish"}}),
         (je.fit, {"shared": {"population_0": False}}),
-        (je.Likelihood, {"fixed": {"r": "K"}}),
+        (je.Likelihood, {"fixed": {"r": {"A": 1}}}),
         (je.fit, {"absent": {"A": {"population": "later"}}}),
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxeco as je
-from jaxeco.study.transform import Transform
+from jaxeco.study.parameters.transform import Transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 

@@ -14,8 +14,9 @@ from jaxeco.study.engines.quadrature import moments_after
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.family import Support, every_family
 
-MEAN = 12.0
-each_family = pytest.mark.parametrize("family", every_family().values(), ids=repr)
+MEAN, TRIALS = 12.0, 40
+FAMILIES = [family.out_of(TRIALS) for family in every_family().values()]
+each_family = pytest.mark.parametrize("family", FAMILIES, ids=repr)
 
 
 def sigma_of(family):
@@ -29,7 +30,7 @@ def density_of(family, counts, mean=MEAN, limit=None):
 def masses(family):
     """Counts, and the probability that each stands for."""
     if family.support is Support.WHOLE:
-        counts, widths = np.arange(300.0), 1
+        counts, widths = np.arange(TRIALS + 1.0 if family.has_trials else 300.0), 1
     elif family.support is Support.POSITIVE:
         counts = MEAN * np.exp(np.linspace(-60, 60, 240_001))
         widths = counts * 5e-4
@@ -52,7 +53,11 @@ def test_its_density_variance_and_information_agree(family):
     ) and mass @ density.residual**2 == pytest.approx(1, abs=0.01)
     by_mean = jax.jvp(lambda mean: density_of(family, counts, mean), (MEAN,), (1.0,))[1]
     weights = np.broadcast_to(density.location_weight * by_mean.location**2, counts.shape)
-    assert mass @ weights == pytest.approx(float(mass @ by_mean.log**2), rel=0.02)
+    information = float(mass @ by_mean.log**2)
+    if family.name == "beta_binomial":  # Its weight is a quasi-likelihood's, which the information bounds.
+        assert 0.95 * information < mass @ weights < information
+    else:
+        assert mass @ weights == pytest.approx(information, rel=0.02)
 
 
 @each_family
@@ -61,23 +66,27 @@ def test_its_draws_and_its_censoring_follow_its_density(family):
     drawn = family.draw(np.full(20_000, MEAN), sigma_of(family), np.random.default_rng(0))
     for limit in (5, 9, 12, 20):
         under = mass[counts < limit].sum()
-        assert np.exp(density_of(family, 0.0, limit=limit).log) == pytest.approx(under, abs=1e-3)
+        if not family.has_trials:
+            assert np.exp(density_of(family, 0.0, limit=limit).log) == pytest.approx(under, abs=1e-3)
         assert stats.binomtest(int((drawn < limit).sum()), drawn.size, under).pvalue > 1e-4
     assert np.isnan(family.draw(np.array([np.nan]), sigma_of(family), np.random.default_rng(0))).all()
-    assert pickle.loads(pickle.dumps(family)) is family
+    assert pickle.loads(pickle.dumps(family)) is every_family()[family.name]
 
 
-@each_family
-@pytest.mark.parametrize("limit", [None, 6.0])
+@pytest.mark.parametrize(
+    ("family", "limit"),
+    [*((one, None) for one in FAMILIES), *((one, 6.0) for one in FAMILIES if not one.has_trials)],
+    ids=repr,
+)
 def test_a_filters_update_is_scipys_integral(family, limit):
     channel, sigma = Channel("x", "x", family, 1.0, None, None, limit, None), sigma_of(family)
-    update = jax.jit(lambda count, spread: moments_after(channel, count, jnp.log(MEAN), spread, sigma))
+    centre = family.location_of(jnp.log(MEAN))
+    update = jax.jit(lambda count, spread: moments_after(channel, count, centre, spread, sigma))
     z = np.linspace(-12, 12, 48_001)
     for count in (4.0, 11.0, 30.0):
         for spread in (0.05, 0.3):
-            weights = np.exp(
-                density_of(family, count, MEAN * np.exp(spread * z), limit).log
-            ) * stats.norm.pdf(z)
+            means = np.exp(family.log_mean_at(centre + spread * z))
+            weights = np.exp(density_of(family, count, means, limit).log) * stats.norm.pdf(z)
             total, first, second = (integrate.simpson(weights * z**power, x=z) for power in range(3))
             density, shift, remaining = update(count, spread)
             expected = [np.log(total), first / total, second / total - (first / total) ** 2]
@@ -89,14 +98,13 @@ def test_a_filters_update_is_scipys_integral(family, limit):
 @pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 def test_it_is_fitted_filtered_drawn_and_saved(family, tmp_path):
     model, sigma = je.models.ricker().replace(r=0.5), sigma_of(family)
-    counts = je.simulate_counts(
-        model, np.arange(40.0), noise=family.name, sigma=sigma, process_noise=0.1, seed=0
-    )
-    fit = je.fit(model, counts, noise=family.name, process_noise=True, starts=4)
+    seen = {"noise": family.name}
+    if family.has_trials:
+        seen["observe"], sigma = {"population": je.Observed(trials=400)}, 0.1
+    counts = je.simulate_counts(model, np.arange(40.0), sigma=sigma, process_noise=0.1, seed=0, **seen)
+    fit = je.fit(model, counts, process_noise=True, starts=4, **seen)
     assert fit.converged and fit.estimates["K"] == pytest.approx(100, rel=0.2)
-    by_particles = je.Likelihood(model, counts, noise=family.name, process_noise=True, particles=True)(
-        fit.estimates
-    )
+    by_particles = je.Likelihood(model, counts, process_noise=True, particles=True, **seen)(fit.estimates)
     assert by_particles == pytest.approx(fit.log_likelihood, abs=0.5 + 3 * by_particles.error)
     assert fit.plot().axes and len(fit.check(draws=20).replicates) == 20
     fit.save(tmp_path / "fit.nc")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco.models.files.expressions import compile_expression
+from jaxeco.core.formulas.expressions import compile_expression
 
 VALUES = {"x": 3.0, "y": 2.0, "lambda": 0.5, "α": 4.0, "P. aurelia": 7.0}
 
