@@ -58,6 +58,7 @@ nav:
           - systems/delayed_scavenger.md
           - systems/discrete_scavenger.md
   - Fitting: [data.md, fitting.md, noise.md, particles.md, conclusions.md, report.md, troubleshooting.md]
+  - Worked studies: [studies/stock.md, studies/trials.md, studies/epidemic.md, studies/integrated.md]
   - Further questions: [learning.md, deciding.md]
   - Reference: [reference.md, functions.md, bundled-data.md]
   - The project: [validation.md, performance.md, experiments.md, architecture.md, contributing.md]
