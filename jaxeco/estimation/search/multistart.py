@@ -166,7 +166,10 @@ class _Rounds:
             self._economise()
             optima = [group[0].point for group in self._groups()]
             standing = Standing([end.point for end in self.ends], optima, is_confirmed(self._evidence()))
-        chosen, loose = self.proposer.next_round(standing, size), self.loosely(self.study.packed)
+        loose, has_slopes = self.loosely(self.study.packed), self.starts.slopes.weights.any()
+        if np.isinf(before) and (self.ends or not has_slopes) and not is_wide(self.study):
+            self.starts.screen(loose)
+        chosen = self.proposer.next_round(standing, size)
         self.watch.begin(f"Descending from {size} {'more ' if self.ends else ''}starts")
         points = self.descend(loose, [start.route for start in chosen], self.watch)
         if self.watch.timed_out:  # Some were still on a part of the counts, and some had not begun.

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.checks.rhythms import counts_of, find_rhythm, levels_of, sinusoids
 from jaxeco.core.arrays import Free, Numbers
+from jaxeco.estimation.descent.levenberg_marquardt import descend
 from jaxeco.estimation.descent.routes import STAGES, Point, Route, Stage, direct_route
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.search import relaxed
@@ -24,6 +25,7 @@ from jaxeco.estimation.search.gradient_matching import (
     matched_starts,
     scatter,
 )
+from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
 # The kinds, as a result names them.
@@ -50,6 +52,7 @@ _VALLEY_ERRORS, _LONGEST_JUMP = (
 )  # a jump along a valley: so many standard errors, but no more than this
 _WAITS = (0.1, 0.6)  # the share of a series that a later stretch skips
 _TRIES = 3  # of gradient matching for each cycle, of which the best is kept
+_SCREENED, _SCREENING_STEPS = 64, 3  # scattered points, and the evaluations that each gets
 
 Centre = TypeVar("Centre")
 Wave = tuple[float, float]  # a period, and a boost for `sinusoids`
@@ -108,6 +111,18 @@ class Starts:
         can_cycle = len(model.species) > 1 or model.delays or model.step_length
         is_worth_trying = rhythm and (rhythm.is_plausible or (can_cycle and self.censuses >= LONG))
         self.rhythm = rhythm if is_worth_trying and self.slopes.weights.any() else None
+
+    def screen(self, loose: PackedStudy) -> None:
+        """Take the leaders from a wide scatter, by their likelihood.
+
+        That is for counts with no slopes to match, or where nothing near the guess can be solved, as when a
+        stock would have collapsed under its catches.
+        """
+        candidates = scatter(self.study, self.slopes, _SCREENED, self.rng)
+        routes = [direct_route(free, _SCREENING_STEPS, GOAL) for free in candidates]
+        points = sorted(descend(loose, routes, self.watch, shown=False), key=lambda point: point.value)
+        possible = (point.free for point in points if np.isfinite(point.value))
+        self.leaders = distinct(possible, len(self.leaders)) or self.leaders
 
     @property
     def has_many_cycles(self) -> bool:
