@@ -27,7 +27,7 @@ from jaxeco.core.program.repeatable import traced_twice
 from jaxeco.solve.chance.environment import Correlation, Environment, checked_environment
 from jaxeco.solve.chance.runs import integrate_noisy, with_capacity_for_legs
 from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_times
-from jaxeco.solve.derivatives import by_forward_jacobian
+from jaxeco.solve.derivatives import in_both_modes
 from jaxeco.solve.diagnostics import lost_species
 from jaxeco.solve.integrate import integrate, integrate_block, is_smooth
 from jaxeco.solve.outcome import Solution
@@ -163,7 +163,7 @@ def _run_for_derivatives(shared: Common, member: Block) -> Solution:
     return _run_member(shared, member)
 
 
-_run_differentiably = jax.jit(jax.vmap(by_forward_jacobian(_run_member, _run_for_derivatives), (None, 0)))
+_run_differentiably = jax.jit(jax.vmap(in_both_modes(_run_member, _run_for_derivatives), (None, 0)))
 
 
 def _layout(shared: Common, count: int, chunk_size: int | None = None) -> tuple[int, int]:

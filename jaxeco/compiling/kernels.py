@@ -14,6 +14,8 @@ from jaxeco.core.arrays import FlagLike, IntegerLike, Numbers
 Answer = TypeVar("Answer")
 Arguments = TypeVarTuple("Arguments")
 
+_LARGE_MATRIX = 8  # rows, from which XLA's own product is the faster
+
 
 def row(table: Shaped[Numbers, " rows *shape"], i: IntegerLike) -> Shaped[Array, "*shape"]:
     """`table[i]`, for an index that is known not to be negative."""
@@ -43,8 +45,8 @@ def first_lowest(values: Float[Array, " values"]) -> Int[Array, ""]:
 def product(
     left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]
 ) -> Float[Array, "rows columns"]:
-    """A product of small matrices, in a form that XLA keeps inside a compiled loop."""
-    return (left[:, :, None] * right[None]).sum(1)
+    """A product of matrices. Small ones are in a form that XLA fuses with what is around it."""
+    return (left[:, :, None] * right[None]).sum(1) if len(right) < _LARGE_MATRIX else left @ right
 
 
 def in_one_kernel(

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxeco.core.arrays import Curvature, Free
 from jaxeco.estimation.descent.levenberg_marquardt import descend
 from jaxeco.estimation.descent.routes import direct_route
-from jaxeco.study.likelihood import hessian_at
+from jaxeco.study.hessian import hessian_at
 from jaxeco.study.packed import PackedStudy
 
 Hessian = Float[np.ndarray, "unknowns unknowns"]

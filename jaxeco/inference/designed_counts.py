@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxeco.core.errors import ModelError, SolveError
 from jaxeco.core.model import Model
+from jaxeco.counts.datasets import as_counts
+from jaxeco.counts.read import CountsLike
 from jaxeco.counts.table import Counts
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.checked_inputs import BySpecies
@@ -17,6 +19,15 @@ from jaxeco.study.parameters.unknowns import Fixed, by_name
 from jaxeco.study.series import Starts, split_rows
 from jaxeco.study.simulation import replicate_counts
 from jaxeco.study.study import StudyOptions
+
+
+def as_design(table: CountsLike) -> Counts:
+    """A table of times and series may have no further column, which the reader would ask for."""
+    if (assign := getattr(table, "assign", None)) is None:
+        return as_counts(table)
+    design = as_counts(assign(placeholder=1.0))
+    columns = {name: values for name, values in design.columns.items() if name != "placeholder"}
+    return dataclasses.replace(design, columns=columns)
 
 
 def _with_noise(name: str, how: str | Observed, noise: Families) -> Observed:

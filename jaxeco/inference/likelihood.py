@@ -119,10 +119,10 @@ class Likelihood:
         if missing.any():
             raise ModelError(f"The likelihood needs a value for {listing(np.array(self.names)[missing])}.")
         packed = self._study.packed
-        value = self._study.engine.value(packed, vector, self._seed, unknowns.series_names)
+        counted = self._study.engine.value(packed, vector, self._seed, unknowns.series_names)
         if not packed.side_terms:
-            return value
-        other = log_of_side_terms(packed, vector)
-        return (
-            MonteCarlo(value + float(other), value.error) if isinstance(value, MonteCarlo) else value + other
-        )
+            return counted
+        beside = log_of_side_terms(packed, vector)
+        if isinstance(counted, MonteCarlo):
+            return MonteCarlo(counted + float(beside), counted.error)
+        return counted + beside

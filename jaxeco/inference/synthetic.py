@@ -13,10 +13,9 @@ from jaxeco.core.arrays import TINY, Numbers, NumbersLike, Times
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_names, as_numbers
-from jaxeco.counts.datasets import as_counts
 from jaxeco.counts.table import SINGLE_SERIES, Counts
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate
-from jaxeco.inference.designed_counts import designed_counts
+from jaxeco.inference.designed_counts import as_design, designed_counts
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.solve.chance.environment import Correlation, checked_environment
 from jaxeco.solve.checked_inputs import BySpecies, checked_times
@@ -118,7 +117,7 @@ def simulate_counts(
         if series < 1 or (is_table and series > 1):
             raise ModelError(f"series must be at least 1, and 1 with a table, not {series}.")
         table = (
-            as_counts(cast(Counts, times)) if is_table else _table(as_numbers("times", times), {}, series, "")
+            as_design(cast(Counts, times)) if is_table else _table(as_numbers("times", times), {}, series, "")
         )
         if not isinstance(observe, Mapping):
             observe = {name: name for name in as_names(observe) or model.species}

@@ -1,7 +1,7 @@
-"""Reverse mode for adaptive loops, by way of their forward-mode Jacobian.
+"""Derivatives through adaptive loops, in whichever mode suits the problem's size.
 
-The rule is our own use of forward accumulation (Griewank and Walther 2008). It is linear in the tangent, so
-JAX can transpose it, which it cannot do to a loop of unknown length.
+With few parameters the rule is the forward-mode Jacobian times the tangent (Griewank and Walther 2008). JAX
+can transpose that, as it cannot a loop of unknown length. With many, `reverse/` goes back over the steps.
 """
 
 from collections.abc import Callable
@@ -10,26 +10,37 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxeco.core.arrays import Numbers
+from jaxeco.compiling.lockstep import for_any_run
+from jaxeco.core.arrays import Numbers, Scalar
+from jaxeco.solve.reverse.linear import linear_map
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
+_Point = Float[Array, " moving"]
+_Outputs = Float[Array, " outputs"]  # all the real ones, as one vector
+_Jacobian = Float[Array, "outputs moving"]
+_Flat = Callable[..., tuple[_Outputs, Answer]]  # of a point, and then of the leaves that it is put among
+
+MOST_FORWARD = 40  # parameters, beyond which reverse mode repays the longer time that it takes to compile
 
 
-def by_forward_jacobian(
-    function: Callable[Arguments, Answer], careful: Callable[Arguments, Answer] | None = None
+def in_both_modes(
+    function: Callable[Arguments, Answer],
+    careful: Callable[Arguments, Answer] | None = None,
+    reversible: Callable[Arguments, Answer] | None = None,
 ) -> Callable[Arguments, Answer]:
     """Give a function of pytrees a derivative rule that serves `grad`, `jacfwd` and `hessian` alike.
 
-    The rule is the Jacobian of `careful` (by default the function itself), by only those arguments
-    that are being differentiated, times the tangent. Outputs that are not finite get derivative 0.
+    The rule differentiates `careful` (by default the function itself), by only those arguments that are being
+    differentiated. If those are many, reverse mode goes through `reversible`. Outputs that are not finite get
+    derivative 0.
     """
     wrapped = jax.custom_jvp(function)
-    differentiated: Callable[..., Answer] = careful or function
 
     def rule(primals: tuple[object, ...], tangents: tuple[object, ...]) -> tuple[Answer, Answer]:
         structure: Any
@@ -39,24 +50,104 @@ def by_forward_jacobian(
         point, unravel = ravel_pytree([leaves[i] for i in moving])
         direction = ravel_pytree([given[i] for i in moving])[0]
 
-        def evaluate(point: Float[Array, " moving"]) -> tuple[list[Array], Answer]:
-            changed = dict(zip(moving, unravel(point), strict=True))
-            result = differentiated(*structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
-            return [leaf for leaf in jax.tree.leaves(result) if _is_real(leaf)], result
+        def flattened(whole: Callable[..., Answer]) -> _Flat[Answer]:
+            def evaluate(point: _Point, *leaves: Array) -> tuple[_Outputs, Answer]:
+                changed = dict(zip(moving, unravel(point), strict=True))
+                result = whole(*structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+                return ravel_pytree(_reals(result))[0].astype(point.dtype), result
 
-        jacobians, result = jax.jacfwd(evaluate, has_aux=True)(point)
-        remaining = iter(jacobians)
+            return jax.jit(evaluate)
+
+        is_wide = reversible is not None and point.size > MOST_FORWARD
+        backward = flattened(reversible) if reversible is not None and is_wide else None
+        change, result = _tangent(flattened(careful or function), backward, point, leaves, direction)
+        flat, shaped = ravel_pytree(_reals(result))
+        remaining = iter(shaped(change.astype(flat.dtype)))
 
         def tangent_of(leaf: Array) -> Numbers:
-            if not _is_real(leaf):
-                return np.zeros(leaf.shape, jax.dtypes.float0)
-            jacobian = jnp.where(jnp.isfinite(leaf)[..., None], next(remaining), 0)
-            return (jacobian * direction).sum(-1).astype(leaf.dtype)
+            return next(remaining) if _is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
 
         return result, jax.tree.map(tangent_of, result)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def _jacobian(forward: _Flat[Answer], point: _Point, *leaves: Array) -> tuple[_Jacobian, Answer]:
+    jacobian, result = jax.jacfwd(forward, has_aux=True)(point, *leaves)
+    return jnp.where(jnp.isfinite(ravel_pytree(_reals(result))[0])[:, None], jacobian, 0), result
+
+
+def _tangent(
+    forward: _Flat[Answer],
+    backward: _Flat[Answer] | None,
+    point: _Point,
+    leaves: list[Array],
+    direction: _Point,
+) -> tuple[_Outputs, Answer]:
+    """The outputs' change along a direction, in a form that JAX can transpose; and the result."""
+    if backward is None:
+        jacobian, result = _jacobian(forward, point, *leaves)
+        return (jacobian * direction).sum(-1), result
+
+    def pulled(point: _Point, *rest: Array) -> tuple[_Point, Answer]:
+        *leaves, weights = rest
+
+        def slowly() -> tuple[_Point, Answer]:
+            jacobian, result = _jacobian(forward, point, *leaves)
+            return weights @ jacobian, result
+
+        if (found := _pulled_back(lambda point: backward(point, *leaves), point, weights)) is None:
+            return slowly()
+        return lax.cond(for_any_run(~jnp.isfinite(found[0]).all()), slowly, lambda: found)
+
+    def push(point: _Point, *rest: Array) -> _Outputs:
+        outputs, change, _ = jax.jvp(
+            lambda point: forward(point, *rest[:-1]), (point,), rest[-1:], has_aux=True
+        )
+        return jnp.where(jnp.isfinite(outputs), change, 0)
+
+    if jax.eval_shape(forward, point, *leaves)[0].size == 1:  # The gradient's own run gives the value.
+        gradient, result = pulled(point, *leaves, jnp.ones(1, point.dtype))
+        return (gradient * direction).sum(keepdims=True), result
+    outputs, result = forward(point, *leaves)
+    arguments = map(jnp.asarray, (point, *leaves, direction))
+    return linear_map(push, lambda *given: pulled(*given)[0], outputs.size, *arguments), result
+
+
+def _pulled_back(
+    function: Callable[[_Point], tuple[_Outputs, Answer]], point: _Point, weights: _Outputs
+) -> tuple[_Point, Answer] | None:
+    """The gradient of a weighted sum of the finite outputs, in reverse mode; and the second result.
+
+    It is None if JAX cannot reverse a loop in the user's function. It is NaN where a branch that is not taken
+    has no derivative, which forward mode ignores.
+    """
+
+    @jax.jit
+    def gradient_at(point: _Point, weights: _Outputs) -> tuple[_Point, Answer]:
+        outputs, pull_back, result = jax.vjp(function, point, has_aux=True)
+        is_finite = jnp.isfinite(outputs)
+        return jnp.where(is_finite.any(), pull_back(jnp.where(is_finite, weights, 0))[0], 0), result
+
+    try:
+        return gradient_at(point, weights)
+    except ValueError as error:
+        if "Reverse-mode" not in str(error):
+            raise
+    return None
+
+
+def reverse_gradient(
+    function: Callable[[_Point], Scalar], point: Float[Numbers, " moving"]
+) -> tuple[_Point, Scalar]:
+    """With the value. It is NaN if only forward mode can give it."""
+
+    def twice(point: _Point) -> tuple[_Outputs, Scalar]:
+        return (value := function(point))[None], value
+
+    start = jnp.asarray(point)
+    return _pulled_back(twice, start, jnp.ones(1)) or (jnp.nan * start, jnp.asarray(jnp.nan))
 
 
 def without_derivatives(function: Callable[..., Answer]) -> Callable[..., Answer]:
@@ -89,3 +180,7 @@ def only_derivatives(function: Callable[[], Array]) -> Array:
 
 def _is_real(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def _reals(tree: object) -> list[Array]:
+    return list(filter(_is_real, jax.tree.leaves(tree)))

@@ -1,4 +1,7 @@
-"""One way in for every kind of model. Everything here is pure JAX and differentiates in forward mode."""
+"""One way in for every kind of model. Everything here is pure JAX.
+
+It differentiates in forward mode, or with reversed settings in reverse mode.
+"""
 
 import dataclasses
 
@@ -16,6 +19,7 @@ from jaxeco.solve.loops.smooth import SmoothLoop
 from jaxeco.solve.loops.switched import SwitchedLoop
 from jaxeco.solve.outcome import Solution, Status
 from jaxeco.solve.recurrence import laid_out
+from jaxeco.solve.reverse import loops as reverse
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import is_implicit
 from jaxeco.solve.tangent_control import TangentVectorField
@@ -43,11 +47,12 @@ def integrate(
         control_tangents: also control the error of small perturbations, as derivatives of the run need.
         spread: for a delay equation that will not be differentiated, compile longer to run faster.
     """
+    control_tangents = control_tangents or settings.control_tangents
     model, times = jax.tree.map(jnp.asarray, (model, times))
     status = screen(model, times)  # of the model as it was given
     model = laid_out(model, times[0])
     if model.step_length is not None:
-        return maps.iterate(model, times, status)
+        return (reverse if settings.reverse else maps).iterate(model, times, status)
     has_switches = model.switches is not None
     dtype = model.vector.dtype
     if has_switches and dtype != times.dtype:  # A switch is located to the precision of the times.
@@ -67,11 +72,13 @@ def integrate(
         ys, bases, status, t, y, base = diffeqsolve.solve(field, elapsed, settings, status)
     elif is_smooth(model):
         y, base = field.initial()
-        ys, stride = smooth_loop(field, base, elapsed, settings).solve(y, elapsed, status)
+        solve = reverse.solve_smooth if settings.reverse else SmoothLoop.solve
+        ys, stride = solve(smooth_loop(field, base, elapsed, settings), y, elapsed, status)
         bases, status, t, y = base, stride.status, stride.t, stride.y
     else:
-        loop = (SwitchedLoop if has_switches else PiecewiseLoop)(field, elapsed, settings)
-        ys, bases, last = loop.solve(status)
+        kind = reverse.DelayLoop if settings.reverse and model.delays else PiecewiseLoop
+        loop = (SwitchedLoop if has_switches else kind)(field, elapsed, settings)
+        ys, bases, last = reverse.solve_piecewise(loop, status) if settings.reverse else loop.solve(status)
         status, t, y, base = last.status, last.t, last.y, last.base
     return finish(field, ys, bases, status, t, y, base)
 

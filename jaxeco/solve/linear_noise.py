@@ -20,6 +20,7 @@ from jaxeco.core.drivers import Curve
 from jaxeco.core.model import Model
 from jaxeco.solve.loops.smooth import SmoothLoop
 from jaxeco.solve.outcome import Status
+from jaxeco.solve.reverse import loops as reverse
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.vector_field import Parts, rarest
 
@@ -118,7 +119,7 @@ def _across(
     """Solve one interval between censuses. It often takes a single step, so that is tried first."""
     loop = SmoothLoop(rate, tolerances, settings, span, span)
     first = loop.begin(y, 0, dense=False)._replace(h=lax.stop_gradient(span))
-    last = loop.advance(first, span)
+    last = reverse.across(loop, first) if settings.reverse else loop.advance(first, span)
     return last.y, last.status
 
 

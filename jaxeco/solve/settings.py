@@ -40,6 +40,8 @@ class Settings:
     solver: Solver = field(default=EXPLICIT, metadata={"static": True})
     max_steps: int = field(default=100_000, metadata={"static": True})
     history_size: int = field(default=1024, metadata={"static": True})
+    control_tangents: bool = field(default=False, metadata={"static": True})  # as derivatives of the run need
+    reverse: bool = field(default=False, metadata={"static": True})  # whether it is for that mode alone
 
     @classmethod
     def checked(
@@ -54,6 +56,9 @@ class Settings:
     def by_diffrax(self) -> bool:
         """Whether the steps must be diffrax's. The default solver may also run in our own loops."""
         return self.solver != EXPLICIT
+
+    def reversed(self) -> Self:
+        return replace(self, reverse=True)
 
     def for_second_opinion(self, uses_time: bool) -> Self:
         """diffrax's steps, tighter and shorter. Only a function of time can hide a pulse between them."""

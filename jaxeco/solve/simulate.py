@@ -19,31 +19,38 @@ from jaxeco.core.names import is_traced
 from jaxeco.solve.chance.environment import Correlation, Environment, checked_environment
 from jaxeco.solve.chance.runs import integrate_noisy
 from jaxeco.solve.checked_inputs import BySpecies, checked_model, checked_times
-from jaxeco.solve.derivatives import by_forward_jacobian
+from jaxeco.solve.derivatives import in_both_modes
 from jaxeco.solve.diagnostics import VANISHED, disagreement, lost_species, negative_species
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.outcome import Solution, Status, explain
 from jaxeco.solve.recorded.reading import Source
 from jaxeco.solve.recorded.tallies import summing
 from jaxeco.solve.recurrence import lasting
+from jaxeco.solve.reverse.loops import can_reverse
 from jaxeco.solve.settings import Settings
 from jaxeco.solve.solvers import Solver
 from jaxeco.solve.stiffness import run_carefully, run_with_fallback
 from jaxeco.solve.trajectory import Trajectory
 
 _integrate = partial(integrate, lean=False, spread=True)
+_carefully = partial(integrate, control_tangents=True)
+
+
+def _reversibly(model: Model, times: Times, settings: Settings) -> Solution:
+    return _carefully(model, times, settings.reversed())
 
 
 @Program
 def _solve(model: Model, times: Times, settings: Settings) -> Solution:
-    return by_forward_jacobian(_integrate, partial(integrate, control_tangents=True))(model, times, settings)
+    reversible = _reversibly if can_reverse(model, settings) else None
+    return in_both_modes(_integrate, _carefully, reversible)(model, times, settings)
 
 
 @Program
 def _solve_noisy(
     model: Model, times: Times, settings: Settings, environment: Environment | None, key: jax.Array
 ) -> Solution:
-    return by_forward_jacobian(integrate_noisy)(model, times, settings, environment, key)
+    return in_both_modes(integrate_noisy)(model, times, settings, environment, key)
 
 
 def _packed(solution: Solution) -> Float[Array, " packed"]:

@@ -112,6 +112,11 @@ def _as_logarithms(is_tally: SpeciesMask, moments: tuple[Array, ...]) -> tuple[A
     return _rescaled(moments, jnp.where(is_tally, logs, moments[0]), jnp.asarray(slope))
 
 
+def goes_by_runs(model: Model) -> bool:
+    """Whether a filter must cross times that it cannot know beforehand."""
+    return model.step_length is None and bool(model.switches or model.has_moving_events)
+
+
 def transition(
     model: Model,
     start: ScalarLike,
@@ -127,7 +132,7 @@ def transition(
     `noise` is the covariance of the process noise.
     Returns the mean, its Jacobian by the old one (right only `with_jacobian`), the covariance and a status.
     """
-    if model.step_length is None and (model.switches or model.has_moving_events):
+    if goes_by_runs(model):
         return _by_runs(model, start, end, mean, covariance, noise, settings)
     model = laid_out(model.with_spec(most_periods=1), start)
     jacobian = jnp.eye(mean.size)
@@ -190,5 +195,5 @@ def _by_runs(
         return (after, product(slope, jacobian), covariance), jnp.where(status == 0, outcome, status)
 
     first = (mean, jnp.eye(mean.size), covariance)
-    moments, status = lax.fori_loop(0, count, run, (first, jnp.int32(0)))
+    moments, status = lax.fori_loop(0, count * (end > start), run, (first, jnp.int32(0)))
     return *moments, status

@@ -48,7 +48,6 @@ class Feature(Enum):
     OTHER_DATA = auto()
     # Of what is then asked of the likelihood, or of a result.
     GRADIENTS = auto()
-    REVERSE_MODE = auto()
     EXACT_TERMS = (
         auto()
     )  # each count's density and expected value, at any parameters, with no Monte Carlo error

@@ -1,4 +1,4 @@
-"""The log-likelihood and the log prior, with their gradient, Fisher information and Hessian.
+"""The log-likelihood and the log prior, with their gradient and Fisher information.
 
 All derive from the terms that the engine gives for one series. The information is the expected one of a model
 with a location and a spread (Smyth 1989), so it needs only first derivatives, and is never indefinite.
@@ -18,36 +18,36 @@ from jaxeco.batch.workers import interruptibly
 from jaxeco.compiling.jit import Lowered, compiled
 from jaxeco.core.arrays import Curvature, Estimates, Flag, Free, Numbers, Scalar
 from jaxeco.core.program.placement import on_cpu
-from jaxeco.solve.adjoint import integrate_reversibly
-from jaxeco.solve.derivatives import by_forward_jacobian
-from jaxeco.solve.integrate import integrate, is_smooth
-from jaxeco.solve.outcome import is_overflow_in_implicit_step
+from jaxeco.solve.derivatives import MOST_FORWARD, in_both_modes, reverse_gradient
 from jaxeco.solve.settings import Settings
 from jaxeco.study.assessment import Terms
-from jaxeco.study.features import Feature
 from jaxeco.study.observation.family import Density
-from jaxeco.study.packed import PackedStudy, Solve
+from jaxeco.study.packed import PackedStudy
 from jaxeco.study.rows import Own, Rows, local_vector
 
 Answer = TypeVar("Answer")
 
-_SMALL_HESSIAN = 10**6  # counts times directions, under which it takes longer to compile than to run
-_MOST_FORWARD = 40  # parameters in a series, beyond which reverse mode is the faster
+_FEWEST_SIDE_BY_SIDE = 8  # series, which fill the lanes
 
 
-def series_terms(packed: PackedStudy, own: Own, rows: Rows, solve: Solve = integrate) -> Terms:
+def series_terms(packed: PackedStudy, own: Own, rows: Rows) -> Terms:
     """One series' terms, from the estimated parameters that it uses."""
-    return packed.engine.series_terms(packed.structure, local_vector(rows, own), rows, packed.settings, solve)
+    return packed.engine.series_terms(packed.structure, local_vector(rows, own), rows, packed.settings)
 
 
-def over_series(function: Callable[[Own, Rows], Answer], rows: Rows, values: Estimates) -> Answer:
-    """`function(own parameters, series)` for each series."""
-    own = values[rows.positions]
+def over_series(function: Callable[[Own, Rows], Answer], packed: PackedStudy, values: Estimates) -> Answer:
+    """`function(own parameters, series)` for each series.
+
+    Small ones of a map go side by side, in the processor's vector lanes. In continuous time each would wait
+    for the slowest one's steps, which only a GPU repays.
+    """
+    rows, own = packed.rows, values[packed.rows.positions]
     if len(own) == 1:
         return jax.tree.map(
             lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], (own, rows)))
         )
-    if on_cpu():
+    are_many_and_small = len(own) >= _FEWEST_SIDE_BY_SIDE and own.shape[1] <= MOST_FORWARD
+    if on_cpu() and not (packed.structure.spec.step_length and are_many_and_small):
         return lax.map(lambda pair: function(*pair), (own, rows))
     return jax.vmap(function)(own, rows)
 
@@ -63,26 +63,32 @@ def gather(
 def is_wide(packed: PackedStudy) -> bool:
     """Whether gradients are taken in reverse mode."""
     rows = packed.rows
-    if rows.positions.shape[1] <= _MOST_FORWARD or Feature.REVERSE_MODE not in packed.engine.supports:
+    if rows.positions.shape[1] <= MOST_FORWARD:
         return False
-    return is_smooth(packed.structure.process(rows.base[0], rows.take(0))) and not packed.settings.by_diffrax
+    return packed.engine.can_reverse(packed.structure.process(rows.base[0], rows.take(0)), packed.settings)
 
 
 def _series_total(packed: PackedStudy) -> Callable[[Own, Rows, Settings], tuple[Scalar, Int[Numbers, ""]]]:
-    structure, engine, wide = packed.structure, packed.engine, is_wide(packed)
-    solve = integrate_reversibly if wide else integrate
-
     def total(own: Own, rows: Rows, settings: Settings) -> tuple[Scalar, Int[Numbers, ""]]:
-        terms = engine.series_terms(structure, local_vector(rows, own), rows, settings, solve)
+        terms = packed.engine.series_terms(packed.structure, local_vector(rows, own), rows, settings)
         return terms.total, terms.status
 
-    return total if wide else by_forward_jacobian(total)
+    def reversibly(own: Own, rows: Rows, settings: Settings) -> tuple[Scalar, Int[Numbers, ""]]:
+        return total(own, rows, settings.reversed())
+
+    return in_both_modes(total, reversible=reversibly if is_wide(packed) else None)
+
+
+def series_gradient(packed: PackedStudy, own: Own, rows: Rows) -> tuple[Own, Scalar]:
+    """Of one series' log-likelihood in reverse mode, and that. It is NaN if only forward mode can give it."""
+    backward = packed.solving(reverse=True)
+    return reverse_gradient(lambda own: series_terms(backward, own, rows).total, own)
 
 
 def log_likelihood(packed: PackedStudy, values: Estimates) -> tuple[Scalar, Flag]:
     """The log-likelihood (-inf if a solve fails), and whether one did."""
     total = _series_total(packed)
-    totals, status = over_series(lambda own, rows: total(own, rows, packed.settings), packed.rows, values)
+    totals, status = over_series(lambda own, rows: total(own, rows, packed.settings), packed, values)
     return totals.sum(), (status != 0).any()
 
 
@@ -127,11 +133,7 @@ def curvature_beside_counts(packed: PackedStudy, free: Free) -> tuple[Scalar, Fr
 
 def all_terms(packed: PackedStudy, values: Estimates) -> Terms:
     """The terms of every series, on a leading axis."""
-    return over_series(
-        lambda own, rows: series_terms(packed, own, rows),
-        packed.rows,
-        values,
-    )
+    return over_series(partial(series_terms, packed), packed, values)
 
 
 def compiled_terms(packed: PackedStudy, values: Estimates) -> Terms:
@@ -154,6 +156,15 @@ def weighted_square(
     return flat.T @ (weights.reshape(-1, 1) * flat)
 
 
+def value_and_gradient(packed: PackedStudy, free: Free) -> tuple[Scalar, Free]:
+    """The first two parts of `quadratic_model`, by `series_gradient`."""
+    values, slopes, _ = packed.transform.expand(free)
+    gradients, totals = over_series(partial(series_gradient, packed), packed, values)
+    log, gradient = jax.value_and_grad(partial(log_beside_counts, packed))(free)
+    of_counts = jnp.zeros(free.size).at[packed.rows.positions].add(gradients) * slopes
+    return -totals.sum() - log, -gradient - of_counts
+
+
 def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curvature]:
     """The negative log posterior, its gradient and its Fisher information, in the free coordinates."""
     values, slopes, _ = packed.transform.expand(free)
@@ -167,7 +178,7 @@ def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curv
         weights = jnp.stack([terms.density.location_weight, terms.density.spread_weight])
         return terms.total, gradient, weighted_square(jacobian, weights)
 
-    totals, gradients, matrices = over_series(one, packed.rows, values)
+    totals, gradients, matrices = over_series(one, packed, values)
     gradient, information = gather(packed.rows, free.size, gradients, matrices)
     log, prior_gradient, curvature = prior_terms(packed, free)
     information = information * slopes * slopes[:, None] + jnp.diag(jnp.maximum(-curvature, 0))
@@ -179,44 +190,3 @@ def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curv
     if packed.side_terms:
         log += log_of_side_terms(packed, values)
     return -totals.sum() - log, -gradient * slopes - prior_gradient, information
-
-
-def exact_hessian(packed: PackedStudy, free: Free) -> Curvature:
-    """The Hessian of the negative log posterior in the free coordinates."""
-    values, slopes, bends = packed.transform.expand(free)
-
-    def one(own: Own, rows: Rows) -> tuple[Own, Float[Array, "own own"]]:
-        if is_wide(packed):
-            gradient_of = jax.grad(lambda own: _series_total(packed)(own, rows, packed.settings)[0])
-            gradients, matrix = lax.map(lambda way: jax.jvp(gradient_of, (own,), (way,)), jnp.eye(own.size))
-            return gradients[0], matrix
-
-        def total(own: Own) -> Scalar:
-            return series_terms(packed, own, rows).total
-
-        def second(first_way: Own, second_way: Own) -> tuple[Scalar, Scalar]:
-            return jax.jvp(lambda own: jax.jvp(total, (own,), (first_way,))[1], (own,), (second_way,))
-
-        # One map over the upper triangle traces much faster than nested Jacobians.
-        above, beside = np.triu_indices(own.size)
-        firsts, seconds = jax.vmap(second)(np.eye(own.size)[above], np.eye(own.size)[beside])
-        place = np.zeros((own.size, own.size), int)
-        place[above, beside] = place[beside, above] = np.arange(above.size)
-        return firsts[np.diag(place)], seconds[place]
-
-    gradient, matrix = gather(packed.rows, free.size, *over_series(one, packed.rows, values))
-    hessian = matrix * slopes * slopes[:, None] + jnp.diag(gradient * bends)
-    hessian += curvature_beside_counts(packed, free)[2]
-    return -(hessian + hessian.T) / 2
-
-
-def hessian_at(packed: PackedStudy, free: Free) -> Float[np.ndarray, "unknowns unknowns"]:
-    """NaN if second derivatives overflow on the way."""
-    packed = packed.padded()
-    is_small = packed.rows.counts.size * packed.rows.positions.shape[1] ** 2 < _SMALL_HESSIAN
-    try:
-        return np.asarray(interruptibly(partial(compiled(exact_hessian, light=is_small), packed, free)))
-    except Exception as error:
-        if not is_overflow_in_implicit_step(error):
-            raise
-    return np.full((free.size, free.size), np.nan)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.compiling.jit import Lowered
-from jaxeco.core.arrays import Estimates, Free, Numbers, ParameterSets, Scalar, ScalarLike, Times
+from jaxeco.core.arrays import Estimates, Free, Numbers, ParameterSets, Scalar, ScalarLike
 from jaxeco.core.model import Model
 from jaxeco.solve.chance.runs import Position
-from jaxeco.solve.outcome import Solution
+from jaxeco.solve.reverse.loops import can_reverse
 from jaxeco.solve.settings import Settings
 from jaxeco.study.assessment import Assessment, MonteCarlo, Terms
 from jaxeco.study.features import Feature, unsupported
@@ -28,7 +28,6 @@ from jaxeco.study.side_terms import SideTerm
 from jaxeco.study.structure import Structure
 
 _PATH_RTOL = 1e-6  # finer than a plot or a band can show
-Solve = Callable[[Model, Times, Settings], Solution]
 
 
 class Hindcast(NamedTuple):
@@ -72,11 +71,13 @@ class Engine(ABC):
         """The study with whatever memory the engine needs at these values."""
         return packed
 
-    def series_terms(
-        self, structure: Structure, local: Local, rows: Rows, settings: Settings, solve: Solve
-    ) -> Terms:
+    def series_terms(self, structure: Structure, local: Local, rows: Rows, settings: Settings) -> Terms:
         """One series' terms as a smooth function in JAX, if the engine supports gradients."""
         raise unsupported(Feature.GRADIENTS)
+
+    def can_reverse(self, model: Model, settings: Settings) -> bool:
+        """Whether those terms can be differentiated in reverse mode, with reversed settings."""
+        return can_reverse(model, settings)
 
     @abstractmethod
     def terms(self, packed: "PackedStudy", values: Estimates) -> Terms:

@@ -5,7 +5,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.estimation.curvature import by_differences
-from jaxeco.study.likelihood import hessian_at
+from jaxeco.study.hessian import hessian_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 

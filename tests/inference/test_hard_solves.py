@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco.solve.adjoint import integrate_reversibly
+from jaxeco.solve.integrate import integrate
 from jaxeco.solve.settings import Settings
 
 
@@ -58,7 +58,7 @@ def test_reverse_mode_is_right_over_more_steps_than_its_tape_holds(times):
     model = je.ODE(lambda t, n, p: [p.w * n.y, -p.w * n.x], {"x": 0, "y": 1}, {"w": 1}, scale="signed")
 
     def total(w):
-        return integrate_reversibly(model.replace(w=w), times, Settings(1e-10)).values[:, 0].sum()
+        return integrate(model.replace(w=w), times, Settings(1e-10).reversed()).values[:, 0].sum()
 
     found = jax.jit(jax.value_and_grad(total))(1.0)
     np.testing.assert_allclose(found, [np.sin(times).sum(), (times * np.cos(times)).sum()], rtol=1e-5)

@@ -14,7 +14,6 @@ import pytest
 
 import jaxeco as je
 from jaxeco.models._public import CATALOGUE
-from jaxeco.solve.adjoint import integrate_reversibly
 from jaxeco.solve.integrate import integrate, integrate_block
 from jaxeco.solve.settings import Settings
 
@@ -101,9 +100,10 @@ def test_our_loops_agree_with_diffeqsolve(name):
     differentiated = [
         with_slopes(lambda m: integrate(m, times, SETTINGS, control_tangents=True).log_values, model)
     ]
-    if not model.delays:
+    if not model.delays:  # `test_reverse.py` holds delays to forward mode.
+        backward = SETTINGS.reversed()
         differentiated.append(
-            with_slopes(lambda m: integrate_reversibly(m, times, SETTINGS).log_values, model, jax.jacrev)
+            with_slopes(lambda m: integrate(m, times, backward).log_values, model, jax.jacrev)
         )
     for found_logs, found_elasticities in differentiated:
         np.testing.assert_allclose(found_logs, logs, atol=1e-7, rtol=0)

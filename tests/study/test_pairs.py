@@ -99,7 +99,4 @@ def test_a_feature_without_what_it_needs_is_refused(feature):
 
 def test_whatever_the_most_general_engine_lacks_has_words():
     lacking = set(Feature) - ENGINES[-1].supports - CHANCE
-    assert lacking - set(UNSUPPORTED) == {
-        Feature.REVERSE_MODE,
-        Feature.EXACT_TERMS,
-    }  # Neither is ever demanded.
+    assert lacking - set(UNSUPPORTED) == {Feature.EXACT_TERMS}  # That is never demanded.

@@ -6,7 +6,6 @@ in any nonlinear regression (Seber and Wild 1989).
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -22,7 +21,6 @@ from jaxeco.core.drivers import CurveLike
 from jaxeco.core.errors import ModelError, SolveError, unknown
 from jaxeco.core.model import Model
 from jaxeco.solve.checked_inputs import checked_times
-from jaxeco.solve.integrate import integrate
 from jaxeco.solve.recurrence import lasting
 from jaxeco.study.assessment import Terms
 from jaxeco.study.features import Feature, check_question
@@ -46,7 +44,7 @@ def _vectors(
 
     def one(own: Own, rows: Rows) -> Float[Array, "times channels unknowns"]:
         def location(own: Own) -> tuple[Float[Array, "times channels"], Terms]:
-            terms = series_terms(packed, own, rows, partial(integrate, control_tangents=True))
+            terms = series_terms(packed.solving(control_tangents=True), own, rows)
             return jnp.asarray(terms.density.location), terms
 
         jacobian, terms = jax.jacfwd(location, has_aux=True)(own)
@@ -57,7 +55,7 @@ def _vectors(
         whole = jnp.zeros((*is_seen.shape, free.size)).at[..., rows.positions].add(weighted) * slopes
         return jnp.where(terms.status == 0, whole, jnp.nan)
 
-    return over_series(one, packed.rows, values)
+    return over_series(one, packed, values)
 
 
 @dataclasses.dataclass(frozen=True)

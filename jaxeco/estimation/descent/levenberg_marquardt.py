@@ -1,7 +1,8 @@
 """The default descent: Levenberg-Marquardt steps on the Fisher information (damped Fisher scoring).
 
 The damping follows how well the quadratic model foresaw each step (Marquardt 1963; Nocedal and Wright 2006,
-chapter 10).
+chapter 10). With many unknowns the information costs as much as dozens of gradients, so most steps only
+update it from the change in the gradient (BFGS).
 """
 
 import time
@@ -18,7 +19,7 @@ from jaxtyping import Bool, Float
 
 from jaxeco.batch.workers import lowered_member, map_members, worker_devices
 from jaxeco.compiling.jit import Lowered
-from jaxeco.core.arrays import TINY, Curvature, Free, IntegerLike, Numbers, Scalar, ScalarLike
+from jaxeco.core.arrays import TINY, Curvature, Flag, Free, IntegerLike, Numbers, Scalar, ScalarLike
 from jaxeco.estimation.descent.routes import (
     STAGES,
     Point,
@@ -33,7 +34,7 @@ from jaxeco.estimation.descent.routes import (
 from jaxeco.estimation.progress import Watch
 from jaxeco.solve.loops.runge_kutta import select
 from jaxeco.solve.outcome import is_overflow_in_implicit_step
-from jaxeco.study.likelihood import quadratic_model
+from jaxeco.study.likelihood import is_wide, quadratic_model, value_and_gradient
 from jaxeco.study.packed import PackedStudy
 
 # Curvature below this, per squared free coordinate, counts as none: such a parameter has reached a limit.
@@ -55,7 +56,14 @@ _ROUTES_PER_ITERATION = 0.5  # in a hurried slice, so that its routes and their 
 _ROUTES_IN_A_CALL, _SMALL_ROUTE = 16, 2000  # the most; and the numbers in each, under which copies are cheap
 _ITERATIONS = 200  # for a start that is already near its optimum, which seldom needs a tenth of them
 
+_MOST_SCORED = 60  # unknowns in a series, beyond which updates repay the time that they take to compile
+_UNKNOWNS_PER_UPDATE = 4  # so that the updates between two informations cost about as much as one
+_UPDATES_PER_ITERATION = 5  # of a route's allowance
+_LEAST_BEND = 0.2  # of the curvature along a step, that an update keeps (Powell 1978)
+
 Shared = TypeVar("Shared")
+Answer = TypeVar("Answer")
+Terms = tuple[Scalar, Free, Curvature]  # a value, its gradient and the information
 
 
 class Descent(NamedTuple):
@@ -67,6 +75,7 @@ class Descent(NamedTuple):
     anchor: Free  # where this stage began
     step: Free
     damping: ScalarLike
+    updates: IntegerLike = 0  # of the point's information since it was computed; -1 if that is due next
 
 
 Leg = tuple[Route, Descent, IntegerLike]  # with the most iterations to make
@@ -86,12 +95,29 @@ def _newton(point: Point, moving: Bool[Numbers, " unknowns"], damping: ScalarLik
     return step, -0.5 * step @ point.gradient
 
 
-def _tried(descent: Descent, plan: Stage, free: Free, terms: tuple[Scalar, Free, Curvature]) -> Descent:
-    """The descent after its step to `free`, where the value, gradient and information are `terms`."""
+def _updated(point: Point, step: Free, gradient: Free) -> Curvature:
+    """The information after a step, by damped BFGS (Nocedal and Wright 2006, procedure 18.2)."""
+    foreseen, change = point.information @ step, gradient - point.gradient
+    bend, seen = step @ foreseen + TINY, step @ change
+    share = jnp.where(seen < _LEAST_BEND * bend, (1 - _LEAST_BEND) * bend / (bend - seen), 1)
+    change = share * change + (1 - share) * foreseen
+    return (
+        point.information
+        + jnp.outer(change, change / (step @ change + TINY))
+        - jnp.outer(foreseen, foreseen / bend)
+    )
+
+
+def _tried(
+    descent: Descent, plan: Stage, free: Free, terms: Terms, is_update: bool | Flag = False
+) -> Descent:
+    """The descent after its step to `free`, where it found `terms`. An update ignores their information."""
     point, step, away = descent.point, descent.step, free - descent.anchor
     value = terms[0] + 0.5 * plan.pull * away @ away
     gradient, information = terms[1] + plan.pull * away, terms[2] + plan.pull * jnp.eye(free.size)
-    is_first = descent.iterations == 0
+    if is_update is not False:
+        information = jnp.where(is_update, _updated(point, step, gradient), information)
+    is_first = (descent.iterations == 0) | (descent.updates < 0)
     before = jnp.where(is_first, jnp.inf, point.value)
     better = jnp.isfinite(value + gradient.sum() + information.sum()) & (value < before)
     promised = -step @ point.gradient - 0.5 * step @ point.information @ step
@@ -113,28 +139,50 @@ def _tried(descent: Descent, plan: Stage, free: Free, terms: tuple[Scalar, Free,
         descent.anchor,
         shortened(step, point.free),
         damping,
+        jnp.where(is_update, descent.updates + better, 0),
     )
 
 
-def follow(evaluate: Callable[[Free, Stage], tuple[Scalar, Free, Curvature]], leg: Leg) -> Descent:
-    """Go on through a route's stages. `evaluate` gives a value, its gradient and the information."""
+def follow(
+    evaluate: Callable[[Free, Stage], Terms],
+    leg: Leg,
+    cheaply: Callable[[Free, Stage], tuple[Scalar, Free]] | None = None,
+) -> Descent:
+    """Go on through a route's stages. `cheaply` gives the value and the gradient alone, or else NaN."""
     route, descent, most = leg
+
+    def is_hopeful(descent: Descent, plan: Stage) -> Flag:
+        allowed = 1 + (plan.iterations - 1) * (_UPDATES_PER_ITERATION if cheaply else 1)
+        can_move = jnp.isfinite(descent.point.value) & (jnp.abs(descent.step).max() > _SHORTEST_STEP)
+        return can_move & (descent.point.gain > plan.goal) & (descent.iterations < allowed)
+
+    def by_scoring(descent: Descent, plan: Stage) -> tuple[Descent, Flag]:
+        free = descent.point.free + descent.step
+        descent = _tried(descent, plan, free, evaluate(free, plan))
+        return descent, is_hopeful(descent, plan)
+
+    def by_updates(descent: Descent, plan: Stage) -> tuple[Descent, Flag]:
+        """The last stage ends with the true information, so that its gain and its errors are true."""
+        assert cheaply is not None
+        free, stale = descent.point.free + descent.step, descent.point.information
+        is_due = (descent.iterations == 0) | (descent.updates < 0)
+        value, gradient = lax.cond(is_due, lambda: (0.0, jnp.nan * free), lambda: cheaply(free, plan))
+        is_update = jnp.isfinite(gradient).all() | jnp.isinf(value)
+        terms = lax.cond(is_update, lambda: (value, gradient, stale), lambda: evaluate(free, plan))
+        descent = _tried(descent, plan, free, terms, is_update)
+        goes_on = is_hopeful(descent, plan)
+        is_worn = descent.updates * _UNKNOWNS_PER_UPDATE > free.size
+        is_due = jnp.where(goes_on, is_worn, (descent.updates > 0) & (descent.stage == STAGES - 1))
+        return select(is_due, descent._replace(step=0 * free, updates=-1), descent), goes_on | is_due
 
     def iterate(carry: tuple[Descent, IntegerLike]) -> tuple[Descent, IntegerLike]:
         descent, made = carry
         plan = jax.tree.map(lambda stages: stages[descent.stage], route.stages)
-        free = descent.point.free + descent.step
-        descent = _tried(descent, plan, free, evaluate(free, plan))
-        point = descent.point
-        hopeful = (
-            jnp.isfinite(point.value)
-            & (point.gain > plan.goal)
-            & (jnp.abs(descent.step).max() > _SHORTEST_STEP)
-        )
+        descent, goes_on = (by_updates if cheaply else by_scoring)(descent, plan)
         is_ahead = (route.stages.iterations > 0) & (np.arange(STAGES) > descent.stage)
-        following = jnp.where(is_ahead, np.arange(STAGES), STAGES).min()
-        fresh = Descent(following, 0, point, point.free, jnp.zeros_like(free), 1.0)
-        return select(hopeful & (descent.iterations < plan.iterations), descent, fresh), made + 1
+        following, point = jnp.where(is_ahead, np.arange(STAGES), STAGES).min(), descent.point
+        fresh = Descent(following, 0, point, point.free, jnp.zeros_like(point.free), 1.0)
+        return select(goes_on, descent, fresh), made + 1
 
     first: tuple[Descent, IntegerLike] = (descent, 0)
     return lax.while_loop(lambda carry: (carry[0].stage < STAGES) & (carry[1] < most), iterate, first)[0]
@@ -151,7 +199,8 @@ def _setting_out(routes: Route) -> Descent:
         np.full(count, np.inf),
     )
     first = np.argmax(routes.stages.iterations > 0, axis=1)
-    return Descent(first, np.zeros(count, int), point, start.copy(), np.zeros_like(start), np.ones(count))
+    none = np.zeros(count, int)
+    return Descent(first, none, point, start.copy(), np.zeros_like(start), np.ones(count), none.copy())
 
 
 def _chunk(routes: Route) -> int:
@@ -216,8 +265,16 @@ def follow_routes(
     return list(starmap(Point, zip(*map(np.asarray, descents.point), strict=True)))
 
 
+def goes_by_updates(packed: PackedStudy) -> bool:
+    return packed.rows.positions.shape[1] > _MOST_SCORED
+
+
 def _advance(packed: PackedStudy, leg: Leg) -> Descent:
-    return follow(lambda free, stage: quadratic_model(study_for(packed, leg[0], stage), free), leg)
+    def in_stage(function: Callable[[PackedStudy, Free], Answer]) -> Callable[[Free, Stage], Answer]:
+        return lambda free, stage: function(study_for(packed, leg[0], stage), free)
+
+    by_updates = goes_by_updates(packed) and is_wide(packed)
+    return follow(in_stage(quadratic_model), leg, in_stage(value_and_gradient) if by_updates else None)
 
 
 def lowered_descent(packed: PackedStudy) -> Lowered:

@@ -15,22 +15,35 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeco.checks.rhythms import sinusoids
 from jaxeco.compiling.padding import lengthened
-from jaxeco.core.arrays import TINY, Curvature, Free, Numbers, ParameterSets, Scalar, ScalarLike, State
+from jaxeco.core.arrays import TINY, Estimates, Free, Numbers, ParameterSets, Scalar, ScalarLike, State
 from jaxeco.core.drivers import Curve, make_curve
-from jaxeco.estimation.descent.levenberg_marquardt import Descent, Leg, follow, follow_routes
+from jaxeco.core.layout import Block, Role
+from jaxeco.estimation.descent.levenberg_marquardt import (
+    Descent,
+    Leg,
+    Terms,
+    follow,
+    follow_routes,
+    goes_by_updates,
+)
 from jaxeco.estimation.descent.routes import Point, Stage, direct_route
 from jaxeco.estimation.progress import Watch
-from jaxeco.solve.transitions import rough_change
+from jaxeco.solve.derivatives import reverse_gradient
+from jaxeco.solve.transitions import noise_time, rough_change
 from jaxeco.solve.vector_field import rarest
 from jaxeco.study.likelihood import gather, over_series, weighted_square
+from jaxeco.study.observation.family import Support
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.rows import Own, Rows, local_vector
+from jaxeco.study.structure import Structure
 from jaxeco.study.study import Study
 
 _ITERATIONS, _GOAL = 80, 1e-4  # Its steps are cheap, so it goes nearly all the way.
+_WIDE_ITERATIONS = 10  # With many unknowns they are not, and the last of the way is long and gains little.
 _PULL = 0.01  # towards the start, as a prior with an sd of 10 would: it holds only what the slopes leave open
 _NO_EFFECT = 1e-9  # information that is no more than rounding
-_FEW_SLOPES = 5000  # under which compiling takes longer than running
+_LITTLE_WORK = 20_000  # slopes times unknowns, under which compiling takes longer than running
+_PROCESS_SHARE = 2 / 3  # of the misses' variance, at first; the regression itself assumes that it is all
 _SPREADS = (0.3, 2.5)  # of scattered starts, in free coordinates: up to guesses that are off tenfold
 _FAR_UNDER_LIMIT = -3.0  # in log odds; such a parameter moves as if it had no upper limit
 _NEARLY_UNLIMITED = 0.05  # log odds in a step, so that a signed parameter's limits are 20 steps away
@@ -92,47 +105,55 @@ def cycle_curves(
     return Slopes(levels, weights, is_hidden)
 
 
-def _mismatch(packed: PackedStudy, slopes: Slopes, free: Free, _: Stage) -> tuple[Scalar, Free, Curvature]:
-    structure = packed.structure
-    signed = np.array(structure.spec.signed)
+def _misses(structure: Structure, own: Own, rows: Rows) -> Float[Array, "intervals species"]:
+    """By how much the model's changes miss those of one series, whose rows hold its slopes."""
+    levels, weights, is_hidden = rows.counts, rows.effort, rows.errors
+    model, signed = structure.model(local_vector(rows, own), rows.drivers), np.array(structure.spec.signed)
+
+    def state_at(t: ScalarLike) -> State:
+        level = Curve(rows.times, levels).at(t)
+        counted = jnp.where(signed, level, jnp.exp(level * ~signed))
+        hidden = model.initial_state * jnp.where(signed, 1, counted) + rarest(np.float64)
+        return jnp.where(is_hidden, hidden, counted)
+
+    changes = jax.vmap(lambda start, end: rough_change(model, start, end, state_at))(
+        rows.times[:-1], rows.times[1:]
+    )
+    return jnp.where(weights > 0, changes - jnp.diff(levels, axis=0), 0)
+
+
+def _mismatch(packed: PackedStudy, free: Free, _: Stage) -> Terms:
     values, scales = packed.transform.expand(free)[:2]
 
     def one(own: Own, rows: Rows) -> tuple[Scalar, Own, Float[Array, "own own"]]:
-        levels, weights, is_hidden = rows.counts, rows.effort, rows.errors
-
-        def misses(own: Own) -> tuple[Float[Array, "intervals species"], Float[Array, "intervals species"]]:
-            model = structure.model(local_vector(rows, own), rows.drivers)
-
-            def state_at(t: ScalarLike) -> State:
-                level = Curve(rows.times, levels).at(t)
-                counted = jnp.where(signed, level, jnp.exp(level * ~signed))
-                hidden = model.initial_state * jnp.where(signed, 1, counted) + rarest(np.float64)
-                return jnp.where(is_hidden, hidden, counted)
-
-            changes = jax.vmap(lambda start, end: rough_change(model, start, end, state_at))(
-                rows.times[:-1], rows.times[1:]
-            )
-            miss = jnp.where(weights > 0, changes - jnp.diff(levels, axis=0), 0)
-            return miss, miss
-
-        jacobian, miss = jax.jacfwd(misses, has_aux=True)(own)
-        return (
-            (weights * miss**2).sum() / 2,
-            ((weights * miss)[..., None] * jacobian).sum((0, 1)),
-            weighted_square(jacobian, weights),
+        jacobian, miss = jax.jacfwd(lambda own: (_misses(packed.structure, own, rows),) * 2, has_aux=True)(
+            own
         )
+        gradient = ((rows.effort * miss)[..., None] * jacobian).sum((0, 1))
+        return (rows.effort * miss**2).sum() / 2, gradient, weighted_square(jacobian, rows.effort)
 
-    rows = packed.rows._replace(counts=slopes.levels, effort=slopes.weights, errors=slopes.is_hidden)
-    totals, gradients, matrices = over_series(one, rows, values)
-    gradient, information = gather(rows, free.size, gradients, matrices)
+    totals, gradients, matrices = over_series(one, packed, values)
+    gradient, information = gather(packed.rows, free.size, gradients, matrices)
     return totals.sum(), gradient * scales, information * scales * scales[:, None]
+
+
+def _mismatch_in_reverse(packed: PackedStudy, free: Free, _: Stage) -> tuple[Scalar, Free]:
+    def one(own: Own, rows: Rows) -> Scalar:
+        return (rows.effort * _misses(packed.structure, own, rows) ** 2).sum() / 2
+
+    gradient, value = reverse_gradient(
+        lambda free: over_series(one, packed, packed.transform.values(free)).sum(), free
+    )
+    return value, gradient
 
 
 def _advance(shared: tuple[PackedStudy, Bool[Numbers, "series species"]], leg: Leg) -> Descent:
     """A route brings its levels as its counts, and its weights as its guide."""
     (packed, is_hidden), (_, _, levels, weights) = shared, leg[0]
     assert levels is not None and weights is not None
-    return follow(partial(_mismatch, packed, Slopes(levels, weights, is_hidden)), leg)
+    packed = packed.replace(rows=packed.rows._replace(counts=levels, effort=weights, errors=is_hidden))
+    cheaply = partial(_mismatch_in_reverse, packed) if goes_by_updates(packed) else None
+    return follow(partial(_mismatch, packed), leg, cheaply)
 
 
 def match(study: Study, starts: ParameterSets, curves: Sequence[Slopes], watch: Watch) -> list[Point]:
@@ -140,13 +161,15 @@ def match(study: Study, starts: ParameterSets, curves: Sequence[Slopes], watch: 
     packed = study.packed.replace(priors=()).padded()
     length = packed.rows.times.shape[1]
     moving = ~study.unknowns.is_added & ~study.penalty.is_penalised
+    iterations = _WIDE_ITERATIONS if goes_by_updates(packed) else _ITERATIONS
     routes = [
-        direct_route(start, _ITERATIONS, _GOAL, moving, _PULL)._replace(
+        direct_route(start, iterations, _GOAL, moving, _PULL)._replace(
             counts=lengthened(own.levels, length, 1), guide=lengthened(own.weights, length - 1, 1, 0)
         )
         for start, own in zip(starts, curves, strict=True)
     ]
-    shared, light = (packed, curves[0].is_hidden), length * curves[0].is_hidden.size < _FEW_SLOPES
+    shared = (packed, curves[0].is_hidden)
+    light = length * curves[0].is_hidden.size * packed.rows.positions.shape[1] < _LITTLE_WORK
     return follow_routes(
         _advance, shared, routes, study.packed.work / 5, lambda _: watch.must_stop(), light, watch.has_limit
     )
@@ -188,12 +211,15 @@ def scatter(study: Study, slopes: Slopes, count: int, rng: np.random.Generator) 
 
 def matched_starts(
     study: Study, slopes: Slopes, count: int, rng: np.random.Generator, watch: Watch
-) -> tuple[Study, ParameterSets]:
-    """The study with the typical sizes from gradient matching, and its parameter values, the best first."""
+) -> tuple[Study, ParameterSets, float]:
+    """The study with the typical sizes from gradient matching, and its parameter values, the best first.
+
+    Last is the share of the slopes' variance that the best leaves unexplained.
+    """
     unknowns = study.unknowns
     starts, transform = scatter(study, slopes, count, rng), study.packed.transform
     if not slopes.weights.any():
-        return study, transform.values(starts)
+        return study, transform.values(starts), np.nan
     points = sorted(match(study, starts, [slopes] * count, watch), key=lambda point: point.value)
     values = transform.values(np.array([point.free for point in points]))
     if np.isfinite(points[0].value):
@@ -211,4 +237,22 @@ def matched_starts(
         study = study.rescaled(
             np.where(transform.is_real, unknowns.largest_in_any_series(size), transform.scale)
         )
-    return study, values
+    return study, values, float(2 * points[0].value / (slopes.weights > 0).sum())
+
+
+def with_matched_noise(study: Study, slopes: Slopes, unexplained: float, values: Estimates) -> Estimates:
+    """The values with the sizes of a state-space model's noise that the regression's misses suggest."""
+    unknowns, species = study.unknowns, study.model.species
+    with np.errstate(divide="ignore"):
+        variances = dict(zip(species, unexplained / slopes.weights.max((0, 1)), strict=True))
+    steps = noise_time(study.model, study.interval)
+    sizes = {Block(Role.PROCESS, (name,)): _PROCESS_SHARE * variances[name] / steps for name in species}
+    for channel, block in zip(study.channels, study.observation.sigma_blocks, strict=True):
+        if block and channel.family.support is Support.POSITIVE and channel.name in species:
+            sizes[block] = (
+                (1 - _PROCESS_SHARE) / 2 * variances[channel.name]
+            )  # A slope holds two counts' noise.
+    found = np.sqrt([sizes.get(key.block, np.nan) for key in unknowns.keys])
+    return np.asarray(
+        study.packed.transform.inside(np.where(np.isfinite(found) & (found > 0), found, values))
+    )

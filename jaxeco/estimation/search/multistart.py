@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 import numpy as np
 
 from jaxeco.batch.workers import await_all, awaited, compile_ahead
-from jaxeco.checks.rhythms import explained_share
+from jaxeco.checks.rhythms import explained_share, find_rhythm
 from jaxeco.compiling.jit import Lowered
 from jaxeco.core.errors import FitError
 from jaxeco.estimation.descent.levenberg_marquardt import (
@@ -26,7 +26,14 @@ from jaxeco.estimation.search.basins import End, far_optima, peaks_of
 from jaxeco.estimation.search.optima import SAME_HEIGHT, Optimum, Peak, spike
 from jaxeco.estimation.search.proposals import Proposer, Standing, is_wide
 from jaxeco.estimation.search.starts import FIRST_ITERATIONS, GOAL, Starts, distinct
-from jaxeco.estimation.search.strategy import Evidence, Strategy, is_confirmed
+from jaxeco.estimation.search.strategy import (
+    DEAR_WORK,
+    TRIAL_SIZE,
+    WIDE_TRIAL_SIZE,
+    Evidence,
+    Strategy,
+    is_confirmed,
+)
 from jaxeco.estimation.smoothing import choose_roughness
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.solving import why_impossible, with_stiff_solver
@@ -50,6 +57,7 @@ _MOST_OPTIMA, _MOST_SPIKES = 10, 6  # that a result lists, and that are passed o
 _MOST_STARTS = 100_000  # They would take hours.
 # Many series pin the first guesses down and make each start dear, so their rounds are smaller.
 _SERIES_IN_A_ROUND, _SMALLEST_ROUND, _WIDE_STARTS = 480, 8, 4
+_FEW_MATCHES = 2  # of the slopes, for a trial or a wide study
 _STEPS, _STEPS_PER_CENSUS = 3000, 50  # the budget of a loose solve: far more than a plausible model takes
 
 
@@ -91,10 +99,16 @@ def search(study: Study, request: SearchRequest, strategy: Strategy, later: Iter
     optimiser = _optimiser(study, request.optimizer)
     watch.begin("Compiling the model")
     compiling = compile_ahead(_programs(study.packed, later))
-    rounds = _Rounds(study, request, strategy, optimiser, size)
-    awaited(compiling[0])
-
-    rounds.run(min(size, total))
+    rounds = None
+    if not starts and _deserves_a_trial(study):
+        rounds = _Rounds(study, request, strategy, optimiser, _FEW_MATCHES)
+        awaited(compiling[0])
+        rounds.run(WIDE_TRIAL_SIZE if is_wide(study) else TRIAL_SIZE, is_trial=True)
+    if rounds is None or not (rounds.is_unanimous or watch.must_stop()):
+        matches = _FEW_MATCHES if is_wide(study) else 2 * max(size, _SMALLEST_ROUND)
+        rounds = _Rounds(study, request, strategy, optimiser, matches)
+        awaited(compiling[0])
+        rounds.run(min(size, total))
     # A later leader that strays into a stiff corner is cheaper to finish with the full budget of steps.
     if stiff := rounds.stiff_study():
         await_all(compiling)
@@ -109,6 +123,12 @@ def search(study: Study, request: SearchRequest, strategy: Strategy, later: Iter
     study, best = choose_roughness(rounds.study, best, watch)
     await_all(compiling)
     return Found(study, best, tried, rounds.peaks())
+
+
+def _deserves_a_trial(study: Study) -> bool:
+    if study.packed.work < DEAR_WORK:
+        return False
+    return not ((rhythm := find_rhythm(study)) and rhythm.is_clear)
 
 
 def _optimiser(study: Study, optimizer: OptimizerChoice) -> Optimiser:
@@ -135,11 +155,10 @@ class _Rounds:
     """The ends of all descents so far, the best first."""
 
     def __init__(
-        self, study: Study, request: SearchRequest, strategy: Strategy, optimiser: Optimiser, size: int
+        self, study: Study, request: SearchRequest, strategy: Strategy, optimiser: Optimiser, matches: int
     ) -> None:
         self.request, self.strategy, self.descend, self.watch = request, strategy, optimiser, request.watch
         self.watch.begin("Matching the data's slopes for first guesses")
-        matches = 2 if is_wide(study) else 2 * max(size, _SMALLEST_ROUND)
         self.starts = Starts(
             study, matches, strategy.follows_counts, np.random.default_rng(request.seed), self.watch
         )
@@ -149,6 +168,7 @@ class _Rounds:
         self._has_full_budget = False
         self.ends: list[End] = []
         self.quiet_rounds = 0
+        self.is_unanimous = False  # whether all the starts of a trial round reached one optimum
 
     @property
     def lowest(self) -> float:
@@ -160,7 +180,7 @@ class _Rounds:
             rtol=max(packed.settings.rtol, self.strategy.rtol), budget=self.budget // self._thrift
         )
 
-    def run(self, size: int) -> None:
+    def run(self, size: int, is_trial: bool = False) -> None:
         standing, before = Standing(), self.lowest
         if self.ends:
             self._economise()
@@ -169,7 +189,7 @@ class _Rounds:
         loose, has_slopes = self.loosely(self.study.packed), self.starts.slopes.weights.any()
         if np.isinf(before) and (self.ends or not has_slopes) and not is_wide(self.study):
             self.starts.screen(loose)
-        chosen = self.proposer.next_round(standing, size)
+        chosen = self.proposer.trial_round(size) if is_trial else self.proposer.next_round(standing, size)
         self.watch.begin(f"Descending from {size} {'more ' if self.ends else ''}starts")
         points = self.descend(loose, [start.route for start in chosen], self.watch)
         if self.watch.timed_out:  # Some were still on a part of the counts, and some had not begun.
@@ -182,11 +202,12 @@ class _Rounds:
             [*self.ends, *(End(start.kind, point) for start, point in zip(chosen, points, strict=False))]
         )
         self.quiet_rounds = 0 if self.lowest < before - _CLEAR_GAIN else self.quiet_rounds + 1
+        self.is_unanimous = is_trial and list(map(len, self._groups())) == [size]
 
     def goes_on(self) -> bool:
         """If no start could be solved, one more round has all the steps that the user allows."""
         if np.isfinite(self.lowest):
-            return bool(self.request.starts) or not is_confirmed(self._evidence())
+            return bool(self.request.starts) or not (self.is_unanimous or is_confirmed(self._evidence()))
         had_full_budget, self._has_full_budget = self._has_full_budget, True
         self.budget = int(self.study.packed.settings.budget)
         return not had_full_budget
@@ -252,7 +273,8 @@ class _Rounds:
         )  # Tight steps are shorter.
         while np.isfinite(self.lowest) and not self.ends[0].is_checked:
             (kind, point, _), *others = self.ends
-            value = evaluate(exact, point.free).value + spike(exact, point.free)
+            is_exact = self.study.model.step_length is not None  # A map is never solved loosely.
+            value = (point if is_exact else evaluate(exact, point.free)).value + spike(exact, point.free)
             if value > point.value + _CLEAR_GAIN:
                 point = point._replace(value=value)
             self.ends = _ranked([End(kind, point, is_checked=True), *others])
@@ -273,7 +295,7 @@ class _Rounds:
         Implicit steps slow every start, so a leader that only drifts towards a stiff limit does not get them.
         """
         loose, best, half = self.loosely(self.study.packed), self.ends[0].point, self.budget // 2
-        if self.watch.timed_out or loose.settings.by_diffrax:
+        if self.watch.timed_out or loose.settings.by_diffrax or self.study.model.step_length:
             return None
         if np.isfinite(evaluate(loose.solving(budget=half), best.free).value):
             return None

@@ -76,6 +76,11 @@ class Proposer:
                 chosen += getattr(self, row)(count)
         return chosen + self.scattered(size - len(chosen))
 
+    def trial_round(self, size: int) -> list[Start]:
+        matched, given, guess, *_ = self.starts.opening()
+        chosen = [self.starts.from_regression(), given, guess, matched][:size]
+        return chosen + self.scattered(size - len(chosen))
+
     def scattered(self, count: int) -> list[Start]:
         """Around the best so far; every fourth, around the user's guess."""
         starts = self.starts

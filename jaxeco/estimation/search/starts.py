@@ -24,6 +24,7 @@ from jaxeco.estimation.search.gradient_matching import (
     match,
     matched_starts,
     scatter,
+    with_matched_noise,
 )
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
@@ -102,7 +103,7 @@ class Starts:
     ) -> None:
         self.follows_counts, self.rng, self.watch = follows_counts, rng, watch
         self.slopes, self.is_added = data_curves(study), study.unknowns.is_added
-        self.study, matched = matched_starts(study, self.slopes, count, rng, watch)
+        self.study, matched, self._unexplained = matched_starts(study, self.slopes, count, rng, watch)
         self.transform = self.study.packed.transform
         self.guess = self.transform.free(study.unknowns.guess)
         self.leaders = distinct(self.transform.free(matched), max(1, count // 8))
@@ -152,6 +153,16 @@ class Starts:
             Start(SLOPES, direct_route(self.leaders[0], FIRST_ITERATIONS, GOAL)),
             *(Start(SLOPES, self.route(leader)) for leader in self.leaders[1:3]),
         ]
+
+    def from_regression(self) -> Start:
+        """The best match of the slopes; for a filter, with the noise that its misses suggest."""
+        start = self.leaders[0]
+        if self.follows_counts:
+            values = self.transform.values(start)
+            start = self.transform.free(
+                with_matched_noise(self.study, self.slopes, self._unexplained, values)
+            )
+        return Start(SLOPES, direct_route(start, FIRST_ITERATIONS, GOAL))
 
     def pick(self, centres: Sequence[Centre]) -> Centre:
         """One of them, each half as likely as the one before."""

@@ -39,6 +39,11 @@ STATE_SPACE = Strategy(
     nested=DETERMINISTIC,
 )
 
+# A dear study whose counts show no clear cycle gets a small round first, of the slopes' match, the guess and
+# some scattered starts. If every one of those reaches the same optimum, the search ends there.
+DEAR_WORK = 5e4  # in `PackedStudy.work`, from which a full round takes about a second
+TRIAL_SIZE, WIDE_TRIAL_SIZE = 6, 2  # starts; with very many unknowns, the regression and the guess alone
+
 _AGREEING_STARTS, _AGREEING_KINDS = 3, 2  # the fewest that must reach the best optimum
 _COMMON = 1 / 3  # of all the starts: so wide a basin is seldom beaten
 _PATIENCE = 2  # rounds with no clear gain, for each sign that optima abound

@@ -5,13 +5,14 @@ This is the method of steps with a continuous Runge-Kutta method (Bellen and Zen
 
 from collections.abc import Sequence
 from functools import reduce
+from operator import itemgetter
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxeco.compiling.kernels import row, with_row
 from jaxeco.compiling.lockstep import for_any_run
@@ -22,6 +23,7 @@ from jaxeco.solve.vector_field import Parts, VectorField
 
 # The last two stages share a time, and so a look-up.
 _NODES = np.array(NODES[:-1])
+STAGES = len(_NODES)
 _INSET_ROUNDINGS = 64  # of the time, by which a look-up keeps inside its step: more than sums of times lose
 
 Cursors = tuple[Integer, ...]  # a kept step for each delay
@@ -119,20 +121,24 @@ class Past:
     def _find(
         self, node: ScalarLike, within: ScalarLike, delay: Scalar, cursor: Integer, early: Flag
     ) -> tuple[Parts, Integer]:
-        field = self.field
-        time = self.t - delay + node * self.h
+        index = self._search(within, delay, cursor)
+        return self._state(self.ring.read(index), node, delay, early), index
+
+    def _search(self, within: ScalarLike, delay: Scalar, cursor: Integer) -> Integer:
         sought = self.t - delay + within * self.h + (1 - 2 * within) * self.inset
         sought, kept = lax.stop_gradient((sought, self.ring))
 
         def is_behind(i: Integer) -> Flag:
             return (i < self.newest) & (kept.read(i + 1).span[0] <= sought)
 
-        index = lax.while_loop(is_behind, lambda i: i + 1, cursor)
-        piece = self.ring.read(index)
+        return lax.while_loop(is_behind, lambda i: i + 1, cursor)
+
+    def _state(self, piece: Piece, node: ScalarLike, delay: Scalar, early: Flag) -> Parts:
+        field, time = self.field, self.t - delay + node * self.h
         # The history is never asked about times after the start, where it may not be defined.
         before = jnp.where(time <= 0, time, time - lax.stop_gradient(time))
         state = field.decode(piece.at(time), piece.base or field.initial()[1])
-        return rk.select(early, field.history(before), state), index
+        return rk.select(early, field.history(before), state)
 
     def at_stages(self, cursors: Cursors, begin: Integer) -> tuple[Lagged, Cursors]:
         """`at` for Tsit5's stages from `begin` on, stacked, with the cursors of the last."""
@@ -147,3 +153,20 @@ class Past:
             jnp.zeros((len(nodes), *part.shape[2:]), dtype) for part in self.ring.pieces.coefficients
         )
         return lax.fori_loop(begin, len(nodes), stage, ((blank,) * len(cursors), cursors))
+
+    def indices_of_stages(self, cursors: Cursors) -> Int[Array, "delays stages"]:
+        """The kept steps that `at_stages` would read."""
+
+        def stage(cursors: Cursors, node: Scalar) -> tuple[Cursors, Cursors]:
+            found = tuple(self._search(node, *own) for own in zip(self.field.delays, cursors, strict=True))
+            return found, found
+
+        return jnp.stack(lax.scan(stage, cursors, jnp.asarray(_NODES, self.field.dtype))[1])
+
+    def in_pieces(self, pieces: Piece) -> Lagged:
+        """What `at_stages` would find in those steps, which are stacked by delay and stage."""
+        at_stages, nodes = jax.vmap(self._state, (0, 0, None, None)), jnp.asarray(_NODES, self.field.dtype)
+        return tuple(
+            at_stages(jax.tree.map(itemgetter(i), pieces), nodes, *own)
+            for i, own in enumerate(zip(self.field.delays, self.early, strict=True))
+        )

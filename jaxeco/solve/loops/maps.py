@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.compiling.kernels import row
 from jaxeco.core.arrays import Integer, IntegerLike, Numbers, Scalar, ScalarLike, State, Times
@@ -33,6 +33,11 @@ def between_steps(model: Model, elapsed: Times) -> Bool[Numbers, " times"]:
     steps = elapsed / (model.step_length or 1)
     remainder = steps - steps.round()
     return (remainder > SLACK) | (remainder < -SLACK)
+
+
+def steps_to(model: Model, times: Times) -> Int[Array, " times"]:
+    steps = (times - times[0]) / (model.step_length or 1.0)
+    return jnp.round(jnp.nan_to_num(steps, posinf=0)).astype(np.int32)
 
 
 def begin(model: Model, start: ScalarLike, state: State, status: IntegerLike) -> MapState:
@@ -89,7 +94,7 @@ def iterate(model: Model, times: Times, status: Integer) -> Solution:
         orbit = lax.fori_loop(*span, stepped, orbit)
         return orbit, jnp.where(orbit.status == 0, orbit.state, jnp.nan)
 
-    counts = jnp.round(jnp.nan_to_num((times - start) / length, posinf=0)).astype(np.int32)
+    counts = steps_to(model, times)
     spans = (jnp.concatenate([counts[:1], counts[:-1]]), counts)
     last, values = lax.scan(output, begin(model, start, model.initial_state, status), spans)
     return Solution(values, logarithms(values), last.status, start + last.steps * length, last.state)

@@ -62,6 +62,7 @@ class LoopState(NamedTuple):
     cursors: Cursors = ()  # for each delay, the kept step that its last look-up reached
     switching: Any = None  # what a `SwitchedLoop` adds
     leg: Any = None  # and a `LegLoop`
+    read: Any = None  # and a `DelayLoop`
 
 
 class PlannedStep(NamedTuple):
@@ -138,20 +139,24 @@ class PiecewiseLoop:
         cursors = tuple(jnp.minimum(cursor, newest) for cursor in now.cursors)
         return Past(self.field, now.ring, newest, now.t, h, self._early(now)), cursors
 
+    def _past_of_stages(self, now: LoopState, h: Scalar) -> tuple[Lagged, Cursors]:
+        past, cursors = self._past(now, h)
+        return past.at_stages(cursors, jnp.where(now.stale, 0, 1))
+
+    def _with_draft(self, ring: history.Ring, piece: history.Piece, wanted: Flag) -> history.Ring:
+        return ring.with_draft(piece, wanted)
+
     def _attempt_tsit5(self, now: LoopState, h: Scalar) -> tuple[rk.Attempt[Parts], Cursors]:
         """A step of our own, whose stages' lagged states are all looked up beforehand."""
-        lagged: Lagged = ()
-        cursors = now.cursors
-        if self.has_delays:
-            past, cursors = self._past(now, h)
-            lagged, cursors = past.at_stages(cursors, jnp.where(now.stale, 0, 1))
+        lagged, cursors = self._past_of_stages(now, h) if self.has_delays else ((), now.cursors)
+        stale = self.settings.reverse or now.stale  # Reverse mode needs a fixed number of stages.
 
         def rate(i: IntegerLike, t: Scalar, y: Parts) -> Parts:
             past = jax.tree.map(lambda stages: row(stages, jnp.minimum(i, _LAST_LOOKUP)), lagged)
             return self._rate(now, t, y, past, now.t + h / 2)
 
         tried = rk.attempt(
-            rate, now.t, now.y, now.rate, h, dense=True, stale=now.stale, unrolled=not self.field.whole
+            rate, now.t, now.y, now.rate, h, dense=True, stale=stale, unrolled=not self.field.whole
         )
         return tried, cursors
 
@@ -182,7 +187,7 @@ class PiecewiseLoop:
 
     def _piece(self, t: Scalar, h: Scalar, base: Parts, powers: tuple[Parts, ...]) -> history.Piece:
         coefficients = tuple(map(jnp.stack, zip(*powers, strict=True)))
-        span = jnp.stack([t, jnp.where(h > 0, 1 / h, 0)])
+        span = jnp.stack([t, 1 / jnp.where(h > 0, h, jnp.inf)])
         return history.Piece(span, base if self.has_events else (), coefficients)
 
     def _begin(self, status: IntegerLike) -> LoopState:
@@ -276,7 +281,7 @@ class PiecewiseLoop:
             after = self._with_event(after, now.stop, accept & at_stop)
         if now.ring is None:
             return after
-        ring = now.ring.with_draft(after.piece, accept | again)
+        ring = self._with_draft(now.ring, after.piece, accept | again)
         ring = ring._replace(filled=ring.filled + (accept & (h > 0)))
         return self._check_ring(after._replace(ring=ring, cursors=rk.select(accept, cursors, now.cursors)))
 
@@ -313,12 +318,15 @@ class PiecewiseLoop:
 
         return lax.while_loop(lambda now: for_any_run(going(now)), turn, now)
 
+    def output(self, now: LoopState, t: Scalar) -> tuple[Parts, Parts]:
+        return reached(now.t >= t, now.piece.at(t)), now.piece.base or now.base
+
     def solve(self, status: IntegerLike) -> tuple[Parts, Parts, LoopState]:
         """`y` and `base` at each time (NaN where unreached), and the last state."""
 
         def output(now: LoopState, until: Scalar) -> tuple[LoopState, tuple[Parts, Parts]]:
             now = self._advance(now, until)
-            return now, (reached(now.t >= until, now.piece.at(until)), now.piece.base or now.base)
+            return now, self.output(now, until)
 
         last, outputs = lax.scan(output, self._begin(status), jnp.asarray(self.times))
         return *outputs, last

@@ -45,15 +45,16 @@ class Saltation:
         slopes, ends_now = without_derivatives(self._endings)(margins)
         lateness = (margins - lax.stop_gradient(margins)) / jnp.where(ends_now, -slopes, 1)
 
-        def add_next(carry: tuple[Array, Change]) -> tuple[Array, Change]:
-            waiting, total = carry
+        def with_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            waiting, jumps = carry
             margin = first_true(waiting)
             is_late = jnp.arange(self.old.modes.size) == self.owners[margin]
             jump = without_derivatives(self._jump)(is_late)
-            return waiting.at[margin].set(False), total + lateness[margin] * jump
+            return waiting.at[margin].set(False), jumps.at[margin].set(jump)
 
-        nothing = jnp.zeros_like(self.at.y[0])
-        return lax.while_loop(lambda carry: carry[0].any(), add_next, (ends_now, nothing))[1]
+        none = jnp.zeros((margins.size, self.at.y[0].size), self.at.y[0].dtype)
+        jumps = lax.while_loop(lambda carry: carry[0].any(), with_next, (ends_now, none))[1]
+        return (jnp.where(ends_now, lateness, 0)[:, None] * jumps).sum(0)
 
     def _endings(self, margins: Margins) -> tuple[Margins, Bool[Array, " margins"]]:
         """How fast each margin changes, and whether it is one of a jump that ends here."""

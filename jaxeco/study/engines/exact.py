@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco.solve.integrate import integrate
 from jaxeco.solve.settings import Settings
 from jaxeco.study.assessment import Terms
 from jaxeco.study.engines.smooth import SmoothEngine
 from jaxeco.study.features import CHANCE, EVERY, Feature
 from jaxeco.study.observation.model import Local
-from jaxeco.study.packed import Hindcast, PackedStudy, Past, Solve
+from jaxeco.study.packed import Hindcast, PackedStudy, Past
 from jaxeco.study.rows import Rows
 from jaxeco.study.simulation import fresh_paths
 from jaxeco.study.solving import solver_statement
@@ -24,11 +25,9 @@ from jaxeco.study.structure import Structure
 class Exact(SmoothEngine):
     supports = EVERY - CHANCE - {Feature.PARTICLES}
 
-    def series_terms(
-        self, structure: Structure, local: Local, rows: Rows, settings: Settings, solve: Solve
-    ) -> Terms:
+    def series_terms(self, structure: Structure, local: Local, rows: Rows, settings: Settings) -> Terms:
         model, observation = structure.process(local, rows), structure.observation
-        run = solve(model, rows.times, settings)
+        run = integrate(model, rows.times, settings)
         expected = observation.expected(
             model, local, rows.times, run.values, rows.effort, run.log_values, columns=rows.columns
         )

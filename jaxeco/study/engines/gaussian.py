@@ -8,15 +8,16 @@ import numpy as np
 from jaxeco.batch.workers import map_members
 from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import Estimates
+from jaxeco.core.model import Model
 from jaxeco.solve.settings import Settings
-from jaxeco.solve.transitions import noise_grid
+from jaxeco.solve.transitions import goes_by_runs, noise_grid
 from jaxeco.study.assessment import Assessment, Terms
 from jaxeco.study.engines.gaussian_check import check_gaussian, lowered_check
 from jaxeco.study.engines.kalman import Belief, draw_states, run_filter
 from jaxeco.study.engines.smooth import SmoothEngine
 from jaxeco.study.features import EVERY, Feature
 from jaxeco.study.observation.model import Local
-from jaxeco.study.packed import Hindcast, PackedStudy, Past, Solve
+from jaxeco.study.packed import Hindcast, PackedStudy, Past
 from jaxeco.study.rows import Rows, local_vector, restacked
 from jaxeco.study.series import Series, including, with_times
 from jaxeco.study.solving import solver_statement
@@ -38,7 +39,6 @@ class GaussianFilter(SmoothEngine):
         Feature.DELAYS,
         Feature.TRIGGERED_EVENTS,
         Feature.PARTICLES,
-        Feature.REVERSE_MODE,
         Feature.LEAVE_ONE_OUT,
         Feature.CHANGED_PAST,
         Feature.CENSUS_PLANS,
@@ -48,10 +48,11 @@ class GaussianFilter(SmoothEngine):
     def with_pauses(self, series: Series) -> Series:
         return with_times(series, noise_grid(series.model, series.times))
 
-    def series_terms(
-        self, structure: Structure, local: Local, rows: Rows, settings: Settings, solve: Solve
-    ) -> Terms:
+    def series_terms(self, structure: Structure, local: Local, rows: Rows, settings: Settings) -> Terms:
         return run_filter(structure, local, rows, settings)[0]
+
+    def can_reverse(self, model: Model, settings: Settings) -> bool:
+        return super().can_reverse(model, settings) and not goes_by_runs(model)
 
     def assess(self, packed: PackedStudy, values: Estimates, seed: int, names: Sequence[str]) -> Assessment:
         assessment = super().assess(packed, values, seed, names)

@@ -1,13 +1,10 @@
 """An extended Kalman filter on the log abundances (Jazwinski 1970), and draws of the path given all counts.
 
-The dynamics are linearised around the filtered mean. The counts of a census then update the state one at a
-time: a lognormal count exactly, and any other by matching the moments that `quadrature.py` finds (assumed
-density filtering; Minka 2001). Paths are sampled backwards (Frühwirth-Schnatter 1994).
+The dynamics are linearised around the filtered mean. The counts of a census then update the state, as
+`updating.py` says. Paths are sampled backwards (Frühwirth-Schnatter 1994).
 """
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,24 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.core.arrays import TINY, Integer, Numbers, Quantity, Scalar, Times
+from jaxeco.core.arrays import TINY, Integer, Numbers, Scalar, Times
 from jaxeco.core.model import Model
 from jaxeco.solve.integrate import integrate, screen
 from jaxeco.solve.settings import Settings
-from jaxeco.solve.transitions import Matrix, from_log, is_present, to_log, transition
+from jaxeco.solve.transitions import Matrix, is_present, to_log, transition
 from jaxeco.study.assessment import Terms
-from jaxeco.study.engines.quadrature import moments_after
-from jaxeco.study.observation.channels import Channel
-from jaxeco.study.observation.family import Density, Family
+from jaxeco.study.engines.updating import Census, Gaussian, Mean, after_census
+from jaxeco.study.observation.family import Density
 from jaxeco.study.observation.model import Local
 from jaxeco.study.rows import Rows
 from jaxeco.study.structure import Structure
 
 _INSTANT = 1e-4  # of the first interval, which leaves out as small a share of its noise
-_LEAST_VARIANCE = 1e-14  # of a log mean that is known exactly, so that its square root has a derivative
-
-Mean = Float[Array, " species"]
-_Channels = Float[Array, " channels"]
 
 
 class _Carry(NamedTuple):
@@ -41,14 +33,6 @@ class _Carry(NamedTuple):
     mean: Mean
     covariance: Matrix
     status: Integer
-
-
-class _Census(NamedTuple):
-    time: Scalar
-    counts: _Channels
-    effort: _Channels
-    errors: _Channels
-    columns: Float[Array, " columns"]
 
 
 class Belief(NamedTuple):
@@ -76,13 +60,7 @@ def run_filter(
     assert environment is not None
     driving = jnp.asarray(environment.covering(len(model.species)).covariance)
 
-    def location(i: int, family: Family, census: _Census, log_state: Mean) -> Scalar:
-        alone = observation.only(i)
-        state, effort = from_log(log_state), census.effort[i]
-        expected = alone.expected(model, local, census.time, state, effort, log_state, to_log, census.columns)
-        return jnp.asarray(family.location_of(expected.log_mean[0]))
-
-    def at_census(before: _Carry, census: _Census) -> tuple[_Carry, _Outputs]:
+    def at_census(before: _Carry, census: Census) -> tuple[_Carry, _Outputs]:
         t = jnp.maximum(census.time, before.time)
         until = jnp.where(
             before.status == 0, t, before.time
@@ -91,19 +69,13 @@ def run_filter(
         mean, jacobian, covariance, outcome = transition(
             model, before.time, until, before.mean, before.covariance, driving, own, smoothing
         )
-        predicted, densities, log_means = (mean, covariance), [], []
-        sigmas, trials = observation.sigma(local, census.errors), observation.trials(census.columns)
-        for i, channel in enumerate(observation.channels):
-            family = channel.family.out_of(trials[i])
-            bound, located = dataclasses.replace(channel, family=family), partial(location, i, family, census)
-            mean, covariance, density = _update(bound, located, mean, covariance, census.counts[i], sigmas[i])
-            densities.append(density)
-            log_means.append(family.log_mean_at(density.location))
-        density = jax.tree.map(lambda *parts: jnp.stack(parts), *densities)
-        after = _Carry(t, mean, covariance, jnp.where(before.status == 0, outcome, before.status))
-        return after, (density, jnp.exp(jnp.stack(log_means)), Belief(*predicted, mean, covariance, jacobian))
+        state, density, log_means = after_census(
+            observation, model, local, census, Gaussian(mean, covariance)
+        )
+        after = _Carry(t, *state, jnp.where(before.status == 0, outcome, before.status))
+        return after, (density, jnp.exp(log_means), Belief(mean, covariance, *state, jacobian))
 
-    censuses = _Census(*map(jnp.asarray, (rows.times, rows.counts, rows.effort, rows.errors, rows.columns)))
+    censuses = Census(*map(jnp.asarray, (rows.times, rows.counts, rows.effort, rows.errors, rows.columns)))
     outputs: _Outputs
     last, outputs = lax.scan(at_census, _first_belief(structure, model, local, rows, settings), censuses)
     density, expected, beliefs = outputs
@@ -129,26 +101,6 @@ def _share_of(settings: Settings, span: Scalar, times: Times) -> Settings:
     by_number = 1 / (1 + (jnp.diff(times) > 0).sum())
     share = jnp.minimum(2 * jnp.maximum(by_length, by_number), 1)
     return dataclasses.replace(settings, budget=(settings.budget * share).astype(int))
-
-
-def _update(
-    channel: Channel,
-    located: Callable[[Mean], Scalar],
-    mean: Mean,
-    covariance: Matrix,
-    count: Scalar,
-    sigma: Quantity,
-) -> tuple[Mean, Matrix, Density]:
-    """The belief after one count. Its log mean, or log odds, is location + spread z, with z normal."""
-    is_seen = ~jnp.isnan(count)
-    location, slope = jax.value_and_grad(located)(mean)
-    cross = (covariance * slope).sum(1)  # the covariance of the state with the log mean
-    spread = jnp.sqrt(jnp.maximum((cross * slope).sum(), 0) + _LEAST_VARIANCE)
-    density, shift, remaining = moments_after(channel, jnp.where(is_seen, count, 1), location, spread, sigma)
-    gain = cross / spread
-    mean = jnp.where(is_seen, mean + gain * shift, mean)
-    covariance = jnp.where(is_seen, covariance - gain[:, None] * gain * (1 - remaining), covariance)
-    return mean, covariance, density
 
 
 def draw_states(beliefs: Belief, rng: np.random.Generator) -> Float[np.ndarray, "draws times species"]:

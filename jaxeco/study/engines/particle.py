@@ -59,7 +59,6 @@ class ParticleFilter(Engine):
     supports = EVERY - {
         Feature.LEARNED_TERMS,
         Feature.GRADIENTS,
-        Feature.REVERSE_MODE,
         Feature.EXACT_TERMS,
         Feature.LEAVE_ONE_OUT,
         Feature.CHANGED_PAST,

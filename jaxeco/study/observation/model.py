@@ -109,11 +109,7 @@ class ObservationModel:
         Logarithms are taken by `log`, except those of species if `log_states` already holds them.
         """
         quantities, logs, readings = [], [], list(map(self._reading, self.channels))
-        plain = {
-            i: one.place
-            for i, one in enumerate(readings)
-            if one.place is not None and one == (None, one.place, 0)
-        }
+        plain = {i: place for i, place in enumerate(self.places) if place is not None}
         if direct := list(plain):
             species = list(plain.values())
             counted = _columns(states, species)
@@ -144,6 +140,12 @@ class ObservationModel:
         if channel.tally is not None:
             return Reading(channel.weight, len(self.spec.species) + self.tallies.index(channel.tally))
         return Reading(channel.of, None if channel.of else self.spec.species.index(channel.name), channel.at)
+
+    @cached_property
+    def places(self) -> list[int | None]:
+        """For each channel, the place of the state that it sees as it is; None if it sees a formula."""
+        readings = map(self._reading, self.channels)
+        return [None if reading.formula or reading.at else reading.place for reading in readings]
 
     def trials(self, columns: Columns | None) -> ByChannel:
         def of(trials: str | float | None) -> Quantity:

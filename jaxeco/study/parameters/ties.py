@@ -106,7 +106,7 @@ def tie_up(
     for number, name in enumerate(order):
         chosen[owners == name] = number
         is_initial = (owners == name)[:, ~layout.has_role(Role.INITIAL)].sum() == 0
-        for row in np.flatnonzero((owners == name).any(1)):
+        for row in np.flatnonzero((owners == name).any(1)).tolist():
             own = series[row]
             for column in filter(read.__contains__, formulas[name].names):
                 values[row, read.index(column)] = _value_in(own, parts[own.name], column, name, is_initial)
