@@ -12,6 +12,8 @@ if __name__ == "__main__":
         "delays",
         "sampling",
         "fitting",
+        "tmb",
+        "gradients",
         "libraries",
         "continuation",
         "particles",

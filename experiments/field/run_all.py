@@ -12,6 +12,7 @@ if __name__ == "__main__":
         "feeding_trials",
         "measles",
         "hoopoes",
+        "plankton",
         "blowflies",
         "stochastic_blowflies",
         "isle_royale",

@@ -34,6 +34,14 @@ def test_measles_have_scipys_optimum_and_pomps_likelihood(study):
     assert by_particles == pytest.approx(-104.27, abs=3 * (by_particles.error**2 + 0.04**2) ** 0.5)
 
 
+def test_plankton_have_the_published_coefficients(study):
+    """Those of model 4 in the MARSS User Guide."""
+    script, counts = study("plankton", "ives_west_long_lake")
+    found = script.fit(counts).estimates
+    published = [0.61, 0.33, 0.89, 0.66, -0.46, -0.02, -0.05, 0.05, 0.14, 0.16]
+    assert [round(found[name], 2) for name in script.EFFECTS] == published
+
+
 def test_hoopoes_with_their_recaptures_agree_with_the_forward_algorithm(study):
     script, counts = study("hoopoes", "hoopoe_counts")
     exactly, table = script.hoopoes_exactly, counts.columns
