@@ -6,19 +6,22 @@ name those that trade off.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxeco.core.arrays import TINY, Curvature, Free
+from jaxeco.core.arrays import Free
 from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Diagnosed
+from jaxeco.study.matrices.algebra import Matrix, correlation_form, scaled
+from jaxeco.study.matrices.axes import Axes, principal_axes
+from jaxeco.study.matrices.covariance import NULL, Covariance
 from jaxeco.study.study import Study
 
-_NULL = 1e-11  # an eigenvalue of the information in correlation form; exact trade-offs sit at rounding level
 _NEARLY_NULL = 1e-4  # one that makes a combination 100 times as uncertain as its members would be alone
 _FAR = 30.0  # in free coordinates: as far along a ridge as any fit goes
 _VAGUE = 2.0  # a standard error in free coordinates: for a positive parameter, a factor of 50 either way
@@ -28,51 +31,31 @@ _IN_NULL, _IN_RIDGE = 1e-4, 0.2
 _LINKED = 0.02  # the cosine, within those directions, above which two parameters are in one group
 
 
-def _correlation_form(
-    matrix: Curvature,
-) -> tuple[Float[np.ndarray, "unknowns unknowns"], Float[np.ndarray, " unknowns"]]:
-    sizes = np.sqrt(np.abs(np.diag(matrix)))
-    sizes = np.where(sizes > 0, sizes, 1)
-    return np.asarray(matrix) / sizes / sizes[:, None], sizes
+def _groups(directions: Axes, least: float) -> list[Int[np.ndarray, " _"]]:
+    """The sets of parameters that these directions tie together."""
+    norms = np.sqrt(directions.squares_by_unknown)
+    is_left, groups = norms > least, []
+    while is_left.any():
+        group = [int(is_left.argmax())]
+        is_left[group] = False
+        for i in takewhile(lambda _: is_left.any(), group):  # It grows meanwhile.
+            overlaps = directions.combined(directions.projections(1.0 * (np.arange(norms.size) == i)))
+            linked = np.flatnonzero(is_left & (np.abs(overlaps) > _LINKED * norms[i] * norms))
+            is_left[linked] = False
+            group += linked.tolist()
+        groups.append(np.sort(group))
+    return groups
 
 
-def _groups(
-    directions: Float[np.ndarray, "unknowns directions"], least: float
-) -> list[Int[np.ndarray, " _"]]:
-    """The sets of parameters that these directions (columns) tie together."""
-    if not directions.size:
-        return []
-    from scipy.sparse.csgraph import connected_components
-
-    projector = np.abs(directions @ directions.T)
-    involved = np.diag(projector) > least**2
-    norms = np.sqrt(np.maximum(np.diag(projector), TINY))
-    linked = (projector / norms / norms[:, None] > _LINKED) & involved & involved[:, None]
-    labels = connected_components(linked, directed=False)[1]
-    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels[involved])]
-
-
-def covariance(curvature: Curvature, information: Curvature) -> Float[np.ndarray, "unknowns unknowns"] | None:
-    """The inverse of `curvature` in the directions that `information` determines; None if it is no peak."""
-    scaled, sizes = _correlation_form(information)
-    values, vectors = np.linalg.eigh(scaled)
-    basis = vectors[:, values > _NULL] / sizes[:, None]
-    try:
-        root = np.linalg.solve(np.linalg.cholesky(basis.T @ curvature @ basis), basis.T)
-    except np.linalg.LinAlgError:
-        return None
-    return root.T @ root if np.isfinite(root).all() else None
-
-
-def is_determined(gradient: Free, information: Curvature, covariance: Curvature) -> bool:
+def is_determined(gradient: Free, information: Matrix, covariance: Covariance) -> bool:
     """Whether a function stays level along every ridge, and reads nothing that is held at a limit."""
-    is_held = np.diag(covariance) == 0
+    is_held = covariance.variances == 0
     if np.abs(gradient[is_held]).sum() > _IN_NULL * np.abs(gradient).sum():
         return False
-    scaled, sizes = _correlation_form(information[np.ix_(~is_held, ~is_held)])
-    values, vectors = np.linalg.eigh(scaled)
-    own = gradient[~is_held] / sizes
-    return bool(np.linalg.norm(own @ vectors[:, values <= _NULL]) <= _IN_NULL * np.linalg.norm(own))
+    correlations, sizes = correlation_form(scaled(information, ~is_held))
+    values, axes = principal_axes(correlations)
+    own = gradient * ~is_held / sizes
+    return bool(np.linalg.norm(axes.projections(own)[values <= NULL]) <= _IN_NULL * np.linalg.norm(own))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -162,20 +145,22 @@ class Identifiability(Diagnosed):
         yield from self.notes
 
 
-def assess(study: Study, information: Curvature) -> Identifiability:
+def assess(study: Study, information: Matrix) -> Identifiability:
     """Read the Fisher information, given in free coordinates."""
     names, is_real = study.names, study.packed.transform.is_real
-    scaled, sizes = _correlation_form(information)
-    values, vectors = np.linalg.eigh(scaled)
-    errors = np.sqrt((vectors[:, values > _NULL] ** 2 / values[values > _NULL]).sum(1)) / sizes
-    null = vectors[:, values <= _NULL]
+    correlations, sizes = correlation_form(information)
+    values, axes = principal_axes(correlations)
+    errors = (
+        np.sqrt(axes.stretched(np.where(values > NULL, values, np.inf) ** -0.5).squares_by_unknown) / sizes
+    )
+    null = axes.stretched(values <= NULL)
     # A parameter that stays within its error however far the others go along a ridge is off that ridge.
-    moves = np.linalg.norm(np.linalg.qr(null / sizes[:, None])[0], axis=1)
-    groups = _groups(null * (_FAR * moves > np.minimum(errors, 1))[:, None], _IN_NULL)
+    moves = np.sqrt(null.in_units(1 / sizes).orthonormal().squares_by_unknown)
+    groups = _groups(null.in_units(_FAR * moves > np.minimum(errors, 1)), _IN_NULL)
     for group in groups:
         errors[group] = np.inf
     vague = np.isfinite(errors) & (errors > np.where(is_real, _VAGUE_SIGNED, _VAGUE))
-    ridges = _groups(vectors[:, (values > _NULL) & (values < _NEARLY_NULL)], _IN_RIDGE)
+    ridges = _groups(axes.stretched((values > NULL) & (values < _NEARLY_NULL)), _IN_RIDGE)
     ridges = [group[vague[group]] for group in ridges if vague[group].sum() > 1]
     alone = np.setdiff1d(np.flatnonzero(vague), np.concatenate([[], *ridges]))
 

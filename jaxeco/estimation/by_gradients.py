@@ -1,6 +1,6 @@
 """Estimation where the likelihood is smooth: descents, differences of the gradient, and NUTS."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +23,7 @@ from jaxeco.estimation.search.strategy import DETERMINISTIC, STATE_SPACE, Strate
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import MonteCarlo
+from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
@@ -83,7 +84,7 @@ class ByGradients(Estimator):
         self,
         packed: PackedStudy,
         start: Free,
-        information: Curvature,
+        information: Callable[[], Curvature],
         rng: np.random.Generator,
         is_moving: Moving,
     ) -> tuple[Free, MonteCarlo]:
@@ -103,7 +104,7 @@ class ByGradients(Estimator):
     def ends(self, wald: Wald, level: float) -> Ends:
         return checked_ends(wald, level)
 
-    def hessian(self, study: Study, optimum: Optimum) -> Float[np.ndarray, "unknowns unknowns"]:
+    def hessian(self, study: Study, optimum: Optimum) -> Matrix:
         return hessian(study.packed, optimum.free, optimum.information)
 
     def allowance(self, study: Study, optimum: Optimum) -> Allowance:
@@ -111,15 +112,13 @@ class ByGradients(Estimator):
 
     def is_near_normal(self, wald: Wald) -> bool:
         """The noise is held, since its likelihood is skewed in a way that is allowed for."""
-        if (matrix := wald.covariance) is None:
+        if wald.covariance is None:
             return False
         study, free = wald.study, wald.optimum.free
-        moving = ~study.unknowns.is_noise & (np.diag(matrix) > 0)
-        variances, axes = np.linalg.eigh(matrix[np.ix_(moving, moving)])
-        scores = np.random.default_rng(0).standard_normal((_PROBES, variances.size))
-        scores *= variances > _NULL * variances.max(initial=0)
-        probes = np.tile(free, (_PROBES, 1))
-        probes[:, moving] += (scores * np.sqrt(np.abs(variances))) @ axes.T
+        variances, axes = wald.covariance.root.in_units(~study.unknowns.is_noise).components()
+        is_probed, scores = variances > _NULL * variances.max(), np.zeros((_PROBES, free.size))
+        scores[:, is_probed] = np.random.default_rng(0).standard_normal((_PROBES, is_probed.sum()))
+        probes = free + axes.combined(scores * np.sqrt(np.abs(variances)))
         peak, *points = evaluate_each(study.packed, (free, *probes))
         drops, foreseen = np.array([point.value for point in points]) - peak.value, (scores**2).sum(1) / 2
         ratios = (drops + 0.5) / (foreseen + 0.5)  # The offset spares drops too small to matter.

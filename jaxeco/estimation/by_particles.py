@@ -19,6 +19,7 @@ from jaxeco.estimation.search.optima import Optimum, rivals_of
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import ROUGH_ERROR, MonteCarlo
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.particles.estimate import FIRST_PARTICLES, limit_warnings
 from jaxeco.study.study import Study
@@ -72,11 +73,11 @@ class ByParticles(Estimator):
         self,
         packed: PackedStudy,
         start: Free,
-        information: Curvature,
+        information: Callable[[], Curvature],
         rng: np.random.Generator,
         is_moving: Moving,
     ) -> tuple[Free, MonteCarlo]:
-        free = climb(_thrifty(packed), start, rng, information, is_moving, _REFIT_ROUNDS).free
+        free = climb(_thrifty(packed), start, rng, information(), is_moving, _REFIT_ROUNDS).free
         found = height(packed, free, rng)
         if ROUGH_ERROR < found.error < np.inf:  # Values that suit the counts less need more particles.
             found = height(packed.with_particles(4 * packed.particles), free, rng)
@@ -96,7 +97,7 @@ class ByParticles(Estimator):
 
     def hessian(self, study: Study, optimum: Optimum) -> Float[np.ndarray, "unknowns unknowns"]:
         """That of the last response surface."""
-        return np.asarray(optimum.information)
+        return dense(optimum.information)
 
     def allowance(self, study: Study, optimum: Optimum) -> Allowance:
         return Allowance.pooled(study)

@@ -11,6 +11,7 @@ from jaxeco.core.arrays import Curvature, Free
 from jaxeco.estimation.descent.levenberg_marquardt import descend
 from jaxeco.estimation.descent.routes import direct_route
 from jaxeco.study.hessian import hessian_at
+from jaxeco.study.matrices.algebra import Matrix, dense
 from jaxeco.study.packed import PackedStudy
 
 Hessian = Float[np.ndarray, "unknowns unknowns"]
@@ -22,9 +23,9 @@ _MOST_UNKNOWNS = 40  # With more, two gradients for each cost more than compilin
 AT_LIMIT = 1e-2  # information that means a standard error above 10 on the log scale
 
 
-def hessian(packed: PackedStudy, free: Free, information: Curvature) -> Hessian:
+def hessian(packed: PackedStudy, free: Free, information: Matrix) -> Matrix:
     """Of the negative log posterior, in the free coordinates."""
-    differenced = by_differences(packed, free, information)
+    differenced = by_differences(packed, free, dense(information)) if free.size <= _MOST_UNKNOWNS else None
     return hessian_at(packed, free) if differenced is None else differenced
 
 
@@ -34,7 +35,7 @@ def by_differences(packed: PackedStudy, free: Free, information: Curvature) -> H
     Each mixed derivative is found twice, which shows the error. A kink, a ridge or a saddle shows as a
     curvature that is unlike the information.
     """
-    if free.size > _MOST_UNKNOWNS or not np.isfinite(information).all():
+    if not np.isfinite(information).all():
         return None
     precisions, axes = np.linalg.eigh(information)
     if precisions[0] < AT_LIMIT:

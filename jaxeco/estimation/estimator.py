@@ -16,6 +16,7 @@ from jaxeco.estimation.search.optima import Optimum
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import MonteCarlo
+from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.simulation import whole_replicates
 from jaxeco.study.study import Study
@@ -55,11 +56,14 @@ class Estimator(ABC):
         self,
         packed: PackedStudy,
         start: Free,
-        information: Curvature,
+        information: Callable[[], Curvature],
         rng: np.random.Generator,
         is_moving: Moving,
     ) -> tuple[Free, MonteCarlo]:
-        """The nearest optimum in some of the unknowns, and its log posterior."""
+        """The nearest optimum in some of the unknowns, and its log posterior.
+
+        The `information` there is asked for only by a method that cannot find its own.
+        """
 
     @abstractmethod
     def profile_sides(
@@ -68,7 +72,7 @@ class Estimator(ABC):
         """The log posterior at the optimum, and the lower and then the upper side of each chosen unknown."""
 
     @abstractmethod
-    def hessian(self, study: Study, optimum: Optimum) -> Float[np.ndarray, "unknowns unknowns"]:
+    def hessian(self, study: Study, optimum: Optimum) -> Matrix:
         """Of the negative log posterior, in the free coordinates."""
 
     @abstractmethod

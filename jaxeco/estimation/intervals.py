@@ -115,7 +115,8 @@ def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequen
     best, routes = profiler.best, {}
     for k, ((i, _, _), end) in enumerate(zip(ways, ends, strict=True)):
         if wald.covariance is not None and np.isfinite(end):
-            start = best.free + wald.covariance[i] / wald.covariance[i, i] * (end - best.free[i])
+            ridge = wald.covariance.column(i)
+            start = best.free + ridge / ridge[i] * (end - best.free[i])
             routes[k] = direct_route(start, _EFFORT.iterations, _EFFORT.goal, np.arange(start.size) != i)
     points = dict(zip(routes, profiler.refits(list(routes.values())), strict=True))
 

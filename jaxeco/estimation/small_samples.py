@@ -17,12 +17,13 @@ from jaxeco.core.errors import listing
 from jaxeco.core.layout import Role
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate_each
+from jaxeco.study.matrices.algebra import scaled
+from jaxeco.study.matrices.covariance import Covariance
 from jaxeco.study.study import Study
 
 _MOST_SIGMAS = 60  # that are judged one by one, since each costs an evaluation
 _FEWEST_SPARE = 6  # degrees of freedom, under which Satterthwaite's mixture is rough
 _HUGE = 30.0  # added to a log sigma, it leaves that sigma's counts no weight
-_NULL = 1e-11  # an eigenvalue of a correlation matrix that is only rounding
 _NORMAL = 1e9  # degrees of freedom at which t is the normal distribution
 
 
@@ -80,15 +81,14 @@ class Allowance(NamedTuple):
         # A sigma's own counts give the information that is lost when that sigma is made huge.
         starts = [free, *(free + _HUGE * (np.arange(free.size) == place) for place in sigmas)]
         points = evaluate_each(study.packed, starts)
-        whole, *rests = (np.asarray(point.information)[np.ix_(moving, moving)] for point in points)
-        units = np.sqrt(np.outer(np.diag(whole), np.diag(whole))) + TINY
-        inverse = np.linalg.pinv(whole / units, rcond=_NULL, hermitian=True)
-        parts = np.array([inverse @ ((whole - rest) / units) for rest in rests])
-        leverage = np.trace(parts, axis1=1, axis2=2)
-        left = np.maximum(sizes - leverage, 0.5)
+        whole, *rests = (scaled(point.information, moving) for point in points)
+        covariance = Covariance.of(whole)
+        rank, variances = covariance.owed_to(whole)
+        of_rests, from_rests = map(np.array, zip(*map(covariance.owed_to, rests), strict=True))
+        left = np.maximum(sizes - (rank - of_rests), 0.5)
         # Of each parameter's variance: the share that comes from each sigma, and what it becomes once
         # unbiased.
-        shares = np.einsum("sij,ji->si", parts, inverse) / (np.diag(inverse) + TINY)
+        shares = ((variances - from_rests) / (variances + TINY))[:, moving]
         grown = shares * (sizes / left)[:, None]
         variance = np.maximum(1 + (grown - shares).sum(0), 1)
         stretch, spare, is_sigma = map(np.array, pooled)

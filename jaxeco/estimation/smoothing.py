@@ -7,7 +7,7 @@ keeps the roughness from 0, where a band would claim an exact form.
 import numpy as np
 
 from jaxeco.core.arrays import Curvature, Free
-from jaxeco.estimation.descent.levenberg_marquardt import evaluate, regular, settle
+from jaxeco.estimation.descent.levenberg_marquardt import covariance_at, evaluate, regular, settle
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.progress import Watch
 from jaxeco.study.penalty import FIRST_ROUGHNESS
@@ -19,7 +19,7 @@ _LOG_STEP, _STEPS, _NEGLIGIBLE = 0.6, 5, 5.0  # to either side, until the log we
 
 
 def _shrinkage(study: Study, point: Point) -> dict[str, float]:
-    shares = np.clip(np.diag(np.linalg.inv(regular(point))) * study.packed.precision, 0, 1)
+    shares = np.clip(covariance_at(point).variances * study.packed.precision, 0, 1)
     return {name: float(shares[where].sum()) for name, where in study.penalty.places.items()}
 
 

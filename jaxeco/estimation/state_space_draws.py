@@ -17,6 +17,7 @@ from jaxeco.estimation.descent.routes import direct_route
 from jaxeco.estimation.intervals import Ends
 from jaxeco.solve.transitions import noise_time
 from jaxeco.study.assessment import Fitted
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.simulation import whole_replicates
 from jaxeco.study.study import Study
 
@@ -52,7 +53,7 @@ def state_space_refits(
     packed, moving = study.packed, ~study.unknowns.is_noise
     proposals, log_density = _proposals(study, ends, place, count, rng)
     optima = descend(packed, [direct_route(start, _ITERATIONS, _GOAL, moving) for start in proposals])
-    curvatures = np.array([point.information[np.ix_(moving, moving)] for point in optima])
+    curvatures = np.array([dense(point.information)[np.ix_(moving, moving)] for point in optima])
     volumes = -np.linalg.slogdet(curvatures + _LEAST_CURVATURE * np.eye(moving.sum()))[1] / 2
     log_weights = volumes - np.array([point.value for point in optima]) - log_density
     weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))

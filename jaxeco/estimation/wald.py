@@ -6,13 +6,17 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.checks.identifiability import Identifiability, covariance
+from jaxeco.checks.identifiability import Identifiability
 from jaxeco.checks.prediction import tails
-from jaxeco.core.arrays import Curvature, Numbers, ParameterSets
+from jaxeco.core.arrays import Numbers, ParameterSets
 from jaxeco.estimation.curvature import AT_LIMIT
 from jaxeco.estimation.search.optima import Optimum, Peak, rivals_of
 from jaxeco.estimation.small_samples import Allowance, cutoff
+from jaxeco.study.matrices.algebra import Matrix, scaled
+from jaxeco.study.matrices.covariance import Covariance
 from jaxeco.study.study import Study
+
+_MODEST = 0.1  # a variance in each unknown, which a direction that holds very many may add up to any size
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,32 +25,25 @@ class Wald:
 
     study: Study
     optimum: Optimum
-    hessian: Curvature
+    hessian: Matrix
     allowance: Allowance
     identifiability: Identifiability
 
     @cached_property
-    def covariance(self) -> Float[np.ndarray, "unknowns unknowns"] | None:
+    def covariance(self) -> Covariance | None:
         """None if the optimum is no peak. A parameter that has run to a limit is held there."""
         information = self.optimum.information
-        moving = np.diag(information) > AT_LIMIT
-        block = np.ix_(moving, moving)
-        inverse = covariance(self.hessian[block], information[block])
+        expected = Covariance.of(scaled(information, information.diagonal() > AT_LIMIT))
+        observed = expected.by(self.hessian)
         # Along a nearly flat ridge, rounding decides the Hessian's sign; the information has none to lose.
-        if inverse is None and not self.identifiability.ok:
-            inverse = covariance(information[block], information[block])
-        if inverse is None:
-            return None
-        whole = np.zeros(information.shape)
-        whole[block] = inverse
-        return whole
+        return expected if observed is None and not self.identifiability.ok else observed
 
     @property
     def errors(self) -> Float[np.ndarray, " unknowns"]:
         """NaN for an unknown that the data do not determine."""
         if self.covariance is None:
             return np.full(self.optimum.free.size, np.nan)
-        errors = np.sqrt(np.diag(self.covariance))
+        errors = np.sqrt(self.covariance.variances)
         is_determined = ~np.isin(self.study.names, self.identifiability.undetermined)
         return np.where(is_determined & (errors > 0), errors, np.nan)
 
@@ -59,11 +56,11 @@ class Wald:
 
     def free_draws(self, count: int, rng: np.random.Generator) -> ParameterSets:
         """Directions too uncertain for a normal draw to mean anything are left out."""
-        variances, axes = np.linalg.eigh(
-            np.zeros(self.hessian.shape) if self.covariance is None else self.covariance
-        )
-        is_drawn = (variances > 0) & (self.identifiability.ok | (variances < 1))
-        root = axes * np.sqrt(np.where(is_drawn, variances, 0))
-        deviations = rng.standard_normal((count, variances.size)) @ root.T
-        errors, is_noise = np.linalg.norm(root, axis=1), self.study.unknowns.is_noise
+        covariance = self.covariance or Covariance.of(scaled(self.hessian, 0 * self.optimum.free))
+        variances, axes = covariance.root.components()
+        is_modest = (variances < 1) | (variances * axes.largest_by_axis**2 < _MODEST)
+        is_drawn = (variances > 0) & (self.identifiability.ok | is_modest)
+        root = axes.stretched(np.sqrt(np.where(is_drawn, variances, 0)))
+        deviations = root.combined(rng.standard_normal((count, variances.size)))
+        errors, is_noise = np.sqrt(root.squares_by_unknown), self.study.unknowns.is_noise
         return self.optimum.free + self.allowance.widened(deviations, errors, is_noise, rng)

@@ -53,6 +53,7 @@ from jaxeco.study import priors
 from jaxeco.study.assessment import Assessment, MonteCarlo
 from jaxeco.study.draws import Draws
 from jaxeco.study.features import Feature
+from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.side_terms import OfParameters
 from jaxeco.study.study import Study
 
@@ -132,7 +133,7 @@ class Fit(InferenceResult):
         return rivals_of(self.optima, cutoff(self._study, LEVEL))
 
     @cached_property
-    def _hessian(self) -> Float[np.ndarray, "unknowns unknowns"]:
+    def _hessian(self) -> Matrix:
         return self._estimator.hessian(self._study, self._optimum)
 
     @cached_property
@@ -201,7 +202,7 @@ class Fit(InferenceResult):
         slopes = self._study.packed.transform.expand(self._optimum.free)[1] * np.where(
             np.isnan(wald.errors), np.nan, 1
         )
-        matrix = np.outer(slopes, slopes) * (np.nan if wald.covariance is None else wald.covariance)
+        matrix = np.outer(slopes, slopes) * (np.nan if wald.covariance is None else wald.covariance.dense())
         return pd.DataFrame(matrix, index=names, columns=names)
 
     def _of_parameters(self, name: str, function: OfParameters) -> Quantity:

@@ -28,6 +28,7 @@ from jaxeco.estimation.search.multistart import OptimizerChoice, SearchRequest
 from jaxeco.inference.posterior import Posterior
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.building import build_study, with_model_priors
+from jaxeco.study.matrices.partition import require_dense
 from jaxeco.study.observation.channels import Families, Observe
 from jaxeco.study.parameters.unknowns import Fixed
 from jaxeco.study.priors import PriorLike, describe
@@ -54,6 +55,7 @@ def _study(
 
 
 def _check_size(chains: int, warmup: int, draws: int, unknowns: int) -> None:
+    require_dense(unknowns, "sample")
     if chains > _MOST_CHAINS or chains * (warmup + draws) * (unknowns + 8) > _MOST_NUMBERS:
         raise ModelError(
             f"{chains:,} chains of {warmup:,} + {draws:,} draws are too many to keep in memory. A few "

@@ -20,6 +20,7 @@ from jaxeco.solve.checked_inputs import checked_process_noise
 from jaxeco.solve.settings import Settings, SolverOptions
 from jaxeco.study.engines.choice import choose_engine
 from jaxeco.study.features import NEEDS, Feature, check_together, those
+from jaxeco.study.matrices.partition import Partition, partition_for, require_dense
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.matching import resolve_channels
 from jaxeco.study.observation.model import ObservationModel
@@ -106,12 +107,15 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
 
     # How it is scored.
     engine = choose_engine(features, terms=listing(penalty.places))
+    if penalty.places or Feature.PARTICLES in engine.supports:
+        require_dense(len(unknowns.names), "A learned term" if penalty.places else "The particle filter")
     first, flat = series[0].model, np.zeros(len(unknowns.names))
     tallies = tuple(channel.tally for channel in channels if channel.tally)
     observation = ObservationModel(
         channels, slots.layout, pooled, first.spec, columns_read(channels), tallies
     )
     rows = stack_rows(list(map(engine.with_pauses, series)), unknowns, typical_interval(series))
+    side_terms = _other_data(_extra_likelihood(model, options), unknowns, rows)
     packed = PackedStudy(
         Structure(type(first), first.spec, slots.layout, observation, _starts_from_zero(model, unknowns)),
         engine,
@@ -122,7 +126,8 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
         centre=flat,
         precision=flat,
         jacobian=flat,
-        side_terms=_other_data(_extra_likelihood(model, options), unknowns, rows),
+        side_terms=side_terms,
+        partition=_partition(unknowns, side_terms),
         particles=_particles(model, options.get("particles")) if Feature.PARTICLES in engine.supports else 0,
     )
     notes = (*channel_notes, *series_notes)
@@ -246,6 +251,12 @@ def _other_data(given: FormulaLike | None, unknowns: Unknowns, rows: Rows) -> tu
         return ()
     formula = as_formula(given, names_of_numbers(unknowns), "extra_likelihood")
     return (OtherData(of_parameters(unknowns, rows, formula, None, "extra_likelihood")),)
+
+
+def _partition(unknowns: Unknowns, side_terms: Sequence[OtherData]) -> Partition | None:
+    joint = [where for _, where, prior in unknowns.priors if prior.event_shape]
+    coupled = np.concatenate([np.zeros(0, int), *joint, *(term.function.where for term in side_terms)])
+    return partition_for(unknowns.owner, coupled)
 
 
 def _settings(options: StudyOptions) -> Settings:

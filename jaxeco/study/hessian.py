@@ -14,17 +14,18 @@ from jaxtyping import Array, Float
 
 from jaxeco.batch.workers import interruptibly, map_members
 from jaxeco.compiling.jit import compiled
-from jaxeco.core.arrays import Curvature, Estimates, Free, Numbers, Scalar
+from jaxeco.core.arrays import Estimates, Free, Numbers, Scalar
 from jaxeco.solve.derivatives import MOST_FORWARD
 from jaxeco.solve.outcome import is_overflow_in_implicit_step
 from jaxeco.study.likelihood import (
-    curvature_beside_counts,
     gather,
     is_wide,
     over_series,
     series_gradient,
     series_terms,
+    with_curvature_beside_counts,
 )
+from jaxeco.study.matrices.algebra import Matrix, scaled, shifted, zeros
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.rows import Own, Rows
 
@@ -34,15 +35,14 @@ Blocks = Float[Array, "series own own"]
 _SMALL_HESSIAN = 10**6  # counts times directions, under which it takes longer to compile than to run
 
 
-def _whole(packed: PackedStudy, free: Free, gradients: Gradients, blocks: Blocks) -> Curvature:
+def _whole(packed: PackedStudy, free: Free, gradients: Gradients, blocks: Blocks) -> Matrix:
     _, slopes, bends = packed.transform.expand(free)
-    gradient, matrix = gather(packed.rows, free.size, gradients, blocks)
-    hessian = matrix * slopes * slopes[:, None] + jnp.diag(gradient * bends)
-    hessian += curvature_beside_counts(packed, free)[2]
-    return -(hessian + hessian.T) / 2
+    gradient, matrix = gather(packed, gradients, (blocks + blocks.mT) / 2)
+    hessian = with_curvature_beside_counts(packed, free, shifted(scaled(matrix, slopes), gradient * bends))
+    return jax.tree.map(lambda part: -part if jnp.issubdtype(part.dtype, jnp.floating) else part, hessian)
 
 
-def _at_once(packed: PackedStudy, free: Free) -> Curvature:
+def _at_once(packed: PackedStudy, free: Free) -> Matrix:
     """One map over the upper triangle traces much faster than nested Jacobians."""
 
     def one(own: Own, rows: Rows) -> tuple[Own, Float[Array, "own own"]]:
@@ -80,7 +80,7 @@ def _forward_row(shared: tuple[PackedStudy, Estimates], way: Own) -> tuple[Gradi
     return _along(jax.jacfwd(lambda own, rows: series_terms(shared[0], own, rows).total), *shared, way)
 
 
-def _by_rows(packed: PackedStudy, free: Free) -> Curvature:
+def _by_rows(packed: PackedStudy, free: Free) -> Matrix:
     shared, axes = (packed, packed.transform.values(free)), np.eye(packed.rows.positions.shape[1])
     for row in (_reverse_row, _forward_row) if is_wide(packed) else (_forward_row,):
         gradients, blocks = map_members(row, shared, axes, chunk=16)
@@ -89,15 +89,15 @@ def _by_rows(packed: PackedStudy, free: Free) -> Curvature:
     return compiled(_whole, light=True)(packed, free, gradients[0], np.swapaxes(blocks, 0, 1))
 
 
-def hessian_at(packed: PackedStudy, free: Free) -> Float[np.ndarray, "unknowns unknowns"]:
+def hessian_at(packed: PackedStudy, free: Free) -> Matrix:
     """NaN if second derivatives overflow on the way."""
     packed, own = packed.padded(), packed.rows.positions.shape[1]
     is_small = packed.rows.counts.size * own**2 < _SMALL_HESSIAN
     try:
         if own > MOST_FORWARD:
-            return np.asarray(_by_rows(packed, free))
-        return np.asarray(interruptibly(partial(compiled(_at_once, light=is_small), packed, free)))
+            return jax.device_get(_by_rows(packed, free))
+        return jax.device_get(interruptibly(partial(compiled(_at_once, light=is_small), packed, free)))
     except Exception as error:
         if not is_overflow_in_implicit_step(error):
             raise
-    return np.full((free.size, free.size), np.nan)
+    return shifted(zeros(packed.partition, free.size), np.full(free.size, np.nan))

@@ -6,7 +6,7 @@ with a location and a spread (Smyth 1989), so it needs only first derivatives, a
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxeco.core.program.placement import on_cpu
 from jaxeco.solve.derivatives import MOST_FORWARD, in_both_modes, reverse_gradient
 from jaxeco.solve.settings import Settings
 from jaxeco.study.assessment import Terms
+from jaxeco.study.matrices.algebra import Matrix, added, scaled, shifted, zeros
 from jaxeco.study.observation.family import Density
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.rows import Own, Rows, local_vector
@@ -53,11 +54,12 @@ def over_series(function: Callable[[Own, Rows], Answer], packed: PackedStudy, va
 
 
 def gather(
-    rows: Rows, size: int, gradients: Float[Numbers, "series own"], matrices: Float[Array, "series own own"]
-) -> tuple[Free, Curvature]:
+    packed: PackedStudy, gradients: Float[Numbers, "series own"], matrices: Float[Array, "series own own"]
+) -> tuple[Free, Matrix]:
     """Each series' gradient and matrix, added up over all the estimated parameters."""
-    matrix = jnp.zeros((size, size)).at[rows.positions[:, :, None], rows.positions[:, None, :]].add(matrices)
-    return jnp.zeros(size).at[rows.positions].add(gradients), matrix
+    positions, size = packed.rows.positions, packed.centre.size
+    matrix = added(zeros(packed.partition, size), positions, matrices)
+    return jnp.zeros(size).at[positions].add(gradients), matrix
 
 
 def is_wide(packed: PackedStudy) -> bool:
@@ -121,14 +123,21 @@ def log_beside_counts(packed: PackedStudy, free: Free) -> Scalar:
     return log + log_of_side_terms(packed, packed.transform.values(free)) if packed.side_terms else log
 
 
+def with_curvature_beside_counts(packed: PackedStudy, free: Free, matrix: Matrix) -> Matrix:
+    """The matrix, plus the Hessian of that part."""
+    diagonal = jnp.asarray(prior_terms(packed, free)[2])
+    if not (packed.side_terms or any(prior.event_shape for _, prior in packed.priors)):
+        return shifted(matrix, diagonal)
+    joint, whole = packed.partition.shared if packed.partition else np.arange(free.size), jnp.asarray(free)
+    square = jax.hessian(lambda part: log_beside_counts(packed, whole.at[joint].set(part)))(whole[joint])
+    return added(shifted(matrix, diagonal.at[joint].set(0)), joint[None], square[None])
+
+
 @jax.jit
 def curvature_beside_counts(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curvature]:
-    """That part's value, gradient and Hessian."""
-    log = partial(log_beside_counts, packed)
-    if packed.side_terms or any(prior.event_shape for _, prior in packed.priors):
-        return *jax.value_and_grad(log)(free), jax.hessian(log)(free)
-    value, gradient, diagonal = prior_terms(packed, free)
-    return value, gradient, jnp.diag(diagonal)
+    """That part's value, gradient and dense Hessian."""
+    hessian = with_curvature_beside_counts(packed, free, zeros(None, free.size))
+    return *jax.value_and_grad(partial(log_beside_counts, packed))(free), cast(Curvature, hessian)
 
 
 def all_terms(packed: PackedStudy, values: Estimates) -> Terms:
@@ -165,7 +174,7 @@ def value_and_gradient(packed: PackedStudy, free: Free) -> tuple[Scalar, Free]:
     return -totals.sum() - log, -gradient - of_counts
 
 
-def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curvature]:
+def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Matrix]:
     """The negative log posterior, its gradient and its Fisher information, in the free coordinates."""
     values, slopes, _ = packed.transform.expand(free)
 
@@ -179,14 +188,14 @@ def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Curv
         return terms.total, gradient, weighted_square(jacobian, weights)
 
     totals, gradients, matrices = over_series(one, packed, values)
-    gradient, information = gather(packed.rows, free.size, gradients, matrices)
+    gradient, information = gather(packed, gradients, matrices)
     log, prior_gradient, curvature = prior_terms(packed, free)
-    information = information * slopes * slopes[:, None] + jnp.diag(jnp.maximum(-curvature, 0))
+    information = shifted(scaled(information, slopes), jnp.maximum(-curvature, 0))
     for term in packed.side_terms:
         if (where := term.function.where).size:
             own_gradient, own_information = term.quadratic(values, slopes[where])
             prior_gradient = prior_gradient.at[where].add(own_gradient)
-            information = information.at[where[:, None], where].add(own_information)
+            information = added(information, where[None], own_information[None])
     if packed.side_terms:
         log += log_of_side_terms(packed, values)
     return -totals.sum() - log, -gradient * slopes - prior_gradient, information

@@ -18,6 +18,7 @@ from jaxeco.solve.reverse.loops import can_reverse
 from jaxeco.solve.settings import Settings
 from jaxeco.study.assessment import Assessment, MonteCarlo, Terms
 from jaxeco.study.features import Feature, unsupported
+from jaxeco.study.matrices.partition import Partition, partition_for
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.model import Local
 from jaxeco.study.parameters.transform import Transform
@@ -130,6 +131,7 @@ class PackedStudy:
     jacobian: Free
     prior_weight: ScalarLike = 1.0  # 0 leaves the likelihood alone
     side_terms: tuple[SideTerm, ...] = ()
+    partition: Partition | None = None  # where the curvature is held in blocks
     # The size of a pass of the particle filter. Each particle carries its own past, of `history_share` times
     # fewer steps than a single run may keep.
     particles: int = field(default=0, metadata={"static": True})
@@ -153,6 +155,10 @@ class PackedStudy:
         observation = self.structure.observation.with_channels(*channels)
         return self.replace(structure=dataclasses.replace(self.structure, observation=observation))
 
+    def with_side_term(self, term: SideTerm) -> Self:
+        partition = self.partition and partition_for(self.partition.owners, term.function.where)
+        return self.replace(side_terms=(*self.side_terms, term), partition=partition)
+
     def with_particles(self, count: int) -> Self:
         return self.replace(particles=count)
 
@@ -165,6 +171,6 @@ class PackedStudy:
 
     def for_paths(self) -> Self:
         """Without counts or priors, and solved only as finely as a plot or a band can show."""
-        return self.replace(rows=None, priors=(), side_terms=()).solving(
+        return self.replace(rows=None, priors=(), side_terms=(), partition=None).solving(
             rtol=max(self.settings.rtol, _PATH_RTOL)
         )

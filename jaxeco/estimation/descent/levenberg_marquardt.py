@@ -7,9 +7,8 @@ update it from the change in the gradient (BFGS).
 
 import time
 from collections.abc import Callable, Iterable
-from itertools import starmap
 from operator import itemgetter
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +34,9 @@ from jaxeco.estimation.progress import Watch
 from jaxeco.solve.loops.runge_kutta import select
 from jaxeco.solve.outcome import is_overflow_in_implicit_step
 from jaxeco.study.likelihood import is_wide, quadratic_model, value_and_gradient
+from jaxeco.study.matrices.algebra import Matrix, dense, scaled, shifted, solved, zeros
+from jaxeco.study.matrices.covariance import Covariance
+from jaxeco.study.matrices.partition import Partition
 from jaxeco.study.packed import PackedStudy
 
 # Curvature below this, per squared free coordinate, counts as none: such a parameter has reached a limit.
@@ -63,7 +65,7 @@ _LEAST_BEND = 0.2  # of the curvature along a step, that an update keeps (Powell
 
 Shared = TypeVar("Shared")
 Answer = TypeVar("Answer")
-Terms = tuple[Scalar, Free, Curvature]  # a value, its gradient and the information
+Terms = tuple[Scalar, Free, Matrix]  # a value, its gradient and the information
 
 
 class Descent(NamedTuple):
@@ -81,28 +83,36 @@ class Descent(NamedTuple):
 Leg = tuple[Route, Descent, IntegerLike]  # with the most iterations to make
 
 
+def _invertible(point: Point) -> Matrix:
+    return shifted(point.information, FLAT + 10 * _ROUNDING * point.information.diagonal())
+
+
 def regular(point: Point) -> Float[np.ndarray, "unknowns unknowns"]:
-    """Its information, with just enough added to be inverted."""
-    information = np.asarray(point.information)
-    return information + np.diag(FLAT + 10 * _ROUNDING * np.diag(information))
+    """Its information as a dense matrix, with just enough added to be inverted."""
+    return dense(_invertible(point))
+
+
+def covariance_at(point: Point) -> Covariance:
+    """The inverse of that."""
+    return Covariance.of(_invertible(point), null=0)
 
 
 def _newton(point: Point, moving: Bool[Numbers, " unknowns"], damping: ScalarLike) -> tuple[Free, Scalar]:
     """A damped step, and what it promises to gain."""
-    matrix = point.information * moving * moving[:, None]
-    matrix += jnp.diag(damping + _ROUNDING * jnp.diag(matrix))
-    step = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), point.gradient * moving)
-    return step, -0.5 * step @ point.gradient
+    matrix = scaled(point.information, moving)
+    step = -solved(shifted(matrix, damping + _ROUNDING * matrix.diagonal()), point.gradient * moving)
+    return step, -0.5 * jnp.dot(step, point.gradient)
 
 
 def _updated(point: Point, step: Free, gradient: Free) -> Curvature:
     """The information after a step, by damped BFGS (Nocedal and Wright 2006, procedure 18.2)."""
-    foreseen, change = point.information @ step, gradient - point.gradient
+    information = cast(Curvature, point.information)
+    foreseen, change = information @ step, gradient - point.gradient
     bend, seen = step @ foreseen + TINY, step @ change
     share = jnp.where(seen < _LEAST_BEND * bend, (1 - _LEAST_BEND) * bend / (bend - seen), 1)
     change = share * change + (1 - share) * foreseen
     return (
-        point.information
+        information
         + jnp.outer(change, change / (step @ change + TINY))
         - jnp.outer(foreseen, foreseen / bend)
     )
@@ -114,19 +124,19 @@ def _tried(
     """The descent after its step to `free`, where it found `terms`. An update ignores their information."""
     point, step, away = descent.point, descent.step, free - descent.anchor
     value = terms[0] + 0.5 * plan.pull * away @ away
-    gradient, information = terms[1] + plan.pull * away, terms[2] + plan.pull * jnp.eye(free.size)
+    gradient, information = terms[1] + plan.pull * away, shifted(terms[2], jnp.full(free.size, plan.pull))
     if is_update is not False:
-        information = jnp.where(is_update, _updated(point, step, gradient), information)
+        information = select(is_update, _updated(point, step, gradient), information)
     is_first = (descent.iterations == 0) | (descent.updates < 0)
     before = jnp.where(is_first, jnp.inf, point.value)
     better = jnp.isfinite(value + gradient.sum() + information.sum()) & (value < before)
-    promised = -step @ point.gradient - 0.5 * step @ point.information @ step
+    promised = -step @ point.gradient - 0.5 * step @ (point.information @ step)
     quality = jnp.where(is_first, 1, (before - value) / promised)
     factor = jnp.where(quality > _GOOD, _AFTER_GOOD, jnp.where(quality > _POOR, 1, _AFTER_POOR))
     point = select(
         better, Point(free, value, gradient, information, point.gain), point._replace(value=before)
     )
-    along = (step @ point.information @ step) / (step @ step + TINY)
+    along = step @ (point.information @ step) / (step @ step + TINY)
     after_gain = jnp.maximum(descent.damping * factor, _LEAST_DAMPING)
     after_miss = jnp.maximum(descent.damping * _AFTER_MISS, _MISS_DAMPING * along)
     damping = jnp.where(better, after_gain, after_miss)
@@ -188,14 +198,14 @@ def follow(
     return lax.while_loop(lambda carry: (carry[0].stage < STAGES) & (carry[1] < most), iterate, first)[0]
 
 
-def _setting_out(routes: Route) -> Descent:
+def _setting_out(routes: Route, partition: Partition | None) -> Descent:
     count, size = routes.start.shape
     start = np.array(routes.start)
     point = Point(
         start,
         np.full(count, np.inf),
         np.zeros_like(start),
-        np.zeros((count, size, size)),
+        jax.tree.map(lambda part: np.repeat(part[None], count, 0), zeros(partition, size)),
         np.full(count, np.inf),
     )
     first = np.argmax(routes.stages.iterations > 0, axis=1)
@@ -234,6 +244,7 @@ def follow_routes(
     shared: Shared,
     routes: list[Route],
     work: float,
+    partition: Partition | None,
     report: Callable[[Descent], bool],
     light: bool = False,
     is_hurried: bool = False,
@@ -244,8 +255,9 @@ def follow_routes(
     If it `is_hurried` and steps are dear, a slice takes only the first few routes that have not ended.
     """
     every, cores = stacked(routes), len(worker_devices())
-    work += every.start.shape[1] ** 3 / _CUBES_PER_WORK
-    descents, allowed = _setting_out(every), _FIRST_SLICE / work  # the iterations of each route in a slice
+    work += (partition.shared.size if partition else every.start.shape[1]) ** 3 / _CUBES_PER_WORK
+    descents = _setting_out(every, partition)
+    allowed = _FIRST_SLICE / work  # the iterations of each route in a slice
     while (going := np.flatnonzero(np.asarray(descents.stage) < STAGES)).size:
         most = max(2, int(allowed))
         if is_hurried:
@@ -262,11 +274,13 @@ def follow_routes(
         wanted, taken = max(_SLICE, _SLICE_PER_ROUTE * going.size), time.monotonic() - began
         # The next slice is nearer the wanted length, but not by much at once, since the first may compile.
         allowed = min(allowed * np.clip(wanted / (taken + TINY), 0.5, 4), 10_000)
-    return list(starmap(Point, zip(*map(np.asarray, descents.point), strict=True)))
+    parts, structure = jax.tree.flatten(descents.point)
+    return [jax.tree.unflatten(structure, own) for own in zip(*parts, strict=True)]
 
 
 def goes_by_updates(packed: PackedStudy) -> bool:
-    return packed.rows.positions.shape[1] > _MOST_SCORED
+    """An update would fill the gaps between blocks."""
+    return packed.rows.positions.shape[1] > _MOST_SCORED and packed.partition is None
 
 
 def _advance(packed: PackedStudy, leg: Leg) -> Descent:
@@ -282,7 +296,10 @@ def lowered_descent(packed: PackedStudy) -> Lowered:
     packed = packed.padded()
     routes = stacked([completed(packed, direct_route(np.asarray(packed.centre), 1, 0))])
     return lowered_member(
-        _advance, packed, (routes, _setting_out(routes), np.full(1, 1)), chunk=_chunk(routes)
+        _advance,
+        packed,
+        (routes, _setting_out(routes, packed.partition), np.full(1, 1)),
+        chunk=_chunk(routes),
     )
 
 
@@ -308,6 +325,7 @@ def descend(
         padded,
         [completed(padded, route) for route in routes],
         packed.work,
+        packed.partition,
         report,
         is_hurried=bool(watch and watch.has_limit),
     )

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 
 from jaxeco.compiling.jit import Program
-from jaxeco.core.arrays import Curvature, Free
+from jaxeco.core.arrays import Free
 from jaxeco.estimation.descent.levenberg_marquardt import FLAT, evaluate
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.progress import Watch
+from jaxeco.study.matrices.axes import Axes, principal_axes
 from jaxeco.study.packed import PackedStudy
 
 if TYPE_CHECKING:
@@ -25,10 +26,10 @@ POLISHED = 1e-9  # log-likelihood left to gain
 _BACKTRACKS = 8  # each to a third, after which the step is lost in the solver's error
 
 
-def whitening(point: Point) -> Curvature:
+def whitening(point: Point) -> Axes:
     """From coordinates in which the information is the identity, to free ones."""
-    precisions, axes = np.linalg.eigh(point.information)
-    return axes / np.sqrt(np.maximum(precisions, 0) + FLAT)
+    precisions, axes = principal_axes(point.information)
+    return axes.stretched((np.maximum(precisions, 0) + FLAT) ** -0.5)
 
 
 def polish(
@@ -53,12 +54,12 @@ def polish(
     for _ in range(iterations):
         if not point.gain > goal or (watch and watch.must_stop()):
             break
-        gradient = whiten.T @ point.gradient
+        gradient = whiten.projections(point.gradient)
         direction, state = _lbfgs_direction(gradient, state, position)
         step = -np.asarray(direction) if np.asarray(direction) @ gradient > 0 else -gradient
-        step /= max(1, np.abs(whiten @ step).max())
+        step /= max(1, np.abs(whiten.combined(step)).max())
         for _ in range(_BACKTRACKS):
-            tried = evaluate(packed, point.free + whiten @ step)
+            tried = evaluate(packed, point.free + whiten.combined(step))
             if tried.value < point.value:
                 break
             step /= 3

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxeco.compiling.padding import lengthened
-from jaxeco.core.arrays import Curvature, Free, Numbers, ScalarLike
+from jaxeco.core.arrays import Free, Numbers, ScalarLike
+from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.rows import after, up_to
 
@@ -41,7 +42,7 @@ class Point(NamedTuple):
     free: Free
     value: ScalarLike
     gradient: Free
-    information: Curvature
+    information: Matrix
     gain: ScalarLike
 
 

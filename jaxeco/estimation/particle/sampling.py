@@ -19,6 +19,7 @@ from jaxeco.estimation.sampler.chains import (
 from jaxeco.estimation.sampler.modes import candidates
 from jaxeco.estimation.search.multistart import SearchRequest
 from jaxeco.study.likelihood import prior_terms
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.particles.estimate import FIRST_PARTICLES, particles_for
 from jaxeco.study.study import Study
 
@@ -37,7 +38,7 @@ def sample_by_particles(study: Study, searching: SearchRequest, request: Samplin
     check_time_to_sample(watch)
     packed, tamed = with_priors(found.study, found.point)
     of_priors = np.diag(np.maximum(-np.asarray(prior_terms(packed, tamed)[2]), 0))
-    mode = climb(packed, tamed, rng, found.point.information + of_priors, rounds=(1, 6), watch=watch)
+    mode = climb(packed, tamed, rng, dense(found.point.information) + of_priors, rounds=(1, 6), watch=watch)
     check_time_to_sample(watch)
     if study.leaves_particles_open:
         few, values = packed.with_particles(_FEWEST_PARTICLES), packed.transform.values(mode.free)

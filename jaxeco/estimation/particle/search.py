@@ -53,7 +53,7 @@ def _seeds(study: Study, request: SearchRequest) -> tuple[Study, list[tuple[str,
         with suppress(FitError):  # The skeleton may be unable to give a count that the model can.
             result = search(skeleton, dataclasses.replace(request, starts=_EASIER_STARTS), suited)
             study = study.rescaled(result.study.packed.transform.scale)
-            is_known = (np.diag(result.point.information) > _KNOWN) & ~study.unknowns.is_added
+            is_known = (result.point.information.diagonal() > _KNOWN) & ~study.unknowns.is_added
             for rank, peak in enumerate(peak for peak in result.peaks[:2] if peak.estimates):
                 found.append(
                     (rank, kind, np.where(is_known, list(peak.estimates.values()), study.unknowns.guess))
@@ -80,7 +80,7 @@ def _twins(study: Study, group: list[_End], top: Point, rng: np.random.Generator
     twins = []
     for end in group[1:]:
         way = end.free - top.free
-        if way @ top.information @ way / 2 > _FAR_DROP and not watch.must_stop():
+        if way @ (top.information @ way) / 2 > _FAR_DROP and not watch.must_stop():
             middle = height(study.packed, top.free + way / 2, rng)
             if not end.height - middle < _SAME_OPTIMUM + 2 * min(middle.error, _LARGEST_ERROR):
                 twins.append(end)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.compiling.jit import Program
-from jaxeco.core.arrays import Estimates, Free, Scalar, ScalarLike
+from jaxeco.core.arrays import Curvature, Estimates, Free, Scalar, ScalarLike
 from jaxeco.estimation.estimator import Estimator
 from jaxeco.estimation.profiles.noisy import deviance_of
 from jaxeco.estimation.profiles.result import Profile, Side, profile_from_sides
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import MonteCarlo
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.side_terms import OfEstimates, Read, SideTerm, Square, around
 
@@ -54,7 +55,11 @@ class _Pull(SideTerm):
 
 @Program
 def with_gradient(function: OfEstimates, values: Estimates) -> tuple[Scalar, Estimates]:
-    return function(values), jax.jacfwd(function)(values)
+    of_read, read = around(function, values)
+    value = of_read(read)
+    return value, jnp.zeros((*value.shape, values.size)).at[..., function.where].set(
+        jax.jacfwd(of_read)(read)
+    )
 
 
 class DerivedProfiler:
@@ -82,9 +87,13 @@ class DerivedProfiler:
         values, slopes, _ = packed.transform.expand(start)
         value, gradient = with_gradient(self._function, values)
         gradient = np.asarray(gradient * slopes / (value if self._is_log else 1))
-        information = self._wald.optimum.information + precision * np.outer(gradient, gradient)
-        pulled = packed.replace(side_terms=(*packed.side_terms, pull))
-        free, height = self._estimator.highest_near(pulled, start, information, self._rng, True)
+
+        def information() -> Curvature:
+            return dense(self._wald.optimum.information) + precision * np.outer(gradient, gradient)
+
+        free, height = self._estimator.highest_near(
+            packed.with_side_term(pull), start, information, self._rng, True
+        )
         place = self._place(free)
         return free, place, MonteCarlo(height + precision / 2 * (place - target) ** 2, height.error)
 

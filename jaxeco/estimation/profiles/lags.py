@@ -10,6 +10,7 @@ from jaxeco.estimation.profiles.noisy import deviance_of
 from jaxeco.estimation.profiles.result import Profile
 from jaxeco.estimation.search.optima import Optimum
 from jaxeco.study.assessment import MonteCarlo
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
@@ -60,7 +61,7 @@ def lag_profile(
             if outside == _OUTSIDE or not low - SLACK * length <= steps * length <= high + SLACK * length:
                 break
             start, found[steps] = estimator.highest_near(
-                _with_lag(study, slot, steps), start, optimum.information, rng, True
+                _with_lag(study, slot, steps), start, lambda: dense(optimum.information), rng, True
             )
             outside = 0 if is_inside(steps) else outside + 1
     tried = sorted(found)

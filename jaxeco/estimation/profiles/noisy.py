@@ -10,6 +10,7 @@ from jaxeco.estimation.profiles.result import Side
 from jaxeco.estimation.profiles.smooth import farthest
 from jaxeco.estimation.search.optima import Optimum
 from jaxeco.study.assessment import MonteCarlo
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.study import Study
 
 _MOST_POINTS = 16  # on a side, each of which is a climb
@@ -31,14 +32,14 @@ def noisy_side(
     rng: np.random.Generator,
 ) -> Side:
     """Follow one side until its deviance passes `target` by its own error."""
-    free, information = optimum.free, optimum.information
+    free, information = optimum.free, dense(optimum.information)
     is_moving, root, far = np.arange(free.size) != i, np.sqrt(target), farthest(study, free, i, sign)
     column = np.linalg.solve(information + 0.25 * np.eye(free.size), ~is_moving * 1.0)
     ridge, step = column / column[i], min(0.6 * root * np.sqrt(column[i]), 1.0)
     inside, reached, points = free, 0.0, []
     for _ in range(_MOST_POINTS):
         start = inside + sign * step * np.where(is_moving, np.clip(ridge, -1 / step, 1 / step), 1)
-        point, found = estimator.highest_near(study.packed, start, information, rng, is_moving)
+        point, found = estimator.highest_near(study.packed, start, lambda: information, rng, is_moving)
         deviance, error = deviance_of(top, found)
         rise = np.sqrt(max(deviance - error, 0)) if np.isfinite(deviance + error) else np.inf
         if rise > root and rise - reached > root:  # too long a step to interpolate in

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate, evaluate_each, regular
+from jaxeco.estimation.descent.levenberg_marquardt import covariance_at, descend, evaluate, evaluate_each
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
 from jaxeco.estimation.profiles.result import BETTER, Side
 from jaxeco.estimation.search.optima import Peak, spike
@@ -64,7 +64,7 @@ def _steps(study: Study, best: Point, origin: Point, way: Way, effort: Effort) -
     points = [] if origin is best else [(float(origin.free[i]), behind, 0.0)]
     inside, height, limit = origin, np.sqrt(behind), np.inf
     for _ in range(_MOST_POINTS):
-        column = np.linalg.solve(regular(inside), ~moving * 1.0)
+        column = covariance_at(inside).column(i)
         longest = 0.5 + abs(inside.free[i] - origin.free[i]) / 2
         rise = min(_RISE * root, 1.05 * (root - height) + 0.02)  # The last goes just past the cutoff.
         step = float(min(np.sqrt(column[i]) * rise, longest, limit))
@@ -106,7 +106,7 @@ class Profiler:
     def __init__(self, study: Study, free: Free, cutoff: float, effort: Effort = _THOROUGH) -> None:
         self._study, self._effort, self.best = study, effort, evaluate(study.packed, free)
         self.anchors: list[Free] = []
-        variances = np.diag(np.linalg.inv(regular(self.best))) * ~study.penalty.is_coefficient
+        variances = covariance_at(self.best).variances * ~study.penalty.is_coefficient
         level = [i for i in np.argsort(-variances)[:_MOST_ANCHORS].tolist() if variances[i] > _ON_PLATEAU]
         ways = [Way(i, sign, cutoff) for i in level for sign in (-1, 1)]
         sides = self._side_by_side([_steps(study, self.best, self.best, way, _ROUGH) for way in ways])

@@ -23,6 +23,7 @@ from jaxeco.estimation.sampler.retuning import without_divergences
 from jaxeco.estimation.sampler.target import Target, outline
 from jaxeco.estimation.search.multistart import SearchRequest, search
 from jaxeco.estimation.search.strategy import Strategy
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
@@ -72,7 +73,7 @@ def sample_by_nuts(
     positions = np.array([_dispersed(target, packed, rng, watch) for _ in range(request.chains)])
     await_all(compile_ahead(study.engine.programs(study.packed)))
     awaited(compiling)
-    of_data = evaluate(packed.replace(prior_weight=0.0), mode.free).information
+    of_data = dense(evaluate(packed.replace(prior_weight=0.0), mode.free).information)
 
     watch.begin("Sampling")
     sampler = nuts.Sampler(request.settings, target, positions, rng.integers(2**31, size=request.chains))

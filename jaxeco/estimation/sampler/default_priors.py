@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxeco.core.arrays import TINY, Free, ParameterSets
 from jaxeco.core.errors import ModelError
-from jaxeco.estimation.descent.levenberg_marquardt import regular
+from jaxeco.estimation.descent.levenberg_marquardt import covariance_at
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.study import priors
 from jaxeco.study.packed import PackedStudy
@@ -27,7 +27,7 @@ def default_priors(study: Study, point: Point | None) -> tuple[Free, Free]:
     unknowns, transform = study.unknowns, study.packed.transform
     centre = transform.free(unknowns.guess)
     if point is not None:
-        errors = np.sqrt(np.diag(np.linalg.inv(regular(point))))
+        errors = np.sqrt(covariance_at(point).variances)
         centre = np.where((errors < _DETERMINED) & ~unknowns.is_noise, point.free, centre)
         for slot in np.unique(unknowns.slot[(unknowns.owner >= 0) & ~unknowns.is_initial]):
             own = unknowns.slot == slot

@@ -11,6 +11,7 @@ from jaxeco.core.arrays import ParameterSets
 from jaxeco.estimation.descent.levenberg_marquardt import regular
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.search.optima import Peak, place_text
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 
 _REAL_MASS = 0.01  # Less would hardly move the ends of a 90% interval.
@@ -34,7 +35,7 @@ def missed_modes(
 
     def is_within(mode: Point, places: ParameterSets) -> np.ndarray:
         ways = places - mode.free
-        return np.asarray(((ways @ mode.information) * ways).sum(1) < reach)
+        return np.asarray(((ways @ dense(mode.information)) * ways).sum(1) < reach)
 
     distinct: list[Point] = []
     for mode in sorted((mode for mode in modes if np.isfinite(mode.value)), key=lambda mode: mode.value):

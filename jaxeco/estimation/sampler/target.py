@@ -15,11 +15,12 @@ from jaxtyping import Bool, Float, Int
 from jaxeco.core.arrays import Flag, Numbers, Quantity, Scalar, ScalarLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.names import is_traced
-from jaxeco.estimation.descent.levenberg_marquardt import FLAT
+from jaxeco.estimation.descent.levenberg_marquardt import covariance_at
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.sampler.default_priors import default_priors, with_default_priors
 from jaxeco.study import priors
 from jaxeco.study.likelihood import log_beside_counts, log_likelihood, log_prior
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import PlacedPrior, PriorLike
@@ -149,8 +150,8 @@ def build_target(
 ) -> Target:
     """Coordinates in which the posterior is roughly standard normal. `mode` was found without pooling."""
     size, extra = mode.free.size, 2 * len(members)
-    origin, information = np.append(mode.free, np.zeros(extra)), np.pad(mode.information, (0, extra))
-    errors = np.sqrt(np.diag(np.linalg.inv(mode.information + FLAT * np.eye(size))))
+    origin, information = np.append(mode.free, np.zeros(extra)), np.pad(dense(mode.information), (0, extra))
+    errors = np.sqrt(covariance_at(mode).variances)
     precision, change, groups = packed.precision.copy(), np.eye(size + extra), []
     for i, own in enumerate(members):
         at, weights = size + 2 * i, 1 / (errors[own] ** 2 + 0.1)

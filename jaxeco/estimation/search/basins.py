@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate_each, regular
+from jaxeco.estimation.descent.levenberg_marquardt import covariance_at, descend, evaluate_each
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.search.optima import SAME_HEIGHT, Peak
@@ -38,14 +38,13 @@ class End(NamedTuple):
 
 def _is_beside(one: Point, other: Point) -> bool:
     way = other.free - one.free
-    return bool(max(way @ point.information @ way for point in (one, other)) / 2 < _BESIDE)
+    return bool(max(way @ (point.information @ way) for point in (one, other)) / 2 < _BESIDE)
 
 
 def _halfway(one: Point, other: Point) -> Route:
     """The unknown in which they differ by the most standard errors is held between them."""
     way = other.free - one.free
-    variances = np.diag(np.linalg.inv(regular(one)))
-    held = np.argmax(way**2 / variances)
+    held = np.argmax(way**2 / covariance_at(one).variances)
     return direct_route(one.free + way / 2, _ITERATIONS, GOAL, np.arange(way.size) != held)
 
 

@@ -32,6 +32,7 @@ from jaxeco.solve.derivatives import reverse_gradient
 from jaxeco.solve.transitions import noise_time, rough_change
 from jaxeco.solve.vector_field import rarest
 from jaxeco.study.likelihood import gather, over_series, weighted_square
+from jaxeco.study.matrices.algebra import scaled
 from jaxeco.study.observation.family import Support
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.rows import Own, Rows, local_vector
@@ -133,8 +134,8 @@ def _mismatch(packed: PackedStudy, free: Free, _: Stage) -> Terms:
         return (rows.effort * miss**2).sum() / 2, gradient, weighted_square(jacobian, rows.effort)
 
     totals, gradients, matrices = over_series(one, packed, values)
-    gradient, information = gather(packed.rows, free.size, gradients, matrices)
-    return totals.sum(), gradient * scales, information * scales * scales[:, None]
+    gradient, information = gather(packed, gradients, matrices)
+    return totals.sum(), gradient * scales, scaled(information, scales)
 
 
 def _mismatch_in_reverse(packed: PackedStudy, free: Free, _: Stage) -> tuple[Scalar, Free]:
@@ -170,8 +171,9 @@ def match(study: Study, starts: ParameterSets, curves: Sequence[Slopes], watch: 
     ]
     shared = (packed, curves[0].is_hidden)
     light = length * curves[0].is_hidden.size * packed.rows.positions.shape[1] < _LITTLE_WORK
+    work = study.packed.work / 5
     return follow_routes(
-        _advance, shared, routes, study.packed.work / 5, lambda _: watch.must_stop(), light, watch.has_limit
+        _advance, shared, routes, work, packed.partition, lambda _: watch.must_stop(), light, watch.has_limit
     )
 
 
@@ -224,7 +226,7 @@ def matched_starts(
     values = transform.values(np.array([point.free for point in points]))
     if np.isfinite(points[0].value):
         # The size at which a parameter would matter as much as the slopes that it touches.
-        information = np.maximum(np.diag(points[0].information) - _PULL, TINY)
+        information = np.maximum(points[0].information.diagonal() - _PULL, TINY)
         touched = (
             (slopes.weights > 0).sum()
             / len(study.model.species)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxeco.core.arrays import Curvature, Free
+from jaxeco.core.arrays import Free
 from jaxeco.core.errors import listing
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.estimation.search import starts as kinds
+from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.observation.family import Support
 from jaxeco.study.packed import PackedStudy
 
@@ -64,7 +65,7 @@ class Optimum(NamedTuple):
     """Where the search ended, in free coordinates."""
 
     free: Free
-    information: Curvature
+    information: Matrix
     gain: float
     starts: int
     reached: int

@@ -84,6 +84,7 @@ class Segmented:
         self.packed = packed.replace(
             rows=jax.tree.map(lambda *leaves: np.stack(leaves), *parts),
             transform=packed.transform.take(self.copied),
+            partition=None,
             **{name: getattr(packed, name)[self.copied] for name in ("centre", "precision", "jacobian")},
         )
 

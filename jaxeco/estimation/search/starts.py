@@ -26,6 +26,7 @@ from jaxeco.estimation.search.gradient_matching import (
     scatter,
     with_matched_noise,
 )
+from jaxeco.study.matrices.axes import principal_axes
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
@@ -187,9 +188,9 @@ class Starts:
 
         The descent first follows the optimum's own run, to regain what the jump lost of it.
         """
-        curvatures, directions = np.linalg.eigh(optimum.information)
+        curvatures, directions = principal_axes(optimum.information)
         lengths = (np.abs(curvatures) / _VALLEY_ERRORS**2 + _LONGEST_JUMP**-2) ** -0.5
-        jump = directions @ (lengths * self.rng.standard_normal(lengths.size))
+        jump = directions.combined(lengths * self.rng.standard_normal(lengths.size))
         packed = self.study.packed
         run = packed.terms(self.transform.values(optimum.free)).expected
         guide = np.where(np.isnan(packed.rows.counts), np.nan, run)

@@ -24,7 +24,7 @@ _PROBES, _PROBE_ERRORS = 200, 3.0  # draws, and their scatter in standard errors
 def _error_of(wald: Wald, gradient: Free) -> float:
     if wald.covariance is None or not is_determined(gradient, wald.optimum.information, wald.covariance):
         return np.nan
-    return float(np.sqrt(gradient @ wald.covariance @ gradient))
+    return float(np.linalg.norm(wald.covariance.root.projections(gradient)))
 
 
 class OfFit(Quantity):
@@ -43,7 +43,7 @@ class OfFit(Quantity):
             raise FitError(f"{name} is {self.estimate} at the estimates. Check its formula.")
         self.error, self._shares = _error_of(wald, gradient), np.ones(gradient.size)
         if wald.covariance is not None and self.error > 0:
-            self._shares = gradient**2 * np.diag(wald.covariance)
+            self._shares = gradient**2 * wald.covariance.variances
         self._profiles: dict[float, tuple[Profile, float]] = {}
 
     @cached_property

@@ -130,7 +130,7 @@ def _restore(
     else:
         optimum = schema.restore_optimum(saved["optimum"], arrays)
         result = Fit(study, optimum._replace(free=optimum.free - shift), saved["seed"])
-        result._hessian = arrays["hessian"]
+        result._hessian = schema.restore_matrix("hessian", arrays)
         result._allowance = (
             Allowance(*arrays["allowance"]) if "allowance" in arrays else Allowance.pooled(study)
         )

@@ -18,6 +18,7 @@ from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
 from jaxeco.study.features import Feature
 from jaxeco.study.likelihood import log_prior, prior_terms
+from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import UnsavedPrior
@@ -87,10 +88,10 @@ def _fit_agrees(fit: Fit) -> bool | None:
     if not _can_be_solved(fit._study):
         # The saved information is that of the counts plus that of the priors, so it is at least the latter.
         from_priors = np.diag(np.maximum(-np.asarray(prior_terms(packed, free)[2]), 0))
-        from_counts = (1 + _LIKE_CURVATURE) * information - from_priors
+        from_counts = (1 + _LIKE_CURVATURE) * dense(information) - from_priors
         return None if np.linalg.eigvalsh(from_counts).min() > -_NOTICEABLE else False
     point = evaluate(packed, free)
-    curvatures = np.diag(hessian(packed, free, point.information)), np.diag(fit._hessian)
+    curvatures = hessian(packed, free, point.information).diagonal(), fit._hessian.diagonal()
     is_as_curved = np.allclose(*curvatures, rtol=_LIKE_CURVATURE, atol=_NOTICEABLE, equal_nan=True)
     return bool(point.gain <= saved_gain + _NOTICEABLE / 10 and is_as_curved)
 

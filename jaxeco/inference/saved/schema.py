@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxeco.core.arrays import Curvature, Numbers
+from jaxeco.core.arrays import Numbers
 from jaxeco.core.model import Model
 from jaxeco.counts.table import Counts
 from jaxeco.estimation.intervals import Ends
@@ -21,9 +21,13 @@ from jaxeco.inference.saved.model_schema import model_record, restore_model
 from jaxeco.inference.saved.options import GivenAgain, notes_record, options_record, restore_options
 from jaxeco.study.assessment import Assessment, Fitted, GaussianCheck
 from jaxeco.study.building import build_study
+from jaxeco.study.matrices.algebra import Matrix
+from jaxeco.study.matrices.arrow import Arrow
+from jaxeco.study.matrices.partition import Partition
 from jaxeco.study.study import Study
 
 _OPTIMUM = ("gain", "starts", "reached", "peaks", "timed_out", "gain_off_ridges", "spike")
+_OF_ARROW = ("owners", "corner", "border", "blocks")
 _CHAINS = ("names", "priors", "plan", "starts", "reached", "peaks", "timed_out", "defaults", "missed")
 
 
@@ -112,11 +116,25 @@ def restore_assessment(saved: Mapping[str, Any], arrays: Mapping[str, Numbers]) 
     )
 
 
-def optimum_record(optimum: Optimum, hessian: Curvature, allowance: Allowance) -> Record:
+def _matrix_arrays(name: str, matrix: Matrix) -> dict[str, Numbers]:
+    if not isinstance(matrix, Arrow):
+        return {name: matrix}
+    parts = (matrix.partition.owners, matrix.corner, matrix.border, matrix.blocks)
+    return {f"{name}_{part}": array for part, array in zip(_OF_ARROW, parts, strict=True)}
+
+
+def restore_matrix(name: str, arrays: Mapping[str, Numbers]) -> Matrix:
+    if name in arrays:
+        return arrays[name]
+    owners, *parts = (np.asarray(arrays[f"{name}_{part}"]) for part in _OF_ARROW)
+    return Arrow(Partition.of(owners), *parts)
+
+
+def optimum_record(optimum: Optimum, hessian: Matrix, allowance: Allowance) -> Record:
     arrays = {
         "free": optimum.free,
-        "information": optimum.information,
-        "hessian": hessian,
+        **_matrix_arrays("information", optimum.information),
+        **_matrix_arrays("hessian", hessian),
         "allowance": np.array(allowance),
     }
     return Record({"optimum": [getattr(optimum, name) for name in _OPTIMUM]}, arrays)
@@ -126,7 +144,7 @@ def restore_optimum(saved: Sequence[Any], arrays: Mapping[str, Numbers]) -> Opti
     """Older formats end the list sooner."""
     fields = dict(zip(_OPTIMUM, saved, strict=False))
     fields["peaks"] = list(starmap(Peak, fields.get("peaks", ())))
-    return Optimum(arrays["free"], arrays["information"], **fields)
+    return Optimum(arrays["free"], restore_matrix("information", arrays), **fields)
 
 
 def ends_record(ends: Ends | None) -> Record:

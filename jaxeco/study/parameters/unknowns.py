@@ -31,7 +31,7 @@ Fixed = Sequence[str] | Mapping[str, NumbersLike | FormulaLike | None]  # None h
 BySlot = Float[np.ndarray, "series slots"]
 Mask = Bool[np.ndarray, " unknowns"]
 
-MOST_UNKNOWNS = 3000  # The curvature is a dense matrix, which beyond this takes seconds to factor.
+MOST_UNKNOWNS = 50_000  # A fit of so many takes minutes, and its table cannot be read.
 
 
 class NamedPrior(NamedTuple):
