@@ -12,10 +12,10 @@ HERE = Path(__file__).parent
 OURS = """
 import sys, time
 began = time.perf_counter()
-from generated import communities
-model = communities.model(int(sys.argv[2]))
+from generated import gompertz
+model = gompertz.model(int(sys.argv[2]))
 for _ in range(1 + int(sys.argv[3])):
-    found = communities.fit(model, sys.argv[1])
+    found = gompertz.fit(model, sys.argv[1])
     print(time.perf_counter() - began, *found)
     began = time.perf_counter()
 """
@@ -30,13 +30,13 @@ def main() -> None:
     if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(TMB)"]).returncode:
         return row("a state-space fit, against TMB", "skipped", "needs R with TMB")
     sys.path.insert(0, str(HERE.parent))
-    from generated import communities
+    from generated import gompertz
 
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(HERE / "community.cpp", folder)
         compiling = once(lambda: printed(folder, "Rscript", HERE / "community.R"))[0]
         for species in map(int, sys.argv[1:] or (4, 10, 20)):
-            communities.counts(species).to_csv(path := Path(folder) / "counts.csv", index=False)
+            gompertz.counts(species).to_csv(path := Path(folder) / "counts.csv", index=False)
             repeats = 3 if species < 20 else 1
             theirs = min(printed(folder, "Rscript", HERE / "community.R", path)[-1] for _ in range(repeats))
             cold, *warm = printed(HERE.parent, sys.executable, "-c", OURS, path, species, repeats)

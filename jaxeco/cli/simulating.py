@@ -177,7 +177,7 @@ def simulate(
             check=check,
             per_interval=per_interval,
             **solving,
-        ).including(*record or ())
+        ).including(record or ())
         columns, look = {name: result[name] for name in result.species}, {"log": log}
     if (noise or sigma) and not as_json:
         from jaxeco.core.results.presentation import Table

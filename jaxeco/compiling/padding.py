@@ -26,6 +26,8 @@ def lengthened(
     array: Float[Numbers, "..."], length: int, axis: int = 0, fill: float | None = None
 ) -> Float[np.ndarray, "..."]:
     """The array filled out along an axis with a value, or with its last entry."""
+    if length == array.shape[axis]:
+        return np.array(array, dtype=float)
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, length - array.shape[axis])
     given = np.asarray(array, dtype=float)

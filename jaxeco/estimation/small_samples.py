@@ -135,9 +135,12 @@ class Allowance(NamedTuple):
         """Normal deviations from the estimates, with t's tails. One factor for all keeps them on a ridge."""
         from scipy import special
 
-        own = self.quantiles(errors, special.ndtr(deviations / np.where(errors > 0, errors, 1)))
+        of_noise, sizes = Allowance(*(part[is_noise] for part in self)), errors[is_noise]
+        own = of_noise.quantiles(sizes, special.ndtr(deviations[:, is_noise] / np.where(sizes > 0, sizes, 1)))
         if is_noise.all():
             return own
         stretch, spare = np.median(self.stretch[~is_noise]), np.median(self.spare[~is_noise])
         factors = stretch * np.sqrt(spare / rng.chisquare(spare, (len(deviations), 1)))
-        return np.where(is_noise, own, deviations * factors)
+        widened = deviations * factors
+        widened[:, is_noise] = own
+        return widened

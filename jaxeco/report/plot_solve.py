@@ -34,7 +34,7 @@ def _trajectory(
     title: str = "",
 ) -> Figure:
     """With `phase`, two or three species against one another; `model` adds equilibria and nullclines."""
-    run = run.including(*(name for name in as_names(species) if name in run.recorded))
+    run = run.including([name for name in as_names(species) if name in run.recorded])
     columns = chosen_species(run.species, species)
     values = np.asarray(run.log_values) / np.log(10) if log and not phase else np.asarray(run.values)
     values = np.where(np.isfinite(values), values, np.nan).reshape(-1, *values.shape[-2:])

@@ -1,6 +1,6 @@
 """The results of simulating: one run, a batch of runs, or a batch's summaries."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import IntegerLike, Numbers
 from jaxeco.core.errors import ModelError, unknown
-from jaxeco.core.names import is_traced
+from jaxeco.core.names import as_names, is_traced
 from jaxeco.core.results.presentation import Alarm, Part, Table
 from jaxeco.core.results.result import Result, if_portable
 from jaxeco.solve.outcome import Status
@@ -62,18 +62,18 @@ class Trajectory(Result):
         return () if self._records is None else self._records.names
 
     @checked
-    def including(self, *names: str) -> "Trajectory":
+    def including(self, names: str | Sequence[str]) -> "Trajectory":
         """The run with these recorded quantities among its species, for tables and plots.
 
         Args:
-            *names: of the quantities.
+            names: a name or several.
 
         Examples:
             >>> step = lambda t, n, p: {"fish": n.fish - je.record("catch", 0.1 * n.fish)}
             >>> je.simulate(je.Map(step, {"fish": 100}), [0, 1]).including("catch").species
             ('fish', 'catch')
         """
-        if not (added := [name for name in dict.fromkeys(names) if name not in self.species]):
+        if not (added := [name for name in dict.fromkeys(as_names(names)) if name not in self.species]):
             return self
         columns = np.stack([self[name] for name in added], axis=-1)
         with np.errstate(all="ignore"):

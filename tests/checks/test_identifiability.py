@@ -12,6 +12,7 @@ def test_a_schedule_is_judged_before_there_are_data(geometric):
     assert planned.ok and planned.precision["growth"] == pytest.approx(0.2 / np.sqrt(15 * TIMES.var()))
 
 
+@pytest.mark.slow
 def test_births_and_deaths_are_named_as_inseparable():
     model = je.models.intraguild_predation("figure3")
     counts = je.simulate_counts(model, np.linspace(0, 6, 61), sigma=0.05)

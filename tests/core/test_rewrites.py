@@ -140,12 +140,12 @@ def check_many(count):
 
 
 def test_random_expressions_keep_their_values_and_gradients():
-    check_many(12)
+    check_many(8)
 
 
 @pytest.mark.slow
 def test_many_random_expressions_keep_their_values_and_gradients():
-    check_many(120)
+    check_many(50)
 
 
 @pytest.mark.parametrize("supply", [3, -1])

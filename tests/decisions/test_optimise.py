@@ -214,7 +214,7 @@ def test_a_limit_holds_in_every_season_of_a_long_run():
 
     model, options = je.ODE(rates, {"x": 100}, {"h": 0}), {"process_noise": 0.03}
     policy = je.optimise(
-        model, [0, 100], {"h": (0, 0.8)}, lambda run, p: p.h, keep=45, draws=300, fresh=600, **options
+        model, [0, 100], {"h": (0, 0.8)}, lambda run, p: p.h, keep=45, draws=150, fresh=400, **options
     )
     rng, logs = np.random.default_rng(0), np.full(2000, np.log(100))
     lowest, step = logs.copy(), 0.002

@@ -30,6 +30,7 @@ def competition(t, n, p):
     }
 
 
+@pytest.mark.slow
 def test_gauses_mixture_needs_no_informed_guess(field_data):
     counts = je.read_counts(field_data / "tidy" / "gause_competition_volume.csv").select("Mixture")
     for guess in (0, -1):

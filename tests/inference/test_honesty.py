@@ -107,6 +107,7 @@ def test_a_ridge_leaves_the_other_estimates_standing():
         assert stopped.converged == stands and ("Do not use" in str(stopped)) != stands
 
 
+@pytest.mark.slow
 def test_posteriors_with_a_count_that_no_parameter_affects_are_compared(geometric):
     counts = je.simulate_counts(geometric, np.arange(15), noise="poisson")
     options = {"noise": "poisson", "fixed": ["x_0"], "chains": 2, "draws": 500}

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from generated import communities
+from generated import gompertz
 from scipy import stats
 
 import jaxeco as je
@@ -37,11 +37,11 @@ def of_vector(logs):
 
 
 def test_the_filter_of_many_species_has_the_exact_value_and_gradient():
-    counts = communities.counts(8, 12)
+    counts = gompertz.counts(8, 12)
     counts.iloc[3, 2] = counts.iloc[7, 5] = np.nan
     exact, likelihood = (
         of_vector(np.log(counts.to_numpy()[:, 1:])),
-        je.Likelihood(communities.model(8), counts, **NOISY),
+        je.Likelihood(gompertz.model(8), counts, **NOISY),
     )
     rng = np.random.default_rng(0)
     vector = np.concatenate([np.full(8, 4), rng.normal(0, 0.2, 64), np.full(8, 50), rng.uniform(0.3, 0.9, 9)])
@@ -57,8 +57,8 @@ def test_the_filter_of_many_species_has_the_exact_value_and_gradient():
 @pytest.mark.slow
 def test_ten_species_reach_tmbs_optimum_with_the_exact_curvature():
     """TMB, with flat priors on the first states, finds a spectral radius of 0.850 and a sigma of 0.159."""
-    counts = communities.counts(10)
-    fit = je.fit(communities.model(10), counts, **NOISY)
+    counts = gompertz.counts(10)
+    fit = je.fit(gompertz.model(10), counts, **NOISY)
     radius = np.abs(np.linalg.eigvals(fit.model.params["B"])).max()
     assert fit.converged and [radius, fit.estimates["sigma_pooled"]] == pytest.approx(
         [0.850, 0.159], abs=0.003

@@ -100,7 +100,7 @@ def test_our_loops_agree_with_diffeqsolve(name):
     differentiated = [
         with_slopes(lambda m: integrate(m, times, SETTINGS, control_tangents=True).log_values, model)
     ]
-    if not model.delays:  # `test_reverse.py` holds delays to forward mode.
+    if name in ("lotka_volterra", "holling_scavenger"):  # `test_reverse.py` has the other loops.
         backward = SETTINGS.reversed()
         differentiated.append(
             with_slopes(lambda m: integrate(m, times, backward).log_values, model, jax.jacrev)

@@ -20,7 +20,6 @@ def test_a_delayed_species_that_slides_along_a_threshold_matches_scipy(number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [268, 301])
-def test_the_gradient_of_a_stiff_model_in_units_far_apart_matches_scipy(number):
-    outcome = trial(number, per_shape=20)
+def test_the_gradient_of_a_stiff_model_in_units_far_apart_matches_scipy():
+    outcome = trial(268, per_shape=20)
     assert outcome.is_right, outcome

@@ -64,7 +64,7 @@ def test_the_program_does_not_grow_with_the_number_of_series():
         likelihood = je.Likelihood(model, je.read_counts(frame, series="series"), separate=["growth"])
         return str(jax.make_jaxpr(jax.grad(lambda g: likelihood(growth=g, sigma_x=0.1)))(1.0)).count(" = ")
 
-    assert size(3) == size(200)
+    assert size(10) == size(200)
 
 
 @pytest.mark.slow

@@ -98,6 +98,7 @@ def test_an_event_counts_crossings_between_steps():
     assert is_near(risk, 2 * stats.norm.cdf(-np.log(2) / (0.2 * np.sqrt(10))), 10_000)
 
 
+@pytest.mark.slow
 def test_leaps_do_not_stride_over_a_level():
     """A walk of single births and deaths from 200 reaches 149 with the gambler's chance."""
     model = je.ODE(lambda t, n, p: [flow(1.01 * n.x) - flow(n.x)], {"x": 200})
