@@ -169,10 +169,9 @@ def options_with(features: Features) -> dict[str, Any]:
         fixed |= {"process_a": PROCESS, "process_b": PROCESS}
     if has(F.CORRELATION):
         fixed["correlation_a_b"] = 0.5
-    # With wide noise and little else to estimate, a few particles do, and a filter that switches is quick.
-    if has(F.PARTICLES) or (has(F.PROCESS_NOISE) and has(F.SWITCHES)):
+    if has(F.PARTICLES):  # With wide noise and little else to estimate, a few particles do.
         sigmas = {"sigma_pooled": WIDE} if has(F.POOLED_NOISE) else {"sigma_a": WIDE}
-        fixed |= {"a_0": None, "b_0": None} if has(F.PARTICLES) and not has(F.HISTORY) else {}
+        fixed |= {"a_0": None, "b_0": None} if not has(F.HISTORY) else {}
         if not has(F.POOLED_NOISE) and noise != "poisson":
             sigmas["sigma_b"] = 20 * WIDE if noise == "normal" else WIDE
         if not has(F.POOLED_NOISE) and has(F.QUANTITIES) and not has(F.KNOWN_ERRORS):

@@ -104,7 +104,8 @@ class Likelihood:
         self, values: Mapping[str, NumbersLike] | None = None, /, **more: NumbersLike
     ) -> Scalar | MonteCarlo:
         unknowns = self._study.unknowns
-        vector, missing = jnp.asarray(unknowns.slots.values[unknowns.slot]), unknowns.is_added
+        parts, missing = [jnp.asarray(unknowns.slots.values[unknowns.slot])], unknowns.is_added
+        source, filled = np.arange(missing.size), missing.size  # among the parts, laid end to end
         for name, given in {**(values or {}), **more}.items():
             value = jnp.asarray(given)
             where = unknowns.find("the likelihood's values", name)
@@ -115,10 +116,12 @@ class Likelihood:
                 )
             if value.size not in (1, where.size):
                 raise ModelError(f"{name} has {where.size} free values, but is given {value.size}.")
-            vector, missing[where] = vector.at[where].set(jnp.ravel(value)), False
+            source[where], missing[where] = filled + np.arange(value.size), False
+            parts.append(jnp.ravel(value))
+            filled += value.size
         if missing.any():
             raise ModelError(f"The likelihood needs a value for {listing(np.array(self.names)[missing])}.")
-        packed = self._study.packed
+        packed, vector = self._study.packed, jnp.concatenate(parts)[source]
         counted = self._study.engine.value(packed, vector, self._seed, unknowns.series_names)
         if not packed.side_terms:
             return counted

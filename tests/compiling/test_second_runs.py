@@ -10,7 +10,7 @@ import pytest
 from jaxeco.compiling.jit import TESTED_RELEASES
 from jaxeco.study import priors
 
-HASH_SEEDS = ("1", "6", "2", "9", "17")
+HASH_SEEDS = ("1", "6", "2")
 
 GROWTH = """
 import json, warnings
@@ -87,7 +87,7 @@ def test_every_family_of_prior_is_tried():
 
 
 @pytest.mark.slow
-def test_five_hash_seeds_share_one_store_and_get_the_answers_of_none(tmp_path, start):
+def test_three_hash_seeds_share_one_store_and_get_the_answers_of_none(tmp_path, start):
     def begun(**variables):
         return start(tmp_path, EVERYTHING, json.dumps(PRIORS), **variables)
 

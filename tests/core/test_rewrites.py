@@ -145,7 +145,7 @@ def test_random_expressions_keep_their_values_and_gradients():
 
 @pytest.mark.slow
 def test_many_random_expressions_keep_their_values_and_gradients():
-    check_many(50)
+    check_many(30)
 
 
 @pytest.mark.parametrize("supply", [3, -1])

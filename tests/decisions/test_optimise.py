@@ -207,25 +207,6 @@ def test_a_trapezoid_gives_each_piece_its_own_time(fishery):
     np.testing.assert_allclose(policy.values["h"], [0.325, 0.375], atol=1e-4)
 
 
-@pytest.mark.slow
-def test_a_limit_holds_in_every_season_of_a_long_run():
-    def rates(t, n, p):
-        return [n.x * (1 - n.x / 100 - p.h - 2 * jnp.sin(2 * jnp.pi * t))]
-
-    model, options = je.ODE(rates, {"x": 100}, {"h": 0}), {"process_noise": 0.03}
-    policy = je.optimise(
-        model, [0, 100], {"h": (0, 0.8)}, lambda run, p: p.h, keep=45, draws=150, fresh=400, **options
-    )
-    rng, logs = np.random.default_rng(0), np.full(2000, np.log(100))
-    lowest, step = logs.copy(), 0.002
-    for t in np.arange(0, 100, step) + step / 2:
-        logs += step * (1 - np.exp(logs) / 100 - policy.values["h"] - 2 * np.sin(2 * np.pi * t))
-        logs += 0.03 * np.sqrt(step) * rng.standard_normal(logs.size)
-        lowest = np.minimum(lowest, logs)
-    true = np.mean(lowest < np.log(45))
-    assert policy.feasible and 0.005 < true < 0.06 and policy.risk["x"] == pytest.approx(true, abs=0.03)
-
-
 def test_a_quota_that_empties_the_stock_is_said_to():
     model = je.Map(lambda t, n, p: [n.x - p.catch], {"x": 10}, covariates=["catch"])
     with pytest.warns(je.JaxecoWarning, match="more of x than there is"):

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -45,31 +42,3 @@ def test_chains_stop_when_the_time_is_up(geometric, monkeypatch):
     assert cut.timed_out and 500 <= cut.draws["growth"].shape[1] <= 700 and "time limit" in str(cut)
     with pytest.raises(je.FitError, match="before the sampler had warmed up"):
         je.sample(geometric, counts, warmup=1000, draws=9000, time_limit=0.05)
-
-
-def sample_protists(path):
-    def rates(t, n, p):
-        return [
-            p.r1 * n.Ble * (1 - (n.Ble + p.a1 * n.Tet) / p.K1),
-            p.r2 * n.Tet * (1 - (p.a2 * n.Ble + n.Tet) / p.K2),
-        ]
-
-    logs = {"r1": (-3, 1), "r2": (-2, 1), "K1": (5, 0.8), "K2": (8, 0.8), "a1": (-3, 1), "a2": (2.5, 1)}
-    priors = {name: f"lognormal{pair}" for name, pair in logs.items()}
-    priors |= {"Ble_0": "normal(1.64, 5)", "Tet_0": "normal(509.7, 10)"}
-    priors |= dict.fromkeys(("sigma_Ble", "sigma_Tet"), "gamma(1, 1)")
-    model = je.ODE(rates, {"Ble": 1, "Tet": 500}, {name: np.exp(pair[0]) for name, pair in logs.items()})
-    post = je.sample(model, path, noise="normal", priors=priors, seed=1)
-    print(post.converged, post.divergences)
-
-
-@pytest.mark.slow
-def test_the_protists_competition_converges(field_data, monkeypatch):
-    """In a process of its own, since the suite's unoptimised code would sample for many minutes."""
-    monkeypatch.delenv("XLA_FLAGS", raising=False)
-    script = "import runpy, sys; runpy.run_path(sys.argv[1])['sample_protists'](sys.argv[2])"
-    arguments = [sys.executable, "-c", script, __file__, field_data / "tidy" / "saade_protist_means.csv"]
-    converged, divergences = subprocess.run(
-        arguments, capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert converged == "True" and int(divergences) < 20

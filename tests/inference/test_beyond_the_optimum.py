@@ -243,9 +243,11 @@ def test_a_random_walk_of_whole_counts_is_scored_as_a_grid_filter_would():
 
 @pytest.mark.slow
 def test_few_steps_are_begun_once_the_time_is_up_with_many_series(geometric, monkeypatch):
-    """A step with 688 unknowns is dear, and a whole search takes thousands."""
+    """A dense step with 688 unknowns is dear, and a whole search takes thousands."""
     from jaxeco.estimation.descent import levenberg_marquardt
+    from jaxeco.study.matrices import partition
 
+    monkeypatch.setattr(partition, "_FEWEST_IN_BLOCKS", 1000)
     slices, advanced = [], levenberg_marquardt._advanced
 
     def counting(advance, shared, legs, light):

@@ -48,6 +48,7 @@ def test_thousands_of_series_give_the_answer_of_a_regression(tmp_path):
         je.sample(GROWTH, counts, separate=["r"])
 
 
+@pytest.mark.filterwarnings("ignore:Residuals are autocorrelated")
 def test_blocks_give_what_a_dense_curvature_gives(monkeypatch):
     """With other data that join two series, a prior, a held start, and a pair that cannot be told apart."""
 

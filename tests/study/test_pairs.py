@@ -4,8 +4,10 @@ import re
 
 import jax
 import pytest
+from generated.covering import CASES, HEAVIEST
 from generated.features import (
     OF_A_STUDY,
+    RATE,
     analyse,
     completed,
     counts_with,
@@ -19,34 +21,6 @@ import jaxeco as je
 from jaxeco.study.engines.choice import ENGINES
 from jaxeco.study.features import CHANCE, CONFLICTS, NEEDS, UNSUPPORTED, Feature
 
-LEAST = dict(zip(ENGINES, ([], [Feature.PROCESS_NOISE], [Feature.PARTICLES]), strict=True))  # to get each
-
-
-def covering(engine, is_continuous):
-    """A few rich studies, which between them have every pair that this engine takes."""
-    least = frozenset([*LEAST[engine], *[Feature.CONTINUOUS_TIME] * is_continuous])
-
-    def suits(features):
-        whole = completed(features)
-        return engine_for(whole) == engine and (Feature.CONTINUOUS_TIME in whole) == is_continuous
-
-    # Maps are the cheaper, so they take every pair that does not need continuous time.
-    needed = (pair for pair in pairs() if (Feature.CONTINUOUS_TIME in completed(pair)) == is_continuous)
-    left = [pair for pair in needed if suits(least | pair)]
-    while left:
-        case = least
-        for pair in left:
-            case = case | pair if suits(case | pair) else case
-        yield (case := completed(case))
-        left = [pair for pair in left if not pair <= case]
-
-
-CASES = {
-    f"{type(engine).__name__}-{'continuous' if is_continuous else 'map'}-{number}": case
-    for engine in ENGINES
-    for is_continuous in (False, True)
-    for number, case in enumerate(covering(engine, is_continuous))
-}
 REFUSED = [pair for pair in pairs() if engine_for(completed(pair)) is None]
 
 
@@ -63,7 +37,7 @@ def test_every_pair_is_covered_or_refused():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != HEAVIEST])
 def test_features_work_together(name, tmp_path):
     case = CASES[name]
     fit = analyse(case, tmp_path)
@@ -78,6 +52,17 @@ def test_features_work_together(name, tmp_path):
     for feature in uses.keys() - fit.study.engine.supports:
         with pytest.raises(je.JaxecoError, match=in_words(UNSUPPORTED[feature][1])):
             uses[feature]()
+
+
+@pytest.mark.slow
+def test_the_heaviest_study_prefers_the_true_rate():
+    """Its whole analysis takes minutes, and is in `experiments/long/`."""
+    case = CASES[HEAVIEST]
+    options = {name: value for name, value in options_with(case).items() if name != "priors"}
+    likelihood = je.Likelihood(model_with(case), counts_with(case), **options)
+    noise = {name: 0.3 for name in likelihood.names if name.startswith("sigma")}
+    slow, true, fast = (likelihood(noise, r=RATE * factor) for factor in (0.4, 1, 2.5))
+    assert true > max(slow, fast) > -float("inf")
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: "-".join(sorted(one.name for one in pair)))
