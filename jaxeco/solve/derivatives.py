@@ -4,6 +4,7 @@ With few parameters the rule is the forward-mode Jacobian times the tangent (Gri
 can transpose that, as it cannot a loop of unknown length. With many, `reverse/` goes back over the steps.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxeco.compiling.lockstep import for_any_run
-from jaxeco.core.arrays import Numbers, Scalar
+from jaxeco.core.arrays import Integer, Numbers, Scalar
 from jaxeco.solve.reverse.linear import linear_map
 
 Arguments = ParamSpec("Arguments")
@@ -27,6 +28,7 @@ _Jacobian = Float[Array, "outputs moving"]
 _Flat = Callable[..., tuple[_Outputs, Answer]]  # of a point, and then of the leaves that it is put among
 
 MOST_FORWARD = 40  # parameters, beyond which reverse mode repays the longer time that it takes to compile
+_AXES_AT_ONCE = 8  # where forward mode stands in for it. Their memory is set aside even if it never does.
 
 
 def in_both_modes(
@@ -90,22 +92,26 @@ def _tangent(
         jacobian, result = _jacobian(forward, point, *leaves)
         return (jacobian * direction).sum(-1), result
 
-    def pulled(point: _Point, *rest: Array) -> tuple[_Point, Answer]:
-        *leaves, weights = rest
-
-        def slowly() -> tuple[_Point, Answer]:
-            jacobian, result = _jacobian(forward, point, *leaves)
-            return weights @ jacobian, result
-
-        if (found := _pulled_back(lambda point: backward(point, *leaves), point, weights)) is None:
-            return slowly()
-        return lax.cond(for_any_run(~jnp.isfinite(found[0]).all()), slowly, lambda: found)
-
     def push(point: _Point, *rest: Array) -> _Outputs:
         outputs, change, _ = jax.jvp(
             lambda point: forward(point, *rest[:-1]), (point,), rest[-1:], has_aux=True
         )
         return jnp.where(jnp.isfinite(outputs), change, 0)
+
+    def pulled(point: _Point, *rest: Array) -> tuple[_Point, Answer]:
+        *leaves, weights = rest
+
+        def along(axis: Integer) -> Scalar:
+            return weights @ push(point, *leaves, (np.arange(point.size) == axis).astype(point.dtype))
+
+        def by_forward_mode(turn: Integer, gradient: _Point) -> _Point:
+            axes = turn * _AXES_AT_ONCE + np.arange(_AXES_AT_ONCE)
+            return gradient.at[axes].set(jax.vmap(along)(axes), mode="drop")
+
+        found = _pulled_back(lambda point: backward(point, *leaves), point, weights)
+        gradient, result = found or (jnp.nan * point, forward(point, *leaves)[1])
+        turns = for_any_run(~jnp.isfinite(gradient).all()) * math.ceil(point.size / _AXES_AT_ONCE)
+        return lax.fori_loop(0, turns, by_forward_mode, gradient), result
 
     if jax.eval_shape(forward, point, *leaves)[0].size == 1:  # The gradient's own run gives the value.
         gradient, result = pulled(point, *leaves, jnp.ones(1, point.dtype))

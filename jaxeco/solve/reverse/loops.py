@@ -22,7 +22,7 @@ from jaxeco.solve.vector_field import Parts
 
 # A tape's rows: so many for each output and each stop, and some more. Clearing a longer one would cost a
 # short run much of its time, and a run that needs more takes steps again.
-_ROWS_EACH, _SPARE_ROWS = 16, 256
+_ROWS_FOR_OUTPUT, _ROWS_FOR_STOP, _SPARE_ROWS = 16, 4, 256
 _ROWS_IN_AN_INTERVAL = 8  # of a filter, which keeps a tape for each
 
 
@@ -31,8 +31,8 @@ def can_reverse(model: Model, settings: Settings) -> bool:
     return model.step_length is not None or not (settings.by_diffrax or (model.delays and model.switches))
 
 
-def _tape_length(stops: int) -> int:
-    return _ROWS_EACH * stops + _SPARE_ROWS
+def _tape_length(outputs: int, stops: int = 0) -> int:
+    return _ROWS_FOR_OUTPUT * outputs + _ROWS_FOR_STOP * stops + _SPARE_ROWS
 
 
 def iterate(model: Model, times: Times, status: Integer) -> Solution:
@@ -132,7 +132,7 @@ def solve_piecewise(loop: PiecewiseLoop, status: Integer) -> tuple[Parts, Parts,
         after = loop._step(now._replace(read=read))._replace(read=None)
         return Turn(after, _verdict(now, after), after.piece, now.ring.filled)
 
-    length = _tape_length(times.size + loop.stops.times.size)
+    length = _tape_length(times.size, loop.stops.times.size)
     outputs, last = marched(
         first, going, step, lambda now, i: loop.output(now, row(times, i)), times.size, length, memory
     )

@@ -192,7 +192,9 @@ def _recorded(loop: _Loop, closures: _Closures, first: _Run, most: IntegerLike) 
 
 def _whole_run(loop: _Loop, closures: _Closures, start: Tree, memory: Tree) -> tuple[_Run, Tree]:
     blank = _output_row(loop, start, memory, 0)
-    tape = jax.tree.map(lambda one: jnp.zeros((loop.length + 1, *one.shape), one.dtype), blank)
+    # Any filling would do. A constant one is made once for all of a study's series, and then copied for each.
+    filling = loop.functions.going(closures.going, start, jnp.int32(0))
+    tape = jax.tree.map(lambda one: jnp.full((loop.length + 1, *one.shape), filling, one.dtype), blank)
     return _recorded(loop, closures, _Run(start, memory, tape, jnp.int32(0)), _ALL)
 
 
