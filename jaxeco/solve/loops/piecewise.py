@@ -149,14 +149,16 @@ class PiecewiseLoop:
     def _attempt_tsit5(self, now: LoopState, h: Scalar) -> tuple[rk.Attempt[Parts], Cursors]:
         """A step of our own, whose stages' lagged states are all looked up beforehand."""
         lagged, cursors = self._past_of_stages(now, h) if self.has_delays else ((), now.cursors)
-        stale = self.settings.reverse or now.stale  # Reverse mode needs a fixed number of stages.
 
         def rate(i: IntegerLike, t: Scalar, y: Parts) -> Parts:
             past = jax.tree.map(lambda stages: row(stages, jnp.minimum(i, _LAST_LOOKUP)), lagged)
             return self._rate(now, t, y, past, now.t + h / 2)
 
+        first, stale = now.rate, False if self.settings.reverse else now.stale
+        if self.settings.reverse:  # It needs a fixed number of stages.
+            first = lax.cond(now.stale, lambda: rate(0, now.t, now.y), lambda: now.rate)
         tried = rk.attempt(
-            rate, now.t, now.y, now.rate, h, dense=True, stale=stale, unrolled=not self.field.whole
+            rate, now.t, now.y, first, h, dense=True, stale=stale, unrolled=not self.field.whole
         )
         return tried, cursors
 
