@@ -26,9 +26,8 @@ from jaxeco.estimation.descent.levenberg_marquardt import (
     follow_routes,
     goes_by_updates,
 )
-from jaxeco.estimation.descent.routes import Point, Stage, direct_route
+from jaxeco.estimation.descent.routes import Point, Route, Stage, direct_route
 from jaxeco.estimation.progress import Watch
-from jaxeco.solve.derivatives import reverse_gradient
 from jaxeco.solve.transitions import noise_time, rough_change
 from jaxeco.solve.vector_field import rarest
 from jaxeco.study.likelihood import gather, over_series, weighted_square
@@ -40,8 +39,11 @@ from jaxeco.study.structure import Structure
 from jaxeco.study.study import Study
 
 _ITERATIONS, _GOAL = 80, 1e-4  # Its steps are cheap, so it goes nearly all the way.
-_WIDE_ITERATIONS = 10  # With many unknowns they are not, and the last of the way is long and gains little.
 _PULL = 0.01  # towards the start, as a prior with an sd of 10 would: it holds only what the slopes leave open
+# With many unknowns steps are dear, and the first would spend the interactions on whatever else is off in the
+# guess. So a few steps of ridge regression (Hoerl and Kennard 1970) come before a few free ones.
+_RIDGE_ITERATIONS, _FREE_ITERATIONS = 6, 3
+_RIDGE = 0.15  # its pull, for each slope of a species
 _NO_EFFECT = 1e-9  # information that is no more than rounding
 _LITTLE_WORK = 20_000  # slopes times unknowns, under which compiling takes longer than running
 _PROCESS_SHARE = 2 / 3  # of the misses' variance, at first; the regression itself assumes that it is all
@@ -138,33 +140,31 @@ def _mismatch(packed: PackedStudy, free: Free, _: Stage) -> Terms:
     return totals.sum(), gradient * scales, scaled(information, scales)
 
 
-def _mismatch_in_reverse(packed: PackedStudy, free: Free, _: Stage) -> tuple[Scalar, Free]:
-    def one(own: Own, rows: Rows) -> Scalar:
-        return (rows.effort * _misses(packed.structure, own, rows) ** 2).sum() / 2
-
-    gradient, value = reverse_gradient(
-        lambda free: over_series(one, packed, packed.transform.values(free)).sum(), free
-    )
-    return value, gradient
-
-
 def _advance(shared: tuple[PackedStudy, Bool[Numbers, "series species"]], leg: Leg) -> Descent:
     """A route brings its levels as its counts, and its weights as its guide."""
     (packed, is_hidden), (_, _, levels, weights) = shared, leg[0]
     assert levels is not None and weights is not None
     packed = packed.replace(rows=packed.rows._replace(counts=levels, effort=weights, errors=is_hidden))
-    cheaply = partial(_mismatch_in_reverse, packed) if goes_by_updates(packed) else None
-    return follow(partial(_mismatch, packed), leg, cheaply)
+    return follow(partial(_mismatch, packed), leg)
+
+
+def _route(study: Study, start: Free, slopes: Slopes) -> Route:
+    moving = ~study.unknowns.is_added & ~study.penalty.is_penalised
+    route = direct_route(start, _ITERATIONS, _GOAL, moving, _PULL)
+    if not goes_by_updates(study.packed):
+        return route
+    pull, iterations = np.array(route.stages.pull), np.array(route.stages.iterations)
+    pull[-2] = _RIDGE * (slopes.weights > 0).sum() / len(study.model.species)
+    iterations[-2:] = _RIDGE_ITERATIONS, _FREE_ITERATIONS
+    return route._replace(stages=route.stages._replace(pull=pull, iterations=iterations))
 
 
 def match(study: Study, starts: ParameterSets, curves: Sequence[Slopes], watch: Watch) -> list[Point]:
     """From each start, the free coordinates whose rates best follow its own curves."""
     packed = study.packed.replace(priors=()).padded()
     length = packed.rows.times.shape[1]
-    moving = ~study.unknowns.is_added & ~study.penalty.is_penalised
-    iterations = _WIDE_ITERATIONS if goes_by_updates(packed) else _ITERATIONS
     routes = [
-        direct_route(start, iterations, _GOAL, moving, _PULL)._replace(
+        _route(study, start, own)._replace(
             counts=lengthened(own.levels, length, 1), guide=lengthened(own.weights, length - 1, 1, 0)
         )
         for start, own in zip(starts, curves, strict=True)
