@@ -22,6 +22,7 @@ from jax import lax
 from jaxtyping import Int
 
 from jaxeco.compiling.jit import Lowered, compiled
+from jaxeco.compiling.kernels import row, with_row
 from jaxeco.core.arrays import IntegerLike
 from jaxeco.core.program.placement import Placement, devices_in_use, for_narrow_work, for_width, on_cpu
 from jaxeco.core.runtime import cpu_cores, uses_float64
@@ -149,7 +150,7 @@ def run_chunk(
     once = jax.jit(function)  # The shapes and the loop then share one trace.
 
     def block(i: IntegerLike) -> Answer:
-        return once(shared, jax.tree.map(lambda leaf: leaf[i], blocks))
+        return once(shared, jax.tree.map(lambda leaf: row(leaf, i), blocks))
 
     if capacity == 1:
         return block(0)
@@ -158,9 +159,7 @@ def run_chunk(
     )
 
     def fill(i: IntegerLike, results: Answer) -> Answer:
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0), results, block(i)
-        )
+        return jax.tree.map(lambda whole, part: with_row(whole, i, part), results, block(i))
 
     results = lax.fori_loop(0, (count + width - 1) // width, fill, empty)
     return jax.tree.map(lambda leaf: leaf.reshape(capacity * width, *leaf.shape[2:]), results)

@@ -21,10 +21,11 @@ Blocks = Float[Numbers, "blocks own own"]
 def between(
     matrix: Float[Numbers, "*blocks m n"], rows: Float[Numbers, "*blocks m"], columns: Float[Numbers, "... n"]
 ) -> Float[Numbers, "*blocks m n"]:
-    """With its rows and its columns multiplied. A factor of 0 clears even a NaN."""
-    xp = jnp if is_traced(matrix, rows, columns) else np
-    is_kept = (rows[..., None] != 0) & (columns[..., None, :] != 0)
-    return xp.where(is_kept, matrix, 0) * columns[..., None, :] * rows[..., None]
+    """With its rows and its columns multiplied. In NumPy, a factor of 0 clears even a NaN."""
+    rows, columns = rows[..., None], columns[..., None, :]
+    if not is_traced(matrix, rows, columns):
+        matrix = np.where((rows != 0) & (columns != 0), matrix, 0)
+    return matrix * columns * rows
 
 
 def solved_by_cholesky(matrix: Float[Numbers, "n n"], vector: Float[Numbers, " n"]) -> Float[Array, " n"]:
