@@ -98,6 +98,7 @@ not_under_wine = pytest.mark.skipif(
 
 
 @not_under_wine
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, expected, command):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(

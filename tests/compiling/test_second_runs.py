@@ -31,6 +31,7 @@ def test_the_seeds_order_a_priors_fields_both_ways():
     assert len(orders) == 2
 
 
+@pytest.mark.slow
 def test_a_prior_means_the_same_at_the_second_run(tmp_path, start):
     kept = []
     for seed in HASH_SEEDS[:2]:

@@ -78,7 +78,7 @@ def test_a_start_that_breaks_an_implicit_step_does_not_end_the_others(regression
     fit, line = regression
     packed = fit._study.packed
     routes = [completed(packed, direct_route(np.array([rate, 1, -1]), 100, 1e-9)) for rate in (0, 2.0, 0.2)]
-    first, broken, last = descent.follow_routes(fragile, packed, routes, packed.work, lambda _: False)
+    first, broken, last = descent.follow_routes(fragile, packed, routes, packed.work, None, lambda _: False)
     assert broken.value == np.inf and [first.free[0], last.free[0]] == pytest.approx(
         [line.slope] * 2, abs=1e-5
     )

@@ -76,6 +76,7 @@ def test_a_mechanism_that_adds_nothing_to_a_random_walk_is_named():
 
 
 @pytest.mark.parametrize("process_noise", [False, True])
+@pytest.mark.slow
 def test_counts_that_cycle_under_a_model_that_cannot_are_named(geometric, process_noise):
     times, rng = np.arange(80), np.random.default_rng(0)
     counts = pd.DataFrame(

@@ -51,6 +51,7 @@ def test_derivatives_are_right_in_both_modes_across_a_jump_in_the_history():
             np.testing.assert_allclose(found, exact(point), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_published_system_and_its_derivatives_by_both_delays():
     model = je.models.delayed_scavenger()
 

@@ -66,6 +66,7 @@ def test_a_brief_pulse_is_found(rate, area):
     assert je.simulate(model, [0, 100])["N"][-1] == pytest.approx(np.exp(area), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_each_of_an_array_of_switches_has_its_own_time():
     rates = np.array([1.0, 0.5, 2.0, 2.0])
 

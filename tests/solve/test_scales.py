@@ -79,6 +79,7 @@ def test_the_default_solver_turns_implicit_for_a_stiff_run_and_its_gradient():
     assert slope == pytest.approx(5 * logistic(0.8, 5) * (1 - logistic(0.8, 5)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_only_the_stiff_runs_of_a_batch_turn_implicit():
     rates = np.linspace(0.5, 1, 24)
     values = {"r": rates, "fast": np.resize([1e7, 1e9, 1e4], 24)}

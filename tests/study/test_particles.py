@@ -157,6 +157,7 @@ def test_a_linear_gaussian_model_with_gaps_replicates_a_lag_and_a_covariate():
 
 
 @pytest.mark.parametrize("kind", [je.Map, je.ODE])
+@pytest.mark.slow
 def test_particles_agree_with_the_gaussian_filter_where_that_is_exact(kind):
     def function(t, n, p):
         growth = jnp.stack([1 - 0.5 * jnp.log(n.a), 0.3 * jnp.log(n.a / n.b)])
@@ -173,6 +174,7 @@ def test_particles_agree_with_the_gaussian_filter_where_that_is_exact(kind):
     assert abs(exact(values) - exact(values, correlation_a_b=-0.7)) > 1
 
 
+@pytest.mark.slow
 def test_flows_under_each_kind_of_noise_give_the_master_equations_value():
     model = je.ODE(lambda t, n, p: [random.flow(8.0) - random.flow(n.x)], {"x": 6})
     x = np.arange(1.0 * 40)

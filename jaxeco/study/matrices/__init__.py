@@ -1,5 +1,5 @@
 """Curvatures and covariances, at a cost that is linear in the number of series.
 
-`partition.py` says which unknowns form blocks, and `arrow.py` is a matrix with those. `algebra.py` treats it
-and a dense matrix alike. `axes.py` and `covariance.py` factor and invert either, in NumPy.
+Start with `partition.py`, which says which unknowns form blocks. `arrow.py` is a matrix with those, and
+`algebra.py` treats it and a dense one alike. `axes.py` and `covariance.py` factor and invert either.
 """

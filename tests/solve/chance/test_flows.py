@@ -47,6 +47,7 @@ def test_leaps_keep_the_mean_and_the_variance(birth_death, founders):
     assert (last % 1 == 0).all() and agrees(last, founders * growth, founders * 3 * growth * (growth - 1))
 
 
+@pytest.mark.slow
 def test_an_infection_is_one_event():
     def rates(t, n, p):
         infection, recovery = flow(p.beta * n.S * n.I), flow(n.I)

@@ -91,6 +91,7 @@ def test_particles_with_little_noise_give_the_plain_likelihood(kind):
     assert found == pytest.approx(exact, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_event_counts_crossings_between_steps():
     ending = je.Event(when=lambda t, n, p: 50 - n.x, multiply={"x": 0})
     model = je.ODE(lambda t, n, p: [0 * n.x], {"x": 100}, events=[ending])
