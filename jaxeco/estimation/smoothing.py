@@ -7,8 +7,9 @@ keeps the roughness from 0, where a band would claim an exact form.
 import numpy as np
 
 from jaxeco.core.arrays import Curvature, Free
-from jaxeco.estimation.descent.levenberg_marquardt import covariance_at, evaluate, regular, settle
+from jaxeco.estimation.descent.levenberg_marquardt import evaluate, settle
 from jaxeco.estimation.descent.routes import Point
+from jaxeco.estimation.descent.steps import covariance_at, regular
 from jaxeco.estimation.progress import Watch
 from jaxeco.study.penalty import FIRST_ROUGHNESS
 from jaxeco.study.study import Study

@@ -237,9 +237,11 @@ class Posterior(InferenceResult):
     def _prior_led(self) -> list[Diagnostic]:
         """Default priors are meant to be weak; say where one has done the data's job."""
         study, transform = self._study, self._study.packed.transform
-        is_wide = transform.free(self._pool).std(0) > np.where(transform.is_real, _WIDE_SIGNED, _WIDE)
+        goes_in_reverse = transform.free(self._pool).std(0) > np.where(transform.is_real, _WIDE_SIGNED, _WIDE)
         is_default = np.array([self.priors[name].endswith("(default)") for name in study.names])
-        if not (names := np.array(study.names)[is_wide & is_default & ~study.penalty.is_penalised]).size:
+        if not (
+            names := np.array(study.names)[goes_in_reverse & is_default & ~study.penalty.is_penalised]
+        ).size:
             return []
         message = (
             f"The data say little about {listing(names)}, so the default prior shapes the answer. "

@@ -19,7 +19,7 @@ from jaxeco.solve.derivatives import MOST_FORWARD
 from jaxeco.solve.outcome import is_overflow_in_implicit_step
 from jaxeco.study.likelihood import (
     gather,
-    is_wide,
+    goes_in_reverse,
     over_series,
     series_gradient,
     series_terms,
@@ -82,7 +82,7 @@ def _forward_row(shared: tuple[PackedStudy, Estimates], way: Own) -> tuple[Gradi
 
 def _by_rows(packed: PackedStudy, free: Free) -> Matrix:
     shared, axes = (packed, packed.transform.values(free)), np.eye(packed.rows.positions.shape[1])
-    for row in (_reverse_row, _forward_row) if is_wide(packed) else (_forward_row,):
+    for row in (_reverse_row, _forward_row) if goes_in_reverse(packed) else (_forward_row,):
         gradients, blocks = map_members(row, shared, axes, chunk=16)
         if np.isfinite(blocks).all():
             break

@@ -36,8 +36,10 @@ def series_terms(packed: PackedStudy, own: Own, rows: Rows) -> Terms:
     return packed.engine.series_terms(packed.structure, local_vector(rows, own), rows, packed.settings)
 
 
-def over_series(function: Callable[[Own, Rows], Answer], packed: PackedStudy, values: Estimates) -> Answer:
-    """`function(own parameters, series)` for each series.
+def over_series(
+    function: Callable[..., Answer], packed: PackedStudy, values: Estimates, *more: object
+) -> Answer:
+    """`function(own parameters, series, *more)` for each series, on whose axis `more` are stacked.
 
     Small ones of a map go side by side, in the processor's vector lanes. In continuous time each would wait
     for the slowest one's steps, which only a GPU repays.
@@ -45,12 +47,12 @@ def over_series(function: Callable[[Own, Rows], Answer], packed: PackedStudy, va
     rows, own = packed.rows, values[packed.rows.positions]
     if len(own) == 1:
         return jax.tree.map(
-            lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], (own, rows)))
+            lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], (own, rows, *more)))
         )
     are_many_and_small = len(own) >= _FEWEST_SIDE_BY_SIDE and own.shape[1] <= MOST_FORWARD
     if on_cpu() and not (packed.structure.spec.step_length and are_many_and_small):
-        return lax.map(lambda pair: function(*pair), (own, rows))
-    return jax.vmap(function)(own, rows)
+        return lax.map(lambda parts: function(*parts), (own, rows, *more))
+    return jax.vmap(function)(own, rows, *more)
 
 
 def gather(
@@ -62,7 +64,7 @@ def gather(
     return jnp.zeros(size).at[positions].add(gradients), matrix
 
 
-def is_wide(packed: PackedStudy) -> bool:
+def goes_in_reverse(packed: PackedStudy) -> bool:
     """Whether gradients are taken in reverse mode."""
     rows = packed.rows
     if rows.positions.shape[1] <= MOST_FORWARD:
@@ -78,7 +80,7 @@ def _series_total(packed: PackedStudy) -> Callable[[Own, Rows, Settings], tuple[
     def reversibly(own: Own, rows: Rows, settings: Settings) -> tuple[Scalar, Int[Numbers, ""]]:
         return total(own, rows, settings.reversed())
 
-    return in_both_modes(total, reversible=reversibly if is_wide(packed) else None)
+    return in_both_modes(total, reversible=reversibly if goes_in_reverse(packed) else None)
 
 
 def series_gradient(packed: PackedStudy, own: Own, rows: Rows) -> tuple[Own, Scalar]:

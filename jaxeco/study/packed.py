@@ -29,6 +29,7 @@ from jaxeco.study.side_terms import SideTerm
 from jaxeco.study.structure import Structure
 
 _PATH_RTOL = 1e-6  # finer than a plot or a band can show
+_MANY_UNKNOWNS = 60  # in a series, from which ways around its information repay the time to compile them
 
 
 class Hindcast(NamedTuple):
@@ -141,6 +142,11 @@ class PackedStudy:
     def work(self) -> int:
         """The rough cost of a gradient, where one count and one parameter of a deterministic model cost 1."""
         return self.rows.counts.size * self.rows.positions.shape[1] * self.engine.cost
+
+    @property
+    def has_dear_steps(self) -> bool:
+        """Whether the information costs as much as dozens of gradients."""
+        return self.rows.positions.shape[1] > _MANY_UNKNOWNS
 
     def terms(self, values: Estimates) -> Terms:
         return self.engine.terms(self, values)

@@ -46,15 +46,15 @@ def test_gauses_mixture_needs_no_informed_guess(field_data):
 
 
 def test_an_unconverged_fit_says_so(geometric, monkeypatch):
-    from jaxeco.estimation.descent import levenberg_marquardt
+    from jaxeco.estimation.descent import slices
 
-    stack = levenberg_marquardt.stacked
+    stack = slices.stacked
 
     def without_steps(routes):
         whole = stack(routes)
         return whole._replace(stages=whole.stages._replace(iterations=np.minimum(whole.stages.iterations, 1)))
 
-    monkeypatch.setattr(levenberg_marquardt, "stacked", without_steps)
+    monkeypatch.setattr(slices, "stacked", without_steps)
     monkeypatch.setattr("jaxeco.estimation.by_gradients.polish", lambda packed, point, watch: point)
     with pytest.warns(je.JaxecoWarning) as caught:
         fit = je.fit(geometric, je.simulate_counts(geometric, TIMES, sigma=0.01), starts=2)
@@ -67,7 +67,7 @@ def test_an_impossible_count_is_reported_with_its_time(geometric):
 
 
 def test_a_start_that_breaks_an_implicit_step_does_not_end_the_others(regression):
-    from jaxeco.estimation.descent import levenberg_marquardt as descent
+    from jaxeco.estimation.descent import slices as descent
     from jaxeco.estimation.descent.routes import completed, direct_route
 
     def fragile(packed, leg):

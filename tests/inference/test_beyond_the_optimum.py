@@ -244,17 +244,17 @@ def test_a_random_walk_of_whole_counts_is_scored_as_a_grid_filter_would():
 @pytest.mark.slow
 def test_few_steps_are_begun_once_the_time_is_up_with_many_series(geometric, monkeypatch):
     """A dense step with 688 unknowns is dear, and a whole search takes thousands."""
-    from jaxeco.estimation.descent import levenberg_marquardt
+    from jaxeco.estimation.descent import slices as slices_of_time
     from jaxeco.study.matrices import partition
 
     monkeypatch.setattr(partition, "_FEWEST_IN_BLOCKS", 1000)
-    slices, advanced = [], levenberg_marquardt._advanced
+    slices, advanced = [], slices_of_time._advanced
 
     def counting(advance, shared, legs, light):
         slices.append(int(np.minimum(legs[2], legs[0].stages.iterations.sum(1)).sum()))
         return advanced(advance, shared, legs, light)
 
-    monkeypatch.setattr(levenberg_marquardt, "_advanced", counting)
+    monkeypatch.setattr(slices_of_time, "_advanced", counting)
     counts = je.simulate_counts(geometric, [0, 1], series=686)
     assert je.fit(geometric, counts, time_limit=1e-3).timed_out and sum(slices) < 250
     with pytest.raises(je.FitError, match="time limit passed"):

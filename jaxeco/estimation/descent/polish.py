@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import FLAT, evaluate
+from jaxeco.estimation.descent.levenberg_marquardt import evaluate
 from jaxeco.estimation.descent.routes import Point
+from jaxeco.estimation.descent.steps import FLAT
 from jaxeco.estimation.progress import Watch
 from jaxeco.study.matrices.axes import Axes, principal_axes
 from jaxeco.study.packed import PackedStudy

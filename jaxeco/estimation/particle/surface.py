@@ -209,8 +209,10 @@ def _rounds(
         credited = np.where(bends > _FLAT, bends, _FLAT / 25)  # A flat direction gets a very wide error.
         whole[block] = unwhiten.T @ (credited[:, None] * unwhiten)
 
-        is_widest = np.linalg.norm(root, axis=0) > _WIDEST / 2
-        is_in_scale = ((bends < _IN_SCALE) & (bends > np.where(is_widest, -2 * _FLAT, 1 / _IN_SCALE))).all()
+        goes_in_reversest = np.linalg.norm(root, axis=0) > _WIDEST / 2
+        is_in_scale = (
+            (bends < _IN_SCALE) & (bends > np.where(goes_in_reversest, -2 * _FLAT, 1 / _IN_SCALE))
+        ).all()
         by_noise = min(variance * moving.size / len(points) / reach**2, 0.1 * moving.size)
         is_settled = is_in_scale and gain < _SETTLED + 2 * by_noise
         yield Summit(free, whole, 0.0 if is_settled else max(gain, _SETTLED))

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import covariance_at, descend, evaluate, evaluate_each
+from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate, evaluate_each
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
+from jaxeco.estimation.descent.steps import covariance_at
 from jaxeco.estimation.profiles.result import BETTER, Side
 from jaxeco.estimation.search.optima import Peak, spike
 from jaxeco.estimation.search.starts import distinct

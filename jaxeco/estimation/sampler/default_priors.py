@@ -5,8 +5,8 @@ import numpy as np
 
 from jaxeco.core.arrays import TINY, Free, ParameterSets
 from jaxeco.core.errors import ModelError
-from jaxeco.estimation.descent.levenberg_marquardt import covariance_at
 from jaxeco.estimation.descent.routes import Point
+from jaxeco.estimation.descent.steps import covariance_at
 from jaxeco.study import priors
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.parameters.transform import Transform

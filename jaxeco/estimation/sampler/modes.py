@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxeco.core.arrays import ParameterSets
-from jaxeco.estimation.descent.levenberg_marquardt import regular
 from jaxeco.estimation.descent.routes import Point
+from jaxeco.estimation.descent.steps import regular
 from jaxeco.estimation.search.optima import Peak, place_text
 from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy

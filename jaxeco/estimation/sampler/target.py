@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 from jaxeco.core.arrays import Flag, Numbers, Quantity, Scalar, ScalarLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.names import is_traced
-from jaxeco.estimation.descent.levenberg_marquardt import covariance_at
 from jaxeco.estimation.descent.routes import Point
+from jaxeco.estimation.descent.steps import covariance_at
 from jaxeco.estimation.sampler.default_priors import default_priors, with_default_priors
 from jaxeco.study import priors
 from jaxeco.study.likelihood import log_beside_counts, log_likelihood, log_prior

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.core.arrays import Free
-from jaxeco.estimation.descent.levenberg_marquardt import covariance_at, descend, evaluate_each
+from jaxeco.estimation.descent.levenberg_marquardt import descend, evaluate_each
 from jaxeco.estimation.descent.routes import Point, Route, direct_route
+from jaxeco.estimation.descent.steps import covariance_at
 from jaxeco.estimation.progress import Watch
 from jaxeco.estimation.search.optima import SAME_HEIGHT, Peak
 from jaxeco.estimation.search.starts import FIRST_ITERATIONS, GOAL

@@ -18,15 +18,9 @@ from jaxeco.compiling.padding import lengthened
 from jaxeco.core.arrays import TINY, Estimates, Free, Numbers, ParameterSets, Scalar, ScalarLike, State
 from jaxeco.core.drivers import Curve, make_curve
 from jaxeco.core.layout import Block, Role
-from jaxeco.estimation.descent.levenberg_marquardt import (
-    Descent,
-    Leg,
-    Terms,
-    follow,
-    follow_routes,
-    goes_by_updates,
-)
 from jaxeco.estimation.descent.routes import Point, Route, Stage, direct_route
+from jaxeco.estimation.descent.slices import follow_routes
+from jaxeco.estimation.descent.steps import Descent, Leg, Terms, follow
 from jaxeco.estimation.progress import Watch
 from jaxeco.solve.transitions import noise_time, rough_change
 from jaxeco.solve.vector_field import rarest
@@ -108,9 +102,9 @@ def cycle_curves(
     return Slopes(levels, weights, is_hidden)
 
 
-def _misses(structure: Structure, own: Own, rows: Rows) -> Float[Array, "intervals species"]:
-    """By how much the model's changes miss those of one series, whose rows hold its slopes."""
-    levels, weights, is_hidden = rows.counts, rows.effort, rows.errors
+def _misses(structure: Structure, own: Own, rows: Rows, slopes: Slopes) -> Float[Array, "intervals species"]:
+    """By how much the model's changes miss those of one series."""
+    levels, weights, is_hidden = slopes
     model, signed = structure.model(local_vector(rows, own), rows.drivers), np.array(structure.spec.signed)
 
     def state_at(t: ScalarLike) -> State:
@@ -125,17 +119,17 @@ def _misses(structure: Structure, own: Own, rows: Rows) -> Float[Array, "interva
     return jnp.where(weights > 0, changes - jnp.diff(levels, axis=0), 0)
 
 
-def _mismatch(packed: PackedStudy, free: Free, _: Stage) -> Terms:
+def _mismatch(packed: PackedStudy, every: Slopes, free: Free, _: Stage) -> Terms:
     values, scales = packed.transform.expand(free)[:2]
 
-    def one(own: Own, rows: Rows) -> tuple[Scalar, Own, Float[Array, "own own"]]:
-        jacobian, miss = jax.jacfwd(lambda own: (_misses(packed.structure, own, rows),) * 2, has_aux=True)(
-            own
-        )
-        gradient = ((rows.effort * miss)[..., None] * jacobian).sum((0, 1))
-        return (rows.effort * miss**2).sum() / 2, gradient, weighted_square(jacobian, rows.effort)
+    def one(own: Own, rows: Rows, slopes: Slopes) -> tuple[Scalar, Own, Float[Array, "own own"]]:
+        jacobian, miss = jax.jacfwd(
+            lambda own: (_misses(packed.structure, own, rows, slopes),) * 2, has_aux=True
+        )(own)
+        gradient = ((slopes.weights * miss)[..., None] * jacobian).sum((0, 1))
+        return (slopes.weights * miss**2).sum() / 2, gradient, weighted_square(jacobian, slopes.weights)
 
-    totals, gradients, matrices = over_series(one, packed, values)
+    totals, gradients, matrices = over_series(one, packed, values, every)
     gradient, information = gather(packed, gradients, matrices)
     return totals.sum(), gradient * scales, scaled(information, scales)
 
@@ -144,14 +138,13 @@ def _advance(shared: tuple[PackedStudy, Bool[Numbers, "series species"]], leg: L
     """A route brings its levels as its counts, and its weights as its guide."""
     (packed, is_hidden), (_, _, levels, weights) = shared, leg[0]
     assert levels is not None and weights is not None
-    packed = packed.replace(rows=packed.rows._replace(counts=levels, effort=weights, errors=is_hidden))
-    return follow(partial(_mismatch, packed), leg)
+    return follow(partial(_mismatch, packed, Slopes(levels, weights, is_hidden)), leg)
 
 
 def _route(study: Study, start: Free, slopes: Slopes) -> Route:
     moving = ~study.unknowns.is_added & ~study.penalty.is_penalised
     route = direct_route(start, _ITERATIONS, _GOAL, moving, _PULL)
-    if not goes_by_updates(study.packed):
+    if not study.packed.has_dear_steps:
         return route
     pull, iterations = np.array(route.stages.pull), np.array(route.stages.iterations)
     pull[-2] = _RIDGE * (slopes.weights > 0).sum() / len(study.model.species)
