@@ -100,7 +100,8 @@ def sample(
         data: `Counts`, a DataFrame, a path or a bundled name.
         observe, noise, fixed, priors, separate, process_noise: as in `fit`.
         chains: how many to run.
-        warmup: the iterations of each that tune it, and are then dropped.
+        warmup: the iterations of each that tune it, and are then dropped. A fifth or so of them do, if
+            the posterior proves to have the shape that it has at its mode.
         draws: those that are kept.
         hierarchical: parameters that differ between series but come from a common distribution, normal
             on the log scale if they are positive. For `r`, its median is `r` and its standard deviation

@@ -81,7 +81,7 @@ class ParticleSampler:
     def __init__(
         self, plan: ChainSettings, target: Target, positions: Positions, rng: np.random.Generator
     ) -> None:
-        self.plan, self.target, self._rng = plan, target, rng
+        self.plan, self.target, self.warmup, self._rng = plan, target, plan.warmup, rng
         chains, size = positions.shape
         self._proposal, self._fresh_share = _Proposal(np.zeros(size), np.eye(size), np.eye(size)), 0.3
         self._last = _Link(np.asarray(positions), np.full(chains, -1e100), np.zeros(chains, bool))

@@ -19,7 +19,7 @@ from jaxeco.estimation.sampler.chains import (
     with_priors,
 )
 from jaxeco.estimation.sampler.modes import candidates
-from jaxeco.estimation.sampler.retuning import without_divergences
+from jaxeco.estimation.sampler.retuning import briefly_warmed, without_divergences
 from jaxeco.estimation.sampler.target import Target, outline
 from jaxeco.estimation.search.multistart import SearchRequest, search
 from jaxeco.estimation.search.strategy import Strategy
@@ -77,6 +77,7 @@ def sample_by_nuts(
 
     watch.begin("Sampling")
     sampler = nuts.Sampler(request.settings, target, positions, rng.integers(2**31, size=request.chains))
+    sampler = briefly_warmed(sampler, rng, watch)
     if request.mend:
         sampler = without_divergences(sampler, target, rng, watch)
     run = run_until_mixed(sampler, request, _MOST_THINNING, watch)

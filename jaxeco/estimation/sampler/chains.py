@@ -63,6 +63,7 @@ class ChainSampler(Protocol):
 
     plan: ChainSettings
     target: Target
+    warmup: int  # the iterations that each chain has had of it
 
     @property
     def draws(self) -> int: ...
@@ -131,4 +132,4 @@ def run_until_mixed(
     if times > 1:
         thinned = "" if request.until_converged else " and were thinned"
         notes.append(f"The chains mixed slowly, so they ran {times} times as long{thinned}.")
-    return ChainRun(values, stats, sampler.plan, notes)
+    return ChainRun(values, stats, sampler.plan._replace(warmup=sampler.warmup), notes)

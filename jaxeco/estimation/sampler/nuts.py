@@ -217,11 +217,18 @@ def prepare(plan: ChainSettings, target: Target, chains: int) -> None:
 
 
 class Sampler:
-    """Chains that can be run on. `skipped` iterations of the warm-up leave it to tune the step alone."""
+    """Chains that can be run on. They begin `skipped` iterations into the warm-up, after `earlier` others."""
 
     def __init__(
-        self, plan: ChainSettings, target: Target, positions: Positions, seeds: Seeds, skipped: int = 0
+        self,
+        plan: ChainSettings,
+        target: Target,
+        positions: Positions,
+        seeds: Seeds,
+        skipped: int = 0,
+        earlier: int = 0,
     ) -> None:
+        self.warmup = earlier + plan.warmup - skipped
         self.plan, self.target, self._skipped, self._chains = plan, target, skipped, len(seeds)
         with _placed(target, self._chains):
             self._teams = _teams(self._chains)
@@ -262,7 +269,9 @@ class Sampler:
 
     def drawn(self, most: int) -> _Drawn:
         """Each chain's positions after warm-up, and the sampler's record of each."""
-        first = self.plan.warmup - self._skipped
+        return self.iterations(self.plan.warmup - self._skipped, most)
+
+    def iterations(self, first: int, most: int) -> _Drawn:
         by_team = (
             jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, first : first + most], *parts)
             for parts in self._parts
