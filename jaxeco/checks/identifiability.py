@@ -159,7 +159,10 @@ def assess(study: Study, information: Matrix) -> Identifiability:
     groups = _groups(null.in_units(_FAR * moves > np.minimum(errors, 1)), _IN_NULL)
     for group in groups:
         errors[group] = np.inf
-    vague = np.isfinite(errors) & (errors > np.where(is_real, _VAGUE_SIGNED, _VAGUE))
+    is_named = ~study.unknowns.is_random  # A random effect is always held by its spread.
+    groups = [group[is_named[group]] for group in groups]
+    vague = np.isfinite(errors) & (errors > study.leeways * np.where(is_real, _VAGUE_SIGNED, _VAGUE))
+    vague &= is_named
     ridges = _groups(axes.stretched((values > NULL) & (values < _NEARLY_NULL)), _IN_RIDGE)
     ridges = [group[vague[group]] for group in ridges if vague[group].sum() > 1]
     alone = np.setdiff1d(np.flatnonzero(vague), np.concatenate([[], *ridges]))
@@ -171,6 +174,6 @@ def assess(study: Study, information: Matrix) -> Identifiability:
         tuple(named(group) for group in groups if group.size > 1),
         named(group[0] for group in groups if group.size == 1),
         (*map(named, ridges), *(named([i]) for i in alone)),
-        dict(zip(names, errors.tolist(), strict=True)),
+        dict(zip(names, errors[is_named].tolist(), strict=False)),
         _noise=named(np.flatnonzero(study.unknowns.is_noise)),
     )

@@ -31,6 +31,7 @@ from jaxeco.core.names import Names, as_names, as_numbers
 from jaxeco.core.results.presentation import Alarm, Part, Table
 from jaxeco.core.results.result import Result, if_portable
 from jaxeco.core.timing import SLACK
+from jaxeco.counts.table import Label
 from jaxeco.counts.times.elapsed import Calendar
 from jaxeco.solve.levels import Levels, LevelsLike
 from jaxeco.solve.outcome import INDEX_ADVICE
@@ -294,8 +295,9 @@ def predict(
     record: Names = None,
     per_interval: Names = None,
     later_columns: Mapping[str, float] | None = None,
+    treatments: Mapping[str, Label] | None = None,
 ) -> Prediction:
-    """`later_columns` holds values, after the counts, for columns that the observed quantities read."""
+    """`later_columns` holds values, after the counts, for columns that are observed with; `treatments`, for effects."""
     for name in (name for name in as_names(record) if name not in study.model.spec.records):
         raise ModelError(f"In record: {unknown('recorded quantity', name, study.model.spec.records)}")
     study = study.tallying(tallies := tallies_of(study.model, per_interval, "{} (asked for)"))
@@ -306,7 +308,7 @@ def predict(
     times = np.atleast_1d(as_numbers("times", times))
     if times.ndim != 1 or not times.size or not (np.diff(times, prepend=start) >= 0).all():
         raise ModelError(f"times must be in ascending order, from the start of the run ({start:g}) on.")
-    states, prospect = forecast(study, row, draws, times, stages, rng)
+    states, prospect = forecast(study, row, draws, times, stages, rng, treatments or {})
     emptied: Numbers = np.zeros((1, len(study.model.species)))
     if len(prospect.times) > SKIPPED:
         ahead, emptied = prospect.run(_states, Levels(np.zeros(0)))
@@ -315,9 +317,13 @@ def predict(
     observation, columns = study.observation, series.columns_at(times)
     for name, value in (later_columns or {}).items():
         columns[times > end, observation.columns.index(name)] = value
+    if observation.varying:
+        columns[times > end, -1] = -1
 
     def seen_with(local: Locals) -> Expected:
-        return observation.expected(prospect.model, local[:, None], times, states, columns=columns)
+        return observation.expected(
+            prospect.model, observation.at_census(local[:, None], columns), times, states, columns=columns
+        )
 
     expected = under_scenario(study, local, prospect, times, lambda own: seen_with(own).mean)
     trials = np.broadcast_to(observation.trials(columns), expected.shape[1:])
@@ -342,8 +348,9 @@ def predict(
     } | {name if is_sum.get(name, True) else f"{name} in the interval": own for name, own in sums.items()}
     seen = ~np.isnan(series.counts)
     errors = series.usual(series.errors, 0.0)
-    counts = observation.draw(local[:, None], Expected(expected, expected, trials), errors, rng)
-    sigma = np.asarray(study.observation.sigma(local[:, None], errors))
+    now = observation.at_census(local[:, None], columns)
+    counts = observation.draw(now, Expected(expected, expected, trials), errors, rng)
+    sigma = np.asarray(study.observation.sigma(now, errors))
     names = [channel.name for channel in study.channels]
 
     observed = {

@@ -269,7 +269,10 @@ def residuals_of(study: Study, fitted: Fitted) -> Residuals:
         study.is_stochastic,
         bool(study.model.delays),
         rows.effort,
-        int((~study.unknowns.is_added & ~study.unknowns.is_initial).sum() - sum(study.shrinkage.values())),
+        int(
+            (~study.unknowns.is_added & ~study.unknowns.is_initial & ~study.unknowns.is_random).sum()
+            - sum(study.shrinkage.values())
+        ),
         tuple(channel.family.support is Support.WHOLE and channel.limit is None for channel in channels),
         fitted.log,
         study.data.calendar,

@@ -122,9 +122,6 @@ def sample(
     request: Arguments,
     forecast: dict[str, Any],
     drawing: dict[str, Any],
-    hierarchical: Annotated[
-        list[str] | None, repeated("--hierarchical", "NAME", "A parameter whose series share a distribution.")
-    ] = None,
     chains: int = 4,
     warmup: int = 1000,
     draws: int = 1000,
@@ -148,7 +145,6 @@ def sample(
         "target_accept": target_accept,
         "mend": mend,
         "until_converged": until_converged,
-        "hierarchical": hierarchical or (),
     }
     _deliver(_quietly(sample, request() | plan), {}, forecast, drawing, as_json, out)
 

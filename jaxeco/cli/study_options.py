@@ -123,6 +123,12 @@ def parameter_options(
     separate: Annotated[
         Texts, repeated("--separate", "NAME", "A parameter that differs between series.")
     ] = None,
+    effect: Annotated[
+        Texts, repeated("--effect", "NAME=FORMULA", "Treatments and groups, such as 'r=food + (1 | jar)'.")
+    ] = None,
+    hierarchical: Annotated[
+        Texts, repeated("--hierarchical", "NAME", "A parameter whose series share a distribution.")
+    ] = None,
     shared: Annotated[
         Texts, repeated("--shared", "SPECIES_0", "An initial value that all series share.")
     ] = None,
@@ -169,6 +175,8 @@ def parameter_options(
         | {name: number_or_text(text) for name, text in pairs("--fix", valued).items()},
         "priors": pairs("--prior", prior),
         "separate": separate,
+        "effects": pairs("--effect", effect) or None,
+        "hierarchical": hierarchical or (),
         "shared": shared,
         "absent": lacking or None,
         "process_noise": noisy or process_noise,

@@ -28,10 +28,17 @@ class Role(Enum):
     CORRELATION = "correlation_{}_{}"
     INITIAL_SD = "initial_sd_{}"
     EXTRA = "{0}"  # a parameter of other data alone
+    EFFECT = "{}:{}"  # of a treatment on a number
+    GROUP = "{}|{}"  # the random effect of a series' group
+    SPREAD = "{}_sd{}"  # the standard deviation of those
+    GROUP_CORRELATION = "{}correlation_{}_{}_{}"
+    DEPARTURE = "{} (by period)"  # from a number's lasting value
 
 
 # These set the counts' spread, and not their mean.
-NOISE = (Role.SIGMA, Role.PROCESS, Role.CORRELATION, Role.INITIAL_SD)
+OF_GROUPS = (Role.SPREAD, Role.GROUP_CORRELATION)
+NOISE = (Role.SIGMA, Role.PROCESS, Role.CORRELATION, Role.INITIAL_SD, *OF_GROUPS)
+OF_EFFECTS = (Role.EFFECT, Role.GROUP, *OF_GROUPS)  # the numbers that `effects` add
 ADDED = (*NOISE, Role.DETECTION, Role.EXTRA)  # the numbers that a study adds to a model's
 
 
@@ -46,9 +53,14 @@ class Block(NamedTuple):
     def name(self) -> str:
         return self.role.value.format(*self.of)
 
+    @property
+    def is_inner(self) -> bool:
+        """Whether it only carries effects to a run, and has no meaning for a user."""
+        return self.role is Role.GROUP or self.name.endswith(Role.DEPARTURE.value.format(""))
+
 
 class Key(NamedTuple):
-    """One number: an element of a block, and in a study perhaps its value in one series alone."""
+    """One number: an element of a block, and in a study perhaps its value in one series or group alone."""
 
     block: Block
     element: tuple[int, ...] = ()

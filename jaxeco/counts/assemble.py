@@ -1,7 +1,7 @@
 """The table that an accepted reading gives, the same whatever the layout was."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,13 @@ from jaxeco.counts.times.elapsed import elapsed
 from jaxeco.counts.times.record import Times
 from jaxeco.counts.values import (
     Numbers,
+    Texts,
+    factors_of,
     further,
     measured,
     no_numbers,
     numbers_of,
+    of_censuses,
     picked,
     picked_species,
     species_units,
@@ -43,7 +46,8 @@ class _Records:
     times: Float[np.ndarray, " rows"]
     labels: Labels
     columns: Numbers
-    units: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str]
+    factors: Texts
 
 
 def earliest_day(readings: Sequence[Roles]) -> float:
@@ -76,7 +80,10 @@ def assemble(sheet: Sheet, roles: Roles, origin: float) -> Counts:
     labels = records.labels[order]
     # Fixed-width text is quicker to compare, but one very long label would multiply its size.
     labels = labels.astype(str) if max(map(len, pd.unique(labels))) <= _LONGEST_FIXED_LABEL else labels
-    return Counts(times[order], columns, labels, name, units, tuple(dict.fromkeys(sheet.notes)))
+    factors = {name: texts[order] for name, texts in records.factors.items()}
+    return Counts(
+        times[order], columns, labels, name, units, tuple(dict.fromkeys(sheet.notes)), factors=factors
+    )
 
 
 def _goes_back(times: Float[np.ndarray, " rows"], roles: Roles) -> bool:
@@ -117,7 +124,7 @@ def _in_unit(sheet: Sheet, times: Times, origin: float) -> Times:
 
 def _wide(sheet: Sheet, roles: Roles) -> _Records:
     times = roles.row_times
-    labels = series_labels(sheet, roles.series, [times])
+    labels, parts = series_labels(sheet, roles.series, [times])
     if roles.wanted and roles.rest:
         sheet.notes.append(f"Left out, as not asked for: {listing(roles.rest)}.")
     wanted = roles.wanted or measured(sheet, roles.rest)
@@ -133,7 +140,8 @@ def _wide(sheet: Sheet, roles: Roles) -> _Records:
             else []
         )
 
-    records = _Records(times, labels, numbers_of(sheet, wanted, cures), {c.name: c.unit for c in wanted})
+    units, factors = {c.name: c.unit for c in wanted}, factors_of(roles.rest) | parts
+    records = _Records(times, labels, numbers_of(sheet, wanted, cures), units, factors)
     return _at_own_times(sheet, records, roles.time.clocks) if len(roles.time.clocks) > 1 else records
 
 
@@ -166,13 +174,14 @@ def _at_own_times(sheet: Sheet, records: _Records, clocks: Sequence[Times]) -> _
         columns[name][rows[own]] = values[sources[own]]
     pairs = (f"{listing(clocks[i].owners)} at column {clocks[i].columns[0].position}" for i in used)
     sheet.notes.append(f"Each at its own times: {'; '.join(list(pairs)[:_MOST_LISTED])}.")
-    return _Records(times[first], records.labels[sources[first]], columns, records.units)
+    factors = of_censuses({name: texts[sources] for name, texts in records.factors.items()}, rows)
+    return _Records(times[first], records.labels[sources[first]], columns, records.units, factors)
 
 
 def _long(sheet: Sheet, roles: Roles) -> _Records:
     times, species, count = roles.row_times, roles.species.column, roles.count.column
     assert species and count
-    labels = series_labels(sheet, roles.series, [times, species.codes])
+    labels, parts = series_labels(sheet, roles.series, [times, species.codes])
     sheet.notes.append(f"Long layout: species from {species}, counts from {count}.")
     kinds = read_labels(sheet, species, [times, labels])
     stated = next((c for c in roles.rest if c.kind == TEXT and c.words in ("unit", "units")), None)
@@ -180,13 +189,13 @@ def _long(sheet: Sheet, roles: Roles) -> _Records:
     units = {c.name: c.unit for c in [*roles.rest, count]} | (
         species_units(sheet, stated, kinds) if stated else {}
     )
-    return _widened(sheet, _Records(times, labels, columns, units), kinds)
+    return _widened(sheet, _Records(times, labels, columns, units, factors_of(roles.rest) | parts), kinds)
 
 
 def _tally(sheet: Sheet, roles: Roles) -> _Records:
     """The number of rows at each census. A row that names no species shows only that there was a census."""
     times, species, size = roles.row_times, roles.species.column, len(sheet.rows)
-    labels = series_labels(sheet, roles.series, [times])
+    labels, parts = series_labels(sheet, roles.series, [times])
     census = combined(size, labels, times)
     first = np.unique(census, return_index=True)[1]
     is_animal = np.ones(size, bool) if species is None else species.kinds > MISSING
@@ -209,17 +218,18 @@ def _tally(sheet: Sheet, roles: Roles) -> _Records:
         if column.kind == NUMBER and not names.describes_an_animal(column) and column.name not in columns
         if count_groups(size, census, column.codes) == len(first) < size
     ]
-    if left := without(roles.rest, of_census):
+    factors = of_censuses(factors_of(roles.rest) | parts, census)
+    if left := [column for column in without(roles.rest, of_census) if column.name not in factors]:
         sheet.notes.append(f"Left out, as not describing a census: {listing(left)}.")
     columns |= {name: values[first] for name, values in further(sheet, of_census).items()}
     units = {column.name: column.unit for column in of_census}
-    return _Records(times[first], labels[first], picked_species(sheet, columns), units)
+    return _Records(times[first], labels[first], picked_species(sheet, columns), units, factors)
 
 
 def _across(sheet: Sheet, roles: Roles) -> _Records:
     (times,), species = roles.time.clocks, roles.species.column
     sheet.notes.append(f"Times as columns{f', species from {species}' if species else ''}.")
-    labels = series_labels(sheet, roles.series, [species.codes] if species else [])
+    labels, parts = series_labels(sheet, roles.series, [species.codes] if species else [])
     name, width = sheet.request.count or "count", len(times.columns)
     columns = {name: np.column_stack([sheet.numbers(column) for column in times.columns]).ravel()}
     of_rows = further(sheet, roles.rest)
@@ -228,7 +238,8 @@ def _across(sheet: Sheet, roles: Roles) -> _Records:
         raise DataError(f"A column is already named {name}. Give the counts another name, as in {cure}.")
     columns |= {key: np.repeat(values, width) for key, values in of_rows.items()}
     units = {column.name: column.unit for column in roles.rest}
-    records = _Records(np.tile(times.values, len(labels)), np.repeat(labels, width), columns, units)
+    factors = {key: np.repeat(texts, width) for key, texts in (factors_of(roles.rest) | parts).items()}
+    records = _Records(np.tile(times.values, len(labels)), np.repeat(labels, width), columns, units, factors)
     if species:
         return _widened(sheet, records, np.repeat(read_labels(sheet, species, [labels]), width))
     wanted = sheet.request.species
@@ -259,9 +270,10 @@ def _widened(sheet: Sheet, records: _Records, species: Labels) -> _Records:
         columns |= new
         units |= {name: records.units.get(name) or records.units.get(title, "") for name in new}
     columns = picked_species(sheet, columns)
-    return _Records(
-        records.times[first], records.labels[first], columns, {name: units[name] for name in columns}
-    )
+    units, factors = {name: units[name] for name in columns}, of_censuses(records.factors, rows)
+    if left := [name for name in records.factors if name not in factors]:
+        sheet.notes.append(f"Left out after all, as differing between the species: {listing(left)}.")
+    return _Records(records.times[first], records.labels[first], columns, units, factors)
 
 
 def _is_shared(grid: Shaped[np.ndarray, "..."]) -> bool:

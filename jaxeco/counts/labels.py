@@ -47,10 +47,11 @@ def read_labels(
 
 def series_labels(
     sheet: Sheet, columns: list[Column], others: Sequence[Shaped[np.ndarray, " rows"]]
-) -> Shaped[np.ndarray, " rows"]:
+) -> tuple[Shaped[np.ndarray, " rows"], dict[str, Shaped[np.ndarray, " rows"]]]:
+    """Each row's series, and the parts of its label by their column."""
     size = len(sheet.rows)
     if not columns:
-        return np.full(size, SINGLE_SERIES, object)
+        return np.full(size, SINGLE_SERIES, object), {}
     parts = [
         read_labels(sheet, column, [*others, *(other.codes for other in columns if other is not column)])
         for column in columns
@@ -61,4 +62,4 @@ def series_labels(
     if len(parts) > 1 and count_groups(size, labels) < count_groups(size, *parts):
         raise DataError(f"Joining {listing(columns)} with / gives two series one label. Rename one of them.")
     sheet.notes.append(f"Series by {listing(columns)}: {listing(pd.unique(labels))}.")
-    return labels
+    return labels, {column.name: part for column, part in zip(columns, parts, strict=True) if column.name}

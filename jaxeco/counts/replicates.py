@@ -99,4 +99,13 @@ def joined(tables: Mapping[str, Counts], is_tally: bool) -> Counts:
         {name: unit for name, unit in units.items() if unit},
         (f"Replicates: {listing(tables)}.", *notes),
         listing((table.source for table in tables.values()), 3) if first.source else "",
+        factors=_joined_factors(list(tables.values())),
     )
+
+
+def _joined_factors(tables: Sequence[Counts]) -> dict[str, np.ndarray]:
+    names = dict.fromkeys(name for table in tables for name in table.factors)
+    return {
+        name: np.concatenate([one.factors.get(name, np.full(len(one.times), "", object)) for one in tables])
+        for name in names
+    }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,6 +37,8 @@ class Counts(Result):
     notes: tuple[str, ...] = ()  # how the source was understood, and whatever was left out of it
     source: str = ""
     call: str = ""  # that read it from a file, for a report to repeat
+    # The columns of text, and those that tell the series apart, for `effects`. A blank is "".
+    factors: Mapping[str, Shaped[np.ndarray, " rows"]] = field(default_factory=dict)
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -63,8 +65,9 @@ class Counts(Result):
     def take(self, rows: Shaped[np.ndarray, " picked"]) -> Counts:
         """The table with only these rows (a mask, or ascending positions)."""
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Counts(
-            self.times[rows], columns, self.labels[rows], self.time_name, self.units, self.notes, self.source
+        factors = {name: texts[rows] for name, texts in self.factors.items()}
+        return replace(
+            self, times=self.times[rows], columns=columns, labels=self.labels[rows], factors=factors, call=""
         )
 
     @checked
@@ -98,6 +101,7 @@ class Counts(Result):
             "series": self.labels,
             "time": self.times,
             "columns": self.columns,
+            "factors": self.factors,
             "time_name": self.time_name,
             "units": self.units,
             "notes": self.notes,

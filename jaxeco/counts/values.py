@@ -1,10 +1,10 @@
-"""The columns of numbers that a table keeps, with notes on those that it leaves out."""
+"""The columns that a table keeps, with notes on those that it leaves out."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from jaxeco.core.errors import DataError, listing, unknown
 from jaxeco.counts import names
@@ -14,6 +14,29 @@ from jaxeco.counts.roles.measures import stated_species
 from jaxeco.counts.sheet import Column, Sheet, refuse_twins
 
 Numbers = dict[str, Float[np.ndarray, " rows"]]
+Texts = dict[str, Shaped[np.ndarray, " rows"]]
+
+
+def _is_factor(column: Column) -> bool:
+    return column.kind in (TEXT, DATE) and bool(column.name) and not names.is_remark(column)
+
+
+def factors_of(free: list[Column]) -> Texts:
+    """The columns of text, with "" for a missing value."""
+    return {
+        c.name: np.where(c.cells["kind"] > MISSING, c.texts, "")[c.codes] for c in filter(_is_factor, free)
+    }
+
+
+def of_censuses(factors: Texts, census: Int[np.ndarray, " rows"]) -> Texts:
+    """Those that have one text at each census, whose rows are numbered from 0."""
+    kept = {}
+    for name, texts in factors.items():
+        is_given, own = texts != "", np.full(census.max() + 1, "", object)
+        own[census[is_given]] = texts[is_given]
+        if (own[census] == texts)[is_given].all():
+            kept[name] = own
+    return kept
 
 
 def measured(sheet: Sheet, free: list[Column]) -> list[Column]:
@@ -23,12 +46,13 @@ def measured(sheet: Sheet, free: list[Column]) -> list[Column]:
     for column in free:
         if column.kind in (TEXT, DATE) or names.is_remark(column):
             example = column.text(int(column.kinds.argmax()))[:30]
-            left.setdefault("as text", []).append(f"{column} ({example!r})" if example else str(column))
+            fate = "Kept as text, for effects" if _is_factor(column) else "Left out, as text"
+            left.setdefault(fate, []).append(f"{column} ({example!r})" if example else str(column))
         elif column.spare:
-            left.setdefault("as row numbers or unnamed", []).append(str(column))
+            left.setdefault("Left out, as row numbers or unnamed", []).append(str(column))
         else:
             kept.append(column)
-    sheet.notes += [f"Left out, {reason}: {listing(titles)}." for reason, titles in left.items()]
+    sheet.notes += [f"{fate}: {listing(titles)}." for fate, titles in left.items()]
     return kept
 
 

@@ -15,6 +15,7 @@ from jaxeco.core.results.result import Result
 from jaxeco.estimation.estimators import estimator_for
 from jaxeco.study.features import Feature, check_question
 from jaxeco.study.study import Study
+from jaxeco.study.unobserved.levels import with_new_groups
 
 _GOAL, _CONVERGED = 1e-5, 1e-2  # left to gain: what a refit aims at, and a seventh of a standard error
 _MOST_REPLICATES = 100_000  # They would take hours.
@@ -82,11 +83,14 @@ def bootstrap(study: Study, free: Free, replicates: int, level: float, seed: int
     check_question(Feature.BOOTSTRAP, study.features)
     packed, values = study.packed, study.packed.transform.values(free)
     truths, rng = np.tile(values, (replicates, 1)), np.random.default_rng(seed)
-    _, points = estimator_for(study).bootstrap_refits(study, truths, [free], _GOAL, rng)
+    truths = with_new_groups(study, truths, rng)
+    # A descent could not leave a spread of 0.
+    start = np.where(study.is_at_zero(values), packed.transform.free(study.unknowns.given), free)
+    _, points = estimator_for(study).bootstrap_refits(study, truths, [start], _GOAL, rng)
     good = np.array([point.free for point in points if np.isfinite(point.value) and point.gain < _CONVERGED])
     if len(good) < 2:
         raise FitError("Almost no bootstrap refit converged. Check the fit's own warnings first.")
     if failed := replicates - len(good):
         warn_of([f"{failed} of {replicates} bootstrap refits failed, and are left out."])
-    draws = dict(zip(study.names, packed.transform.values(good).T, strict=True))
-    return Bootstrap(dict(zip(study.names, values.tolist(), strict=True)), draws, level, failed)
+    draws = study.of_parameters(packed.transform.values(good).T)
+    return Bootstrap(study.of_parameters(values.tolist()), draws, level, failed)

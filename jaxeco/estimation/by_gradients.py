@@ -17,12 +17,14 @@ from jaxeco.estimation.estimator import Estimator, Moving
 from jaxeco.estimation.intervals import Ends, checked_ends
 from jaxeco.estimation.profiles.result import Side
 from jaxeco.estimation.profiles.smooth import Profiler, Way
-from jaxeco.estimation.search.multistart import SearchRequest, search
+from jaxeco.estimation.search.groups import search_with_groups
+from jaxeco.estimation.search.multistart import SearchRequest
 from jaxeco.estimation.search.optima import Optimum, spike
 from jaxeco.estimation.search.strategy import DETERMINISTIC, STATE_SPACE, Strategy
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import MonteCarlo
+from jaxeco.study.laplace.curvature import marginal_hessian
 from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
@@ -36,6 +38,7 @@ _PROBES, _MISJUDGED, _MOSTLY = 40, 2.0, 0.8
 _NULL = 1e-12  # of the greatest variance: only rounding
 # Fewer refits could not give a 90% band, and more work would take minutes.
 _FEWEST_REFITS, _MOST_REFITS, _MOST_WORK = 100, 600, 1.5e6
+_ROUGH_GAIN = 1e-4  # under which a marginal likelihood's own error would undo a polish
 _NEAR_GOAL = 1e-5  # in log-likelihood, far under what a profile shows
 
 
@@ -56,10 +59,12 @@ class ByGradients(Estimator):
     sampling_method = "the No-U-Turn sampler (Hoffman and Gelman 2014)"
 
     def maximise(self, study: Study, request: SearchRequest) -> tuple[Study, Optimum]:
-        found = search(study, request, _strategy(study), study.engine.programs(study.packed))
+        found = search_with_groups(study, request, _strategy(study), study.engine.programs(study.packed))
         request.watch.begin("Polishing the best optimum")
         study = found.study
-        point = polish(study.packed, found.point, request.watch)
+        point = found.point
+        if not study.packed.groups or point.gain > _ROUGH_GAIN:
+            point = polish(study.packed, point, request.watch)
         optimum = found._replace(point=point).optimum(request.watch)
         return study, optimum._replace(
             gain_off_ridges=None if request.watch.timed_out else _gain_off_ridges(study, point),
@@ -92,11 +97,11 @@ class ByGradients(Estimator):
         return point.free, MonteCarlo(-float(point.value))
 
     def profile_sides(
-        self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoff: float, rng: np.random.Generator
+        self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoffs: Free, rng: np.random.Generator
     ) -> tuple[MonteCarlo, list[Side]]:
         profiler, ways = (
-            Profiler(study, optimum.free, cutoff),
-            [Way(i, sign, cutoff) for i in chosen for sign in (-1, 1)],
+            Profiler(study, optimum.free, float(cutoffs.min())),
+            [Way(i, sign, float(cutoffs[i])) for i in chosen for sign in (-1, 1)],
         )
         sides = profiler.with_other_optima(optimum.peaks, ways, profiler.sides(ways))
         return MonteCarlo(-float(profiler.best.value)), sides
@@ -105,6 +110,8 @@ class ByGradients(Estimator):
         return checked_ends(wald, level)
 
     def hessian(self, study: Study, optimum: Optimum) -> Matrix:
+        if study.packed.integrates_groups:
+            return marginal_hessian(study.packed, optimum.free)
         return hessian(study.packed, optimum.free, optimum.information)
 
     def allowance(self, study: Study, optimum: Optimum) -> Allowance:
@@ -121,10 +128,15 @@ class ByGradients(Estimator):
         probes = free + axes.combined(scores * np.sqrt(np.abs(variances)))
         peak, *points = evaluate_each(study.packed, (free, *probes))
         drops, foreseen = np.array([point.value for point in points]) - peak.value, (scores**2).sum(1) / 2
+        if study.packed.integrates_groups:  # The random effects have gone back to their modes.
+            ways = np.array([point.free for point in points]) - peak.free
+            foreseen = np.array([way @ (wald.hessian @ way) for way in ways]) / 2
         ratios = (drops + 0.5) / (foreseen + 0.5)  # The offset spares drops too small to matter.
         return bool(np.mean((ratios < _MISJUDGED) & (ratios > 1 / _MISJUDGED)) >= _MOSTLY)
 
     def affordable_refits(self, study: Study) -> int:
-        """Priors, or other data, would hold every refit to one value."""
+        """Priors, or other data, would hold every refit to one value. Its groups would be other units."""
+        if study.packed.groups:
+            return 0
         count = min(_MOST_REFITS, int(_MOST_WORK / study.packed.work))
         return count if count >= _FEWEST_REFITS and not study.is_informed_elsewhere.any() else 0

@@ -19,6 +19,7 @@ from jaxeco.estimation.search.optima import Optimum, rivals_of
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.assessment import ROUGH_ERROR, MonteCarlo
+from jaxeco.study.features import Feature
 from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.particles.estimate import FIRST_PARTICLES, limit_warnings
@@ -46,6 +47,8 @@ class ByParticles(Estimator):
     sampling_method = "particle marginal Metropolis-Hastings (Andrieu et al. 2010)"
 
     def maximise(self, study: Study, request: SearchRequest) -> tuple[Study, Optimum]:
+        if study.packed.groups:
+            study.engine.require(Feature.MARGINAL)
         found = particle_search(study, request)
         return found.study, found.optimum(request.watch)
 
@@ -84,15 +87,17 @@ class ByParticles(Estimator):
         return free, found
 
     def profile_sides(
-        self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoff: float, rng: np.random.Generator
+        self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoffs: Free, rng: np.random.Generator
     ) -> tuple[MonteCarlo, list[Side]]:
-        if rivals_of(optimum.peaks, cutoff):
+        if rivals_of(optimum.peaks, float(cutoffs.max())):
             warn_of(
                 ["A profile by particles follows the best optimum alone, and another lies within its cutoff."]
             )
         top = height(study.packed, optimum.free, rng, _TOP_PASSES)
         return top, [
-            noisy_side(self, study, optimum, top, i, sign, cutoff, rng) for i in chosen for sign in (-1, 1)
+            noisy_side(self, study, optimum, top, i, sign, float(cutoffs[i]), rng)
+            for i in chosen
+            for sign in (-1, 1)
         ]
 
     def hessian(self, study: Study, optimum: Optimum) -> Float[np.ndarray, "unknowns unknowns"]:

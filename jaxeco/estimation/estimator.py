@@ -67,9 +67,9 @@ class Estimator(ABC):
 
     @abstractmethod
     def profile_sides(
-        self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoff: float, rng: np.random.Generator
+        self, study: Study, optimum: Optimum, chosen: Sequence[int], cutoffs: Free, rng: np.random.Generator
     ) -> tuple[MonteCarlo, list[Side]]:
-        """The log posterior at the optimum, and the lower and then the upper side of each chosen unknown."""
+        """The log posterior at the optimum, and the lower and then the upper side of each chosen one."""
 
     @abstractmethod
     def hessian(self, study: Study, optimum: Optimum) -> Matrix:

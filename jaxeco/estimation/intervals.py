@@ -20,6 +20,7 @@ from jaxeco.estimation.profiles.smooth import Effort, Profiler, Way
 from jaxeco.estimation.search.starts import distinct
 from jaxeco.estimation.wald import Wald
 from jaxeco.study.features import Feature
+from jaxeco.study.laplace.marginal import gradients_per_value
 from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.study import Study
 
@@ -99,7 +100,8 @@ def _worth_checking(wald: Wald) -> Int[np.ndarray, " chosen"]:
         study.names, [*found.no_effect, *(name for group in found.inseparable for name in group)]
     )
     is_exact = (wald.allowance.is_sigma > 0) & np.isfinite(wald.errors)
-    order = np.lexsort((-np.array(list(found.precision.values())), study.unknowns.is_initial))
+    errors = np.array(list(found.precision.values()))
+    order = np.lexsort((-errors / study.leeways[: errors.size], study.unknowns.is_initial[: errors.size]))
     return order[~(is_hopeless | is_exact | study.penalty.is_coefficient)[order]]
 
 
@@ -107,7 +109,8 @@ def _affordable(study: Study) -> int:
     """How many unknowns are checked."""
     is_filtered_ode = study.is_stochastic and Feature.CONTINUOUS_TIME in study.features
     is_dear = is_filtered_ode and not study.features.isdisjoint({Feature.SWITCHES, Feature.TIMED_EVENTS})
-    return max(int(_MOST_WORK / study.packed.work / (_DEAR if is_dear else 1)), _FEWEST_CHECKED)
+    work = study.packed.work * (_DEAR if is_dear else 1) * gradients_per_value(study.packed)
+    return max(int(_MOST_WORK / work), _FEWEST_CHECKED)
 
 
 def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequence[float]) -> list[bool]:
@@ -130,6 +133,8 @@ def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequen
 def checked_ends(wald: Wald, level: float) -> Ends:
     study, own, cutoffs = wald.study, np.asarray(wald.ends(level)), wald.allowance.cutoffs(level)
     chosen = _worth_checking(wald)[: _affordable(study)]
+    at_zero = np.flatnonzero(study.is_at_zero(study.packed.transform.values(wald.optimum.free)))
+    chosen = np.append(chosen, np.setdiff1d(at_zero, chosen))
     ways = [Way(i, sign, float(cutoffs[i])) for i in chosen.tolist() for sign in (-1, 1)]
     places = [(int(way.sign > 0), way.unknown) for way in ways]
     profiler = Profiler(study, wald.optimum.free, float(cutoffs.min()), _EFFORT)
@@ -170,7 +175,9 @@ def remarks_on(wald: Wald, ends: Ends, level: float) -> dict[str, str]:
     study, (low, high) = wald.study, wald.ends(level)
     places = np.reshape([peak.free(study.packed) for peak in wald.rivals(level)], (-1, low.size))
     spans = ((places < low) | (places > high)).any(0) & ~ends.is_open.any(0)
-    return {name: "spans optima" if spans[i] else ends.remark(i) for i, name in enumerate(study.names)}
+    remarks = {name: "spans optima" if spans[i] else ends.remark(i) for i, name in enumerate(study.names)}
+    at_zero = np.array(study.names)[study.is_at_zero(study.packed.transform.values(wald.optimum.free))]
+    return remarks | dict.fromkeys(at_zero.tolist(), "at 0; one-sided")
 
 
 def unchecked_lines(wald: Wald, ends: Ends) -> Iterator[str]:

@@ -1,8 +1,10 @@
-"""How smooth an unknown function is: as makes the counts most probable, over all its coefficients.
+"""How smooth an unknown function is, or how spread random effects are: as makes the counts most probable.
 
-That marginal likelihood, in Laplace's approximation, is climbed by the update of MacKay (1992). A weak prior
-keeps the roughness from 0, where a band would claim an exact form.
+That marginal likelihood over all the coefficients, in Laplace's approximation, is climbed by the update of
+MacKay (1992). A weak prior keeps the roughness from 0, where a band would claim an exact form.
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -19,7 +21,7 @@ _PRIOR_SD = 1.5  # of the log roughness, around its first value
 _LOG_STEP, _STEPS, _NEGLIGIBLE = 0.6, 5, 5.0  # to either side, until the log weight has fallen so far
 
 
-def _shrinkage(study: Study, point: Point) -> dict[str, float]:
+def shrinkage_at(study: Study, point: Point) -> dict[str, float]:
     shares = np.clip(covariance_at(point).variances * study.packed.precision, 0, 1)
     return {name: float(shares[where].sum()) for name, where in study.penalty.places.items()}
 
@@ -34,31 +36,40 @@ def _updated(squares: float, effective: float) -> float:
     return float(np.exp(brentq(slope, -100, 100)))
 
 
+def balanced_roughness(study: Study, point: Point, shrinkage: Mapping[str, float]) -> dict[str, float]:
+    return {
+        name: _updated(float(np.sum(point.free[where] ** 2)), where.size - shrinkage[name])
+        for name, where in study.penalty.places.items()
+    }
+
+
 def choose_roughness(study: Study, point: Point, watch: Watch) -> tuple[Study, Point]:
     """The study with the roughness that its counts favour, and the optimum under that."""
     if not (places := study.penalty.places):
         return study, point
-    watch.begin("Choosing how smooth the unknown functions are")
+    watch.begin(
+        "Choosing how smooth the unknown functions are" if study.model.spec.terms else "Pooling the groups"
+    )
     for _ in range(_MOST_UPDATES):
-        shrinkage, old = _shrinkage(study, point), study.roughness
-        new = {
-            name: _updated(float(np.sum(point.free[where] ** 2)), where.size - shrinkage[name])
-            for name, where in places.items()
-        }
+        shrinkage, old = shrinkage_at(study, point), study.roughness
+        new = balanced_roughness(study, point, shrinkage)
         if all(abs(np.log(new[name] / old[name])) < _SETTLED for name in places) or watch.must_stop():
             break
         study = study.smoothed(new, shrinkage)
         point = settle(study.packed, point.free, goal=1e-3)
     else:
-        study = study.noting("The smoothness of the unknown functions had not settled, so the last was used.")
+        if study.model.spec.terms:
+            study = study.noting(
+                "The smoothness of the unknown functions had not settled, so the last was used."
+            )
     point = settle(study.packed, point.free)
-    return study.smoothed(study.roughness, _shrinkage(study, point)), point
+    return study.smoothed(study.roughness, shrinkage_at(study, point)), point
 
 
 def other_roughnesses(study: Study, free: Free, name: str) -> list[tuple[float, Free, Curvature]]:
     """For each plausible roughness of one function: its probability, the optimum and the covariance."""
     if name not in study.roughness:
-        return [(1.0, free, np.linalg.inv(regular(evaluate(study.packed, free))))]
+        return [(1.0, free, covariance_at(evaluate(study.packed, free)).dense())]
 
     def at(step: int, start: Free) -> tuple[float, Free, Curvature]:
         log = np.log(study.roughness[name]) + step * _LOG_STEP
@@ -68,7 +79,7 @@ def other_roughnesses(study: Study, free: Free, name: str) -> list[tuple[float, 
             -point.value - study.penalty.places[name].size * log - np.linalg.slogdet(regular(point))[1] / 2
         )
         prior = -(((log - np.log(FIRST_ROUGHNESS)) / _PRIOR_SD) ** 2) / 2
-        return float(evidence + prior), point.free, np.linalg.inv(regular(point))
+        return float(evidence + prior), point.free, covariance_at(point).dense()
 
     fits = [chosen := at(0, free)]
     for way in (1, -1):

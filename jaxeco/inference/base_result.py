@@ -21,18 +21,19 @@ from jaxeco.core.formulas.expressions import Expression
 from jaxeco.core.layout import Role
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Code, Diagnostic, announce
-from jaxeco.core.results.presentation import Cells, Part, Table, heading
+from jaxeco.core.results.presentation import Part, heading
 from jaxeco.core.results.result import Result
 from jaxeco.core.terms.unknown import size_name
 from jaxeco.core.version import __version__
 from jaxeco.counts.table import Counts, Label
 from jaxeco.estimation.profiles.derived import with_gradient
-from jaxeco.inference.deriving import Deriving
 from jaxeco.inference.saved.sameness import behaviour_records
 from jaxeco.inference.saved.saving import observed_data, write_file
 from jaxeco.inference.saved.schema import Record, assessment_record, study_record
+from jaxeco.inference.with_effects import WithEffects
 from jaxeco.study.assessment import Assessment, GaussianCheck
 from jaxeco.study.observation.channels import Channel
+from jaxeco.study.packed import PackedStudy
 from jaxeco.study.study import Study
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ _MOST_SHOWN = 4  # series whose own learned curves are shown unasked
 _MOST_CHANNELS, _MOST_FIXED = 8, 20  # that are named in the text
 
 
-class InferenceResult(Deriving):
+class InferenceResult(WithEffects):
     """The base of `Fit` and `Posterior`."""
 
     identifiability: Identifiability
@@ -69,21 +70,22 @@ class InferenceResult(Deriving):
         """The lines that head the printed result."""
         raise NotImplementedError
 
-    def summary_rows(self) -> Cells:
-        """The header and rows of the table of estimates."""
-        raise NotImplementedError
-
     def estimation_statement(self) -> str:
         """Sentences for a paper's methods."""
         raise NotImplementedError
 
     def _by_name(self, values: Estimates) -> dict[str, float]:
-        return dict(zip(self._study.names, values.tolist(), strict=True))
+        return self._study.of_parameters(values.tolist())
 
     @property
     def estimates(self) -> dict[str, float]:
-        """The estimated parameters: a fit's optimum, or a posterior's medians."""
-        return self._by_name(self._values)
+        """The estimated parameters: a fit's optimum, or a posterior's medians. Groups' own values follow."""
+        own = (
+            pair
+            for one in self._study.own_values
+            for pair in zip(one.names, one.at(np.asarray(self._values)).tolist(), strict=True)
+        )
+        return self._by_name(self._values) | dict(own)
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -109,7 +111,7 @@ class InferenceResult(Deriving):
 
     @property
     def models(self) -> dict[str, Model]:
-        """Each series' model, with the estimates in it."""
+        """Each series' model, with the estimates in it. A parameter that varies in time has its lasting value."""
         return {
             series.name: self._study.model_at(self._values, row)
             for row, series in enumerate(self._study.series)
@@ -127,9 +129,16 @@ class InferenceResult(Deriving):
         """How many were in each pass of the particle filter; 0 if the likelihood needed none."""
         return self._study.packed.particles
 
+    @property
+    def _scored(self) -> PackedStudy:
+        """The study whose likelihood is checked."""
+        return self._study.packed
+
     def _assess(self) -> Assessment:
         study = self._study
-        assessment = study.engine.assess(study.packed, self._values, self.seed, study.unknowns.series_names)
+        assessment = self._scored.engine.assess(
+            self._scored, self._values, self.seed, study.unknowns.series_names
+        )
         if study.other_data is None:
             return assessment
         return assessment._replace(other_data=float(with_gradient(study.other_data, self._values)[0]))
@@ -268,7 +277,8 @@ class InferenceResult(Deriving):
 
     def _method_lines(self) -> Iterator[str]:
         study = self._study
-        yield from study.engine.overview(study.packed, self._assessment)
+        yield from self._scored.engine.overview(study.packed, self._assessment)
+        yield from self._effect_lines()
         if study.other_data is not None:
             yield f"The log-likelihood includes {self._assessment.other_data:.3f} from extra_likelihood"
         for name in study.roughness:
@@ -284,12 +294,12 @@ class InferenceResult(Deriving):
 
     def table_notes(self) -> Iterator[str]:
         """What must be known to read the table of estimates."""
-        return iter(self._derived_lines())
+        return iter([*self._many_lines(), *self._derived_lines()])
 
     def _parts(self) -> Iterator[Part]:
         yield from self.overview()
         yield ""
-        yield Table(*self.summary_rows(), digits=5)
+        yield self.table(digits=5)
         yield ""
         yield from self.table_notes()
         yield from self.prior_lines()

@@ -354,5 +354,13 @@ def compare(*results: Results, method: str | None = None, horizon: int = 1, orig
         for name, result in named.items()
         if result._gaussian_check and result._gaussian_check.is_poor
     ]
+    diagnostics += [
+        Diagnostic(
+            Code.LAPLACE_APPROXIMATION,
+            f"Laplace's approximation is poor for {name}, so its score may be wrong by {abs(2 * own.excess):.1f}.",
+        )
+        for name, result in named.items()
+        if method == "aicc" and (own := result._assessment.integration) and own.is_poor
+    ]
     announce(diagnostics)
     return Comparison(method, scores, diagnostics)

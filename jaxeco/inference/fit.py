@@ -12,7 +12,7 @@ from jaxeco.estimation.progress import Progress, TimeLimit, Watch
 from jaxeco.estimation.search.multistart import OptimizerChoice, SearchRequest
 from jaxeco.inference.fit_result import Fit
 from jaxeco.models.lookup import ModelLike, as_model
-from jaxeco.study.building import build_study, with_model_priors
+from jaxeco.study.building import build_study, check_other_data, with_model_priors
 from jaxeco.study.observation.channels import Families, Observe
 from jaxeco.study.parameters.unknowns import Fixed
 from jaxeco.study.study import FurtherOptions, Priors, study_options
@@ -28,6 +28,7 @@ def fit(
     fixed: Fixed | None = None,
     priors: Priors | None = None,
     separate: Sequence[str] | None = None,
+    hierarchical: Sequence[str] | None = None,
     process_noise: bool | Sequence[str] = False,
     starts: int | None = None,
     optimizer: OptimizerChoice = None,
@@ -49,6 +50,11 @@ def fit(
             A value may be a formula, or a function of `p`, of other names and of columns.
         priors: numpyro distributions or text, by name. With any, the result is the posterior mode.
         separate: parameters that differ between series. Initial values do, unless they are `shared`.
+        effects: a formula by the name of a parameter, an initial value or a noise, in the notation of lme4:
+            `{"a": "size + (1 | fish)"}` gives `a`, `a:size`, `a_sd_fish`, and `a[...]` for each fish. Effects
+            add up on the log scale if the number is positive, and in log odds between two bounds.
+        hierarchical: parameters that differ between series but come from a common distribution. For `r`, it is
+            the effect `(1 | series)`, with the median `r` and the standard deviation `r_sd`.
         shared: initial values that are the same in every series.
         absent: for each series, the species that it lacks. By default, those whose counts are all 0.
         events: additions and removals, as one list or by series, in place of the model's.
@@ -86,11 +92,13 @@ def fit(
         fixed=fixed,
         priors=priors,
         separate=separate,
+        hierarchical=hierarchical,
         process_noise=process_noise,
     )
     with Watch(progress, time_limit) as watch:
         model = as_model(model)
         study = build_study(model, data, with_model_priors(model, given))
+        check_other_data(study)
         study, optimum = estimator_for(study).maximise(study, SearchRequest(starts, optimizer, seed, watch))
         result = Fit(study, optimum, seed)
         result.call = call

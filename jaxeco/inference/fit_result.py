@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,6 +53,7 @@ from jaxeco.inference.saved.schema import Record, ends_record, optimum_record
 from jaxeco.study import priors
 from jaxeco.study.assessment import Assessment, MonteCarlo
 from jaxeco.study.draws import Draws
+from jaxeco.study.effects.own_values import OwnValues
 from jaxeco.study.features import Feature
 from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.side_terms import OfParameters
@@ -66,6 +68,10 @@ _MAY_BE_OPEN = 0.25  # a relative error; if the likelihood is normal in 1/x, x i
 _CHEAP, _MANY_UNKNOWNS = 5000, 100  # in `PackedStudy.work`; under both, the intervals take a moment
 _SHORT = 30  # counts of each species, under which a series is by custom short
 _LEFT_ON_RIDGE = 0.1  # which could move the other estimates by under half a standard error
+_OF_GROUPS = (
+    " Random effects were integrated out by Laplace's approximation, which was checked by importance sampling. "
+    "The intervals allow for the number of groups, with Satterthwaite's degrees of freedom."
+)
 
 
 class Fit(InferenceResult):
@@ -81,7 +87,8 @@ class Fit(InferenceResult):
     _predates_checks = False  # whether it was saved with intervals that are Wald's alone
 
     def __init__(self, study: Study, optimum: Optimum, seed: int) -> None:
-        super().__init__(study, study.packed.transform.values(optimum.free), seed)
+        values = study.packed.transform.values(optimum.free)
+        super().__init__(study, np.where(study.is_at_zero(values), 0, values), seed)
         self._optimum, self._estimator = optimum, estimator_for(study)
         self.starts, self.starts_at_best = int(optimum.starts), int(optimum.reached)
         self.optima, self.timed_out = list(optimum.peaks), bool(optimum.timed_out)
@@ -100,6 +107,8 @@ class Fit(InferenceResult):
     def log_likelihood(self) -> float:
         """That of the counts and any other data, without priors. By particles, it has an `.error`."""
         total = float(self._assessment.fitted.log.sum()) + self._assessment.other_data
+        if self._assessment.integration is not None:
+            total += self._assessment.integration.added
         is_exact = Feature.EXACT_TERMS in self._study.engine.supports
         return total if is_exact else MonteCarlo(total, self.log_likelihood_error)
 
@@ -171,7 +180,14 @@ class Fit(InferenceResult):
     @property
     def notes(self) -> list[str]:
         """What was chosen or left out on the way, and what is notable but no defect."""
-        return [*super().notes, *self._by_curvature.notes, *(() if self._is_short else self._hidden_noise())]
+        at_zero = np.array(self._study.names)[self._study.is_at_zero(self._values)].tolist()
+        found = replace(self._by_curvature, _noise=tuple(set(self._by_curvature._noise).difference(at_zero)))
+        zeros = [
+            f"{name} is estimated as 0: the groups differ no more than their noise explains. The upper end of "
+            "its interval says how much they may differ."
+            for name in at_zero
+        ]
+        return [*super().notes, *zeros, *found.notes, *(() if self._is_short else self._hidden_noise())]
 
     @property
     def _is_short(self) -> bool:
@@ -191,22 +207,33 @@ class Fit(InferenceResult):
     @property
     def std_errors(self) -> dict[str, float]:
         """From the Hessian; NaN for a parameter that the data do not determine."""
-        return self._by_name(self._wald.errors * self._study.packed.transform.expand(self._optimum.free)[1])
+        errors = self._by_name(self._wald.errors * self._study.packed.transform.expand(self._optimum.free)[1])
+        for own in self._study.own_values:
+            errors |= zip(own.names, self._own_rows(own, LEVEL)[:, 1].tolist(), strict=True)
+        return errors
+
+    def _own_rows(self, own: OwnValues, level: float) -> Float[np.ndarray, "levels 4"]:
+        return self._wald.of_own_values(own, level)
 
     @property
     def covariance(self) -> "pd.DataFrame":
-        """That of the estimates, by name. It is NaN wherever `std_errors` is."""
+        """That of the estimates by name, but for groups' own values. It is NaN wherever `std_errors` is."""
         import pandas as pd
 
-        wald, names = self._wald, list(self._study.names)
-        slopes = self._study.packed.transform.expand(self._optimum.free)[1] * np.where(
-            np.isnan(wald.errors), np.nan, 1
+        wald, names = self._wald, list(self._by_name(self._values))
+        slopes = self._study.packed.transform.expand(self._optimum.free)[1]
+        slopes, axes = (
+            np.where(np.isnan(wald.errors), np.nan, slopes)[: len(names)],
+            np.eye(len(names), slopes.size),
         )
-        matrix = np.outer(slopes, slopes) * (np.nan if wald.covariance is None else wald.covariance.dense())
+        matrix = np.outer(slopes, slopes) * (
+            np.nan if wald.covariance is None else (wald.covariance @ axes)[:, : len(names)]
+        )
         return pd.DataFrame(matrix, index=names, columns=names)
 
     def _of_parameters(self, name: str, function: OfParameters) -> Quantity:
         is_profiled = self._can_be_profiled and Feature.GRADIENTS in self._study.engine.supports
+        is_profiled &= not self._study.unknowns.is_random[function.where].any()
         return OfFit(name, function, self._wald, is_profiled, self.seed)
 
     def _through_time(
@@ -239,7 +266,10 @@ class Fit(InferenceResult):
         if level != LEVEL and self._study.lacks_functions and (self._ends().sources >= Source.PROFILE).any():
             warn_of(["Without the model, only the 95% intervals follow the likelihood. Give it to je.load."])
         ends = self._ends(level).values(self._study.packed.transform).T
-        return dict(zip(self._study.names, map(tuple, ends.tolist()), strict=True))
+        intervals = self._study.of_parameters(map(tuple, ends.tolist()))
+        for own in self._study.own_values:
+            intervals |= zip(own.names, map(tuple, self._own_rows(own, level)[:, 2:].tolist()), strict=True)
+        return intervals
 
     @checked
     @repeatable
@@ -281,7 +311,14 @@ class Fit(InferenceResult):
                 0 * free, matrix, round(weight * TERM_DRAWS), method="eigh", check_valid="ignore"
             )
             errors, is_noise = np.sqrt(np.diag(matrix)), self._study.unknowns.is_noise
-            mixture.append((free, self._allowance.widened(deviations, errors, is_noise, rng)))
+            mixture.append(
+                (
+                    free,
+                    self._allowance.widened(
+                        deviations, errors, is_noise, rng, self._study.unknowns.is_random
+                    ),
+                )
+            )
         return partial(by_delta_method, self._study.packed.transform, mixture)
 
     def _diagnose(self) -> Iterator[Diagnostic]:
@@ -306,7 +343,12 @@ class Fit(InferenceResult):
         if self.timed_out and not is_cheap:
             return self._diagnose_stop()
         found, is_noise = self._by_curvature, self._study.unknowns.is_noise
-        may_be_open = found.ok and (np.array(list(found.precision.values()))[~is_noise] > _MAY_BE_OPEN).any()
+        may_be_open = found.ok and any(
+            error > _MAY_BE_OPEN * leeway and not noise
+            for error, leeway, noise in zip(
+                found.precision.values(), self._study.leeways, is_noise, strict=False
+            )
+        )
         if may_be_open and is_cheap and watch.elapsed < watch.limit:
             found = self.identifiability
         return self._diagnose_search(found)
@@ -339,9 +381,10 @@ class Fit(InferenceResult):
         if self._study.size <= self.effective_parameters and not self._study.is_informed_elsewhere.any():
             yield Diagnostic(
                 Code.FEW_COUNTS,
-                f"There are only {self._study.size} counts for {len(self._values)} unknowns. Fix some, or "
+                f"There are only {self._study.size} counts for {len(self._by_name(self._values))} unknowns. Fix some, or "
                 "give priors.",
             )
+        yield from self._diagnose_design()
         yield from self._allowance.diagnose(self._study.names)
         yield from self._assessment.diagnose()
         yield from identifiability.diagnostics
@@ -357,7 +400,7 @@ class Fit(InferenceResult):
         columns = {"estimate": self.estimates, "std_error": self.std_errors}
         estimates = xr.Dataset(
             {name: ("parameter", list(values.values())) for name, values in columns.items()},
-            {"parameter": list(self._study.names)},
+            {"parameter": list(self.estimates)},
             {"log_likelihood": float(self.log_likelihood), "log_likelihood_error": self.log_likelihood_error},
         )
         return super()._groups() | {"estimates": estimates}
@@ -379,7 +422,7 @@ class Fit(InferenceResult):
         header, remarks = ["parameter", "estimate", "std error", "2.5%", "97.5%"], self._remarks()
         if not any(remarks.values()):
             return header, [*rows, *self._derived_rows]
-        remarked = [[*row, remark] for row, remark in zip(rows, remarks.values(), strict=True)]
+        remarked = [[*row, remark] for row, remark in zip_longest(rows, remarks.values(), fillvalue="")]
         return [*header, "interval"], [*remarked, *([*row, ""] for row in self._derived_rows)]
 
     def _remarks(self) -> dict[str, str]:
@@ -430,11 +473,11 @@ class Fit(InferenceResult):
         if method := self._estimator.search_method:
             goal += f" through {method}"
         return (
-            f"We estimated {len(self.estimates)} parameters by {goal}, from {self.starts} starting points, "
+            f"We estimated {len(self._by_name(self._values))} parameters by {goal}, from {self.starts} starting points, "
             f"of which {self.starts_at_best} reached the best optimum. Standard errors come from the "
             "curvature there. The 95% intervals are t intervals, formed on the log scale for a positive "
             "parameter and in log odds between two bounds; those of normal and lognormal noise come from "
-            f"chi-squared.{checking}"
+            f"chi-squared.{checking}{_OF_GROUPS if self._study.packed.groups else ''}"
         )
 
     def _fields(self) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from jaxeco.core.errors import ModelError, listing
 from jaxeco.counts.read import CountsLike
 from jaxeco.models.lookup import ModelLike
 from jaxeco.study.assessment import MonteCarlo
-from jaxeco.study.building import build_study
+from jaxeco.study.building import build_study, check_other_data
+from jaxeco.study.features import Feature
 from jaxeco.study.likelihood import log_of_side_terms
 from jaxeco.study.observation.channels import Families, Observe
 from jaxeco.study.parameters.unknowns import Fixed
@@ -28,7 +29,8 @@ class Likelihood:
     """The log-likelihood of counts under a model, with the options of `fit` (priors aside).
 
     Call it with values by name. A parameter or initial value that you leave out keeps the model's value;
-    noise parameters have none, so give them or fix them. A failed solve gives -inf.
+    noise parameters have none, so give them or fix them. A failed solve gives -inf. Random effects are
+    integrated out, so any groups' own values among those given, as in a fit's `estimates`, are ignored.
 
     By `particles` (10,000 unless given), it is the mean likelihood of four passes, and the same at every
     call with one `seed`. Outside a JAX transform the value has its Monte Carlo error as `.error`.
@@ -36,7 +38,7 @@ class Likelihood:
     Args:
         model: a model, a catalogue name, or the path of a model file.
         data: `Counts`, a DataFrame, a path or a bundled name.
-        observe, noise, fixed, separate, process_noise: as in `fit`.
+        observe, noise, fixed, separate, hierarchical, process_noise: as in `fit`.
         seed: of any particles.
         priors: none are taken; put them in your own numpyro model.
         **options: the other options of `fit` that describe the study.
@@ -57,6 +59,7 @@ class Likelihood:
         noise: Families | None = None,
         fixed: Fixed | None = None,
         separate: Sequence[str] | None = None,
+        hierarchical: Sequence[str] | None = None,
         process_noise: bool | Sequence[str] = False,
         seed: int = 0,
         priors: Priors | None = None,
@@ -75,9 +78,13 @@ class Likelihood:
                 noise=noise,
                 fixed=fixed,
                 separate=separate,
+                hierarchical=hierarchical,
                 process_noise=process_noise,
             ),
         )
+        if study.packed.groups:
+            study.engine.require(Feature.MARGINAL)
+            check_other_data(study)
         if study.leaves_particles_open:
             study = study.with_particles(_PARTICLES)
         given = study.unknowns.given
@@ -98,7 +105,7 @@ class Likelihood:
     @property
     def names(self) -> tuple[str, ...]:
         """The names that it takes. A parameter's own name also sets all its elements or series at once."""
-        return self._study.names
+        return tuple(self._study.of_parameters(self._study.names))
 
     def __call__(
         self, values: Mapping[str, NumbersLike] | None = None, /, **more: NumbersLike
@@ -106,7 +113,10 @@ class Likelihood:
         unknowns = self._study.unknowns
         parts, missing = [jnp.asarray(unknowns.slots.values[unknowns.slot])], unknowns.is_added
         source, filled = np.arange(missing.size), missing.size  # among the parts, laid end to end
+        of_groups = {name for own in self._study.own_values for name in own.names}
         for name, given in {**(values or {}), **more}.items():
+            if name in of_groups:
+                continue
             value = jnp.asarray(given)
             where = unknowns.find("the likelihood's values", name)
             if not where.size:
@@ -120,7 +130,9 @@ class Likelihood:
             parts.append(jnp.ravel(value))
             filled += value.size
         if missing.any():
-            raise ModelError(f"The likelihood needs a value for {listing(np.array(self.names)[missing])}.")
+            raise ModelError(
+                f"The likelihood needs a value for {listing(np.array(unknowns.names)[missing])}."
+            )
         packed, vector = self._study.packed, jnp.concatenate(parts)[source]
         counted = self._study.engine.value(packed, vector, self._seed, unknowns.series_names)
         if not packed.side_terms:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from jaxeco.batch.workers import map_members
 from jaxeco.checks.identifiability import assess
 from jaxeco.checks.mixing import FEWEST_EFFECTIVE, HIGHEST_R_HAT, diagnostics
+from jaxeco.checks.prediction import tails
 from jaxeco.core.arrays import Estimates, Numbers
 from jaxeco.core.errors import ModelError, counted, listing, unknown
 from jaxeco.core.results.diagnostics import Code, Diagnostic
@@ -25,6 +26,7 @@ from jaxeco.inference.derived.result import Derived
 from jaxeco.inference.saved.saving import variable_names
 from jaxeco.inference.saved.schema import Record, chains_record
 from jaxeco.study.draws import Draws, resample
+from jaxeco.study.effects.own_values import OwnValues
 from jaxeco.study.features import Feature
 from jaxeco.study.likelihood import all_terms
 from jaxeco.study.packed import PackedStudy
@@ -87,10 +89,20 @@ class Posterior(InferenceResult):
         self._chains = chains
         self._pool = chains.values[..., : len(study.names)].reshape(-1, len(study.names))
         super().__init__(study, np.median(self._pool, axis=0), seed)
-        self.draws: dict[str, Float[np.ndarray, "chains draws"]] = dict(
-            zip(chains.names, np.moveaxis(chains.values, -1, 0), strict=True)
+        hidden = set(np.array(study.names)[study.unknowns.is_random].tolist())
+        by_name = zip(chains.names, np.moveaxis(chains.values, -1, 0), strict=True)
+        self.draws: dict[str, Float[np.ndarray, "chains draws"]] = {
+            name: own for name, own in by_name if name not in hidden
+        }
+        self.priors, self.timed_out = (
+            {name: chains.priors[name] for name in self.draws},
+            bool(chains.timed_out),
         )
-        self.priors, self.timed_out = dict(chains.priors), bool(chains.timed_out)
+        for own in study.own_values:
+            self.draws |= zip(own.names, np.moveaxis(own.at(chains.values), -1, 0), strict=True)
+            self.priors |= dict.fromkeys(
+                own.names, f"common distribution ({own.coefficient.label}, {own.spread})"
+            )
         self.identifiability = assess(study, chains.information)
         self.divergences, self.failed_solves = (
             int(chains.stats[name].sum()) for name in ("diverging", "failed_solve")
@@ -103,7 +115,7 @@ class Posterior(InferenceResult):
 
     @cached_property
     def uncertainty(self) -> Draws:
-        """The draws themselves, without those of any common distributions."""
+        """The draws themselves."""
         study, defaults = self._study, self._chains.defaults
         precision = np.array(defaults)[: len(study.names), -1] if defaults else study.packed.precision
         fewest = np.nanmin([len(self._pool), *(row["ess_tail"] for row in self._table.values())])
@@ -119,7 +131,8 @@ class Posterior(InferenceResult):
 
     @cached_property
     def _table(self) -> dict[str, dict[str, float]]:
-        flat, mixing = self._chains.values.reshape(-1, len(self.draws)).T, diagnostics(self._chains.values)
+        values = np.stack(list(self.draws.values()), axis=-1)
+        flat, mixing = values.reshape(-1, len(self.draws)).T, diagnostics(values)
         columns = np.array(
             [flat.mean(1), flat.std(1, ddof=1), *np.quantile(flat, [0.05, 0.5, 0.95], axis=1), *mixing]
         )
@@ -127,6 +140,16 @@ class Posterior(InferenceResult):
             name: dict(zip(_COLUMNS, row, strict=True))
             for name, row in zip(self.draws, columns.T.tolist(), strict=True)
         }
+
+    @property
+    def _scored(self) -> PackedStudy:
+        return self._study.packed.given_groups()
+
+    def _own_rows(self, own: OwnValues, level: float) -> Float[np.ndarray, "levels 4"]:
+        draws = own.at(self._pool)
+        return np.column_stack(
+            [np.median(draws, 0), draws.std(0, ddof=1), *np.quantile(draws, tails(level), axis=0)]
+        )
 
     def _of_parameters(self, name: str, function: OfParameters) -> Quantity:
         return OfDraws(name, np.asarray(at_each(function, self._pool)))
@@ -219,6 +242,7 @@ class Posterior(InferenceResult):
                 "The time limit cut the search or the chains short, so these are only the draws so far. "
                 "Raise time_limit.",
             )
+        yield from self._diagnose_design()
         yield from self._missed_modes()
         yield from diagnose_search(chains.starts, chains.reached, chains.peaks)
         yield from self._assessment.diagnose()
@@ -237,8 +261,10 @@ class Posterior(InferenceResult):
     def _prior_led(self) -> list[Diagnostic]:
         """Default priors are meant to be weak; say where one has done the data's job."""
         study, transform = self._study, self._study.packed.transform
-        goes_in_reverse = transform.free(self._pool).std(0) > np.where(transform.is_real, _WIDE_SIGNED, _WIDE)
-        is_default = np.array([self.priors[name].endswith("(default)") for name in study.names])
+        goes_in_reverse = transform.free(self._pool).std(0) > study.leeways * np.where(
+            transform.is_real, _WIDE_SIGNED, _WIDE
+        )
+        is_default = np.array([self._chains.priors[name].endswith("(default)") for name in study.names])
         if not (
             names := np.array(study.names)[goes_in_reverse & is_default & ~study.penalty.is_penalised]
         ).size:

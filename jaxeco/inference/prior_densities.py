@@ -40,7 +40,9 @@ def _given(prior: priors.Prior, element: int, low: float, high: float, values: V
 
 def prior_density(posterior: Posterior, name: str, values: Values) -> Values | None:
     """None for a prior that is joint with others, or that an older file does not hold."""
-    study, place = posterior.study, list(posterior.draws).index(name)
+    if name not in posterior._chains.names:  # a group's own value
+        return None
+    study, place = posterior.study, posterior._chains.names.index(name)
     for _, where, prior in study.unknowns.priors[::-1]:
         if place in where:
             low, high, _ = map(float, study.packed.transform.take(place))

@@ -1,21 +1,18 @@
 """`sample`: the posterior distribution, and the check of the priors before it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
-from jaxtyping import Int
 
 from jaxeco.checks.calls import as_called
 from jaxeco.checks.predictive import PredictiveCheck, predictive_check
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.errors import FitError, ModelError
-from jaxeco.core.names import as_names
 from jaxeco.core.results.diagnostics import announce
 from jaxeco.counts.read import CountsLike
 from jaxeco.estimation.estimators import estimator_for
 from jaxeco.estimation.progress import Progress, TimeLimit, Watch
-from jaxeco.estimation.sampler import target
 from jaxeco.estimation.sampler.default_priors import (
     default_priors,
     describe_default,
@@ -30,28 +27,21 @@ from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.study.building import build_study, with_model_priors
 from jaxeco.study.matrices.partition import require_dense
 from jaxeco.study.observation.channels import Families, Observe
+from jaxeco.study.packed import PackedStudy
 from jaxeco.study.parameters.unknowns import Fixed
-from jaxeco.study.priors import PriorLike, describe
+from jaxeco.study.priors import describe
 from jaxeco.study.study import FurtherOptions, Priors, Study, StudyOptions, study_options
+from jaxeco.study.unobserved.levels import with_new_groups
 
 _MOST_CHAINS, _MOST_NUMBERS = 10_000, 2**29  # Those numbers take 4 GB.
 _NEVER_MOVED = -1e99  # A chain begins with a log density under this, so that it takes any first move.
 
 
-def _study(
-    model: ModelLike, data: CountsLike, hierarchical: Sequence[str], options: StudyOptions
-) -> tuple[Study, dict[str, PriorLike]]:
-    """The study, and the priors that belong to the common distributions instead."""
+def _study(model: ModelLike, data: CountsLike, options: StudyOptions) -> Study:
     model = as_model(model)
     options = with_model_priors(model, options)
-    given = options["priors"] or {}
-    labels = [label for name in hierarchical for label in (name, f"{name}_sd")]
-    hyper = {label: prior for label in labels if (prior := given.get(label)) is not None}
-    options["priors"] = {name: prior for name, prior in given.items() if name not in hyper}
     options.setdefault("rtol", 1e-4 if options.get("process_noise") else 1e-6)  # A filter forgets its errors.
-    if hierarchical:
-        options["separate"] = [*as_names(options.get("separate")), *hierarchical]
-    return build_study(model, data, options), hyper
+    return build_study(model, data, options)
 
 
 def _check_size(chains: int, warmup: int, draws: int, unknowns: int) -> None:
@@ -98,14 +88,11 @@ def sample(
     Args:
         model: a model, a catalogue name, or the path of a model file.
         data: `Counts`, a DataFrame, a path or a bundled name.
-        observe, noise, fixed, priors, separate, process_noise: as in `fit`.
+        observe, noise, fixed, priors, separate, hierarchical, process_noise: as in `fit`.
         chains: how many to run.
         warmup: the iterations of each that tune it, and are then dropped. A fifth or so of them do, if
             the posterior proves to have the shape that it has at its mode.
         draws: those that are kept.
-        hierarchical: parameters that differ between series but come from a common distribution, normal
-            on the log scale if they are positive. For `r`, its median is `r` and its standard deviation
-            `r_sd`; priors by those names apply to them.
         target_accept: the first to try; nearer to 1, the steps are smaller.
         mend: begin again with smaller steps after divergences, and run slowly mixing chains up to 4 times
             as long (8, by particles), thinned to `draws`.
@@ -138,17 +125,13 @@ def sample(
         fixed=fixed,
         priors=priors,
         separate=separate,
+        hierarchical=hierarchical or None,
         process_noise=process_noise,
     )
-    study, hyper = _study(model, data, as_names(hierarchical), given)
-    groups = target.group_members(study, as_names(hierarchical))
-    if any(study.unknowns.has_prior[members].any() for members in groups.values()):
-        raise ModelError(
-            "A hierarchical parameter takes priors for its median and its sd, not for single series."
-        )
+    study = _study(model, data, given)
     _check_size(chains, warmup, draws, len(study.names))
     settings = ChainSettings(warmup, draws, target_accept, max_tree_depth)
-    request = SamplingRequest(chains, settings, groups, hyper, mend, until_converged)
+    request = SamplingRequest(chains, settings, mend, until_converged)
     with Watch(progress, time_limit) as watch:
         searching = SearchRequest(starts, optimizer, seed, watch)
         found, was_cut_short, explored, information, run, modes = estimator_for(study).sample(
@@ -159,20 +142,19 @@ def sample(
                 "A chain never found a point with a finite posterior. Run je.fit first, and read its "
                 "warnings."
             )
-        names = (*study.names, *(label for name in groups for label in (name, f"{name}_sd")))
-        pool = run.values[..., : len(study.names)].reshape(-1, len(study.names))
+        pool = run.values.reshape(-1, len(study.names))
         record = Chains(
-            names=names,
+            names=study.names,
             values=run.values,
             stats=run.stats._asdict(),
-            priors=_described(explored, names, groups),
+            priors=_described(study, explored.packed),
             plan=run.settings._asdict(),
             starts=found.starts,
             reached=found.reached,
             information=information,
             peaks=found.peaks,
             timed_out=was_cut_short or watch.timed_out,
-            defaults=_defaults(explored),
+            defaults=_defaults(explored.packed),
             missed=missed_modes(explored.packed, study.names, modes, explored.packed.transform.free(pool)),
         )
         result = Posterior(found.study.noting(*run.notes), record, seed)
@@ -182,28 +164,16 @@ def sample(
     return result
 
 
-def _defaults(explored: target.Target) -> list[list[float]]:
-    parts = (explored.packed, explored.hyper)
-    return np.hstack([np.array([*part.transform, part.centre, part.precision]) for part in parts]).T.tolist()
+def _defaults(packed: PackedStudy) -> list[list[float]]:
+    return np.transpose([*packed.transform, packed.centre, packed.precision]).tolist()
 
 
-def _described(
-    explored: target.Target, names: Sequence[str], groups: Mapping[str, Int[np.ndarray, " _"]]
-) -> dict[str, str]:
-    texts: list[str] = []
-    for part in (explored.packed, explored.hyper):
-        own = {int(place): describe(prior) for where, prior in part.priors for place in where}
-        for i, (centre, precision) in enumerate(zip(part.centre, part.precision, strict=True)):
-            default = (
-                f"{describe_default(part.transform.take(i), centre, precision**-0.5)} (default)"
-                if precision
-                else ""
-            )
-            texts.append(own.get(i, default))
-    for name, members in groups.items():
-        for place in members:
-            texts[place] = f"common distribution ({name}, {name}_sd)"
-    return dict(zip(names, texts, strict=True))
+def _described(study: Study, packed: PackedStudy) -> dict[str, str]:
+    texts = dict.fromkeys(study.names, "")
+    for i in np.flatnonzero(packed.precision).tolist():
+        default = describe_default(packed.transform.take(i), packed.centre[i], packed.precision[i] ** -0.5)
+        texts[study.names[i]] = f"{default} (default)"
+    return texts | {study.names[place]: describe(prior) for where, prior in packed.priors for place in where}
 
 
 @checked
@@ -227,6 +197,6 @@ def prior_check(
         >>> [row["statistic"] for row in check.statistics][:2]
         ['mean', 'sd']
     """
-    study, rng = _study(model, data, (), options)[0], np.random.default_rng(seed)
+    study, rng = _study(model, data, options), np.random.default_rng(seed)
     packed = with_default_priors(study, *default_priors(study, None))
-    return predictive_check(study, draw_prior(packed, draws, rng), "prior", rng)
+    return predictive_check(study, with_new_groups(study, draw_prior(packed, draws, rng), rng), "prior", rng)

@@ -118,14 +118,14 @@ def _profiles(profiles: Profiles) -> Figure:
         axes.plot(one.values, one.deviance, ".-", color=colour(0))
         if np.any(one.error):
             axes.errorbar(one.values, one.deviance, one.error, fmt="none", color=colour(0), linewidth=1)
-        axes.axhline(profiles.cutoff, color=colour(1), linestyle="--", linewidth=1)
+        axes.axhline(cutoff := one.cutoff or profiles.cutoff, color=colour(1), linestyle="--", linewidth=1)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=one.is_lag and not np.any(one.values % 1)))
         if one.values.min() > 0 and one.values.max() > _PROFILE_RATIO * one.values.min():
             log_axis(axes, "x")
         axes.set(
             xlabel=cell(name),
             ylabel="deviance",
-            ylim=(min(-0.1, (one.deviance - one.error).min()), None if one.is_lag else 1.5 * profiles.cutoff),
+            ylim=(min(-0.1, (one.deviance - one.error).min()), None if one.is_lag else 1.5 * cutoff),
         )
     return _remark(figure, len(names), len(profiles.profiles), "parameters")
 

@@ -10,15 +10,17 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxeco.batch.risk import Risk
 from jaxeco.checks.consequences import Outlook
+from jaxeco.checks.effects import treatments_of
 from jaxeco.checks.prediction import Prediction
 from jaxeco.checks.residuals import Residuals
 from jaxeco.checks.tipping import TippingPoint
 from jaxeco.core.errors import JaxecoError, ModelError, unknown
+from jaxeco.core.names import as_names
 from jaxeco.core.results.presentation import cell
 from jaxeco.counts.table import Label
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
-from jaxeco.report import plot_diagnostics, plot_parameters
+from jaxeco.report import plot_diagnostics, plot_effects, plot_parameters
 from jaxeco.report.canvas import colour, log_axis, paint, panels
 from jaxeco.report.date_axis import time_axis
 from jaxeco.report.lettering import shortened
@@ -138,7 +140,7 @@ def _phase(result: InferenceResult, series: Label | None, species: Sequence[str]
     from jaxeco.analysis.equilibria.feasible import steady_states
 
     study, names = result.study, result.model.species
-    shown = list(result.models)[:_MOST_SERIES] if series is None else [series]
+    shown = list(study.unknowns.series_names)[:_MOST_SERIES] if series is None else [series]
     paths, counts = [], []
     for label in shown:
         row, prediction = study.row(label), result.predict(series=label, draws=_DRAWS)
@@ -181,15 +183,25 @@ def _estimate(
     parameters: Sequence[str] | str | None = None,
     against: str | None = None,
 ) -> Figure:
-    """`kind` is "fit", "residuals", "phase" (in these `species`), "pairs" (of these `parameters`) or, for a
-    posterior, "trace" or "priors". The fit is drawn `against` a column, if one is named."""
-    kinds = ["fit", "residuals", "phase", "pairs"]
+    """`kind` is "fit", "residuals", "phase" (in these `species`), "pairs" (of these `parameters`), "effects",
+    "groups" or, for a posterior, "trace" or "priors". The fit or its effects are drawn `against` a column, if one
+    is named."""
+    kinds = ["fit", "residuals", "phase", "pairs", "effects", "groups"]
     if isinstance(result, Posterior):
         kinds += ["trace", "priors"]
     if kind not in kinds:
         raise ModelError(unknown("kind of plot", kind, kinds))
     if kind == "residuals":
         return paint(result.residuals())
+    if kind == "groups":
+        return paint(result.groups())
+    if kind == "effects":
+        targets = result.study.design.targets if result.study.design else ()
+        treated = (
+            one.key.name for one in targets if any(against in (None, name) for name in treatments_of(one))
+        )
+        names = as_names(parameters) or list(treated)
+        return plot_effects.responses([result.effect(name, against) for name in names or [None]], log)
     if kind == "phase":
         return _phase(result, series, species, log)
     if kind == "pairs":
@@ -202,7 +214,7 @@ def _estimate(
         )
     if series is None and (column := against or column_of_trials(result.study)):
         return against_column(result, column, log)
-    names = list(result.models) if series is None else [series]
+    names = list(result.study.unknowns.series_names) if series is None else [series]
     remark = "" if result.converged else "NOT CONVERGED. "
     if len(names) > _MOST_SERIES:
         remark += f"First {_MOST_SERIES} of {len(names)} series."

@@ -44,8 +44,11 @@ def _histogram(axes: Axes, draws: Sample, log: bool, label: str = "") -> None:
 
 
 def priors(posterior: Posterior, parameters: Sequence[str] | str | None, log: bool) -> Figure:
+    own = {name for one in posterior.study.own_values for name in one.names}
     names = _chosen(
-        list(posterior.draws if parameters else posterior.study.tabled(posterior.draws)),
+        list(posterior.draws)
+        if parameters
+        else [name for name in posterior.study.tabled(posterior.draws) if name not in own],
         parameters,
         _MOST_PRIORS,
     )
@@ -83,9 +86,7 @@ def pairs(result: InferenceResult, parameters: Sequence[str] | str | None, log: 
         draws = {name: values.ravel() for name, values in result.draws.items()}
         diverged = result.diverged.ravel()
     else:
-        draws = dict(
-            zip(result.estimates, result.uncertainty.take(_DRAWS, np.random.default_rng(0)).T, strict=True)
-        )
+        draws = result.study.of_parameters(result.uncertainty.take(_DRAWS, np.random.default_rng(0)).T)
         diverged = np.zeros(_DRAWS, bool)
     draws = draws if parameters else result.study.tabled(draws)
     names = _chosen([name for name in draws if np.ptp(draws[name]) > 0], parameters, _MOST_PAIRS)

@@ -73,6 +73,27 @@ class GaussianCheck(NamedTuple):
         return f"Particles give {self.excess:+.2f} ± {self.error:.2g} against the Gaussian filter{how}"
 
 
+class Integration(NamedTuple):
+    """What integrating the random effects out adds to the counts' log densities, by Laplace's approximation.
+
+    `excess` is what importance sampling adds to that.
+    """
+
+    added: float
+    excess: float
+    error: float
+
+    @property
+    def is_poor(self) -> bool:
+        return not abs(self.excess) <= GAUSSIAN_TOLERANCE + 3 * self.error
+
+    def __str__(self) -> str:
+        return (
+            "Random effects are integrated out by Laplace's approximation; sampling them gives "
+            f"{self.excess:+.2f} ± {self.error:.2f} against it"
+        )
+
+
 class Assessment(NamedTuple):
     """An engine fills in the checks that apply to it."""
 
@@ -82,6 +103,7 @@ class Assessment(NamedTuple):
     filter_warnings: Sequence[str] = ()  # where particles collapsed or failed
     gaussian_check: GaussianCheck | None = None
     other_data: float = 0.0  # their log-likelihood
+    integration: Integration | None = None
 
     def diagnose(self) -> Iterator[Diagnostic]:
         if np.isnan(self.solver_shift):
@@ -105,6 +127,13 @@ class Assessment(NamedTuple):
                 f"The log-likelihood has a Monte Carlo error of {self.monte_carlo_error:.2g}, too much to "
                 "find its optimum or to compare models by. Raise particles; if sigma is very small, fix it "
                 "at a larger value.",
+            )
+        if self.integration is not None and self.integration.is_poor:
+            yield Diagnostic(
+                Code.LAPLACE_APPROXIMATION,
+                "Laplace's approximation is poor here: sampling the random effects moves the log-likelihood "
+                f"by {self.integration.excess:+.1f}. The standard deviations and AICc may be off, as where "
+                "each group has only a few small counts. Use je.sample, which needs no approximation.",
             )
         if (check := self.gaussian_check) is not None and check.is_poor:
             way = "higher" if check.excess > 0 else "lower"

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxeco.core.arguments.kinds import OnlyKeys
+from jaxeco.core.arrays import NumbersLike
 from jaxeco.core.errors import FitError, ModelError, listing, unknown
 from jaxeco.core.formulas.given import FormulaLike, as_formula
 from jaxeco.core.model import Model
@@ -15,9 +17,24 @@ from jaxeco.core.program.frozen import Missing
 from jaxeco.core.runtime import uses_float64
 from jaxeco.counts.datasets import as_counts
 from jaxeco.counts.read import CountsLike
+from jaxeco.counts.table import Counts
 from jaxeco.models.lookup import ModelLike, as_model
 from jaxeco.solve.checked_inputs import checked_process_noise
 from jaxeco.solve.settings import Settings, SolverOptions
+from jaxeco.study.effects.design import Design, parse_all
+from jaxeco.study.effects.formula import Predictor
+from jaxeco.study.effects.joining import ROW, features_of_design, join_design, varying_noise, with_row_numbers
+from jaxeco.study.effects.numbers import (
+    block_owners,
+    groupings,
+    held_intercepts,
+    intercept_levels,
+    named_singly,
+    varied,
+    with_places,
+    with_random_effects,
+)
+from jaxeco.study.effects.table import readable_columns
 from jaxeco.study.engines.choice import choose_engine
 from jaxeco.study.features import NEEDS, Feature, check_together, those
 from jaxeco.study.matrices.partition import Partition, partition_for, require_dense
@@ -25,12 +42,12 @@ from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.matching import resolve_channels
 from jaxeco.study.observation.model import ObservationModel
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.parameters.slots import lay_out
+from jaxeco.study.parameters.slots import Slots, lay_out
 from jaxeco.study.parameters.unknowns import Unknowns, by_name, choose_unknowns
 from jaxeco.study.particles.estimate import FIRST_PARTICLES
 from jaxeco.study.penalty import FIRST_ROUGHNESS, Penalty
 from jaxeco.study.priors import PlacedPrior
-from jaxeco.study.rows import Rows, stack_rows
+from jaxeco.study.rows import stack_rows
 from jaxeco.study.series import Series, build_series, columns_read, find_absent, typical_interval
 from jaxeco.study.side_terms import OtherData, names_of_numbers, of_parameters
 from jaxeco.study.structure import Structure
@@ -61,47 +78,38 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
         for name in present.columns
         if any(name in text for text in fixed.values() if isinstance(text, str))
     ]
-    channels, channel_notes = resolve_channels(model, present, observe, options.get("noise"), tied)
+    hierarchical = as_names(options.get("hierarchical"))
+    predictors = parse_all(options.get("effects") or {}, hierarchical, readable_columns(counts))
+    treatments = [name for one in predictors.values() for name in one.columns]
+    channels, channel_notes = resolve_channels(
+        model, present, observe, options.get("noise"), tied + treatments
+    )
     overridden = [
         name
         for name, _ in model.spec.starts
         if any(key.startswith(name) and fixed[key] is not None for key in fixed)
     ]
     series, series_notes = build_series(
-        model.without_formulas(overridden), present, channels, absent, events, history, options.get("start")
+        model.without_formulas(overridden),
+        with_row_numbers(present) if predictors else present,
+        channels,
+        absent,
+        events,
+        history,
+        options.get("start"),
+        [*columns_read(channels), *([ROW] if predictors else [])],
     )
     model = model.with_spec(triggers=series[0].model.spec.triggers)
     features = requested | _features_of_counts(channels, series)
     check_together(features, model=model.name)
 
     # What is estimated.
-    pooled, correlated = Feature.POOLED_NOISE in features, Feature.CORRELATION in features
-    slots = lay_out(
-        model,
-        channels,
-        series,
-        pooled=pooled,
-        noisy=noisy,
-        correlated=correlated,
-        longest_delay=history,
-        uncertain=initial_sd,
-        extra=options.get("extra_params") or {},
-    )
-    unknowns = choose_unknowns(
-        model,
-        slots,
-        series,
-        channels,
-        present,
-        fixed=fixed,
-        separate=options.get("separate"),
-        shared=options.get("shared"),
-        given_priors={
-            name: prior for name, prior in (options.get("priors") or {}).items() if prior is not None
-        },
+    design, series, unknowns = _what_is_estimated(
+        model, present, channels, series, predictors, options, fixed
     )
     penalty = Penalty(model, unknowns)
     features |= those({Feature.LEARNED_TERMS: penalty.places, Feature.TIES: unknowns.ties})
+    features |= features_of_design(design) if design else frozenset()
     if model.has_lags:
         model, series = _with_memory(model, series, unknowns, history)
 
@@ -112,12 +120,18 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
     first, flat = series[0].model, np.zeros(len(unknowns.names))
     tallies = tuple(channel.tally for channel in channels if channel.tally)
     observation = ObservationModel(
-        channels, slots.layout, pooled, first.spec, columns_read(channels), tallies
+        channels,
+        unknowns.layout,
+        Feature.POOLED_NOISE in features,
+        first.spec,
+        columns_read(channels),
+        tallies,
+        varying_noise(design),
     )
     rows = stack_rows(list(map(engine.with_pauses, series)), unknowns, typical_interval(series))
-    side_terms = _other_data(_extra_likelihood(model, options), unknowns, rows)
+    side_terms = _other_data(_extra_likelihood(model, options), unknowns)
     packed = PackedStudy(
-        Structure(type(first), first.spec, slots.layout, observation, _starts_from_zero(model, unknowns)),
+        Structure(type(first), first.spec, unknowns.layout, observation, _starts_from_zero(model, unknowns)),
         engine,
         rows,
         unknowns.transform,
@@ -127,11 +141,14 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
         precision=flat,
         jacobian=flat,
         side_terms=side_terms,
-        partition=_partition(unknowns, side_terms),
+        groups=tuple(groupings(unknowns, design)) if design else (),
+        partition=_partition(unknowns, design, side_terms),
         particles=_particles(model, options.get("particles")) if Feature.PARTICLES in engine.supports else 0,
     )
     notes = (*channel_notes, *series_notes)
-    study = Study(model, counts, options.copy(), features, series, unknowns, penalty, packed, notes, {}, {})
+    study = Study(
+        model, counts, options.copy(), features, series, unknowns, penalty, packed, notes, {}, {}, design
+    )
     if held := study.held_lags:
         study = study.noting(
             f"A map's lag is a whole number of steps, so it is held. The profile of {listing(held)} "
@@ -139,6 +156,72 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
         )
     study = study.rescaled(unknowns.transform.scale)
     return study.smoothed(dict.fromkeys(penalty.places, FIRST_ROUGHNESS), dict.fromkeys(penalty.places, 0.0))
+
+
+def _what_is_estimated(
+    model: Model,
+    data: Counts,
+    channels: Sequence[Channel],
+    series: tuple[Series, ...],
+    predictors: Mapping[str, Predictor],
+    options: StudyOptions,
+    fixed: Mapping[str, NumbersLike | FormulaLike | None],
+) -> tuple[Design | None, tuple[Series, ...], Unknowns]:
+    """Effects may give each series a model whose parameters vary."""
+    priors = {name: prior for name, prior in (options.get("priors") or {}).items() if prior is not None}
+
+    def slots_of(model: Model) -> Slots:
+        return lay_out(
+            model,
+            channels,
+            series,
+            pooled=bool(options.get("pool_noise")),
+            noisy=_noisy_species(model, options.get("process_noise")),
+            correlated=bool(options.get("correlation")),
+            longest_delay=_history(options.get("history")),
+            uncertain=_initial_sd(model, options.get("initial_sd")),
+            extra=options.get("extra_params") or {},
+        )
+
+    choose = partial(
+        choose_unknowns,
+        channels=channels,
+        data=data,
+        separate=options.get("separate"),
+        shared=options.get("shared"),
+        given_priors=priors,
+    )
+    if not predictors:
+        return None, series, choose(model, slots_of(model), series, fixed=fixed, levels={})
+    hierarchical = as_names(options.get("hierarchical"))
+    for name in set(options.get("effects") or ()).intersection(as_names(options.get("separate"))):
+        raise ModelError(
+            f"{name} is separate in each series, so it can have no effects. Give it one or the other."
+        )
+    design, series = join_design(
+        predictors, hierarchical, data, series, channels, slots_of(model), [*fixed, *priors]
+    )
+    slots = with_places(slots_of(model := varied(model, design, 0)), design)
+    fixed, levels = held_intercepts(design) | dict(fixed), intercept_levels(design, slots.layout)
+    names = [one.name for one in series]
+    if named_singly(slots.layout, names, priors)[
+        :, [slot for slot, own in levels.items() if own is None]
+    ].any():
+        raise ModelError(
+            "A hierarchical parameter, or one with effects, takes priors for its median, its effects and their "
+            "sd, not for single series."
+        )
+    unknowns = choose(model, slots, series, fixed=fixed, levels=levels)
+    return design, series, with_random_effects(unknowns, design, named_singly(slots.layout, names, fixed))
+
+
+def check_other_data(study: Study) -> None:
+    """Laplace's approximation takes each random effect to bear on its own series alone."""
+    if study.other_data is not None and study.unknowns.is_random[study.other_data.where].any():
+        raise ModelError(
+            "extra_likelihood reads one series' own value, which has random effects. Use je.sample, or read the "
+            "parameter by its plain name, which is its intercept."
+        )
 
 
 def with_model_priors(model: Model, options: StudyOptions) -> StudyOptions:
@@ -246,17 +329,21 @@ def _extra_likelihood(model: Model, options: StudyOptions) -> FormulaLike | None
     return given
 
 
-def _other_data(given: FormulaLike | None, unknowns: Unknowns, rows: Rows) -> tuple[OtherData, ...]:
+def _other_data(given: FormulaLike | None, unknowns: Unknowns) -> tuple[OtherData, ...]:
     if given is None:
         return ()
     formula = as_formula(given, names_of_numbers(unknowns), "extra_likelihood")
-    return (OtherData(of_parameters(unknowns, rows, formula, None, "extra_likelihood")),)
+    return (OtherData(of_parameters(unknowns, formula, None, "extra_likelihood")),)
 
 
-def _partition(unknowns: Unknowns, side_terms: Sequence[OtherData]) -> Partition | None:
+def _partition(
+    unknowns: Unknowns, design: Design | None, side_terms: Sequence[OtherData]
+) -> Partition | None:
     joint = [where for _, where, prior in unknowns.priors if prior.event_shape]
     coupled = np.concatenate([np.zeros(0, int), *joint, *(term.function.where for term in side_terms)])
-    return partition_for(unknowns.owner, coupled)
+    if design is None or not design.batches:
+        return partition_for(unknowns.owner, coupled)
+    return partition_for(block_owners(unknowns, design), coupled, always=True)
 
 
 def _settings(options: StudyOptions) -> Settings:

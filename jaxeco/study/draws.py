@@ -13,6 +13,7 @@ from jaxeco.core.arrays import Estimates, Free, ParameterSets
 from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Diagnostic, announce
+from jaxeco.study.features import Feature
 from jaxeco.study.study import Study
 
 Source = Callable[[int, np.random.Generator], ParameterSets]
@@ -56,8 +57,12 @@ class Draws:
             warn_of(notes)
         if study.structure.has_process_noise:
             notes.append("This is for the model without its process noise.")
+        if Feature.PERIODS in study.features:
+            notes.append(
+                "This is for the series' mean treatments, without the random effects of its periods."
+            )
         local = study.unknowns.local(self.take(count, np.random.default_rng(seed)), row)
-        vectors = local[:, model.layout.model]
+        vectors = study.vectors(local)
         for name, new in (change or {}).items():
             if name not in model.spec.covariates:
                 vectors[:, model.positions(name)] = changed(vectors[:, model.positions(name)], new)

@@ -46,6 +46,9 @@ class Feature(Enum):
     TIES = auto()  # initial or fixed values that are formulas
     INITIAL_SD = auto()
     OTHER_DATA = auto()
+    TREATMENTS = auto()  # fixed effects
+    RANDOM_EFFECTS = auto()
+    PERIODS = auto()  # effects that change within a series
     # Of what is then asked of the likelihood, or of a result.
     GRADIENTS = auto()
     EXACT_TERMS = (
@@ -55,6 +58,8 @@ class Feature(Enum):
     CHANGED_PAST = auto()
     CENSUS_PLANS = auto()
     BOOTSTRAP = auto()
+    MARGINAL = auto()  # the likelihood with the random effects integrated out
+    POLICIES = auto()
 
 
 EVERY = frozenset(Feature)
@@ -135,6 +140,11 @@ UNSUPPORTED: dict[Feature, tuple[type[JaxecoError], str]] = {
         "A likelihood by particles has no derivative, since particles are chosen in jumps. Use je.fit or "
         "je.sample, which need none, or a method that takes only values.",
     ),
+    Feature.MARGINAL: (
+        ModelError,
+        "Random effects cannot be integrated out of a likelihood by particles. Use je.sample, which draws "
+        "them; or fit model.skeleton(), with process noise only if it has no delays or when= events.",
+    ),
     Feature.LEAVE_ONE_OUT: (
         FitError,
         "With process noise ({results}), counts are not independent given the parameters, so one cannot be "
@@ -155,6 +165,15 @@ RULED_OUT: Conflicts = {
     (Feature.CENSUS_PLANS, Feature.INTERVALS): (
         "A further census would split an interval, and so change what the next one tells, which this cannot "
         "foresee. Compare schedules by fitting counts from je.simulate_counts."
+    ),
+    **dict.fromkeys(
+        ((Feature.CENSUS_PLANS, other) for other in (Feature.RANDOM_EFFECTS, Feature.PERIODS)),
+        "A schedule cannot be planned with random effects, or with effects that change within a series. Give "
+        "fit.model for one that ignores them.",
+    ),
+    (Feature.POLICIES, Feature.PERIODS): (
+        "A policy cannot be optimised with effects that change within a series. Compare policies with "
+        "predict(change=...), or give fit.model for one that ignores those changes."
     ),
     (Feature.BOOTSTRAP, Feature.OTHER_DATA): (
         "The other data of extra_likelihood cannot be simulated, so a bootstrap would be too narrow. Use "

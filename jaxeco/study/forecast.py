@@ -13,6 +13,7 @@ from jaxeco.batch.scenario import Change, Stage, with_scenario
 from jaxeco.core.arrays import Numbers, ParameterSets
 from jaxeco.core.change import later, piece_starts
 from jaxeco.core.timing import SLACK
+from jaxeco.counts.table import Label
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.checked_inputs import checked_times
 from jaxeco.solve.recurrence import lasting
@@ -21,6 +22,7 @@ from jaxeco.study.packed import Hindcast
 from jaxeco.study.series import Series
 from jaxeco.study.simulation import Locals, Runs
 from jaxeco.study.study import Study
+from jaxeco.study.unobserved.futures import later_stages
 
 SKIPPED = 2  # times of a prospect before those that were asked for: its start, and the last census
 
@@ -64,8 +66,12 @@ def forecast(
     times: Float[np.ndarray, " times"],
     stages: Sequence[Stage],
     rng: np.random.Generator,
+    treatments: Mapping[str, Label],
 ) -> Forecast:
-    """Nothing in the past depends on what comes after it, not even its random numbers."""
+    """Nothing in the past depends on what comes after it, not even its random numbers.
+
+    `treatments` are new values, from the last census on, for columns that effects read.
+    """
     series, local = study.series[row], study.unknowns.local(draws, row)
     start, end = map(float, series.times[[0, -1]])
     within, ahead = times[times <= end + series.slack], times[times > end + series.slack]
@@ -76,6 +82,7 @@ def forecast(
     # Each time after the counts ends an interval, as a census does.
     counting = study.structure.tallied(series.model, np.append(series.ends, ahead))
     own = np.asarray(study.structure.widened(local[:, study.structure.layout.model]))
+    stages = [*stages, *later_stages(study, row, draws, whole[-1], treatments, rng)]
     model, vectors = with_scenario(counting, own, stages, (start, whole[-1]))
     checked_times(model, np.concatenate([[start], within, ahead]))
     model = lasting(model, whole)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxeco.batch.workers import interruptibly
 from jaxeco.compiling.jit import Lowered, compiled
+from jaxeco.compiling.kernels import product
 from jaxeco.core.arrays import Curvature, Estimates, Flag, Free, Numbers, Scalar
 from jaxeco.core.program.placement import on_cpu
 from jaxeco.solve.derivatives import MOST_FORWARD, in_both_modes, reverse_gradient
@@ -24,7 +25,7 @@ from jaxeco.study.assessment import Terms
 from jaxeco.study.matrices.algebra import Matrix, added, scaled, shifted, zeros
 from jaxeco.study.observation.family import Density
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.rows import Own, Rows, local_vector
+from jaxeco.study.rows import Own, Rows, after_effects, local_vector
 
 Answer = TypeVar("Answer")
 
@@ -92,7 +93,12 @@ def series_gradient(packed: PackedStudy, own: Own, rows: Rows) -> tuple[Own, Sca
 def log_likelihood(packed: PackedStudy, values: Estimates) -> tuple[Scalar, Flag]:
     """The log-likelihood (-inf if a solve fails), and whether one did."""
     total = _series_total(packed)
-    totals, status = over_series(lambda own, rows: total(own, rows, packed.settings), packed, values)
+
+    def one(own: Own, rows: Rows) -> tuple[Scalar, Int[Numbers, ""]]:
+        rows, own = after_effects(rows, own)
+        return total(own, rows, packed.settings)
+
+    totals, status = over_series(one, packed, values)
     return totals.sum(), (status != 0).any()
 
 
@@ -121,6 +127,23 @@ def log_of_side_terms(packed: PackedStudy, values: Estimates) -> Scalar:
 
 def log_beside_counts(packed: PackedStudy, free: Free) -> Scalar:
     """All of the log posterior but the counts' likelihood."""
+    log = log_of_parameters(packed, free)
+    return log + log_of_groups(packed, free) if packed.groups else log
+
+
+def log_of_groups(packed: PackedStudy, free: Free) -> Scalar:
+    values = packed.transform.values(free)
+    return sum((group.log(values) for group in packed.groups), jnp.zeros(()))
+
+
+def with_information_of_groups(packed: PackedStudy, free: Free, information: Matrix) -> Matrix:
+    for group in packed.groups:
+        information = added(information, group.places, group.informations(packed.transform, free))
+    return information
+
+
+def log_of_parameters(packed: PackedStudy, free: Free) -> Scalar:
+    """The priors, and the side terms."""
     log = log_prior(packed, free)
     return log + log_of_side_terms(packed, packed.transform.values(free)) if packed.side_terms else log
 
@@ -128,10 +151,12 @@ def log_beside_counts(packed: PackedStudy, free: Free) -> Scalar:
 def with_curvature_beside_counts(packed: PackedStudy, free: Free, matrix: Matrix) -> Matrix:
     """The matrix, plus the Hessian of that part."""
     diagonal = jnp.asarray(prior_terms(packed, free)[2])
+    for group in packed.groups:
+        matrix = added(matrix, group.places, group.hessians(packed.transform, free))
     if not (packed.side_terms or any(prior.event_shape for _, prior in packed.priors)):
         return shifted(matrix, diagonal)
     joint, whole = packed.partition.shared if packed.partition else np.arange(free.size), jnp.asarray(free)
-    square = jax.hessian(lambda part: log_beside_counts(packed, whole.at[joint].set(part)))(whole[joint])
+    square = jax.hessian(lambda part: log_of_parameters(packed, whole.at[joint].set(part)))(whole[joint])
     return added(shifted(matrix, diagonal.at[joint].set(0)), joint[None], square[None])
 
 
@@ -176,20 +201,32 @@ def value_and_gradient(packed: PackedStudy, free: Free) -> tuple[Scalar, Free]:
     return -totals.sum() - log, -gradient - of_counts
 
 
+def series_quadratic(
+    packed: PackedStudy, own: Own, rows: Rows
+) -> tuple[Scalar, Own, Float[Array, "own own"]]:
+    """One series' log-likelihood, its gradient and its Fisher information."""
+    if rows.effects is not None:
+        chain, (plain, moved) = (
+            jax.jacfwd(lambda own: after_effects(rows, own)[1])(own),
+            after_effects(rows, own),
+        )
+        total, gradient, information = series_quadratic(packed, moved, plain)
+        return total, gradient @ chain, product(chain.T, product(information, chain))
+
+    def outputs(own: Own) -> tuple[tuple[Scalar, Float[Array, "2 times channels"]], Terms]:
+        terms = series_terms(packed, own, rows)
+        return (terms.total, jnp.stack([terms.density.location, terms.density.log_spread])), terms
+
+    (gradient, jacobian), terms = jax.jacfwd(outputs, has_aux=True)(own)
+    weights = jnp.stack([terms.density.location_weight, terms.density.spread_weight])
+    return terms.total, gradient, weighted_square(jacobian, weights)
+
+
 def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Matrix]:
     """The negative log posterior, its gradient and its Fisher information, in the free coordinates."""
     values, slopes, _ = packed.transform.expand(free)
 
-    def one(own: Own, rows: Rows) -> tuple[Scalar, Own, Float[Array, "own own"]]:
-        def outputs(own: Own) -> tuple[tuple[Scalar, Float[Array, "2 times channels"]], Terms]:
-            terms = series_terms(packed, own, rows)
-            return (terms.total, jnp.stack([terms.density.location, terms.density.log_spread])), terms
-
-        (gradient, jacobian), terms = jax.jacfwd(outputs, has_aux=True)(own)
-        weights = jnp.stack([terms.density.location_weight, terms.density.spread_weight])
-        return terms.total, gradient, weighted_square(jacobian, weights)
-
-    totals, gradients, matrices = over_series(one, packed, values)
+    totals, gradients, matrices = over_series(partial(series_quadratic, packed), packed, values)
     gradient, information = gather(packed, gradients, matrices)
     log, prior_gradient, curvature = prior_terms(packed, free)
     information = shifted(scaled(information, slopes), jnp.maximum(-curvature, 0))
@@ -200,4 +237,8 @@ def quadratic_model(packed: PackedStudy, free: Free) -> tuple[Scalar, Free, Matr
             information = added(information, where[None], own_information[None])
     if packed.side_terms:
         log += log_of_side_terms(packed, values)
+    if packed.groups:
+        of_groups, own_gradient = jax.value_and_grad(partial(log_of_groups, packed))(free)
+        log, prior_gradient = log + of_groups, prior_gradient + own_gradient
+        information = with_information_of_groups(packed, free, information)
     return -totals.sum() - log, -gradient * slopes - prior_gradient, information

@@ -17,6 +17,7 @@ from jaxeco.solve.chance.runs import Position
 from jaxeco.solve.reverse.loops import can_reverse
 from jaxeco.solve.settings import Settings
 from jaxeco.study.assessment import Assessment, MonteCarlo, Terms
+from jaxeco.study.effects.groups import Grouping
 from jaxeco.study.features import Feature, unsupported
 from jaxeco.study.matrices.partition import Partition, partition_for
 from jaxeco.study.observation.channels import Channel
@@ -59,6 +60,11 @@ class Engine(ABC):
     supports: ClassVar[frozenset[Feature]]
     cost: ClassVar[int] = 1  # of a gradient, roughly, beside that of a single run
     paths_per_draw: ClassVar[int] = 1  # that one `Hindcast` of a draw gives at no further cost
+
+    @property
+    def given_groups(self) -> "Engine":
+        """The engine of the likelihood at known random effects. Any other integrates them out."""
+        return self
 
     def require(self, feature: Feature, **details: object) -> None:
         """`details` fill the gaps in the refusal."""
@@ -132,6 +138,7 @@ class PackedStudy:
     jacobian: Free
     prior_weight: ScalarLike = 1.0  # 0 leaves the likelihood alone
     side_terms: tuple[SideTerm, ...] = ()
+    groups: tuple[Grouping, ...] = ()  # the distributions of any random effects
     partition: Partition | None = None  # where the curvature is held in blocks
     # The size of a pass of the particle filter. Each particle carries its own past, of `history_share` times
     # fewer steps than a single run may keep.
@@ -162,8 +169,18 @@ class PackedStudy:
         return self.replace(structure=dataclasses.replace(self.structure, observation=observation))
 
     def with_side_term(self, term: SideTerm) -> Self:
-        partition = self.partition and partition_for(self.partition.owners, term.function.where)
+        partition = self.partition and partition_for(
+            self.partition.owners, term.function.where, bool(self.groups)
+        )
         return self.replace(side_terms=(*self.side_terms, term), partition=partition)
+
+    def given_groups(self) -> Self:
+        """The likelihood alone of known random effects, without their distribution."""
+        return self.replace(engine=self.engine.given_groups, groups=())
+
+    @property
+    def integrates_groups(self) -> bool:
+        return self.engine.given_groups is not self.engine
 
     def with_particles(self, count: int) -> Self:
         return self.replace(particles=count)
@@ -177,6 +194,6 @@ class PackedStudy:
 
     def for_paths(self) -> Self:
         """Without counts or priors, and solved only as finely as a plot or a band can show."""
-        return self.replace(rows=None, priors=(), side_terms=(), partition=None).solving(
+        return self.replace(rows=None, priors=(), side_terms=(), groups=(), partition=None).solving(
             rtol=max(self.settings.rtol, _PATH_RTOL)
         )

@@ -2,13 +2,15 @@
 
 It is a normal prior on each penalised coefficient, whose standard deviation is the function's *roughness*.
 
-That is the mixed-model form of a penalised spline (Ruppert, Wand and Carroll 2003).
+That is the mixed-model form of a penalised spline (Ruppert, Wand and Carroll 2003). So a search treats
+random effects in the same way, until their standard deviations are near enough to be estimated.
 """
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxeco.core.arrays import Free
 from jaxeco.core.model import Model
@@ -26,6 +28,7 @@ class Penalty:
         self.places: dict[str, Int[np.ndarray, " _"]] = {}
         self.is_coefficient = np.isin(unknowns.slot, np.flatnonzero(model.spec.is_coefficient))
         self.is_penalised = np.zeros(len(unknowns.names), bool)
+        self._is_pinned = self.is_penalised.copy()
         for name, term in model.spec.terms:
             slots = model.positions(name)
             self._coefficients[name] = np.isin(unknowns.slot, slots)
@@ -33,8 +36,17 @@ class Penalty:
                 self.places[name] = np.flatnonzero(own)
                 self.is_penalised |= own
 
+    def including(
+        self, places: Mapping[str, Int[np.ndarray, " _"]], pinned: Bool[np.ndarray, " unknowns"]
+    ) -> "Penalty":
+        """With random effects as further batches of coefficients. The `pinned` unknowns are kept near 0."""
+        other = copy.copy(self)
+        other.places, other._is_pinned = self.places | dict(places), pinned
+        other.is_penalised = np.isin(np.arange(pinned.size), np.concatenate(list(other.places.values())))
+        return other
+
     def precision(self, roughness: Mapping[str, float]) -> Free:
-        precision = np.zeros(self.is_penalised.size)
+        precision = self._is_pinned.astype(float)
         for name, where in self.places.items():
             precision[where] = roughness[name] ** -2
         return precision

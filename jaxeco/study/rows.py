@@ -1,20 +1,23 @@
 """A study's series as arrays for compiled code. They are stacked, so their number adds no compile time."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxeco.compiling.padding import lengthened, padded_drivers, padded_length
 from jaxeco.core.arrays import Estimates, Numbers, ScalarLike
 from jaxeco.core.drivers import Curve, Drivers
 from jaxeco.core.events import Events
+from jaxeco.core.layout import OF_GROUPS
 from jaxeco.solve.transitions import noise_time
+from jaxeco.study.effects.applied import Effects
 from jaxeco.study.observation.model import Local
-from jaxeco.study.parameters.ties import Ties
+from jaxeco.study.parameters.ties import Ties, completed
 from jaxeco.study.parameters.unknowns import Unknowns
 from jaxeco.study.series import Series
 
@@ -40,6 +43,7 @@ class Rows(NamedTuple):
     positions: Int[Numbers, "*series own"]  # where the series' own parameters lie among all the unknowns
     start_noise: Float[Numbers, "*series species"]  # the units of process variance in the starting state
     ties: Ties | None = None
+    effects: Effects | None = None
 
     def take(self, row: int | slice) -> "Rows":
         return jax.tree.map(lambda leaf: leaf[row], self)
@@ -60,7 +64,7 @@ class Rows(NamedTuple):
         """The local vector of each stacked series, in NumPy."""
         numbers = np.hstack([self.base, values[self.positions]])
         local = np.take_along_axis(numbers, np.asarray(self.source), axis=1)
-        return local if self.ties is None else np.array(self.ties.applied(local))
+        return np.array(completed(local, self.ties, self.effects))
 
 
 class Filling(NamedTuple):
@@ -70,15 +74,41 @@ class Filling(NamedTuple):
     source: Int[Numbers, " slots"]
     positions: Int[Numbers, " own"]
     ties: Ties | None
+    effects: Effects | None
 
     @classmethod
-    def of(cls, rows: Rows) -> "Filling":
-        return cls(rows.base, rows.source, rows.positions, rows.ties)
+    def of(cls, unknowns: Unknowns, row: int, with_effects: bool) -> "Filling":
+        source, positions = _sources(unknowns.place[row, None], (unknowns.place >= 0).any(0))
+        effects = unknowns.effects.take(row) if unknowns.effects and with_effects else None
+        return cls(
+            unknowns.base[row], source[0], positions[0], unknowns.ties and unknowns.ties.take(row), effects
+        )
 
 
 def local_vector(rows: Rows | Filling, own: Own) -> Local:
     local = jnp.concatenate([rows.base, own]).at[rows.source].get(mode="promise_in_bounds")
-    return local if rows.ties is None else rows.ties.applied(local)
+    return completed(local, rows.ties, rows.effects)
+
+
+def after_effects(rows: Rows, own: Own) -> tuple[Rows, Own]:
+    """One series with the numbers that its effects move as its own, since a run then has fewer tangents."""
+    if (effects := rows.effects) is None:
+        return rows, own
+    slots, active, ties = np.arange(rows.base.size), np.array(effects.active), rows.ties
+    source = np.where(np.isin(slots, active), slots.size + np.searchsorted(active, slots), slots)
+    if ties is not None:
+        is_target = np.isin(np.arange(ties.chosen.size), [action.slot for action in effects.actions])
+        ties = dataclasses.replace(ties, chosen=jnp.where(is_target, -1, ties.chosen))
+    return rows._replace(source=source, ties=ties, effects=None), local_vector(rows, own)[active]
+
+
+def _sources(
+    place: Int[np.ndarray, "series slots"], is_own: Bool[np.ndarray, " slots"]
+) -> tuple[Int[np.ndarray, "series slots"], Int[np.ndarray, "series own"]]:
+    """The `source` and `positions` of `Rows`."""
+    slots, own = np.arange(is_own.size), np.flatnonzero(is_own)
+    source = np.where(is_own & (place >= 0), slots.size + np.searchsorted(own, slots), slots)
+    return source, np.maximum(place[:, own], 0)
 
 
 def up_to(rows: Rows, horizon: ScalarLike) -> Rows:
@@ -104,22 +134,22 @@ def after(rows: Rows, wait: ScalarLike) -> Rows:
 def stack_rows(series: Sequence[Series], unknowns: Unknowns, interval: float) -> Rows:
     """The arrays of all a study's series. `interval` is the typical time between censuses."""
     place, layout = unknowns.place, unknowns.layout
-    slots = np.arange(len(layout.keys))
-    estimated = np.flatnonzero((place >= 0).any(0))
+    source, positions = _sources(place, (place >= 0).any(0) & ~layout.has_role(*OF_GROUPS))
     has_free_start = place[:, layout.initial] >= 0
     return Rows(
         *_censuses(series),
         base=unknowns.base,
-        source=np.where(place >= 0, slots.size + np.searchsorted(estimated, slots), slots),
-        positions=np.maximum(place[:, estimated], 0),
+        source=source,
+        positions=positions,
         start_noise=has_free_start * noise_time(series[0].model, interval),
         ties=unknowns.ties,
+        effects=unknowns.effects,
     )
 
 
 def restacked(rows: Rows, which: Sequence[int], series: Sequence[Series]) -> Rows:
     """The rows numbered `which`, with the censuses and drivers of these series in place of their own."""
-    kept = (rows.base, rows.source, rows.positions, rows.start_noise, rows.ties)
+    kept = (rows.base, rows.source, rows.positions, rows.start_noise, rows.ties, rows.effects)
     return Rows(*_censuses(series), *jax.tree.map(lambda part: part[np.array(which)], kept))
 
 

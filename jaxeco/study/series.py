@@ -159,15 +159,16 @@ def build_series(
     events: EventsBySeries | None,
     history: float | None,
     start: Starts | None,
+    columns: Sequence[str],
 ) -> tuple[tuple[Series, ...], list[str]]:
-    """The series that have counts, and notes on the rest."""
+    """The series that have counts, with these further `columns`; and notes on the rest."""
     parts, built, empty = split_rows(data), [], []
     events, starts = by_series("events", events, parts), by_series("start", start, parts)
     late = []
     for name, part in parts.items():
         try:
             own = _with_covariates(model.with_events(events[name]) if name in events else model, part)
-            series = _censuses(name, own, part, channels, tuple(absent.get(name, ())))
+            series = _censuses(name, own, part, channels, tuple(absent.get(name, ())), columns)
             if name in starts and series.times.size:
                 series = _starting_at(series, starts[name])
             elif series.times.size and part.times[0] < series.times[0] and history is None:
@@ -283,7 +284,12 @@ def _with_covariates(model: Model, part: Counts) -> Model:
 
 
 def _censuses(
-    name: str, model: Model, part: Counts, channels: Sequence[Channel], absent: tuple[str, ...]
+    name: str,
+    model: Model,
+    part: Counts,
+    channels: Sequence[Channel],
+    absent: tuple[str, ...],
+    further: Sequence[str],
 ) -> Series:
     def gather(columns: Iterable[str | None]) -> Float[np.ndarray, "rows channels"]:
         ones = np.ones(len(part.times))
@@ -306,7 +312,7 @@ def _censuses(
         counts,
         np.where(missing, 1, effort),
         np.where(missing, 1, errors),
-        _filled_in(part, channels),
+        _filled_in(part, channels, further),
         np.unique(part.times),
         absent,
     )
@@ -321,10 +327,12 @@ def columns_read(channels: Sequence[Channel]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(named))
 
 
-def _filled_in(part: Counts, channels: Sequence[Channel]) -> Float[np.ndarray, "rows columns"]:
+def _filled_in(
+    part: Counts, channels: Sequence[Channel], names: Sequence[str]
+) -> Float[np.ndarray, "rows columns"]:
     """Where no count needs a column, it takes the value before, so that curves can be drawn there."""
     trials, columns = {channel.trials for channel in channels}, []
-    for name in columns_read(channels):
+    for name in names:
         known = np.flatnonzero(part[name] >= 1 if name in trials else np.isfinite(part[name]))
         before = np.maximum(np.searchsorted(known, np.arange(len(part.times)), "right") - 1, 0)
         columns.append(part[name][known[before]] if known.size else np.ones(len(part.times)))

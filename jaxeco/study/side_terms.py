@@ -15,7 +15,7 @@ from jaxeco.core.errors import ModelError
 from jaxeco.core.formulas.given import Formula
 from jaxeco.core.layout import Layout
 from jaxeco.study.parameters.unknowns import Unknowns
-from jaxeco.study.rows import Filling, Rows, local_vector
+from jaxeco.study.rows import Filling, local_vector
 
 Read = Float[Array, " read"]  # the estimated parameters that a term depends on
 Square = Float[Array, "read read"]
@@ -49,29 +49,47 @@ class OfParameters:
 
 def names_of_numbers(unknowns: Unknowns) -> dict[str, tuple[int, ...]]:
     """What a formula of the parameters may read, with its shape: blocks, elements, and such as K[B]."""
-    return dict.fromkeys([*unknowns.layout.names, *unknowns.names], ()) | unknowns.layout.shapes
+    keys, shapes = (*unknowns.layout.keys, *unknowns.keys), unknowns.layout.shapes
+    names = dict.fromkeys(
+        [*(key.name for key in keys if not key.block.is_inner), *_in_one_series(unknowns)], ()
+    )
+    return names | {name: shapes[name] for name in unknowns.slots.names}
 
 
-def of_parameters(
-    unknowns: Unknowns, rows: Rows, formula: Formula, row: int | None, title: str
-) -> OfParameters:
-    """A plain name is that number in the series `row`. Without one, it must be the same in all."""
-    places, layout = [], unknowns.layout
+def _in_one_series(unknowns: Unknowns) -> dict[str, tuple[int, str]]:
+    """The series and the number for which a name such as K[B] stands, where K has effects."""
+    targets = (
+        [unknowns.layout.names[one.slot] for one in unknowns.effects.actions] if unknowns.effects else []
+    )
+    return {
+        f"{name}[{series}]": (row, name)
+        for name in targets
+        for row, series in enumerate(unknowns.series_names)
+    }
+
+
+def of_parameters(unknowns: Unknowns, formula: Formula, row: int | None, title: str) -> OfParameters:
+    """A plain name is that number in the series `row`. Without one, it is the intercept that all share."""
+    places, layout = list[tuple[int, bool, str]](), unknowns.layout
     for name in formula.names:
-        if not layout.positions(name).size:
-            i = unknowns.names.index(name)
-            places.append((int(unknowns.owner[i]), layout.names[unknowns.slot[i]]))
-        elif row is None and unknowns.varies(name):
-            raise ModelError(
-                f"{title} reads {name}, which differs between series. Name one series' own, as in "
-                f"p['{name}[{unknowns.series_names[0]}]'], or in backticks in a formula."
-            )
+        if layout.positions(name).size:
+            if row is None and unknowns.varies(name):
+                raise ModelError(
+                    f"{title} reads {name}, which differs between series. Name one series' own, as in "
+                    f"p['{name}[{unknowns.series_names[0]}]'], or in backticks in a formula."
+                )
+            places.append((row or 0, row is not None, name))
+        elif name in unknowns.names:
+            own, slot = np.argwhere(unknowns.place == unknowns.names.index(name))[0].tolist()
+            places.append((own, False, layout.names[slot]))
         else:
-            places.append((row or 0, name))
-    used = sorted({own for own, _ in places})
-    where = np.unique(np.concatenate([np.zeros(0, int), *(unknowns.behind(*place) for place in places)]))
-    sources = tuple((used.index(own), name) for own, name in places)
-    return OfParameters(where, tuple(Filling.of(rows.take(own)) for own in used), formula, layout, sources)
+            own, plain = _in_one_series(unknowns)[name]
+            places.append((own, True, plain))
+    used = sorted({place[:2] for place in places})
+    behind = (unknowns.behind(own, name, with_effects) for own, with_effects, name in places)
+    where = np.unique(np.concatenate([np.zeros(0, int), *behind]))
+    sources = tuple((used.index(place[:2]), place[2]) for place in places)
+    return OfParameters(where, tuple(Filling.of(unknowns, *pair) for pair in used), formula, layout, sources)
 
 
 def around(function: OfEstimates, values: Estimates) -> tuple[Callable[[Read], Scalar], Read]:

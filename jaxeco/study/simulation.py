@@ -55,21 +55,28 @@ def fresh_expected(study: Study, row: int, local: Locals, rng: np.random.Generat
         vectors[:, structure.layout.initial] *= np.exp(sizes * rng.standard_normal(sizes.shape))
     model = structure.tallied(series.model, rows.since)
     states = fresh_paths(study.packed, model, np.asarray(structure.widened(vectors)), local, rows.times, rng)
+    now = study.observation.at_census(local[:, None], rows.columns)
     return study.observation.expected(
-        series.model, local[:, None], rows.times, states, rows.effort, columns=rows.columns
+        series.model, now, rows.times, states, rows.effort, columns=rows.columns
     )
+
+
+def fresh_counts(
+    study: Study, row: int, draws: ParameterSets, rng: np.random.Generator
+) -> tuple[Expected, Float[np.ndarray, "draws times channels"]]:
+    """That, and counts around it."""
+    rows, local = study.packed.rows, study.unknowns.local(draws, row)
+    expected = fresh_expected(study, row, local, rng)
+    now = study.observation.at_census(local[:, None], rows.columns[row])
+    return expected, study.observation.draw(now, expected, rows.errors[row], rng)
 
 
 def replicate_counts(
     study: Study, draws: ParameterSets, rng: np.random.Generator
 ) -> Float[np.ndarray, "draws series times channels"]:
     """New data sets like the study's own, with NaN where it has gaps."""
-    rows, sets = study.packed.rows, []
-    for row in range(len(study.series)):
-        local = study.unknowns.local(draws, row)
-        expected = fresh_expected(study, row, local, rng)
-        sets.append(study.observation.draw(local[:, None], expected, rows.errors[row], rng))
-    return np.where(np.isnan(rows.counts), np.nan, np.stack(sets, axis=1))
+    sets = [fresh_counts(study, row, draws, rng)[1] for row in range(len(study.series))]
+    return np.where(np.isnan(study.packed.rows.counts), np.nan, np.stack(sets, axis=1))
 
 
 def whole_replicates(

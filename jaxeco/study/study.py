@@ -1,22 +1,28 @@
 """A model joined to data: the one description from which every fit, sample and check starts."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, TypeVar, Unpack, cast
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxeco.core.arrays import Estimates, Free
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.formulas.given import Formula, FormulaLike, is_missing
+from jaxeco.core.layout import Role
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_names
 from jaxeco.core.program.frozen import Missing
+from jaxeco.core.varying.periods import steady
 from jaxeco.counts.table import Counts, Label
 from jaxeco.solve.recorded.tallies import Tally
 from jaxeco.solve.settings import SolverOptions
+from jaxeco.study.effects.design import Design, Formulas
+from jaxeco.study.effects.numbers import leeways, typical_sizes
+from jaxeco.study.effects.own_values import OwnValues, own_values
 from jaxeco.study.features import CHANCE, Feature
 from jaxeco.study.observation.channels import Channel, Families, Observe
 from jaxeco.study.observation.model import ObservationModel
@@ -31,6 +37,7 @@ from jaxeco.study.side_terms import OfParameters, OtherData
 from jaxeco.study.structure import Structure
 
 Item = TypeVar("Item")
+AT_ZERO = 1e-5  # of its first guess: a random effect's standard deviation that is reported as 0
 
 
 class FurtherOptions(SolverOptions, total=False):
@@ -47,6 +54,7 @@ class FurtherOptions(SolverOptions, total=False):
     initial_sd: float | str | Mapping[str, float | str] | None
     extra_likelihood: FormulaLike | None
     extra_params: ExtraParams | None
+    effects: Formulas | None
 
 
 Priors = Mapping[str, PriorLike | None]  # None drops one of the model's own
@@ -60,6 +68,7 @@ class StudyOptions(FurtherOptions, total=False):
     fixed: Fixed | None
     priors: Priors | None
     separate: Sequence[str] | None
+    hierarchical: Sequence[str] | None
     process_noise: bool | Sequence[str]
 
 
@@ -84,6 +93,7 @@ class Study:
     notes: tuple[str, ...]  # on what was chosen or left out
     roughness: Mapping[str, float]  # of each unknown function
     shrinkage: Mapping[str, float]  # how many of its parameters that penalty takes away
+    design: Design | None = None  # of its effects
 
     @property
     def structure(self) -> Structure:
@@ -157,20 +167,40 @@ class Study:
 
     @property
     def effective_parameters(self) -> float:
-        return len(self.names) - sum(self.shrinkage.values())
+        return int(np.sum(~self.unknowns.is_random)) - sum(self.shrinkage.values())
+
+    @cached_property
+    def leeways(self) -> Free:
+        """How much wider than usual each unknown may range, as an intercept does that lies far from the data."""
+        return np.ones(len(self.names)) if self.design is None else leeways(self.unknowns, self.design)
+
+    def is_at_zero(self, values: Estimates) -> Bool[np.ndarray, " unknowns"]:
+        return self.unknowns.has_role(Role.SPREAD) & (np.asarray(values) < AT_ZERO * self.unknowns.given)
+
+    @cached_property
+    def own_values(self) -> tuple[OwnValues, ...]:
+        """Of the groups that have random effects."""
+        return () if self.design is None else tuple(own_values(self.unknowns, self.design))
 
     def row(self, series: Label | None) -> int:
         """The position of a series; None stands for the only one."""
         names = self.unknowns.series_names
         if series is None and len(names) > 1:
-            raise ModelError(f"The fit has several series. Choose one with series=: {listing(names)}.")
+            other = ' Or describe a unit that was not counted, as in unit="new".' if self.design else ""
+            raise ModelError(f"The fit has several series. Choose one with series=: {listing(names)}.{other}")
         if series is not None and str(series) not in names:
             raise ModelError(unknown("series", str(series), names))
         return 0 if series is None else names.index(str(series))
 
     def model_at(self, values: Estimates, row: int) -> Model:
-        """A series' model with these estimated parameters."""
-        return self.series[row].model.with_vector(self.unknowns.local(values, row)[: len(self.model.names)])
+        """A series' model with these estimated parameters, each at its lasting value."""
+        return steady(self.series[row].model).with_vector(self.vectors(self.unknowns.local(values, row)))
+
+    def vectors(self, local: Float[np.ndarray, "*draws slots"]) -> Float[np.ndarray, "*draws numbers"]:
+        """Those of that model."""
+        return np.concatenate(
+            [local[..., self.model.layout.parameters], local[..., self.unknowns.layout.initial]], -1
+        )
 
     @property
     def held_lags(self) -> list[str]:
@@ -189,9 +219,13 @@ class Study:
         given = self.options.get("particles")
         return Feature.PARTICLES in self.engine.supports and (given is None or given is True)
 
+    def of_parameters(self, items: Iterable[Item]) -> dict[str, Item]:
+        """An item for each unknown, by name, without those of the random effects."""
+        return dict(zip(self.names[: int(np.sum(~self.unknowns.is_random))], items, strict=False))
+
     def tabled(self, by_name: Mapping[str, Item]) -> dict[str, Item]:
-        """Without the coefficients of unknown functions, which mean nothing singly."""
-        hidden = set(np.array(self.names)[self.penalty.is_coefficient].tolist())
+        """Without random effects, or the coefficients of unknown functions, which mean little singly."""
+        hidden = set(np.array(self.names)[self.penalty.is_coefficient | self.unknowns.is_random].tolist())
         return {name: item for name, item in by_name.items() if name not in hidden}
 
     def repacked(self, packed: PackedStudy, **chosen: Unpack[StudyOptions]) -> "Study":
@@ -213,7 +247,10 @@ class Study:
 
     def rescaled(self, scale: Free) -> "Study":
         """With these typical sizes for the parameters that may change sign."""
-        transform = self.packed.transform._replace(scale=self.penalty.in_one_unit(scale))
+        scale = self.penalty.in_one_unit(scale)
+        if self.design is not None:
+            scale = typical_sizes(self.unknowns, self.design, scale)
+        transform = self.packed.transform._replace(scale=scale)
         return self.repacked(self.packed.replace(transform=transform))
 
     def smoothed(self, roughness: Mapping[str, float], shrinkage: Mapping[str, float]) -> "Study":

@@ -181,6 +181,7 @@ def learned_term(
     slots = model.positions(name)
     size = None if term.is_linear else model.index(size_name(name))
     is_shared = not np.ptp(study.unknowns.place[:, [*slots, size or slots[0]]], axis=0).any()
+    is_shared &= not any(study.unknowns.has_effects(one) for one in (name, size_name(name)))
     rows = range(len(study.series)) if series is None and is_shared else [study.row(series)]
     path, censuses = map(
         np.concatenate, zip(*(visits(study, values, row, name) for row in rows), strict=True)

@@ -28,6 +28,7 @@ class Code(StrEnum):
     PARTICLE_FILTER = auto()
     MONTE_CARLO_ERROR = auto()
     GAUSSIAN_APPROXIMATION = auto()
+    LAPLACE_APPROXIMATION = auto()
     # Of what the counts determine.
     FEW_COUNTS = auto()
     INSEPARABLE = auto()
@@ -35,6 +36,8 @@ class Code(StrEnum):
     POORLY_DETERMINED = auto()
     PRIOR_LED = auto()
     ROUGH_BANDS = auto()
+    UNREPLICATED = auto()
+    LEVELS_ALIKE = auto()
     # Of how well the model suits them.
     AUTOCORRELATED = auto()
     OVERDISPERSED = auto()

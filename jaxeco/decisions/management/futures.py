@@ -24,6 +24,7 @@ from jaxeco.counts.table import Label
 from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.recorded.tallies import summing, widened
 from jaxeco.study.draws import Draws
+from jaxeco.study.features import Feature, check_question
 from jaxeco.study.forecast import environments_of
 
 _PAST_KNOTS = 257  # for each delay. More would follow the past more closely, but each future holds them all.
@@ -105,6 +106,7 @@ def of_draws(
 ) -> Outlooks:
     """Each future begins where its own draw of the fitted model is at `start`, and has that past."""
     study = draws.study
+    check_question(Feature.POLICIES, study.features)
     row = study.row(series)
     first, last = study.series[row].times[[0, -1]]
     if start < first:

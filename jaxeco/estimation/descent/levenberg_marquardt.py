@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxeco.compiling.jit import Lowered
 from jaxeco.core.arrays import Free, Numbers
+from jaxeco.estimation.descent.marginal import descend_marginal
 from jaxeco.estimation.descent.routes import (
     STAGES,
     Point,
@@ -51,6 +52,8 @@ def descend(
     """Where each route ends, or is when the watch stops. That is told the best value, if it is `shown`."""
     if not routes:
         return []
+    if packed.integrates_groups:
+        return descend_marginal(packed, routes, watch)
 
     def report(descents: Descent) -> bool:
         if watch is None:

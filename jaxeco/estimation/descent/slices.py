@@ -31,7 +31,7 @@ _ROUTES_IN_A_CALL, _SMALL_ROUTE = 16, 2000  # the most; and the numbers in each,
 Shared = TypeVar("Shared")
 
 
-def _setting_out(routes: Route, partition: Partition | None) -> Descent:
+def setting_out(routes: Route, partition: Partition | None) -> Descent:
     count, size = routes.start.shape
     start = np.array(routes.start)
     point = Point(
@@ -89,7 +89,7 @@ def follow_routes(
     """
     every, cores = stacked(routes), len(worker_devices())
     work += (partition.shared.size if partition else every.start.shape[1]) ** 3 / _CUBES_PER_WORK
-    descents = _setting_out(every, partition)
+    descents = setting_out(every, partition)
     allowed = _FIRST_SLICE / work  # the iterations of each route in a slice
     while (going := np.flatnonzero(np.asarray(descents.stage) < STAGES)).size:
         most = max(2, int(allowed))
@@ -116,5 +116,5 @@ def lowered_routes(
 ) -> Lowered:
     """The program of `follow_routes`, to be compiled ahead."""
     routes = stacked([route])
-    legs = (routes, _setting_out(routes, partition), np.full(1, 1))
+    legs = (routes, setting_out(routes, partition), np.full(1, 1))
     return lowered_member(advance, shared, legs, chunk=_chunk(routes))

@@ -64,9 +64,9 @@ def _stretch(shared: tuple[Target, _Proposal], member: tuple[_Link, _Dice]) -> _
 
     def iterate(link: _Link, dice: _Dice) -> tuple[_Link, _Link]:
         position = jnp.where(dice.is_fresh, proposal.centre, link.position) + proposal.root @ dice.move
-        (free, hyper, pooled), packed = target.unpack(position), target.packed
+        (free, log_jacobian), packed = target.free(target.coordinates(position)), target.packed
         lp = one_pass(packed, (packed.transform.values(free), dice.stream)).log.sum()
-        lp += pooled + log_beside_counts(packed, free) + log_beside_counts(target.hyper, hyper)
+        lp += log_jacobian + log_beside_counts(packed, free)
         odds = lp - link.lp + dice.is_fresh * (log_fresh(link.position) - log_fresh(position))
         is_accepted = odds > dice.hurdle
         link = select(is_accepted, _Link(position, lp, is_accepted), link._replace(was_accepted=is_accepted))

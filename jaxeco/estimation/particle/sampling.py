@@ -17,8 +17,10 @@ from jaxeco.estimation.sampler.chains import (
     with_priors,
 )
 from jaxeco.estimation.sampler.modes import candidates
+from jaxeco.estimation.sampler.target import build_target
+from jaxeco.estimation.search.groups import penalised, released
 from jaxeco.estimation.search.multistart import SearchRequest
-from jaxeco.study.likelihood import prior_terms
+from jaxeco.study.likelihood import prior_terms, with_information_of_groups
 from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.particles.estimate import FIRST_PARTICLES, particles_for
 from jaxeco.study.study import Study
@@ -32,7 +34,7 @@ _LEAST_CURVATURE = 0.01  # that a noisy surface is credited with: a standard err
 
 def sample_by_particles(study: Study, searching: SearchRequest, request: SamplingRequest) -> Sampled:
     watch, rng = searching.watch, np.random.default_rng(searching.seed)
-    found, was_cut_short = in_half_the_time(partial(particle_search, study, searching), watch)
+    found, was_cut_short = in_half_the_time(partial(particle_search, penalised(study), searching), watch)
 
     watch.begin("Finding the posterior's mode")
     check_time_to_sample(watch)
@@ -46,16 +48,22 @@ def sample_by_particles(study: Study, searching: SearchRequest, request: Samplin
         found = found._replace(
             study=found.study.noting(f"The chains ran with {packed.particles:,} particles.")
         )
-    target = request.target(packed, mode.point())
-    positions = DISPERSION / np.sqrt(2) * rng.standard_normal((request.chains, target.origin.size))
     curvatures, axes = np.linalg.eigh(mode.information - of_priors)
-    of_data = axes * np.maximum(curvatures, _LEAST_CURVATURE) @ axes.T
+    of_data, top = axes * np.maximum(curvatures, _LEAST_CURVATURE) @ axes.T, mode.point()
+    if study.packed.groups:  # Their own distributions now take the penalty's place.
+        whole, free = released(study, found.study, top)
+        found, is_random = found._replace(study=whole), study.unknowns.is_random
+        packed = packed.replace(groups=whole.packed.groups, precision=packed.precision * ~is_random)
+        of_data = dense(with_information_of_groups(packed, free, of_data))
+        top = top._replace(free=free, information=of_data + of_priors * ~is_random)
+    target = build_target(packed, top)
+    positions = DISPERSION / np.sqrt(2) * rng.standard_normal((request.chains, target.origin.size))
 
     watch.begin("Sampling")
     run = run_until_mixed(
         ParticleSampler(request.settings, target, positions, rng), request, _MOST_THINNING, watch
     )
-    top = mode.point()._replace(value=0.0)  # Another mode is taken to have the same shape.
+    # Another mode is taken to have the same shape.
     others = [
         top._replace(free=peak.free(packed), value=peak.behind)
         for peak in candidates(found.peaks)

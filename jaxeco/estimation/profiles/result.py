@@ -56,6 +56,7 @@ class Profile:
     open: tuple[bool, bool]
     error: float | Float[np.ndarray, " points"] = 0.0
     is_lag: bool = False  # of a map, and so in whole steps
+    cutoff: float | None = None  # if it has its own, as with random effects
 
     @property
     def has_better(self) -> bool:

@@ -54,7 +54,9 @@ def farthest(study: Study, free: Free, i: int, sign: int) -> float:
     """How far one side of a profile goes, as `sign` times the free coordinate."""
     transform = study.packed.transform
     guess = transform.free(study.unknowns.guess)[i]
-    return float(max(sign * free[i], sign * guess) + (1e3 if transform.is_real[i] else _REACH))
+    return float(
+        max(sign * free[i], sign * guess) + (1e3 if transform.is_real[i] else _REACH) * study.leeways[i]
+    )
 
 
 def _steps(study: Study, best: Point, origin: Point, way: Way, effort: Effort) -> _Stepper:
@@ -107,7 +109,11 @@ class Profiler:
     def __init__(self, study: Study, free: Free, cutoff: float, effort: Effort = _THOROUGH) -> None:
         self._study, self._effort, self.best = study, effort, evaluate(study.packed, free)
         self.anchors: list[Free] = []
-        variances = covariance_at(self.best).variances * ~study.penalty.is_coefficient
+        variances = (
+            covariance_at(self.best).variances
+            * ~(study.penalty.is_coefficient | study.unknowns.is_random)
+            / study.leeways**2
+        )
         level = [i for i in np.argsort(-variances)[:_MOST_ANCHORS].tolist() if variances[i] > _ON_PLATEAU]
         ways = [Way(i, sign, cutoff) for i in level for sign in (-1, 1)]
         sides = self._side_by_side([_steps(study, self.best, self.best, way, _ROUGH) for way in ways])

@@ -20,8 +20,9 @@ from jaxeco.estimation.sampler.chains import (
 )
 from jaxeco.estimation.sampler.modes import candidates
 from jaxeco.estimation.sampler.retuning import briefly_warmed, without_divergences
-from jaxeco.estimation.sampler.target import Target, outline
-from jaxeco.estimation.search.multistart import SearchRequest, search
+from jaxeco.estimation.sampler.target import Target, build_target, outline
+from jaxeco.estimation.search.groups import search_with_groups
+from jaxeco.estimation.search.multistart import SearchRequest
 from jaxeco.estimation.search.strategy import Strategy
 from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
@@ -41,7 +42,7 @@ def _dispersed(
     """Far from normal, the same distance can be a cliff, or another mode's slope."""
 
     def depth(position: Float[np.ndarray, " size"]) -> float:
-        return float(evaluate(packed, target.unpack(position, np)[0]).value)
+        return float(evaluate(packed, target.free_at(position)).value)
 
     position = DISPERSION * rng.standard_normal(target.origin.size)
     deepest = depth(0 * position) + _CLIFF + 2 * DISPERSION**2 * position.size
@@ -56,10 +57,8 @@ def sample_by_nuts(
     study: Study, searching: SearchRequest, strategy: Strategy, request: SamplingRequest
 ) -> Sampled:
     watch, rng = searching.watch, np.random.default_rng(searching.seed)
-    compiling = in_background(
-        nuts.prepare, request.settings, outline(study, request.groups, request.hyper_priors), request.chains
-    )
-    found, was_cut_short = in_half_the_time(partial(search, study, searching, strategy), watch)
+    compiling = in_background(nuts.prepare, request.settings, outline(study), request.chains)
+    found, was_cut_short = in_half_the_time(partial(search_with_groups, study, searching, strategy), watch)
     study = found.study
 
     watch.begin("Compiling the sampler")
@@ -69,9 +68,9 @@ def sample_by_nuts(
     modes = [settle(packed, start, goal=_MODE_GOAL, watch=watch) for start in starts]
     mode = min(modes, key=lambda point: point.value)
     check_time_to_sample(watch)
-    target = request.target(packed, mode)
+    target = build_target(packed, mode)
     positions = np.array([_dispersed(target, packed, rng, watch) for _ in range(request.chains)])
-    await_all(compile_ahead(study.engine.programs(study.packed)))
+    await_all(compile_ahead(study.engine.given_groups.programs(study.packed.given_groups())))
     awaited(compiling)
     of_data = dense(evaluate(packed.replace(prior_weight=0.0), mode.free).information)
 

@@ -1,23 +1,21 @@
 """What every sampler's run has: a search, default priors, and chains that go on until they have mixed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxeco.checks.mixing import FEWEST_EFFECTIVE, has_mixed
 from jaxeco.core.arrays import Curvature, Free
 from jaxeco.core.errors import FitError
 from jaxeco.estimation.descent.routes import Point
 from jaxeco.estimation.progress import Watch
-from jaxeco.estimation.sampler import target as targets
 from jaxeco.estimation.sampler.default_priors import default_priors, with_default_priors
 from jaxeco.estimation.sampler.nuts import ChainSettings, Positions, Stats
 from jaxeco.estimation.sampler.target import Target
 from jaxeco.estimation.search.multistart import Found
 from jaxeco.study.packed import PackedStudy
-from jaxeco.study.priors import PriorLike
 from jaxeco.study.study import Study
 
 DISPERSION = 2.0  # of the chains' starts, in posterior standard deviations, so that R-hat can tell
@@ -32,14 +30,8 @@ class SamplingRequest(NamedTuple):
 
     chains: int
     settings: ChainSettings
-    groups: Mapping[str, Int[np.ndarray, " _"]]  # the unknowns that share each common distribution
-    hyper_priors: Mapping[str, PriorLike]
     mend: bool
     until_converged: bool
-
-    def target(self, packed: PackedStudy, mode: Point) -> Target:
-        hyper = targets.hyper_priors(packed, self.groups, self.hyper_priors)
-        return targets.build_target(packed, hyper, list(self.groups.values()), mode)
 
 
 class ChainRun(NamedTuple):
@@ -55,7 +47,7 @@ class Sampled(NamedTuple):
     target: Target
     information: Curvature  # of the data alone, with any penalty on roughness
     run: ChainRun
-    modes: Sequence[Point]  # of the posterior without any pooling
+    modes: Sequence[Point]
 
 
 class ChainSampler(Protocol):

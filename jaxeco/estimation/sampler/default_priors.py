@@ -16,6 +16,7 @@ from jaxeco.study.study import Study
 _WIDE, _NOISE = 2.0, 1.5
 _LOG_ODDS = 1.5  # Any wider, and a prior would pile up at the limits.
 _SIGNED = 5.0  # times a signed parameter's size
+_SPREAD = 0.3  # of a moderate change: the median of a random effect's standard deviation
 _DETERMINED = 2.0  # a standard error under which the fit gives an order of magnitude
 
 
@@ -25,11 +26,13 @@ def default_priors(study: Study, point: Point | None) -> tuple[Free, Free]:
     Only the order of magnitude comes from the fit; where the fit does not give one, the guess does.
     """
     unknowns, transform = study.unknowns, study.packed.transform
-    centre = transform.free(unknowns.guess)
+    centre = np.array(transform.free(unknowns.guess))
     if point is not None:
         errors = np.sqrt(covariance_at(point).variances)
-        centre = np.where((errors < _DETERMINED) & ~unknowns.is_noise, point.free, centre)
-        for slot in np.unique(unknowns.slot[(unknowns.owner >= 0) & ~unknowns.is_initial]):
+        centre = np.where((errors < _DETERMINED * study.leeways) & ~unknowns.is_noise, point.free, centre)
+        for slot in np.unique(
+            unknowns.slot[(unknowns.owner >= 0) & ~unknowns.is_initial & ~unknowns.is_random]
+        ):
             own = unknowns.slot == slot
             centre[own] = (
                 np.abs(centre[own]).max() if transform.is_real[own].all() else np.median(centre[own])
@@ -39,6 +42,17 @@ def default_priors(study: Study, point: Point | None) -> tuple[Free, Free]:
     signed = np.minimum(_SIGNED * np.maximum(1, size), within_limits)
     sd = np.where(unknowns.is_noise, _NOISE, np.where(is_between, np.clip(size / 2, _LOG_ODDS, _WIDE), _WIDE))
     sd = np.where(transform.is_real, signed, sd)
+    sd = np.where(unknowns.is_random, np.inf, sd * study.leeways)
+    for batch, group in zip(study.design.batches if study.design else (), study.packed.groups, strict=False):
+        for one, member, place, held in zip(
+            batch.coefficients, group.members[0], group.positions, group.held, strict=False
+        ):
+            if np.isnan(held):
+                is_signed = transform.is_real[unknowns.find("effects", one.of)].any()
+                centre[place], sd[place] = (
+                    np.log(_SPREAD * transform.unit[member]),
+                    _NOISE if is_signed else 1,
+                )
     sd[study.penalty.is_penalised] = study.packed.precision[study.penalty.is_penalised] ** -0.5
     return np.where(transform.is_real, 0, centre), sd
 

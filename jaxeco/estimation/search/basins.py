@@ -37,7 +37,7 @@ class End(NamedTuple):
     is_checked: bool = False  # whether it has been solved properly
 
 
-def _is_beside(one: Point, other: Point) -> bool:
+def is_beside(one: Point, other: Point) -> bool:
     way = other.free - one.free
     return bool(max(way @ (point.information @ way) for point in (one, other)) / 2 < _BESIDE)
 
@@ -51,7 +51,7 @@ def _halfway(one: Point, other: Point) -> Route:
 
 def _are_apart(packed: PackedStudy, best: Point, others: Sequence[Point], watch: Watch) -> list[bool]:
     """Whether the likelihood dips on the way to each of the others. With no time to tell, it may."""
-    distant = [i for i, other in enumerate(others) if not _is_beside(best, other)]
+    distant = [i for i, other in enumerate(others) if not is_beside(best, other)]
     if not distant or watch.must_stop():
         return [i in distant for i in range(len(others))]
     middles = descend(packed, [_halfway(best, others[i]) for i in distant], watch, shown=False)
@@ -103,9 +103,9 @@ def _far_sides(study: Study, packed: PackedStudy, best: Point, watch: Watch) -> 
     That is so on the two sides of a hump, or with the other sign, and few random starts may reach both.
     """
     unknowns, starts = study.unknowns, list[tuple[int, Free]]()
-    chosen = np.flatnonzero(~unknowns.is_noise & ~unknowns.is_counted & ~study.penalty.is_coefficient)[
-        :_MOST_SCANNED
-    ]
+    chosen = np.flatnonzero(
+        ~unknowns.is_noise & ~unknowns.is_counted & ~unknowns.is_random & ~study.penalty.is_coefficient
+    )[:_MOST_SCANNED]
     axes = np.eye(best.free.size)
     lines = [(i, sign * axes[i]) for i in chosen.tolist() for sign in (-1, 1)]
     points = evaluate_each(packed, (best.free + step * way for _, way in lines for step in _SCAN))
@@ -129,7 +129,7 @@ def far_optima(study: Study, packed: PackedStudy, known: Sequence[Point], watch:
 
     def new(points: list[Point]) -> list[Point]:
         high = (point for point in points if point.value < known[0].value + _WITHIN_REACH)
-        return [point for point in high if not any(_is_beside(other, point) for other in known)]
+        return [point for point in high if not any(is_beside(other, point) for other in known)]
 
     starts = new(_far_sides(study, packed, known[0], watch)) if packed.work <= _MOST_WORK else []
     routes = [direct_route(point.free, FIRST_ITERATIONS, GOAL) for point in starts]

@@ -142,7 +142,7 @@ def _advance(shared: tuple[PackedStudy, Bool[Numbers, "series species"]], leg: L
 
 
 def _route(study: Study, start: Free, slopes: Slopes) -> Route:
-    moving = ~study.unknowns.is_added & ~study.penalty.is_penalised
+    moving = ~study.unknowns.is_added & (study.unknowns.is_random | ~study.penalty.is_penalised)
     route = direct_route(start, _ITERATIONS, _GOAL, moving, _PULL)
     if not study.packed.has_dear_steps:
         return route

@@ -91,7 +91,7 @@ class Segmented:
     @staticmethod
     def suits(study: Study) -> bool:
         """A piece of a delay equation would lack its past, and many series are pieces already."""
-        is_free = (study.unknowns.place[:, study.model.layout.initial] >= 0).any(0).all()
+        is_free = (study.unknowns.place[:, study.unknowns.layout.initial] >= 0).any(0).all()
         is_long = study.packed.rows.times.shape[1] >= _FEWEST_CENSUSES
         return bool(is_free and is_long and not study.model.delays and 2 * len(study.series) <= _MOST_PIECES)
 

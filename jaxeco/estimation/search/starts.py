@@ -175,6 +175,7 @@ class Starts:
         moves = self.rng.standard_normal(len(unknowns.layout.keys))[unknowns.slot] * self.rng.uniform(
             *_SCATTER
         )
+        moves *= ~unknowns.is_random
         parameters = np.where(
             unknowns.is_counted, self.guess + _COUNTED_SCATTER * moves, centre + spread * moves
         )
@@ -206,7 +207,7 @@ class Starts:
         """The start, where each initial value among `unknowns` is set to its level if it was counted."""
         own, model = self.study.unknowns, self.study.model
         is_initial = own.is_initial[unknowns]
-        species = np.where(is_initial, own.slot[unknowns] - model.layout.initial.start, 0)
+        species = np.where(is_initial, own.slot[unknowns] - own.layout.initial.start, 0)
         level, is_signed = levels[np.arange(len(unknowns)), species], np.array(model.spec.signed)[species]
         transform = self.transform.take(unknowns)
         counted = transform.free(transform.inside(np.where(is_signed, level, np.exp(level * ~is_signed))))

@@ -130,4 +130,8 @@ class OfFittedRun(ThroughTime):
     def profile(self, level: float, time: float | None) -> tuple[Profile, float]:
         if not self._first <= (time := self._last if time is None else time) <= self._last:
             raise ModelError(f"Give a profile a time from {self._first:g} to {self._last:g}, not {time:g}.")
+        if self._wald.study.packed.groups:
+            raise FitError(
+                f"{self._name} follows one series' random effects, so it has no profile. See its intervals."
+            )
         return OfFit(self._name, self._at(time), self._wald, True, self._seed).profile(level, None)

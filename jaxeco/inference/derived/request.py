@@ -12,6 +12,7 @@ from jaxeco.core.arrays import Estimates, Numbers
 from jaxeco.core.errors import ModelError
 from jaxeco.core.formulas.given import Formula, FormulaLike, as_formula, needs_two_arguments
 from jaxeco.core.formulas.of_a_model import readable
+from jaxeco.core.layout import OF_GROUPS
 from jaxeco.counts.table import Label
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.recorded.reading import check_instant
@@ -21,6 +22,8 @@ from jaxeco.study.rows import Rows, local_vector
 from jaxeco.study.side_terms import OfParameters, names_of_numbers, of_parameters
 from jaxeco.study.structure import Structure
 from jaxeco.study.study import Study
+
+_FEW_SERIES = 50  # Each takes a moment, and a row of the table.
 
 
 class Wanted(NamedTuple):
@@ -32,7 +35,10 @@ class Wanted(NamedTuple):
 def wanted_of(
     study: Study, given: Mapping[str, FormulaLike], series: Label | None
 ) -> Iterator[tuple[str, Wanted]]:
-    """One that differs between series comes for each of them, as `name[series]`, unless one is chosen."""
+    """One that differs between series comes for each of them, as `name[series]`, unless one is chosen.
+
+    With effects it also comes as `name`, of the intercepts; and then for each series only if they are few.
+    """
     spec, unknowns = study.model.spec, study.unknowns
     numbers = names_of_numbers(unknowns)
     for name, text in given.items():
@@ -44,11 +50,21 @@ def wanted_of(
         plain = [one for one in formula.names if unknowns.layout.positions(one).size]
         if moves:
             check_instant(spec, formula)
+            if any(
+                unknowns.layout.by_name[one].role in OF_GROUPS
+                for one in plain
+                if one in unknowns.layout.by_name
+            ):
+                raise ModelError(f"{title} follows one series through time, so it cannot read a spread.")
             if set(formula.names).intersection(unknowns.names).difference(plain):
                 raise ModelError(f"{title} follows one series through time, so it reads plain names alone.")
         differs = len(study.series) > 1 and series is None and (moves or any(map(unknowns.varies, plain)))
+        if series is None and not (moves or differs) and any(map(unknowns.has_effects, plain)):
+            yield name, Wanted(formula, 0, of_parameters(unknowns, formula, None, title))
+            if not (differs := 1 < len(study.series) <= _FEW_SERIES):
+                continue
         for row in range(len(study.series)) if differs else [0 if series is None else study.row(series)]:
-            function = None if moves else of_parameters(unknowns, study.packed.rows, formula, row, title)
+            function = None if moves else of_parameters(unknowns, formula, row, title)
             yield f"{name}[{study.series[row].name}]" if differs else name, Wanted(formula, row, function)
 
 

@@ -7,13 +7,11 @@ hold too little of a model to tell it from one with, say, another season.
 import jax
 import numpy as np
 
-from jaxeco.core.arrays import Free
 from jaxeco.core.errors import ModelError
 from jaxeco.core.formulas.given import is_missing
 from jaxeco.core.program.frozen import Missing
 from jaxeco.estimation.curvature import hessian
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate
-from jaxeco.estimation.sampler.target import Group, Target, group_members, hyper_priors
 from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
 from jaxeco.study.features import Feature
@@ -21,7 +19,7 @@ from jaxeco.study.likelihood import log_prior, prior_terms
 from jaxeco.study.matrices.algebra import dense
 from jaxeco.study.packed import PackedStudy
 from jaxeco.study.parameters.transform import Transform
-from jaxeco.study.priors import UnsavedPrior
+from jaxeco.study.priors import PlacedPrior, UnsavedPrior, as_prior
 from jaxeco.study.study import Study
 
 WITH_KEPT_CODE = 4  # that format
@@ -101,25 +99,24 @@ def _posterior_agrees(posterior: Posterior) -> bool | None:
     if Feature.EXACT_TERMS not in posterior.study.engine.supports:
         return None
     study, chains, size = posterior._study, posterior._chains, len(posterior._study.names)
-    members = group_members(study, chains.names[size::2])
-    given = {
-        name: text for name in chains.names[size:] if not (text := chains.priors[name]).endswith("(default)")
-    }
     try:
-        hyper = hyper_priors(study.packed, members, given)
+        placed = tuple(
+            PlacedPrior(np.array([i]), as_prior(name, text))
+            for i, name in enumerate(chains.names[size:], size)
+            if not (text := chains.priors[name]).endswith("(default)")
+        )
     except ModelError:  # A common distribution's prior is saved only as text, which it may lack.
         return None
-    defaults = np.array(chains.defaults)
-    packed, hyper = _as_sampled(study.packed, defaults[:size]), _as_sampled(hyper, defaults[size:])
-    groups = tuple(Group(own, np.ones(own.size, bool)) for own in members.values())
-    target = Target(packed, hyper, groups, np.zeros(len(defaults)), np.eye(len(defaults)))
-
-    def prior_density(position: Free) -> jax.Array:
-        free, common, pooled = target.unpack(position)
-        return pooled + log_prior(packed, free) + log_prior(hyper, common)
-
-    values = chains.values.reshape(-1, len(defaults))
-    expected = jax.jit(jax.vmap(prior_density))(Transform(*defaults.T[:3]).free(values))
+    # Each hierarchical parameter had a value for each series, and its median and sd came after the study's.
+    packed = _as_sampled(study.packed.replace(priors=study.packed.priors + placed), np.array(chains.defaults))
+    values = chains.values.reshape(-1, len(chains.names))
+    free = packed.transform.free(values)
+    expected = np.array(jax.jit(jax.vmap(log_prior, (None, 0)))(packed, free))
+    for i in range(size, len(chains.names), 2):
+        members = study.unknowns.find("hierarchical", chains.names[i])
+        own = packed.transform.take(members[0])
+        mean, sd = own.free(values[:, i, None]), values[:, i + 1, None] / own.unit
+        expected -= (((free[:, members] - mean) / sd) ** 2 / 2 + np.log(sd)).sum(1)
     excess = (chains.stats["lp"] - posterior._pointwise.sum(-1)).ravel() - np.asarray(expected)
     # A series that was moved by its standard score adds the logarithm of its group's sd.
     allowed = np.column_stack([np.ones(len(values)), np.log(values[:, size + 1 :: 2])])

@@ -21,7 +21,7 @@ from jaxeco.study.study import Study
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 6  # of all that `schema.py`, `model_schema.py` and `options.py` lay down
+FORMAT_VERSION = 7  # of all that `schema.py`, `model_schema.py` and `options.py` lay down
 
 
 def variable_names(names: Iterable[str]) -> list[str]:

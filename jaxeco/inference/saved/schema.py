@@ -19,7 +19,7 @@ from jaxeco.estimation.search.optima import Optimum, Peak
 from jaxeco.estimation.small_samples import Allowance
 from jaxeco.inference.saved.model_schema import model_record, restore_model
 from jaxeco.inference.saved.options import GivenAgain, notes_record, options_record, restore_options
-from jaxeco.study.assessment import Assessment, Fitted, GaussianCheck
+from jaxeco.study.assessment import Assessment, Fitted, GaussianCheck, Integration
 from jaxeco.study.building import build_study
 from jaxeco.study.matrices.algebra import Matrix
 from jaxeco.study.matrices.arrow import Arrow
@@ -43,6 +43,7 @@ class Record(NamedTuple):
 
 def study_record(study: Study) -> Record:
     data = study.data
+    factors = {name: np.unique(texts, return_inverse=True) for name, texts in data.factors.items()}
     description: dict[str, object] = {
         "model": model_record(study.model),
         "options": options_record(study),
@@ -53,6 +54,7 @@ def study_record(study: Study) -> Record:
             "units": dict(data.units),
             "notes": data.notes,
             "source": data.source,
+            "factors": {name: levels.tolist() for name, (levels, _) in factors.items()},
         },
         "names": study.names,
         "smoothing": (study.roughness, study.shrinkage),
@@ -65,6 +67,7 @@ def study_record(study: Study) -> Record:
         "data_series": np.array([codes[label] for label in data.labels.tolist()]),
         "scale": study.packed.transform.scale,
     }
+    arrays |= {f"data_factor_{i}": codes for i, (_, codes) in enumerate(factors.values())}
     return Record(description, arrays)
 
 
@@ -80,6 +83,10 @@ def restore_study(record: Record, model: Model | None, again: GivenAgain) -> Stu
         about["units"],
         tuple(about["notes"]),
         about["source"],
+        factors={
+            name: np.array(levels, object)[arrays[f"data_factor_{i}"]]
+            for i, (name, levels) in enumerate(about.get("factors", {}).items())
+        },
     )
     restored = restore_model(saved["model"], model)
     study = build_study(restored, data, restore_options(saved["options"], restored, again))
@@ -95,6 +102,7 @@ def assessment_record(assessment: Assessment) -> Record:
         "particle_record": [assessment.monte_carlo_error, assessment.filter_warnings],
         "gaussian_check": check and [check.excess, check.error, check.is_widened],
         "other_data": assessment.other_data,
+        "integration": (own := assessment.integration) and [own.added, own.excess, own.error],
     }
     return Record(
         description,
@@ -113,6 +121,7 @@ def restore_assessment(saved: Mapping[str, Any], arrays: Mapping[str, Numbers]) 
         warnings,
         GaussianCheck(*check) if check else None,
         saved.get("other_data", 0.0),
+        Integration(*saved["integration"]) if saved.get("integration") else None,
     )
 
 

@@ -81,6 +81,7 @@ def write_page(
         "Phase portrait": findings.phase(result, drawn),
         "Learned terms": findings.attempt(lambda: findings.terms(result, drawn)),
         "Estimates": findings.estimates(result) + findings.parameters(result, drawn),
+        "Effects": findings.effects(result, drawn),
         "Derived quantities": findings.attempt(lambda: findings.derived(result, drawn)),
         "Diagnostics": findings.attempt(lambda: findings.diagnostics(result, drawn)),
         "Identifiability": findings.attempt(lambda: findings.identifiability(result, drawn)),

@@ -48,7 +48,7 @@ def verdict(result: InferenceResult, sections: Iterable[tuple[str, str]]) -> str
 
 def estimates(result: InferenceResult) -> str:
     fixed = [f"Fixed: {name} = {value}" for name, value in result.held_values()[:_MOST_FIXED]]
-    return html_table(Table(*result.summary_rows(), digits=4)) + paragraphs(
+    return html_table(result.table(digits=4)) + paragraphs(
         [*result.table_notes(), *result.prior_lines(), *fixed], "small"
     )
 
@@ -68,6 +68,17 @@ def terms(result: InferenceResult, figures: Figures) -> str:
         + figures.html(term, f"term {title}", f"The curve that was learned for {title}.")
         for title, term in result.learned_terms.items()
     )
+
+
+def effects(result: InferenceResult, figures: Figures) -> str:
+    design, parts = result.study.design, []
+    if design is not None and design.treatments:
+        caption = "Each parameter against its treatment, in a typical unit and in a new one."
+        parts.append(attempt(lambda: figures.html(result, "effects", caption, kind="effects", log=False)))
+    if result.study.own_values:
+        caption = "Each group's own value. One with few counts is drawn towards the others."
+        parts.append(attempt(lambda: figures.html(result, "groups", caption, kind="groups")))
+    return "".join(parts)
 
 
 def derived(result: InferenceResult, figures: Figures) -> str:

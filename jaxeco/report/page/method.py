@@ -36,6 +36,14 @@ def _meanings(study: Study) -> dict[str, str]:
                 meanings[block.name] = "a parameter of the other data"
             case Role.PROCESS:
                 meanings[block.name] = f"standard deviation of environmental noise in log {name}, per {per}"
+            case Role.EFFECT:
+                meanings[block.name] = f"effect of {block.of[1]} on {name}"
+            case Role.SPREAD:
+                meanings[block.name] = f"standard deviation of {name} between groups"
+            case Role.GROUP_CORRELATION:
+                meanings[block.name] = (
+                    f"{name.replace('_', ' ')}correlation of two random effects within {block.of[-1]}"
+                )
             case Role.CORRELATION:
                 meanings[block.name] = "correlation of the environmental noise in two species"
     for channel, sigma in zip(study.channels, observation.sigma_blocks, strict=True):
@@ -47,13 +55,18 @@ def _meanings(study: Study) -> dict[str, str]:
 def model_section(result: InferenceResult) -> str:
     study, meanings = result.study, _meanings(result.study)
     unknowns, rows = study.unknowns, []
+    targets = {one.key.name: one for one in (study.design.targets if study.design else ())}
     for slot, key in enumerate(study.structure.layout.keys):
+        if key.block.is_inner:
+            continue
         estimated, held = np.count_nonzero(unknowns.slot == slot), unknowns.base[:, slot]
         role = "set for each series" if np.ptp(held) else f"fixed at {held[0]:.6g}"
         if estimated:
             role = "estimated for each series" if estimated > 1 else "estimated"
         elif unknowns.ties is not None and (number := unknowns.ties.chosen[:, slot].max()) >= 0:
             role = f"equal to {unknowns.ties.ties[number].formula.text}"
+        if target := targets.get(key.name):
+            role += f", with the effects {target.predictor.text} on the {target.link.title} scale"
         whole = key.block.name
         if whole not in dict(study.model.spec.terms):
             rows.append([key.name, role, meanings.get(whole, "")])
@@ -109,6 +122,8 @@ def statement(result: InferenceResult) -> str:
     fixed = f" We fixed {listing(held, 20)}." if held else ""
     if study.other_data is not None:
         fixed += f" The log-likelihood of other data was added, as {study.other_data.formula.text}."
+    for one in study.design.targets if study.design else ():
+        fixed += f" On the {one.link.title} scale, {one.key.name} followed {one.predictor.text}, in the notation of lme4."
     for name in study.roughness:
         term = dict(model.spec.terms)[name]
         fixed += f" The function {name} was {term}, with the penalty that maximised the marginal likelihood."

@@ -12,7 +12,7 @@ from jaxeco.inference.base_result import InferenceResult
 from jaxeco.report.canvas import colour, log_axis, panels
 from jaxeco.study.observation.channels import find_column
 from jaxeco.study.series import split_rows
-from jaxeco.study.simulation import fresh_expected
+from jaxeco.study.simulation import fresh_counts
 from jaxeco.study.study import Study
 
 _DRAWS, _LEVEL = 400, 0.9
@@ -85,10 +85,9 @@ def against_column(result: InferenceResult, name: str, log: bool) -> Figure:
         raise DataError(f"In against: {unknown('column', name, [data.time_name, *data.columns])}")
     draws, means, sets = result.uncertainty.take(_DRAWS, rng), [], []
     for row in range(len(study.series)):
-        local = study.unknowns.local(draws, row)
-        expected = fresh_expected(study, row, local, rng)
+        expected, counts = fresh_counts(study, row, draws, rng)
         means.append(expected.mean)
-        sets.append(study.observation.draw(local[:, None], expected, rows.errors[row], rng))
+        sets.append(counts)
     channels, positions = study.channels[:_MOST_CHANNELS], _positions(study, column)
     across = 1 if len(channels) == 1 else 2
     figure, all_axes = panels(len(channels), columns=across, width=7.5 / across + 0.5, height=3.8)

@@ -5,6 +5,7 @@ what pomp calls an accumulator variable (King, Nguyen and Ionides 2016). So ever
 carries it as it does any state, and a draw or a flow adds what really occurred.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -36,6 +37,7 @@ from jaxeco.core.names import (
 from jaxeco.core.program.frozen import Missing, Signature
 from jaxeco.core.program.records import Reads, reads_of, run_recording
 from jaxeco.core.spec import Spec
+from jaxeco.core.varying.periods import in_force, varying_in
 
 
 class Tally(NamedTuple):
@@ -76,6 +78,7 @@ class _Tallying:
         values |= {name: p[name] for name, _ in signature.params} | {
             name: n[name] for name in signature.species
         }
+        values |= in_force(varying_in(self.function), p)
         gains = jnp.stack([tally.formula(values) for tally in self.tallies])
         if self.is_map:
             gains = gains + n[len(signature.species) :]
@@ -112,7 +115,7 @@ class _History:
 def records_read(spec: Spec, formula: Formula) -> dict[str, Reads]:
     """What each record in a formula depends on. A result that was loaded without its model cannot tell."""
     names = [name for name in formula.names if name in spec.records]
-    if not names or isinstance(spec.function, Missing):
+    if not names or isinstance(inspect.unwrap(spec.function), Missing):
         return {}
     reads = reads_of(spec.function, spec.signature())
     for name in (name for name in names if reads[name].idle_draws):

@@ -28,6 +28,7 @@ class Exact(SmoothEngine):
     def series_terms(self, structure: Structure, local: Local, rows: Rows, settings: Settings) -> Terms:
         model, observation = structure.process(local, rows), structure.observation
         run = integrate(model, rows.times, settings)
+        local = observation.at_census(local, rows.columns)
         expected = observation.expected(
             model, local, rows.times, run.values, rows.effort, run.log_values, columns=rows.columns
         )

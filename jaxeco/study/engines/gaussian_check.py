@@ -53,7 +53,7 @@ def _widened(packed: PackedStudy, values: Estimates, terms: Terms, share: float)
             channels[i] = replace(channel, family=family_named(channel.family.with_sigma), se="widened")
             errors[..., i] = least
     source = np.broadcast_to(np.arange(base.shape[1]), base.shape)
-    held = rows._replace(base=base, source=source, errors=errors, ties=None)
+    held = rows._replace(base=base, source=source, errors=errors, ties=None, effects=None)
     return packed.observing(*channels).replace(rows=held)
 
 

@@ -59,6 +59,7 @@ class ParticleFilter(Engine):
     supports = EVERY - {
         Feature.LEARNED_TERMS,
         Feature.GRADIENTS,
+        Feature.MARGINAL,
         Feature.EXACT_TERMS,
         Feature.LEAVE_ONE_OUT,
         Feature.CHANGED_PAST,

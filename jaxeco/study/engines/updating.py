@@ -55,6 +55,7 @@ def after_census(
     observation: ObservationModel, model: Model, local: Local, census: Census, belief: Gaussian
 ) -> tuple[Gaussian, Density, _Channels]:
     """The belief after it, and each count's density and log mean given those before it."""
+    local = observation.at_census(local, census.columns)
     sigmas, trials = jnp.asarray(observation.sigma(local, census.errors)), observation.trials(census.columns)
 
     def by_itself(belief: Gaussian, i: int) -> tuple[Gaussian, tuple[Density, Quantity]]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.arrays import Free, Numbers, ScalarLike
+from jaxeco.core.arrays import Free, Numbers, Scalar, ScalarLike
 from jaxeco.core.names import is_traced
 from jaxeco.study.matrices.partition import Partition, Whole
 
@@ -32,15 +32,22 @@ def solved_by_cholesky(matrix: Float[Numbers, "n n"], vector: Float[Numbers, " n
     return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), vector)
 
 
-def _eliminated(blocks: Blocks, sides: Float[Array, "blocks own sides"]) -> Float[Array, "blocks own sides"]:
-    """Gauss-Jordan in all blocks at once. LAPACK's batches wait on XLA's thread pool, and can deadlock."""
+def eliminated(
+    blocks: Blocks, sides: Float[Array, "blocks own sides"]
+) -> tuple[Float[Array, "blocks own sides"], Scalar]:
+    """Gauss-Jordan in all blocks at once, and the logarithm of their determinant.
+
+    LAPACK's batches wait on XLA's thread pool, and can deadlock.
+    """
     own = blocks.shape[1]
 
-    def clear(k: int, system: Array) -> Array:
-        pivot = system[:, k] / system[:, k, k, None]
-        return (system - system[:, :, k, None] * pivot[:, None]).at[:, k].set(pivot)
+    def clear(k: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        system, log = carry
+        pivot, log = system[:, k] / system[:, k, k, None], log + jnp.log(system[:, k, k]).sum()
+        return (system - system[:, :, k, None] * pivot[:, None]).at[:, k].set(pivot), log
 
-    return lax.fori_loop(0, own, clear, jnp.concatenate([blocks, sides], -1))[..., own:]
+    system, log = lax.fori_loop(0, own, clear, (jnp.concatenate([blocks, sides], -1), jnp.zeros(())))
+    return system[..., own:], log
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +62,12 @@ class Arrow:
     def zeros(cls, partition: Partition) -> "Arrow":
         shared, (count, own) = partition.shared.size, partition.own.shape
         return cls(partition, *map(np.zeros, ((shared, shared), (count, own, shared), (count, own, own))))
+
+    @property
+    def whole_blocks(self) -> Blocks:
+        """With 1 on the diagonal where a short one is filled out."""
+        is_empty = self.partition.own == self.partition.order.size
+        return self.blocks + is_empty[..., None] * np.eye(self.blocks.shape[1])
 
     def diagonal(self) -> Free:
         return self.partition.join(self.corner.diagonal(), self.blocks.diagonal(0, 1, 2))
@@ -105,9 +118,7 @@ class Arrow:
     def solved(self, vector: Free) -> Free:
         """It must be positive definite."""
         partition, (shared, own) = self.partition, self.partition.split(vector)
-        is_empty = partition.own == partition.order.size
-        blocks = self.blocks + is_empty[..., None] * np.eye(own.shape[1])
-        responses = _eliminated(blocks, jnp.concatenate([self.border, own[..., None]], -1))
+        responses, _ = eliminated(self.whole_blocks, jnp.concatenate([self.border, own[..., None]], -1))
         passed_on = jnp.einsum("bos,bot->st", self.border, responses)
         answer = solved_by_cholesky(self.corner - passed_on[:, :-1], shared - passed_on[:, -1])
         return partition.join(answer, responses[..., -1] - responses[..., :-1] @ answer)

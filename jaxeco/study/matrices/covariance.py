@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +10,9 @@ from jaxtyping import Float
 from jaxeco.study.matrices.algebra import Matrix, correlation_form, scaled
 from jaxeco.study.matrices.axes import Axes, Values, Vectors, principal_axes
 from jaxeco.study.matrices.partition import Whole
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 NULL = 1e-11  # an eigenvalue of the information in correlation form; exact trade-offs sit at rounding level
 
@@ -43,6 +47,18 @@ class Covariance:
 
     def column(self, unknown: int) -> Values:
         return self @ (np.arange(self.variances.size) == unknown).astype(float)
+
+    def variances_of(self, gradients: "sparse.csr_array") -> Float[np.ndarray, " functions"]:
+        """Those of many linear functions, each of a few unknowns."""
+        from scipy import sparse
+
+        root, own = self.root, np.asarray(self.root.partition.own)
+        rows = np.broadcast_to(own[..., None], root.blocks.shape)
+        columns = np.broadcast_to(np.arange(own.size).reshape(len(own), 1, own.shape[1]), rows.shape)
+        blocks = sparse.csr_array(
+            (root.blocks.ravel(), (rows.ravel(), columns.ravel())), (len(root.wide) + 1, own.size)
+        )
+        return ((gradients @ root.wide) ** 2).sum(1) + ((gradients @ blocks[:-1]) ** 2).sum(1)
 
     def dense(self) -> Float[np.ndarray, "unknowns unknowns"]:
         return self @ np.eye(self.variances.size)

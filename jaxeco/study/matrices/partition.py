@@ -49,14 +49,14 @@ class Partition(NamedTuple):
         return xp.concatenate([shared, own.reshape(*shared.shape[:-1], self.own.size)], -1)[..., self.order]
 
 
-def partition_for(owners: Owners, coupled: Int[Numbers, " _"]) -> Partition | None:
-    """None if a dense matrix serves as well. A prior or other data join the `coupled` unknowns."""
+def partition_for(owners: Owners, coupled: Int[Numbers, " _"], always: bool = False) -> Partition | None:
+    """None if a dense matrix serves as well, unless they are `always` wanted. A prior or other data join the `coupled` unknowns."""
     is_shared = (owners < 0) | np.isin(np.arange(owners.size), coupled)
     is_shared[0] |= not is_shared.any()
     partition = Partition.of(np.where(is_shared, -1, owners))
     shared, own = partition.shared.size, partition.own.shape[1]
     is_worthwhile = owners.size - shared > max(_FEWEST_IN_BLOCKS, _TIMES_AS_MANY * (shared + own))
-    if owners.size <= MOST_DENSE and not is_worthwhile:
+    if owners.size <= MOST_DENSE and not (is_worthwhile or (always and len(partition.own) > 1)):
         return None
     if shared**2 + partition.own.size * (shared + own) > MOST_DENSE**2:
         raise ModelError(

@@ -24,6 +24,7 @@ from jaxeco.core.model import Model
 from jaxeco.core.names import Named, is_traced, named_state
 from jaxeco.core.program.records import run_recording
 from jaxeco.core.spec import Spec
+from jaxeco.core.varying.periods import PERIOD, Varying, in_force, varying_in
 from jaxeco.solve.recorded.tallies import Tally
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.family import Density, Family
@@ -85,6 +86,7 @@ class ObservationModel:
     spec: Spec
     columns: tuple[str, ...]
     tallies: tuple[Tally, ...]
+    varying: tuple[Varying, ...] = ()  # sigmas and detections. A last, further column then has the period.
 
     def with_channels(self, *channels: Channel) -> "ObservationModel":
         return dataclasses.replace(self, channels=channels)
@@ -92,6 +94,16 @@ class ObservationModel:
     def only(self, i: int) -> "ObservationModel":
         """Of one channel, for a filter that takes a census's counts in turn."""
         return self.with_channels(self.channels[i])
+
+    def at_census(self, local: Local, columns: Columns) -> Local:
+        """With the sigmas and detections of each census. One whose period is -1 keeps the lasting ones."""
+        xp: ModuleType = jnp if is_traced(local, columns) else np
+        for one in self.varying:
+            slot, places = self.layout.positions(one.key.name)[0], self.layout.positions(one.departures)
+            shift = (local[..., places] * (np.arange(places.size) == columns[..., -1:])).sum(-1)
+            value = one.link.shifted(local[..., slot], shift)
+            local = xp.where(np.arange(local.shape[-1]) == slot, value[..., None], local)
+        return local
 
     def expected(
         self,
@@ -222,6 +234,8 @@ class ObservationModel:
         read = {name for reading in readings if reading.formula for name in reading.formula.names}
         if not read.isdisjoint(spec.records) or any(reading.at for reading in readings):
             read |= {TIME, *spec.covariates}
+        if varying_in(spec.function):
+            read.add(PERIOD)
         if TIME in read:
             drivers[TIME] = times
         for name in sorted(read.intersection(spec.covariates)):
@@ -261,7 +275,9 @@ def _formulas(
             if formula is None:
                 return factor
             recorded = {} if set(formula.names).isdisjoint(spec.records) else step_from(state)[1]
-            elements = layout.read(vector, formula.names)
+            now = in_force(varying := varying_in(spec.function), numbers)
+            elements = layout.read(vector, formula.names) | now
+            elements |= {key.name: now[key.block.name][key.element] for key, _ in varying}
             return factor * formula(numbers | elements | recorded | dict(zip(species, state, strict=True)))
 
         return jnp.stack([value(*reading) for reading in readings])

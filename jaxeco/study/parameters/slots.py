@@ -23,7 +23,7 @@ _FIRST_SIGMA = 0.3  # as a share of the counts: that of a rough census
 _FIRST_PROCESS_NOISE = 0.2  # in the log abundance, over a typical interval between censuses
 
 
-class _Number(NamedTuple):
+class Number(NamedTuple):
     guess: float
     low: float
     high: float
@@ -39,9 +39,18 @@ class Slots(NamedTuple):
 
     def find(self, option: str, name: str) -> Int[np.ndarray, " places"]:
         """The places of a parameter, of an array's element, or of a noise parameter."""
-        if not (where := self.layout.positions(name)).size:
-            raise ModelError(f"In {option}: {unknown('parameter', name, self.layout.by_name)}")
+        if not (where := self.layout.positions(name)).size or self.layout.keys[where[0]].block.is_inner:
+            raise ModelError(f"In {option}: {unknown('parameter', name, self.names)}")
         return where
+
+    @property
+    def names(self) -> list[str]:
+        """Of the blocks that a user may name."""
+        return [block.name for block in self.layout.blocks if not block.is_inner]
+
+    def extended(self, numbers: Mapping[Block, Number]) -> "Slots":
+        added = np.reshape([one for block, one in numbers.items() for _ in np.ndindex(block.shape)], (-1, 3))
+        return Slots(self.layout.extended(*numbers), *np.hstack([self[1:], added.T]))
 
     def mask(self, option: str, names: Names) -> Bool[np.ndarray, " slots"]:
         chosen = np.zeros(self.values.size, dtype=bool)
@@ -65,26 +74,25 @@ def lay_out(
     """`noisy` are the species with process noise, and `uncertain` those whose first state has its own sd."""
     noise = _observation_numbers(channels, series, pooled)
     process = _FIRST_PROCESS_NOISE / np.sqrt(noise_time(model, typical_interval(series)))
-    noise |= {Block(Role.PROCESS, (name,)): _Number(process, 0.0, np.inf) for name in noisy}
+    noise |= {Block(Role.PROCESS, (name,)): Number(process, 0.0, np.inf) for name in noisy}
     if correlated:
-        noise |= {Block(Role.CORRELATION, pair): _Number(0.0, -1.0, 1.0) for pair in combinations(noisy, 2)}
-    noise |= {Block(Role.INITIAL_SD, (name,)): _Number(0.0, 0.0, np.inf) for name in uncertain}
+        noise |= {Block(Role.CORRELATION, pair): Number(0.0, -1.0, 1.0) for pair in combinations(noisy, 2)}
+    noise |= {Block(Role.INITIAL_SD, (name,)): Number(0.0, 0.0, np.inf) for name in uncertain}
     for name in extra.keys() & {*model.layout.by_name, *(block.name for block in noise)}:
         raise ModelError(f"In extra_params: {name} is a parameter already, and needs no entry there.")
     noise |= {Block(Role.EXTRA, (name,)): _extra_number(name, given) for name, given in extra.items()}
     if clash := [block.name for block in noise if block.name in model.layout.by_name]:
         raise ModelError(f"{listing(clash)} is the name of a noise parameter. Rename the model's parameter.")
-    of_noise = np.array(list(noise.values())).reshape(-1, 3).T
-    return Slots(model.layout.extended(*noise), *np.hstack([_model_numbers(model, longest_delay), of_noise]))
+    return Slots(model.layout, *_model_numbers(model, longest_delay)).extended(noise)
 
 
-def _extra_number(name: str, given: NumbersLike) -> _Number:
+def _extra_number(name: str, given: NumbersLike) -> Number:
     numbers = as_numbers(name, given).ravel().tolist()
     if len(numbers) == 1:
         numbers += [0 if numbers[0] > 0 else -np.inf, np.inf]
     if len(numbers) != 3 or not numbers[1] < numbers[0] < numbers[2]:
         raise ModelError(f"In extra_params, give {name} a first guess, or (guess, lowest, highest).")
-    return _Number(*numbers)
+    return Number(*numbers)
 
 
 def _model_numbers(model: Model, longest_delay: float | None) -> Float[np.ndarray, "3 numbers"]:
@@ -101,7 +109,7 @@ def _model_numbers(model: Model, longest_delay: float | None) -> Float[np.ndarra
 
 def _observation_numbers(
     channels: Sequence[Channel], series: Sequence[Series], pooled: bool
-) -> dict[Block, _Number]:
+) -> dict[Block, Number]:
     numbers = {}
     for i, channel in enumerate(channels):
         if sigma := channel.sigma_block(pooled):
@@ -111,7 +119,7 @@ def _observation_numbers(
                     [one.counts[:, slice(None) if pooled else i].ravel() for one in series]
                 )
                 unit = np.nanstd(counts) or np.nanmax(np.abs(counts)) or 1.0
-            numbers[sigma] = _Number(_FIRST_SIGMA * unit, channel.family.least_sigma * unit, np.inf)
+            numbers[sigma] = Number(_FIRST_SIGMA * unit, channel.family.least_sigma * unit, np.inf)
         if detection := channel.detection_block:
-            numbers[detection] = _Number(FIRST_DETECTION, 0.0, 1.0)
+            numbers[detection] = Number(FIRST_DETECTION, 0.0, 1.0)
     return numbers

@@ -17,6 +17,7 @@ from jaxeco.core.formulas.given import Formula, FormulaLike, as_formula, in_orde
 from jaxeco.core.layout import Layout, Role
 from jaxeco.core.names import is_traced
 from jaxeco.counts.table import Counts
+from jaxeco.study.effects.applied import Effects
 from jaxeco.study.observation.model import Local
 from jaxeco.study.series import Series, split_rows
 
@@ -56,6 +57,15 @@ class Ties:
                     slot for name in tie.formula.names for slot in self.layout.positions(name).tolist()
                 )
         return sorted(found)
+
+
+def completed(local: Local, ties: Ties | None, effects: Effects | None) -> Local:
+    """A local vector with its effects and its formulas, each after whatever it reads."""
+    if effects is not None:
+        local = effects.applied(local, to_tied=False)
+    if ties is not None:
+        local = ties.applied(local)
+    return local if effects is None else effects.applied(local, to_tied=True)
 
 
 def _applied(ties: Ties, local: Local) -> Float[Array, "*rows slots"]:

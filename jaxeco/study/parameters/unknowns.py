@@ -20,9 +20,10 @@ from jaxeco.core.model import Model
 from jaxeco.core.names import Names, as_names, as_numbers
 from jaxeco.counts.table import Counts
 from jaxeco.study import priors
+from jaxeco.study.effects.applied import Effects
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.parameters.slots import Slots
-from jaxeco.study.parameters.ties import Ties, tie_up
+from jaxeco.study.parameters.ties import Ties, completed, tie_up
 from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import Prior, PriorLike
 from jaxeco.study.series import Series
@@ -30,6 +31,9 @@ from jaxeco.study.series import Series
 Fixed = Sequence[str] | Mapping[str, NumbersLike | FormulaLike | None]  # None holds the model's own value
 BySlot = Float[np.ndarray, "series slots"]
 Mask = Bool[np.ndarray, " unknowns"]
+Levels = Mapping[
+    int, Sequence[str] | np.ndarray | None
+]  # by slot: each series' level, or None if it is shared
 
 MOST_UNKNOWNS = 50_000  # A fit of so many takes minutes, and its table cannot be read.
 
@@ -52,12 +56,14 @@ class Unknowns:
     place: Int[np.ndarray, "series slots"]  # the unknown that fills each place, or -1
     slot: Int[np.ndarray, " unknowns"]  # each one's place in a local vector
     owner: Int[np.ndarray, " unknowns"]  # and its series, or -1 if it is shared
+    labels: tuple[str | None, ...]  # the name of that series, or of its level of a factor
     given: Float[np.ndarray, " unknowns"]  # its value in the model
     guess: Float[np.ndarray, " unknowns"]  # the same, but with initial values from the counts
     is_counted: Mask  # whether that guess is from a count at the very start
     transform: Transform
     ties: Ties | None
     priors: tuple[NamedPrior, ...] = ()
+    effects: Effects | None = None
 
     def __post_init__(self) -> None:
         for array in (*vars(self).values(), *self.transform, *self.slots):
@@ -70,9 +76,10 @@ class Unknowns:
 
     @cached_property
     def keys(self) -> tuple[Key, ...]:
-        series = (self.series_names[row] if row >= 0 else None for row in self.owner)
+        keys = (self.layout.keys[slot] for slot in self.slot)
         return tuple(
-            self.layout.keys[slot]._replace(series=name) for slot, name in zip(self.slot, series, strict=True)
+            Key(key.block, () if key.block.role is Role.GROUP else key.element, label)
+            for key, label in zip(keys, self.labels, strict=True)
         )
 
     @cached_property
@@ -95,6 +102,11 @@ class Unknowns:
         return self.has_role(Role.INITIAL)
 
     @property
+    def is_random(self) -> Mask:
+        """Those come after all the others."""
+        return self.has_role(Role.GROUP)
+
+    @property
     def has_prior(self) -> Mask:
         return np.isin(np.arange(self.slot.size), [place for one in self.priors for place in one.where])
 
@@ -104,13 +116,19 @@ class Unknowns:
 
     def find(self, option: str, name: str) -> Int[np.ndarray, " places"]:
         """The estimated parameters that a name stands for; none if it is fixed."""
-        places = self.place[np.ix_(*_locate(self.slots, self.series_names, option, name))]
+        if name.endswith("]") and name in self.names and not self.is_random[self.names.index(name)]:
+            return np.array([self.names.index(name)])
+        rows, slots = _locate(self.slots, self.series_names, option, name)
+        places = self.place[np.ix_(rows, slots)]
+        if rows.size < len(self.series_names) and self.has_effects(self.layout.names[slots[0]]):
+            raise ModelError(f"In {option}: {name} follows from its effects. Name one of those instead.")
         return np.unique(places[places >= 0])
 
     def local(self, values: Float[Numbers, "*draws unknowns"], row: int) -> Float[np.ndarray, "*draws slots"]:
         """A series' local vectors, from estimated parameters on the last axis."""
         local = np.where(self.place[row] >= 0, values[..., self.place[row]], self.base[row])
-        return local if self.ties is None else np.asarray(self.ties.take(row).applied(local))
+        ties, effects = self.ties and self.ties.take(row), self.effects and self.effects.take(row)
+        return np.asarray(completed(local, ties, effects))
 
     @property
     def is_tied(self) -> Bool[np.ndarray, "series slots"]:
@@ -121,16 +139,24 @@ class Unknowns:
         """Of the numbers that follow from others."""
         return dict(self.ties.ties) if self.ties else {}
 
-    def behind(self, row: int, name: str) -> Int[np.ndarray, " places"]:
+    def behind(self, row: int, name: str, with_effects: bool = True) -> Int[np.ndarray, " places"]:
         """The estimated parameters on which one number of a series depends."""
-        slots = self.layout.positions(name).tolist()
-        places = self.place[row, self.ties.behind(row, slots) if self.ties else slots]
+        places = self.place[row, self._slots_behind(row, name, with_effects)]
         return places[places >= 0]
 
-    def varies(self, name: str) -> bool:
-        """Whether a number may differ between series."""
+    def _slots_behind(self, row: int, name: str, with_effects: bool) -> list[int]:
         slots = self.layout.positions(name).tolist()
-        slots = self.ties.behind(0, slots) if self.ties else slots
+        slots = self.ties.behind(row, slots) if self.ties else slots
+        actions = self.effects.actions if self.effects and with_effects else ()
+        return [*slots, *(source for one in actions if one.slot in slots for source in one.sources)]
+
+    def has_effects(self, name: str) -> bool:
+        """Whether any act on a number, or on one that its formula reads."""
+        return self._slots_behind(0, name, True) != self._slots_behind(0, name, False)
+
+    def varies(self, name: str) -> bool:
+        """Whether a number may differ between series, even without its effects."""
+        slots = self._slots_behind(0, name, False)
         parts = (self.place, self.base, *([self.ties.chosen] if self.ties else []))
         return any(np.ptp(part[:, slots], axis=0).any() for part in parts)
 
@@ -139,6 +165,8 @@ class Unknowns:
         held, is_held = {}, (self.place < 0) & ~self.is_tied
         for slot in np.flatnonzero(is_held.any(0)):
             key, values = self.layout.keys[slot], self.base[:, slot]
+            if key.block.is_inner:
+                continue
             if is_held[:, slot].all() and (values == values[0]).all():
                 held[key.name] = float(values[0])
                 continue
@@ -158,13 +186,16 @@ def choose_unknowns(
     separate: Names,
     shared: Names,
     given_priors: Mapping[str, PriorLike],
+    levels: Levels,
 ) -> Unknowns:
-    """The options are those of `fit`."""
+    """The options are those of `fit`. `levels` overrules them at the places that have effects."""
     is_initial = slots.layout.has_role(Role.INITIAL)
     counted = _initial_from_counts(model, slots, series, channels)
     base, is_free, ties = _held_values(model, slots, series, counted, fixed, data)
     is_separate = slots.mask("separate", separate) | (is_initial & ~slots.mask("shared", shared))
-    place, slot, owner = _number(is_free, is_separate & (len(series) > 1))
+    names = tuple(one.name for one in series)
+    by_series = dict.fromkeys(np.flatnonzero(is_separate & (len(series) > 1)).tolist(), names)
+    place, slot, owner, labels = _number(is_free, {**by_series, **levels})
 
     given = slots.values[slot]
     guess = given.copy()
@@ -174,9 +205,8 @@ def choose_unknowns(
     sizes = _largest_by_slot(slot, np.abs(guess))
     transform = Transform(slots.low[slot], slots.high[slot], np.where(sizes == 0, 1, sizes))
 
-    names = tuple(one.name for one in series)
     unknowns = Unknowns(
-        slots, names, base, place, slot, owner, given, guess, is_initial[slot], transform, ties
+        slots, names, base, place, slot, owner, labels, given, guess, is_initial[slot], transform, ties
     )
     attached, transform = _attach(unknowns, given_priors)
     given, guess = np.asarray(transform.inside(given)), np.asarray(transform.inside(guess))
@@ -207,28 +237,32 @@ def _locate(
 
 
 def _number(
-    is_free: Bool[np.ndarray, "series slots"], is_separate: Bool[np.ndarray, " slots"]
-) -> tuple[Int[np.ndarray, "series slots"], Int[np.ndarray, " unknowns"], Int[np.ndarray, " unknowns"]]:
-    """The `place`, `slot` and `owner` of `Unknowns`."""
-    place = np.full(is_free.shape, -1)
-    entries: list[tuple[int, int]] = []
+    is_free: Bool[np.ndarray, "series slots"], levels: Levels
+) -> tuple[
+    Int[np.ndarray, "series slots"], Int[np.ndarray, " _"], Int[np.ndarray, " _"], tuple[str | None, ...]
+]:
+    """The `place`, `slot`, `owner` and `labels` of `Unknowns`."""
+    place, numbers = np.full(is_free.shape, -1), dict[tuple[int, str | None], int]()
+    owners: list[int] = []
     for slot in np.flatnonzero(is_free.any(0)).tolist():
-        rows = np.flatnonzero(is_free[:, slot])
-        if is_separate[slot]:
-            place[rows, slot] = len(entries) + np.arange(rows.size)
-            entries += [(slot, row) for row in rows.tolist()]
-        else:
-            place[rows, slot] = len(entries)
-            entries.append((slot, -1))
-    if not 0 < len(entries) <= MOST_UNKNOWNS:
-        advice = (
-            "Share or fix more of them, or fit fewer series at once." if entries else "Free at least one."
-        )
-        raise ModelError(
-            f"A fit estimates from 1 to {MOST_UNKNOWNS:,} numbers, not {len(entries):,}. {advice}"
-        )
-    slots, owners = np.array(entries).T
-    return place, slots, owners
+        own = levels.get(slot)
+        for row in np.flatnonzero(is_free[:, slot]).tolist():
+            place[row, slot] = number = numbers.setdefault(
+                (slot, None if own is None else own[row]), len(numbers)
+            )
+            if number == len(owners):
+                owners.append(-1 if own is None else row)
+            else:
+                owners[number] = -1
+    check_count(len(numbers))
+    slots, labels = zip(*numbers, strict=True)
+    return place, np.array(slots), np.array(owners), labels
+
+
+def check_count(count: int) -> None:
+    if not 0 < count <= MOST_UNKNOWNS:
+        advice = "Share or fix more of them, or fit fewer series at once." if count else "Free at least one."
+        raise ModelError(f"A fit estimates from 1 to {MOST_UNKNOWNS:,} numbers, not {count:,}. {advice}")
 
 
 def _initial_from_counts(
@@ -303,7 +337,9 @@ def _checked_value(
     value = as_numbers(name, given).ravel()
     if value.size not in (1, where.size):
         raise ModelError(f"{name} has {where.size} values, not {value.size}.")
-    if role not in ADDED:
+    if role is Role.EFFECT and np.isfinite(value).all():
+        return value
+    if role not in (*ADDED, Role.EFFECT):
         model.check_limits(where, value)
         return value
     number, may_be_lowest = value[0], role not in (Role.SIGMA, Role.DETECTION)

@@ -140,16 +140,22 @@ class BootstrapFilter:
         model = self.structure.model(self.rows.base, self.rows.drivers)
         alone = self.structure.observation.only(i)
         return alone.expected(
-            model, local, census.time, states, census.effort[i], log=vector_log, columns=census.columns
+            model,
+            alone.at_census(local, census.columns),
+            census.time,
+            states,
+            census.effort[i],
+            log=vector_log,
+            columns=census.columns,
         )
 
     def weigh(self, local: Local, states: States, census: Census) -> ByChannel:
         """Each count's log density for each particle: 0 if there is none, and -inf if the run has failed."""
-        logs = []
+        logs, now = [], self.structure.observation.at_census(local, census.columns)
         for i in range(census.counts.size):
             counts, errors = census.counts[i, None], census.errors[i, None]
             expected = self.expected(i, local, states, census)
-            log = self.structure.observation.only(i).density(local, counts, expected, errors).log[:, 0]
+            log = self.structure.observation.only(i).density(now, counts, expected, errors).log[:, 0]
             logs.append(jnp.where(jnp.isnan(log), -np.inf, log))
         return jnp.stack(logs)
 

@@ -59,7 +59,7 @@ class Pass(NamedTuple):
 def _one_step_ahead(particles: BootstrapFilter, local: Local, states: States, census: Census) -> OneStepAhead:
     """By the law of total variance, over the particles whose run has not failed."""
     observation, centres, variances = particles.structure.observation, [], []
-    sigmas = observation.sigma(local, census.errors)
+    sigmas = observation.sigma(observation.at_census(local, census.columns), census.errors)
     for i, family in enumerate(channel.family for channel in observation.channels):
         mean, log_mean, trials = particles.expected(i, local, states, census)
         location = log_mean if family.support is Support.POSITIVE else mean
