@@ -34,6 +34,18 @@ _LEAST_VARIANCE = 1e-8  # gives the covariance a tolerance where there is no noi
 _LOOSER = 10  # times `rtol`, for the covariance and the Jacobian, which matter less than the mean
 
 
+def bend(function: Callable[[Array], Array], mean: Array, covariance: Array) -> Array:
+    """What a function's curvature adds to its mean, in a second-order filter (Athans et al. 1968).
+
+    That is half the trace of its Hessian times the covariance. It levels off where the variances pass 1.
+    """
+
+    def along(axis: Array, column: Array) -> Array:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (axis,))[1], (mean,), (column,))[1]
+
+    return sum(map(along, jnp.eye(mean.size), covariance)) / (2 * jnp.hypot(1, covariance.trace()))
+
+
 def flow(
     model: Model,
     start: ScalarLike,
@@ -42,6 +54,7 @@ def flow(
     driving: Float[Array, "species species"],
     present: Bool[Numbers, " species"],
     settings: Settings,
+    is_bent: bool,
 ) -> tuple[_Flowing, Integer]:
     """The mean, the covariance and any Jacobian at `end`, solved together, and a status."""
     span = jnp.asarray(end - start)
@@ -51,7 +64,9 @@ def flow(
     size = present.size
     is_tally = np.arange(size) >= len(model.own_species)  # These are amounts, and not logarithms.
     # As separate scalars, the moments' derivatives lie side by side in the vector lanes, at twice the speed.
-    is_spread = size <= _MOST_SPREAD and len(before) == 2 and not (settings.by_diffrax or is_tally.any())
+    is_spread = (
+        size <= _MOST_SPREAD and len(before) == 2 and not (settings.by_diffrax or is_tally.any() or is_bent)
+    )
 
     def split(vector: Shaped[Numbers, " species"]) -> Parts:
         return tuple(vector) if is_spread else (vector,)
@@ -74,6 +89,8 @@ def flow(
         slope, (rate,) = jax.jacfwd(lambda x: (growth(s, x)[0], growth(s, x)), has_aux=True)(y[0])
         slope = jnp.where(present[:, None], slope, 0)
         spread = product(slope, y[1])
+        if is_bent:
+            rate += jnp.where(present, bend(lambda x: growth(s, x)[0], *y[:2]), 0)
         return rate, spread + spread.T + driving, *(product(slope, jacobian) for jacobian in y[2:])
 
     def as_scalars(s: Scalar, y: _Flowing) -> _Flowing:

@@ -19,7 +19,7 @@ from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.timing import SLACK
 from jaxeco.solve.integrate import integrate, starting_from
-from jaxeco.solve.linear_noise import flow
+from jaxeco.solve.linear_noise import bend, flow
 from jaxeco.solve.outcome import Status
 from jaxeco.solve.recurrence import laid_out, lasting
 from jaxeco.solve.settings import Settings
@@ -126,10 +126,11 @@ def transition(
     noise: Matrix,
     settings: Settings,
     with_jacobian: bool,
+    is_bent: bool,
 ) -> tuple[Float[Array, " species"], Matrix, Matrix, Integer]:
     """Carry a log state across one interval of `noise_grid`, beginning with any event at its start.
 
-    `noise` is the covariance of the process noise.
+    `noise` is the covariance of the process noise. If the mean `is_bent`, it is right to second order.
     Returns the mean, its Jacobian by the old one (right only `with_jacobian`), the covariance and a status.
     """
     if goes_by_runs(model):
@@ -148,7 +149,14 @@ def transition(
         before = (mean, covariance, jacobian) if with_jacobian else (mean, covariance)
         is_tally, driving = np.arange(mean.size) >= len(model.own_species), _among_present(noise, mean)
         moments, status = flow(
-            model, start, end, _as_amounts(is_tally, before), driving, is_present(mean) | is_tally, settings
+            model,
+            start,
+            end,
+            _as_amounts(is_tally, before),
+            driving,
+            is_present(mean) | is_tally,
+            settings,
+            is_bent,
         )
         mean, covariance, *followed = _as_logarithms(is_tally, moments)
         return mean, followed[0] if followed else jacobian, covariance, status
@@ -160,6 +168,8 @@ def transition(
         return after, after
 
     stepped, after = jax.jacfwd(step, has_aux=True)(mean)
+    if is_bent:
+        after += jnp.where(is_present(after), bend(lambda x: step(x)[0], mean, covariance), 0)
     added = _among_present(noise, after) * (end - start > model.step_length / 2)
     status = jnp.where(jnp.isfinite(after).all(), 0, int(Status.NOT_FINITE)).astype(np.int32)
     covariance = product(product(stepped, covariance), stepped.T) + added

@@ -47,13 +47,15 @@ from jaxeco.study.parameters.unknowns import Unknowns, by_name, choose_unknowns
 from jaxeco.study.particles.estimate import FIRST_PARTICLES
 from jaxeco.study.penalty import FIRST_ROUGHNESS, Penalty
 from jaxeco.study.priors import PlacedPrior
-from jaxeco.study.rows import stack_rows
+from jaxeco.study.rows import Rows, stack_rows
 from jaxeco.study.series import Series, build_series, columns_read, find_absent, typical_interval
 from jaxeco.study.side_terms import OtherData, names_of_numbers, of_parameters
 from jaxeco.study.structure import Structure
 from jaxeco.study.study import Study, StudyOptions
 
 _RTOL = 1e-8  # A likelihood is then smooth enough for differences of its gradient.
+_MANY_COUNTS = 2000  # from which standard errors are a few percent
+_MOST_BENT = 3  # species; each adds a second derivative to every step of the filter
 _FEWEST_PARTICLES, _MOST_PARTICLES = 10, 10_000_000  # The most take gigabytes with a few species.
 
 
@@ -131,7 +133,14 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
     rows = stack_rows(list(map(engine.with_pauses, series)), unknowns, typical_interval(series))
     side_terms = _other_data(_extra_likelihood(model, options), unknowns)
     packed = PackedStudy(
-        Structure(type(first), first.spec, unknowns.layout, observation, _starts_from_zero(model, unknowns)),
+        Structure(
+            type(first),
+            first.spec,
+            unknowns.layout,
+            observation,
+            _starts_from_zero(model, unknowns),
+            _is_bent(model, rows, features),
+        ),
         engine,
         rows,
         unknowns.transform,
@@ -303,6 +312,16 @@ def _with_memory(
             )
     return model.with_memory(lags), tuple(
         dataclasses.replace(one, model=one.model.with_memory(lags)) for one in series
+    )
+
+
+def _is_bent(model: Model, rows: Rows, features: frozenset[Feature]) -> bool:
+    """Linearising biases an estimate by about a percent, which shows once the counts are very many."""
+    is_affordable = len(model.species) <= _MOST_BENT and Feature.INTERVALS not in features
+    return (
+        Feature.PROCESS_NOISE in features
+        and is_affordable
+        and int(np.isfinite(rows.counts).sum()) >= _MANY_COUNTS
     )
 
 

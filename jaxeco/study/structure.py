@@ -26,6 +26,7 @@ class Structure:
     layout: Layout  # of a local vector
     observation: ObservationModel
     from_zero: bool  # whether a state in continuous time starts at 0 and is then produced
+    is_bent: bool = False  # whether a Gaussian filter's mean is of second order
 
     def model(self, local: Local, drivers: Drivers) -> Model:
         return self.kind.tree_unflatten(self.spec, (local[self.layout.model], drivers))

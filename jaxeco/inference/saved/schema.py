@@ -59,6 +59,7 @@ def study_record(study: Study) -> Record:
         "names": study.names,
         "smoothing": (study.roughness, study.shrinkage),
         "notes": notes_record(study),
+        "is_bent": study.structure.is_bent,
     }
     codes = {name: i for i, name in enumerate(data.series)}
     arrays = {
@@ -92,7 +93,10 @@ def restore_study(record: Record, model: Model | None, again: GivenAgain) -> Stu
     study = build_study(restored, data, restore_options(saved["options"], restored, again))
     if list(study.names) != saved["names"]:
         raise KeyError("names")
-    study = dataclasses.replace(study, notes=tuple(saved["notes"]))
+    structure = dataclasses.replace(study.structure, is_bent=saved.get("is_bent", False))
+    study = dataclasses.replace(
+        study, notes=tuple(saved["notes"]), packed=study.packed.replace(structure=structure)
+    )
     return study.rescaled(arrays["scale"]).smoothed(*saved.get("smoothing", ({}, {})))
 
 

@@ -5,6 +5,7 @@ A particle filter's likelihood is unbiased (Del Moral 2004), so it can judge an 
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxeco.compiling.jit import Lowered
@@ -22,6 +23,7 @@ _MOST_MOVES = 400  # between two censuses; a model that needs more goes unchecke
 _WIDENINGS = (0.0, 0.5, 1.5)  # the least sigma, as a share of a count's one-step spread
 # Fewer particles serve large data or dear moves, so that the check costs little beside the fit.
 _PARTICLES, _FEWER_PARTICLES, _MANY_CENSUSES = 2000, 500, 1000
+_MOST_CENSUSES, _FEWEST_SERIES = 2000, 30  # in a sample of the series
 
 
 def _with_particles(packed: PackedStudy) -> PackedStudy:
@@ -29,8 +31,17 @@ def _with_particles(packed: PackedStudy) -> PackedStudy:
     return packed.with_particles(_PARTICLES if is_cheap else _FEWER_PARTICLES).solving(budget=_MOST_MOVES)
 
 
+def _some_series(packed: PackedStudy, rng: np.random.Generator) -> PackedStudy:
+    """A random sample of very many stands for them all."""
+    series, censuses = packed.rows.times.shape
+    if (count := max(_MOST_CENSUSES // censuses, _FEWEST_SERIES)) >= series:
+        return packed
+    chosen = np.sort(rng.choice(series, count, replace=False))
+    return packed.replace(rows=jax.tree.map(lambda part: part[chosen], packed.rows))
+
+
 def lowered_check(packed: PackedStudy) -> Lowered:
-    return lowered_pass(_with_particles(packed))
+    return lowered_pass(_with_particles(_some_series(packed, np.random.default_rng(0))))
 
 
 def _widened(packed: PackedStudy, values: Estimates, terms: Terms, share: float) -> PackedStudy:
@@ -57,9 +68,9 @@ def _widened(packed: PackedStudy, values: Estimates, terms: Terms, share: float)
     return packed.observing(*channels).replace(rows=held)
 
 
-def check_gaussian(packed: PackedStudy, values: Estimates, seed: int) -> GaussianCheck:
+def _checked(packed: PackedStudy, values: Estimates, rng: np.random.Generator) -> GaussianCheck:
     """Particles cannot follow counts that are nearly exact, so those are compared with more noise."""
-    rng, terms = np.random.default_rng(seed), packed.terms(values)
+    terms = packed.terms(values)
     for share in _WIDENINGS if np.isfinite(terms.density.log).all() else ():
         widened = _widened(packed, values, terms, share)
         found = estimate(_with_particles(widened), values, rng)
@@ -71,3 +82,9 @@ def check_gaussian(packed: PackedStudy, values: Estimates, seed: int) -> Gaussia
         if excess > _UNLIKELY + GAUSSIAN_TOLERANCE:
             return GaussianCheck(excess, min(found.total.error, _UNLIKELY / 3), share > 0)
     return GaussianCheck(np.nan, np.nan, False)
+
+
+def check_gaussian(packed: PackedStudy, values: Estimates, seed: int) -> GaussianCheck:
+    sample = _some_series(packed, rng := np.random.default_rng(seed))
+    found, factor = _checked(sample, values, rng), len(packed.rows.times) / len(sample.rows.times)
+    return found._replace(excess=found.excess * factor, error=found.error * factor)

@@ -67,7 +67,15 @@ def run_filter(
         )  # After a failure, empty intervals cost nothing.
         own = _share_of(settings, t - before.time, rows.times)
         mean, jacobian, covariance, outcome = transition(
-            model, before.time, until, before.mean, before.covariance, driving, own, smoothing
+            model,
+            before.time,
+            until,
+            before.mean,
+            before.covariance,
+            driving,
+            own,
+            smoothing,
+            structure.is_bent,
         )
         state, density, log_means = after_census(
             observation, model, local, census, Gaussian(mean, covariance)

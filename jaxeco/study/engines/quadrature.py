@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxeco.core.arrays import Integer, Numbers, Quantity, Scalar
@@ -93,8 +92,9 @@ def moments_after(
         _around_both_modes(count) if family.has_heavy_tails else _around_the_mode(count)
     )
     terms = count.at(z)[0] - z**2 / 2 + log_weights - math.log(math.tau) / 2
-    log = logsumexp(terms)
-    shares = jnp.exp(terms - log)
+    highest = lax.stop_gradient(terms.max())
+    masses = jnp.exp(terms - highest)
+    log, shares = highest + jnp.log(masses.sum()), masses * (1 / masses.sum())
     shift = (shares * z).sum()
     remaining = (shares * (z - shift) ** 2).sum()
 
@@ -113,9 +113,10 @@ def moments_after(
 
 def _around_the_mode(count: _Count) -> tuple[Nodes, Quantity]:
     """The nodes, and the count's information at the mode."""
-    mode, limit = count.mode(), count.channel.limit
+    # An integral does not depend on where its nodes are, so they need no derivative.
+    mode, limit = _Count(count.channel, *lax.stop_gradient(count[1:])).mode(), count.channel.limit
     weight = count.at(mode)[1]
-    width = (1 + count.spread**2 * weight) ** -0.5
+    width = lax.stop_gradient(lax.rsqrt(1 + count.spread**2 * weight))
     if limit is None:
         return (mode + width * _HERMITE, jnp.log(width) + np.log(_HERMITE_WEIGHTS) + _HERMITE**2 / 2), weight
     is_under, edge = count.value < limit, count.z_of(limit)
