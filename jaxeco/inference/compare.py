@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 Scores = dict[str, dict[str, float]]
 Results = InferenceResult | Sequence[InferenceResult] | Mapping[str, InferenceResult]
 _GOAL, _CONVERGED = 1e-4, 0.01  # left to gain: what a refit aims at, and a seventh of a standard error
+_NO_EVIDENCE = 2.0  # a difference in AICc
 _TELLING = 4.0  # in elpd: the difference under which two models predict alike (Sivula et al. 2020)
 _TITLES = {
     "aicc": "AICc (lower is better; a difference under 2 is no evidence)",
@@ -140,6 +141,15 @@ def _check_other_data(results: dict[str, InferenceResult]) -> None:
         )
 
 
+def _laplace_error(*fits: Fit) -> float:
+    """In the difference between two fits' AICc, beyond what the error of sampling explains."""
+    checks = (fit._assessment.integration for fit in fits)
+    (first, second), errors = np.transpose(
+        [(0, 0) if one is None else (one.excess, one.error) for one in checks]
+    )
+    return float(2 * (abs(first - second) - 3 * np.hypot(*errors)))
+
+
 def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[Diagnostic]]:
     fits = {name: one for name, one in results.items() if isinstance(one, Fit) and not one.priors}
     if wrong := [name for name in results if name not in fits]:
@@ -165,6 +175,15 @@ def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[Diagnost
         )
         for name, fit in others
         if fit.aicc - leader.aicc < 2 * errors[name]
+    ]
+    diagnostics += [
+        Diagnostic(
+            Code.LAPLACE_APPROXIMATION,
+            f"Laplace's approximation may have moved the difference between {best} and {name} by {error:.1f}, so "
+            "their order is in doubt. Compare their posteriors.",
+        )
+        for name, fit in others
+        if 2 * (error := _laplace_error(leader, fit)) > fit.aicc - leader.aicc and error > _NO_EVIDENCE
     ]
     return {
         name: {
@@ -353,14 +372,6 @@ def compare(*results: Results, method: str | None = None, horizon: int = 1, orig
         )
         for name, result in named.items()
         if result._gaussian_check and result._gaussian_check.is_poor
-    ]
-    diagnostics += [
-        Diagnostic(
-            Code.LAPLACE_APPROXIMATION,
-            f"Laplace's approximation is poor for {name}, so its score may be wrong by {abs(2 * own.excess):.1f}.",
-        )
-        for name, result in named.items()
-        if method == "aicc" and (own := result._assessment.integration) and own.is_poor
     ]
     announce(diagnostics)
     return Comparison(method, scores, diagnostics)

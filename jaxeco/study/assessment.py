@@ -13,6 +13,8 @@ from jaxeco.study.observation.family import Density
 
 ROUGH_ERROR = 1.0  # a Monte Carlo error that is too large to rely on, since it moves AIC by 2
 GAUSSIAN_TOLERANCE = 1.0  # in log-likelihood, beyond the Monte Carlo error, for the same reason
+_FOR_EACH_LEVEL = 0.01  # beside that, an error of 1% in each group's likelihood, which all models share alike
+_SHIFT = 1 / 3  # standard errors; a 95% interval then covers 94%
 _SOLVER_TOLERANCE = 0.1  # in log-likelihood, which can move an estimate by about as many standard errors
 
 
@@ -76,16 +78,22 @@ class GaussianCheck(NamedTuple):
 class Integration(NamedTuple):
     """What integrating the random effects out adds to the counts' log densities, by Laplace's approximation.
 
-    `excess` is what importance sampling adds to that.
+    Importance sampling adds `excess` to that, and moves a standard deviation by `shift` standard errors.
     """
 
     added: float
-    excess: float
-    error: float
+    levels: int  # of all the groups
+    excess: float = np.nan
+    error: float = np.nan
+    shift: float = np.nan
+    shift_error: float = np.nan
 
     @property
     def is_poor(self) -> bool:
-        return not abs(self.excess) <= GAUSSIAN_TOLERANCE + 3 * self.error
+        allowed = GAUSSIAN_TOLERANCE + _FOR_EACH_LEVEL * self.levels
+        return not (
+            abs(self.excess) <= allowed + 3 * self.error and abs(self.shift) <= _SHIFT + 3 * self.shift_error
+        )
 
     def __str__(self) -> str:
         return (
@@ -132,8 +140,9 @@ class Assessment(NamedTuple):
             yield Diagnostic(
                 Code.LAPLACE_APPROXIMATION,
                 "Laplace's approximation is poor here: sampling the random effects moves the log-likelihood "
-                f"by {self.integration.excess:+.1f}. The standard deviations and AICc may be off, as where "
-                "each group has only a few small counts. Use je.sample, which needs no approximation.",
+                f"by {self.integration.excess:+.1f}, and a standard deviation by {self.integration.shift:+.1f} "
+                "standard errors. That is usual where each group has only a few small counts. Use je.sample, "
+                "which needs no approximation.",
             )
         if (check := self.gaussian_check) is not None and check.is_poor:
             way = "higher" if check.excess > 0 else "lower"

@@ -27,6 +27,7 @@ from jaxeco.study.matrices.partition import Partition
 from jaxeco.study.study import Study
 
 _OPTIMUM = ("gain", "starts", "reached", "peaks", "timed_out", "gain_off_ridges", "spike")
+_INTEGRATION = ("added", "levels", "excess", "error", "shift", "shift_error")
 _OF_ARROW = ("owners", "corner", "border", "blocks")
 _CHAINS = ("names", "priors", "plan", "starts", "reached", "peaks", "timed_out", "defaults", "missed")
 
@@ -106,7 +107,8 @@ def assessment_record(assessment: Assessment) -> Record:
         "particle_record": [assessment.monte_carlo_error, assessment.filter_warnings],
         "gaussian_check": check and [check.excess, check.error, check.is_widened],
         "other_data": assessment.other_data,
-        "integration": (own := assessment.integration) and [own.added, own.excess, own.error],
+        "integration": assessment.integration
+        and {name: getattr(assessment.integration, name) for name in _INTEGRATION},
     }
     return Record(
         description,
@@ -125,7 +127,7 @@ def restore_assessment(saved: Mapping[str, Any], arrays: Mapping[str, Numbers]) 
         warnings,
         GaussianCheck(*check) if check else None,
         saved.get("other_data", 0.0),
-        Integration(*saved["integration"]) if saved.get("integration") else None,
+        Integration(**saved["integration"]) if saved.get("integration") else None,
     )
 
 

@@ -13,7 +13,7 @@ from jaxeco.core.model import Model
 from jaxeco.solve.settings import Settings
 from jaxeco.study.assessment import Assessment, Integration, Terms
 from jaxeco.study.features import Feature
-from jaxeco.study.laplace.importance import excess_of, lowered_check
+from jaxeco.study.laplace.importance import check_by_sampling, lowered_check
 from jaxeco.study.laplace.marginal import lowered_marginal, marginal_at, marginal_model
 from jaxeco.study.likelihood import log_of_parameters
 from jaxeco.study.observation.model import Local
@@ -84,10 +84,12 @@ class Laplace(Engine):
         marginal = marginal_at(packed, packed.transform.free(values))
         beside = float(compiled(log_of_parameters, light=True)(packed, marginal.free))
         added = -float(marginal.value) - beside - float(assessment.fitted.log.sum())
+        levels = sum(len(group.members) for group in packed.groups)
         if not np.isfinite(added):
-            return assessment._replace(integration=Integration(added, np.nan, np.nan))
-        excess = excess_of(packed, marginal, seed)
-        return assessment._replace(integration=Integration(added, float(excess), excess.error))
+            return assessment._replace(integration=Integration(added, levels))
+        excess, shift = check_by_sampling(packed, marginal, seed)
+        found = Integration(added, levels, float(excess), excess.error, float(shift), shift.error)
+        return assessment._replace(integration=found)
 
     def programs(self, packed: PackedStudy) -> Iterator[Lowered]:
         yield lowered_marginal(packed)
