@@ -26,10 +26,14 @@ IMPLIED = {
     F.COLUMNS: {F.QUANTITIES},
     F.INTERVALS: {F.QUANTITIES},
     F.TRIALS: {F.QUANTITIES, F.WHOLE_COUNTS},
+    F.TREATMENTS: {F.REPLICATES},
+    F.RANDOM_EFFECTS: {F.REPLICATES},
+    F.PERIODS: {F.TREATMENTS, F.REPLICATES},
 }
 TIMES, AHEAD = np.arange(8.0), np.array([7.0, 9.0])
 RATE, SIGMA, WIDE, PROCESS = 0.6, 0.1, 0.3, 0.03
 SHARE, CAUGHT = 0.25, 20  # of a step at a survey, and the animals in a sample
+OWN_RATES = {"A": RATE, "B": 0.48, "C": 0.75, "D": 0.6}  # of the sites, if they differ
 
 
 def completed(features: Features) -> Features:
@@ -48,12 +52,15 @@ def completed(features: Features) -> Features:
 
 
 def engine_for(features: Features) -> Engine | None:
-    """None if the table refuses them."""
+    """None if the table refuses to fit them."""
     try:
         check_together(features, model="")
-        return choose_engine(features, terms="")
+        engine = choose_engine(features, terms="")
+        if F.RANDOM_EFFECTS in features:
+            engine.require(F.MARGINAL)
     except je.JaxecoError:
         return None
+    return engine
 
 
 def pairs() -> Iterator[Features]:
@@ -101,14 +108,16 @@ def model_with(features: Features, is_true: bool = False) -> je.Model:
     return kind(lambda t, n, p: change(t, n, n.a, p), start, params, **options)
 
 
-def true_run(features: Features) -> je.Trajectory:
+def true_run(features: Features, rate: float = RATE) -> je.Trajectory:
     """Of the skeleton, at the censuses and then at the times of the forecast."""
-    return je.simulate(model_with(features - {F.DRAWS}, is_true=True), np.append(TIMES, AHEAD))
+    return je.simulate(
+        model_with(features - {F.DRAWS}, is_true=True).replace(r=rate), np.append(TIMES, AHEAD)
+    )
 
 
-def sums_of(features: Features) -> np.ndarray:
+def sums_of(features: Features, rate: float) -> np.ndarray:
     """The deaths in each interval, which the run's start lacks."""
-    model = model_with(features - {F.DRAWS}, is_true=True)
+    model = model_with(features - {F.DRAWS}, is_true=True).replace(r=rate)
     return np.append(np.nan, je.simulate(model, TIMES, per_interval=["deaths"])["deaths"][1:])
 
 
@@ -118,10 +127,11 @@ def gamma_noise(mean: Any, sigma: Any) -> dist.Distribution:
 
 def counts_with(features: Features) -> je.Counts:
     has, rng = features.__contains__, np.random.default_rng(0)
-    run = dict(zip("ab", np.transpose(true_run(features).values[: TIMES.size]), strict=True))
     frames = []
-    surveyed = run["b"] + has(F.MID_STEP) * SHARE * np.diff(run["b"], append=run["b"][-1])
-    for name in "AB" if has(F.REPLICATES) else "A":
+    for name in "ABCD" if has(F.RANDOM_EFFECTS) else "AB" if has(F.REPLICATES) else "A":
+        rate = OWN_RATES[name] if has(F.RANDOM_EFFECTS) else RATE
+        run = dict(zip("ab", np.transpose(true_run(features, rate).values[: TIMES.size]), strict=True))
+        surveyed = run["b"] + has(F.MID_STEP) * SHARE * np.diff(run["b"], append=run["b"][-1])
         area = rng.uniform(1, 2, TIMES.size) if has(F.EFFORT) else np.ones(TIMES.size)
         a, b, total = (
             np.asarray(mean) * rng.lognormal(0, SIGMA, TIMES.size)
@@ -134,9 +144,11 @@ def counts_with(features: Features) -> je.Counts:
                 columns[one] * columns["share"] for one in ("total", "error")
             )
         if has(F.INTERVALS):
-            columns["died"] = sums_of(features) * rng.lognormal(0, SIGMA, TIMES.size)
+            columns["died"] = sums_of(features, rate) * rng.lognormal(0, SIGMA, TIMES.size)
         if has(F.TRIALS):
             columns["of_b"] = rng.binomial(CAUGHT, run["b"] / (run["a"] + run["b"]))
+        if has(F.TREATMENTS):  # It has no effect.
+            columns["dose"] = 1.0 * (TIMES % 4 == 2 if has(F.PERIODS) else name in "BC")
         frame = pd.DataFrame({"site": name, "time": TIMES, **columns})
         frames.append(frame[1:] if has(F.EARLY_START) else frame)
     return je.read_counts(pd.concat(frames), time="time", series="site")
@@ -193,6 +205,8 @@ def options_with(features: Features) -> dict[str, Any]:
         F.OTHER_DATA: ("extra_likelihood", f"-(r - {RATE}) ^ 2"),
     }
     options = dict(option for feature, option in given.items() if has(feature))
+    if terms := ["dose"] * has(F.TREATMENTS) + ["(1 | site)"] * has(F.RANDOM_EFFECTS):
+        options["effects"] = {"r": " + ".join(terms)}
     return {"observe": observe, "fixed": fixed, "shared": ["a_0", "b_0"], **options}
 
 
@@ -211,13 +225,14 @@ def analyse(features: Features, folder: Path) -> je.Fit:
         error = np.hypot(fit.log_likelihood_error, getattr(again, "error", 0))
         assert abs(again - fit.log_likelihood) < 1e-4 + 5 * error, (again, fit.log_likelihood)
 
-        forecast = fit.predict(AHEAD, series="A", draws=40)
+        future = {"covariates": {"dose": 0}} if F.PERIODS in features else {}
+        forecast = fit.predict(AHEAD, series="A", draws=40, **future)
         np.testing.assert_allclose(forecast.band("a")[1], true_run(features)["a"][-AHEAD.size :], rtol=0.3)
 
         fit.save(folder / "fit.nc")
         loaded = je.load(folder / "fit.nc", model, observe=options["observe"])
         assert str(loaded) == str(fit)
         np.testing.assert_allclose(
-            loaded.predict(AHEAD, series="A", draws=40).counts["a"], forecast.counts["a"], rtol=1e-5
+            loaded.predict(AHEAD, series="A", draws=40, **future).counts["a"], forecast.counts["a"], rtol=1e-5
         )
     return fit

@@ -38,7 +38,7 @@ def jars(count: int, seed: int, spread: float = 0.05, days: int = 8) -> pd.DataF
 
 
 def surveys(sites: int, years: int, seed: int) -> pd.DataFrame:
-    """Sites differ in their level and their rate, and share each year's rate. A fifth of the rows are lost."""
+    """Sites differ in their level and their rate, and share each year's rate. A fifth of rows are lost."""
     rng = np.random.default_rng(seed)
     rates = 0.03 + rng.normal(0, 0.04, (sites, 1)) + rng.normal(0, 0.15, years)
     logs = rng.normal(3, 0.5, (sites, 1)) + np.cumsum(rates, axis=1) - rates + rng.normal(0, 0.2, rates.shape)

@@ -22,7 +22,7 @@ def counts(sites: int, years: int = 30) -> pd.DataFrame:
 
 
 def fit(data: Any, **options: Any) -> je.Fit:
-    """With no knowledge of the truth. A site's first state scatters around its capacity as any later one would."""
+    """With no guess. A site's first state scatters around its capacity as any later one would."""
     return je.fit(
         "ricker",
         data,

@@ -1,8 +1,10 @@
-"""The one study of `tests/study/test_pairs.py` whose whole analysis takes minutes."""
+"""The studies of `tests/study/test_pairs.py` whose whole analyses together take many minutes."""
 
-from generated.covering import CASES, HEAVIEST
+import pytest
+from generated.covering import CASES, LONG
 from generated.features import analyse
 
 
-def test_the_heaviest_features_work_together(tmp_path):
-    assert analyse(CASES[HEAVIEST], tmp_path).converged
+@pytest.mark.parametrize("name", LONG)
+def test_features_work_together(name, tmp_path):
+    assert analyse(CASES[name], tmp_path).converged

@@ -220,7 +220,7 @@ def _points(
     column = table.columns[treatment][rows := firsts(own)]
     x = tables.as_text(column) if treatment in target.coding.levels else np.asarray(tables.as_numbers(column))
     curves = table.labels([by])[rows].tolist() if by else [""] * rows.size
-    return Points(own.group, x, curves, quantile_band(own.at(draws), level))
+    return Points(own.group, x, curves, quantile_band(own.at(np.asarray(draws)), level))
 
 
 def response(
@@ -242,7 +242,7 @@ def response(
         x = np.linspace(numbers.min(), numbers.max(), _GRID) if at is None else at
     others = [name for name in treatments_of(target) if name != treatment]
     by = next((name for name in others if 0 < len(levels.get(name, ())) <= _MOST_CURVES), "")
-    curves, held = list(levels[by]) if by else [""], {}
+    curves, held = list(levels[by]) if by else [""], dict[str, str]()
     columns = {name: column[:1].repeat(x.size * len(curves)) for name, column in whole.columns.items()}
     for name in others:
         usual = (

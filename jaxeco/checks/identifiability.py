@@ -14,6 +14,7 @@ from jaxtyping import Int
 
 from jaxeco.core.arrays import Free
 from jaxeco.core.errors import listing
+from jaxeco.core.layout import OF_GROUPS
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Part, Table
 from jaxeco.core.results.result import Diagnosed
@@ -162,6 +163,9 @@ def assess(study: Study, information: Matrix) -> Identifiability:
     is_named = ~study.unknowns.is_random  # A random effect is always held by its spread.
     groups = [group[is_named[group]] for group in groups]
     vague = np.isfinite(errors) & (errors > study.leeways * np.where(is_real, _VAGUE_SIGNED, _VAGUE))
+    # What describes groups that do not differ has no effect, but that is a finding and no defect.
+    is_idle = study.unknowns.has_role(*OF_GROUPS)
+    idle = [group for group in groups if group.size == 1 and is_idle[group[0]]]
     vague &= is_named
     ridges = _groups(axes.stretched((values > NULL) & (values < _NEARLY_NULL)), _IN_RIDGE)
     ridges = [group[vague[group]] for group in ridges if vague[group].sum() > 1]
@@ -172,8 +176,8 @@ def assess(study: Study, information: Matrix) -> Identifiability:
 
     return Identifiability(
         tuple(named(group) for group in groups if group.size > 1),
-        named(group[0] for group in groups if group.size == 1),
-        (*map(named, ridges), *(named([i]) for i in alone)),
+        named(group[0] for group in groups if group.size == 1 and not is_idle[group[0]]),
+        (*map(named, ridges), *(named([i]) for i in alone), *map(named, idle)),
         dict(zip(names, errors[is_named].tolist(), strict=False)),
         _noise=named(np.flatnonzero(study.unknowns.is_noise)),
     )

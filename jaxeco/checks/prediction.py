@@ -297,7 +297,7 @@ def predict(
     later_columns: Mapping[str, float] | None = None,
     treatments: Mapping[str, Label] | None = None,
 ) -> Prediction:
-    """`later_columns` holds values, after the counts, for columns that are observed with; `treatments`, for effects."""
+    """After the counts, `later_columns` holds the columns observed with; `treatments`, those of effects."""
     for name in (name for name in as_names(record) if name not in study.model.spec.records):
         raise ModelError(f"In record: {unknown('recorded quantity', name, study.model.spec.records)}")
     study = study.tallying(tallies := tallies_of(study.model, per_interval, "{} (asked for)"))

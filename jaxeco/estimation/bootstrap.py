@@ -82,8 +82,8 @@ def bootstrap(study: Study, free: Free, replicates: int, level: float, seed: int
     check_replicates(replicates)
     check_question(Feature.BOOTSTRAP, study.features)
     packed, values = study.packed, study.packed.transform.values(free)
-    truths, rng = np.tile(values, (replicates, 1)), np.random.default_rng(seed)
-    truths = with_new_groups(study, truths, rng)
+    rng = np.random.default_rng(seed)
+    truths = with_new_groups(study, np.tile(values, (replicates, 1)), rng)
     # A descent could not leave a spread of 0.
     start = np.where(study.is_at_zero(values), packed.transform.free(study.unknowns.given), free)
     _, points = estimator_for(study).bootstrap_refits(study, truths, [start], _GOAL, rng)

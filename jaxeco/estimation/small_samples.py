@@ -146,6 +146,8 @@ class Allowance(NamedTuple):
         )
         places, are_sigmas = [one.place for one in estimated], [one.members is None for one in estimated]
         stretch[places], spare[places], is_sigma[places] = np.sqrt(bias), left / told, are_sigmas
+        for one in (one for one in estimated if one.members is not None):  # as the groups' means would have
+            stretch[one.members], spare[one.members] = stretch[one.place], spare[one.place]
         if not any(are_sigmas):
             stretch, spare = np.maximum(stretch, pooled.stretch), np.minimum(spare, pooled.spare)
         return cls(stretch, spare, is_sigma)

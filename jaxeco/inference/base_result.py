@@ -111,7 +111,7 @@ class InferenceResult(WithEffects):
 
     @property
     def models(self) -> dict[str, Model]:
-        """Each series' model, with the estimates in it. A parameter that varies in time has its lasting value."""
+        """Each series' model, with the estimates in it. One that varies in time has its lasting value."""
         return {
             series.name: self._study.model_at(self._values, row)
             for row, series in enumerate(self._study.series)

@@ -179,8 +179,8 @@ def _by_aicc(results: dict[str, InferenceResult]) -> tuple[Scores, list[Diagnost
     diagnostics += [
         Diagnostic(
             Code.LAPLACE_APPROXIMATION,
-            f"Laplace's approximation may have moved the difference between {best} and {name} by {error:.1f}, so "
-            "their order is in doubt. Compare their posteriors.",
+            f"Laplace's approximation may have moved the difference between {best} and {name} by "
+            f"{error:.1f}, so their order is in doubt. Compare their posteriors.",
         )
         for name, fit in others
         if 2 * (error := _laplace_error(leader, fit)) > fit.aicc - leader.aicc and error > _NO_EVIDENCE

@@ -53,8 +53,8 @@ def fit(
         effects: a formula by the name of a parameter, an initial value or a noise, in the notation of lme4:
             `{"a": "size + (1 | fish)"}` gives `a`, `a:size`, `a_sd_fish`, and `a[...]` for each fish. Effects
             add up on the log scale if the number is positive, and in log odds between two bounds.
-        hierarchical: parameters that differ between series but come from a common distribution. For `r`, it is
-            the effect `(1 | series)`, with the median `r` and the standard deviation `r_sd`.
+        hierarchical: parameters that differ between series but come from a common distribution. For `r`, it
+            is the effect `(1 | series)`, with the median `r` and the standard deviation `r_sd`.
         shared: initial values that are the same in every series.
         absent: for each series, the species that it lacks. By default, those whose counts are all 0.
         events: additions and removals, as one list or by series, in place of the model's.

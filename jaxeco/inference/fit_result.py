@@ -69,7 +69,7 @@ _CHEAP, _MANY_UNKNOWNS = 5000, 100  # in `PackedStudy.work`; under both, the int
 _SHORT = 30  # counts of each species, under which a series is by custom short
 _LEFT_ON_RIDGE = 0.1  # which could move the other estimates by under half a standard error
 _OF_GROUPS = (
-    " Random effects were integrated out by Laplace's approximation, which was checked by importance sampling. "
+    " Random effects were integrated out by Laplace's approximation, checked by importance sampling. "
     "The intervals allow for the number of groups, with Satterthwaite's degrees of freedom."
 )
 
@@ -91,7 +91,10 @@ class Fit(InferenceResult):
         super().__init__(study, np.where(study.is_at_zero(values), 0, values), seed)
         self._optimum, self._estimator = optimum, estimator_for(study)
         self.starts, self.starts_at_best = int(optimum.starts), int(optimum.reached)
-        self.optima, self.timed_out = list(optimum.peaks), bool(optimum.timed_out)
+        self.optima = [
+            peak._replace(estimates=study.of_parameters(peak.estimates.values())) for peak in optimum.peaks
+        ]
+        self.timed_out = bool(optimum.timed_out)
         self._ends_by_level: dict[float, Ends] = {}
 
     @property
@@ -139,7 +142,7 @@ class Fit(InferenceResult):
 
     @property
     def _rivals(self) -> list[Peak]:
-        return rivals_of(self.optima, cutoff(self._study, LEVEL))
+        return rivals_of(self._optimum.peaks, cutoff(self._study, LEVEL))
 
     @cached_property
     def _hessian(self) -> Matrix:
@@ -183,11 +186,16 @@ class Fit(InferenceResult):
         at_zero = np.array(self._study.names)[self._study.is_at_zero(self._values)].tolist()
         found = replace(self._by_curvature, _noise=tuple(set(self._by_curvature._noise).difference(at_zero)))
         zeros = [
-            f"{name} is estimated as 0: the groups differ no more than their noise explains. The upper end of "
-            "its interval says how much they may differ."
+            f"{name} is estimated as 0: the groups differ no more than their noise explains. The upper end "
+            "of its interval says how much they may differ, which their own intervals leave out."
             for name in at_zero
         ]
         return [*super().notes, *zeros, *found.notes, *(() if self._is_short else self._hidden_noise())]
+
+    @property
+    def _count(self) -> int:
+        """Of the parameters, without random effects."""
+        return len(self._by_name(self._values))
 
     @property
     def _is_short(self) -> bool:
@@ -381,8 +389,8 @@ class Fit(InferenceResult):
         if self._study.size <= self.effective_parameters and not self._study.is_informed_elsewhere.any():
             yield Diagnostic(
                 Code.FEW_COUNTS,
-                f"There are only {self._study.size} counts for {len(self._by_name(self._values))} unknowns. Fix some, or "
-                "give priors.",
+                f"There are only {self._study.size} counts for {self._count} unknowns. Fix some, or give "
+                "priors.",
             )
         yield from self._diagnose_design()
         yield from self._allowance.diagnose(self._study.names)
@@ -473,7 +481,7 @@ class Fit(InferenceResult):
         if method := self._estimator.search_method:
             goal += f" through {method}"
         return (
-            f"We estimated {len(self._by_name(self._values))} parameters by {goal}, from {self.starts} starting points, "
+            f"We estimated {self._count} parameters by {goal}, from {self.starts} starting points, "
             f"of which {self.starts_at_best} reached the best optimum. Standard errors come from the "
             "curvature there. The 95% intervals are t intervals, formed on the log scale for a positive "
             "parameter and in log odds between two bounds; those of normal and lognormal noise come from "

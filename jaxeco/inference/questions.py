@@ -137,8 +137,8 @@ class Questions(Diagnosed):
             per_interval: recorded quantities to sum since the census before; after the last, since the time
                 before.
             series: the name of one, if the fit has several.
-            unit: with `effects`, a run in a unit that was not counted: "new", or its treatments and groups as in
-                {"temperature": 22, "site": "north"}. It may also set initial values. Groups that it leaves
+            unit: with `effects`, a run in a unit that was not counted: "new", or its treatments and groups,
+                as in {"temperature": 22, "site": "north"}. It may also set initial values. Groups it leaves
                 open are new; with `series`, all that it leaves open is as in that series.
             draws: how many of the parameters to take.
             seed: of the random numbers.

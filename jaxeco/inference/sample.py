@@ -171,7 +171,8 @@ def _defaults(packed: PackedStudy) -> list[list[float]]:
 def _described(study: Study, packed: PackedStudy) -> dict[str, str]:
     texts = dict.fromkeys(study.names, "")
     for i in np.flatnonzero(packed.precision).tolist():
-        default = describe_default(packed.transform.take(i), packed.centre[i], packed.precision[i] ** -0.5)
+        centre, spread = float(packed.centre[i]), float(packed.precision[i]) ** -0.5
+        default = describe_default(packed.transform.take(i), centre, spread)
         texts[study.names[i]] = f"{default} (default)"
     return texts | {study.names[place]: describe(prior) for where, prior in packed.priors for place in where}
 

@@ -88,11 +88,10 @@ class WithEffects(Deriving):
         return iter(()) if self._study.design is None else diagnose_design(self._study.design)
 
     def _effect_lines(self) -> list[str]:
-        targets = self._study.design.targets if self._study.design else ()
-        lines = (
-            f"Effects on the {one.link.title} scale: {one.key.block.name if one.key.element else one.key.name} ~ {one.predictor.text}"
-            for one in targets
-        )
+        lines = []
+        for one in self._study.design.targets if self._study.design else ():
+            name = one.key.block.name if one.key.element else one.key.name
+            lines.append(f"Effects on the {one.link.title} scale: {name} ~ {one.predictor.text}")
         return list(dict.fromkeys(lines))
 
     @cached_property
@@ -111,16 +110,14 @@ class WithEffects(Deriving):
         Args:
             digits: how many significant ones to show.
         """
-        (header, rows), hidden = (
-            self.summary_rows(),
-            {name for names in self._many.values() for name in names},
-        )
+        header, rows = self.summary_rows()
+        hidden = {name for names in self._many.values() for name in names}
         return Table(header, [row for row in rows if row[0] not in hidden], digits)
 
     def _many_lines(self) -> Iterator[str]:
         estimates = self.estimates
         for title, names in self._many.items():
             low, middle, high = np.quantile([estimates[name] for name in names], [0, 0.5, 1])
-            yield f"{title}: {len(names):,} values from {low:.4g} to {high:.4g}, with a median of {middle:.4g}"
+            yield f"{title}: {len(names):,} values from {low:.4g} to {high:.4g}; the median is {middle:.4g}"
         if self._many:
-            yield f"{'groups() and estimates have' if self._study.own_values else 'estimates has'} each of those."
+            yield "Each of those is in estimates" + (" and groups()." if self._study.own_values else ".")

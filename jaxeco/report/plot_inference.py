@@ -140,7 +140,7 @@ def _phase(result: InferenceResult, series: Label | None, species: Sequence[str]
     from jaxeco.analysis.equilibria.feasible import steady_states
 
     study, names = result.study, result.model.species
-    shown = list(study.unknowns.series_names)[:_MOST_SERIES] if series is None else [series]
+    shown = list(study.unknowns.series_names)[:_MOST_SERIES] if series is None else [str(series)]
     paths, counts = [], []
     for label in shown:
         row, prediction = study.row(label), result.predict(series=label, draws=_DRAWS)
@@ -184,8 +184,8 @@ def _estimate(
     against: str | None = None,
 ) -> Figure:
     """`kind` is "fit", "residuals", "phase" (in these `species`), "pairs" (of these `parameters`), "effects",
-    "groups" or, for a posterior, "trace" or "priors". The fit or its effects are drawn `against` a column, if one
-    is named."""
+    "groups" or, for a posterior, "trace" or "priors". The fit or its effects are drawn `against` a column,
+    if one is named."""
     kinds = ["fit", "residuals", "phase", "pairs", "effects", "groups"]
     if isinstance(result, Posterior):
         kinds += ["trace", "priors"]
@@ -200,8 +200,8 @@ def _estimate(
         treated = (
             one.key.name for one in targets if any(against in (None, name) for name in treatments_of(one))
         )
-        names = as_names(parameters) or list(treated)
-        return plot_effects.responses([result.effect(name, against) for name in names or [None]], log)
+        responses = [result.effect(name, against) for name in as_names(parameters) or treated]
+        return plot_effects.responses(responses or [result.effect(None, against)], log)
     if kind == "phase":
         return _phase(result, series, species, log)
     if kind == "pairs":

@@ -90,8 +90,12 @@ def flow(
         slope = jnp.where(present[:, None], slope, 0)
         spread = product(slope, y[1])
         if is_bent:
-            rate += jnp.where(present, bend(lambda x: growth(s, x)[0], *y[:2]), 0)
-        return rate, spread + spread.T + driving, *(product(slope, jacobian) for jacobian in y[2:])
+            rate += jnp.where(present, bend(lambda x: jnp.asarray(growth(s, x)[0]), *y[:2]), 0)
+        return (
+            jnp.asarray(rate),
+            spread + spread.T + driving,
+            *(product(slope, jacobian) for jacobian in y[2:]),
+        )
 
     def as_scalars(s: Scalar, y: _Flowing) -> _Flowing:
         rate, respond = jax.linearize(partial(growth, s), *y[:size])

@@ -140,9 +140,9 @@ class Assessment(NamedTuple):
             yield Diagnostic(
                 Code.LAPLACE_APPROXIMATION,
                 "Laplace's approximation is poor here: sampling the random effects moves the log-likelihood "
-                f"by {self.integration.excess:+.1f}, and a standard deviation by {self.integration.shift:+.1f} "
-                "standard errors. That is usual where each group has only a few small counts. Use je.sample, "
-                "which needs no approximation.",
+                f"by {self.integration.excess:+.1f}, and a standard deviation by "
+                f"{self.integration.shift:+.1f} standard errors. That is usual where each group has only a "
+                "few small counts. Use je.sample, which needs no approximation.",
             )
         if (check := self.gaussian_check) is not None and check.is_poor:
             way = "higher" if check.excess > 0 else "lower"

@@ -217,8 +217,8 @@ def _what_is_estimated(
         :, [slot for slot, own in levels.items() if own is None]
     ].any():
         raise ModelError(
-            "A hierarchical parameter, or one with effects, takes priors for its median, its effects and their "
-            "sd, not for single series."
+            "A hierarchical parameter, or one with effects, takes priors for its median, its effects and "
+            "their sd, not for single series."
         )
     unknowns = choose(model, slots, series, fixed=fixed, levels=levels)
     return design, series, with_random_effects(unknowns, design, named_singly(slots.layout, names, fixed))
@@ -228,8 +228,8 @@ def check_other_data(study: Study) -> None:
     """Laplace's approximation takes each random effect to bear on its own series alone."""
     if study.other_data is not None and study.unknowns.is_random[study.other_data.where].any():
         raise ModelError(
-            "extra_likelihood reads one series' own value, which has random effects. Use je.sample, or read the "
-            "parameter by its plain name, which is its intercept."
+            "extra_likelihood reads one series' own value, which has random effects. Use je.sample, or read "
+            "the parameter by its plain name, which is its intercept."
         )
 
 

@@ -78,7 +78,7 @@ class Filling(NamedTuple):
 
     @classmethod
     def of(cls, unknowns: Unknowns, row: int, with_effects: bool) -> "Filling":
-        source, positions = _sources(unknowns.place[row, None], (unknowns.place >= 0).any(0))
+        source, positions = _sources(unknowns.place[row, None], unknowns.place.max(0) >= 0)
         effects = unknowns.effects.take(row) if unknowns.effects and with_effects else None
         return cls(
             unknowns.base[row], source[0], positions[0], unknowns.ties and unknowns.ties.take(row), effects

@@ -171,7 +171,7 @@ class Study:
 
     @cached_property
     def leeways(self) -> Free:
-        """How much wider than usual each unknown may range, as an intercept does that lies far from the data."""
+        """How much wider than usual each unknown may range, as an intercept far from the data does."""
         return np.ones(len(self.names)) if self.design is None else leeways(self.unknowns, self.design)
 
     def is_at_zero(self, values: Estimates) -> Bool[np.ndarray, " unknowns"]:

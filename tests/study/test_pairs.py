@@ -4,7 +4,7 @@ import re
 
 import jax
 import pytest
-from generated.covering import CASES, HEAVIEST
+from generated.covering import CASES, HEAVIEST, LONG
 from generated.features import (
     OF_A_STUDY,
     RATE,
@@ -37,7 +37,7 @@ def test_every_pair_is_covered_or_refused():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
-@pytest.mark.parametrize("name", [name for name in CASES if name != HEAVIEST])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in LONG])
 def test_features_work_together(name, tmp_path):
     case = CASES[name]
     fit = analyse(case, tmp_path)
@@ -69,8 +69,9 @@ def test_the_heaviest_study_prefers_the_true_rate():
 def test_a_pair_that_does_not_go_together_is_refused(pair):
     case = completed(pair)
     conflicts = [text for both, text in CONFLICTS.items() if set(both) <= case]
-    words = conflicts[0] if conflicts else UNSUPPORTED[Feature.LEARNED_TERMS][1]
-    for verb in (je.Likelihood, je.fit, je.sample):
+    lacking = Feature.MARGINAL if Feature.RANDOM_EFFECTS in case else Feature.LEARNED_TERMS
+    words = conflicts[0] if conflicts else UNSUPPORTED[lacking][1]
+    for verb in (je.Likelihood, je.fit, *[je.sample] * (lacking != Feature.MARGINAL)):
         with pytest.raises(je.ModelError, match=in_words(words)):
             verb(model_with(case), counts_with(case), **options_with(case))
 

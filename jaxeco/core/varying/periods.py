@@ -1,4 +1,4 @@
-"""A model whose parameters depart from their lasting values in each period of a run, as in good and bad years.
+"""A model whose parameters depart from their lasting values in each period, as in good and bad years.
 
 A covariate numbers the periods, and each such parameter has an array of departures on its link's scale. A
 scenario (`core/change.py`) moves the lasting value, and the departures go on around it.

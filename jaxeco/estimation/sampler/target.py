@@ -44,7 +44,7 @@ def products(position: Float[Numbers, "*draws size"]) -> Float[Numbers, "*draws 
 class Target(NamedTuple):
     """A sampler's position z stands for the coordinates `origin + whiten @ z`.
 
-    Those are the study's free ones, except that a random effect which is not `centred` has its standard score.
+    Those are the study's free ones, but a random effect that is not `centred` has its standard score.
     A `bend` adds multiples of the `products` of z, as `transport_map.py` explains.
     """
 
@@ -63,7 +63,8 @@ class Target(NamedTuple):
 
     def free(self, coordinates: Free) -> tuple[Free, ScalarLike]:
         """With the logarithm of their Jacobian."""
-        free, total, transform = coordinates, 0.0, self.packed.transform
+        free, transform = coordinates, self.packed.transform
+        total: ScalarLike = 0.0
         for group, centred in zip(self.packed.groups, self.centred, strict=True):
             root = _root(group, transform, coordinates)
             given, scores, effects = jnp.asarray(coordinates)[group.members], list[Array](), []
@@ -103,7 +104,7 @@ def _each_free(target: Target, coordinates: Float[Numbers, "*draws size"]) -> Fl
 
 def _at_mode(
     packed: PackedStudy, free: Free, information: Free, errors: Free
-) -> tuple[tuple[Bool[Array, "levels width"], ...], Free, Float[Array, "size size"]]:
+) -> tuple[tuple[Bool[Numbers, "levels width"], ...], Free, Float[Array, "size size"]]:
     """Which effects to centre, the mode's coordinates, and the free coordinates' Jacobian by those.
 
     `information` is the diagonal. An effect is centred if its counts outweigh even a spread that is low.

@@ -96,6 +96,8 @@ def rivals_of(peaks: Sequence[Peak], cutoff: float) -> list[Peak]:
 def place_text(packed: PackedStudy, best: Free, other: Peak) -> str:
     """The estimates in which another optimum differs most."""
     distances = np.abs(other.free(packed) - best)
+    for group in packed.groups:
+        distances[group.members] = 0
     names, order = list(other.estimates), np.argsort(-distances)[:3]
     farthest = (names[i] for i in order if distances[i] >= distances.max() / 3)
     return listing(f"{name} = {other.estimates[name]:.3g}" for name in farthest)

@@ -123,7 +123,7 @@ def statement(result: InferenceResult) -> str:
     if study.other_data is not None:
         fixed += f" The log-likelihood of other data was added, as {study.other_data.formula.text}."
     for one in study.design.targets if study.design else ():
-        fixed += f" On the {one.link.title} scale, {one.key.name} followed {one.predictor.text}, in the notation of lme4."
+        fixed += f" On the {one.link.title} scale, {one.key.name} followed {one.predictor.text} (as in lme4)."
     for name in study.roughness:
         term = dict(model.spec.terms)[name]
         fixed += f" The function {name} was {term}, with the penalty that maximised the marginal likelihood."

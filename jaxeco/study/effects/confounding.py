@@ -47,12 +47,12 @@ def _check_levels(target: Target, coefficients: Sequence[Coefficient], informed:
                 f"{factor} is {levels[0]} throughout, so it can have no effect on {name}. Leave it out."
             )
     for one in coefficients:
-        if one.term and one.levels is not None and len(levels := np.unique(one.levels)) == 1:
+        if one.term and one.levels is not None and len(np.unique(one.levels)) == 1:
             if target.is_hierarchical:
                 raise ModelError(f"{name} can be hierarchical only if it is free in at least two series.")
             raise DataError(
-                f"{one.term.group} has the one level {levels[0]}, so {name} cannot vary between its groups. "
-                "Leave that term out."
+                f"{one.term.group} has the one level {one.levels[0]}, so {name} cannot vary between its "
+                "groups. Leave that term out."
             )
         if not one.weights.any() and one.name not in informed:
             raise DataError(
@@ -80,7 +80,8 @@ def _check_rank(target: Target, fixed: Sequence[Coefficient]) -> None:
     for i, one in enumerate(fixed):
         if not np.ptp(one.weights) and target.has_intercept:
             raise DataError(
-                f"{one.column} is {one.weights[0]:g} throughout, so it can have no effect on {one.of}. Leave it out."
+                f"{one.column} is {one.weights[0]:g} throughout, so it can have no effect on {one.of}. "
+                "Leave it out."
             )
         columns[:, i] /= np.linalg.norm(columns[:, i])
         shares = np.linalg.lstsq(columns[:, :i], columns[:, i])[0]
@@ -147,7 +148,7 @@ def _check_varying(target: Target, design: Design, models: Sequence[Model]) -> N
 
 
 def diagnose_design(design: Design) -> Iterator[Diagnostic]:
-    """Treatments that were given to one unit alone (pseudoreplication; Hurlbert 1984), and slips of typing."""
+    """Treatments given to one unit alone (pseudoreplication; Hurlbert 1984), and slips of typing."""
     table, messages = design.table, dict[str, Code]()
     for target in design.targets:
         groups = {term.group: table.labels(term.factors) for term in target.predictor.random}

@@ -35,7 +35,7 @@ def join_design(
     slots: Slots,
     informed: Collection[str],
 ) -> tuple[Design, tuple[Series, ...]]:
-    """The series' last column is their `ROW`. It becomes their period if the noise needs that, or else goes."""
+    """The series' last column is their `ROW`. It becomes their period if the noise needs one, or goes."""
     names = dict.fromkeys([SERIES, *(name for one in predictors.values() for name in one.columns)])
     counted = [channel.column for channel in channels]
     for name in names.keys() & counted:

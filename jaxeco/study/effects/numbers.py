@@ -122,7 +122,7 @@ def with_random_effects(
         given=longer(unknowns.given, 0),
         guess=longer(unknowns.guess, 0),
         is_counted=longer(unknowns.is_counted, False),
-        transform=Transform(*map(longer, unknowns.transform, (-np.inf, np.inf, 1))),
+        transform=Transform(*map(longer, map(np.asarray, unknowns.transform), (-np.inf, np.inf, 1))),
     )
     return dataclasses.replace(unknowns, effects=_effects(unknowns, design, is_exempt))
 

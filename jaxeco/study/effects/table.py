@@ -88,7 +88,7 @@ def table_of(
     owners = np.array([numbers.get(label, -1) for label in data.labels.tolist()])
     ends = np.array([one.times[-1] + one.slack for one in series])
     rows = np.flatnonzero((owners >= 0) & (data.times <= ends[owners]))
-    is_counted = ~np.isnan([data[name][rows] for name in counted]).all(0)
+    is_counted = np.any([~np.isnan(data[name][rows]) for name in counted], axis=0).ravel()
     table = Table(owners[rows], data.times[rows], {name: _column(data, name)[rows] for name in names})
     table = table._replace(columns={name: _filled_in(table, name, is_counted, series) for name in names})
     if data.time_name in names:

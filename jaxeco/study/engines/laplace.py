@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxeco.compiling.jit import Lowered, compiled
 from jaxeco.core.arrays import Estimates, Scalar
@@ -24,9 +25,10 @@ from jaxeco.study.series import Series
 from jaxeco.study.structure import Structure
 
 
-def _with_gradient(packed: PackedStudy, values: Estimates) -> tuple[Scalar, Estimates]:
+def _with_gradient(packed: PackedStudy, values: Estimates) -> tuple[Scalar, Float[Array, " unknowns"]]:
     found = compiled(marginal_model)(packed, values / packed.transform.scale)
-    return -found.value, jnp.where(jnp.isfinite(found.value), -found.gradient / packed.transform.scale, 0)
+    gradient = jnp.where(jnp.isfinite(found.value), -found.gradient / packed.transform.scale, 0)
+    return -found.value, gradient
 
 
 def _log_likelihood(packed: PackedStudy, values: Estimates) -> Scalar:
@@ -40,6 +42,15 @@ def _log_likelihood(packed: PackedStudy, values: Estimates) -> Scalar:
         return value, gradient @ tangents[0]
 
     return log(values)
+
+
+def _off_zero(packed: PackedStudy, values: Estimates) -> Estimates:
+    """A standard deviation of 0 has no logarithm."""
+    values = np.array(values)
+    for group in packed.groups:
+        for place, held, least in zip(group.positions, group.held, group.least, strict=False):
+            values[place] = max(values[place], least) if np.isnan(held) else values[place]
+    return values
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,7 @@ class Laplace(Engine):
 
     def assess(self, packed: PackedStudy, values: Estimates, seed: int, names: Sequence[str]) -> Assessment:
         assessment = self.inner.assess(packed.given_groups(), values, seed, names)
-        marginal = marginal_at(packed, packed.transform.free(values))
+        marginal = marginal_at(packed, packed.transform.free(_off_zero(packed, values)))
         beside = float(compiled(log_of_parameters, light=True)(packed, marginal.free))
         added = -float(marginal.value) - beside - float(assessment.fitted.log.sum())
         levels = sum(len(group.members) for group in packed.groups)

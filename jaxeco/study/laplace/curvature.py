@@ -54,15 +54,11 @@ def marginal_hessian(packed: PackedStudy, free: Free) -> Matrix:
     changes = ((ahead - behind) / 2 - mixed @ responses) * ~is_random
 
     shared, own = map(np.asarray, partition.split(np.linalg.solve(moves.T, changes[: len(moves)])))
-    corner, border, blocks = (
-        np.zeros(mixed.corner.shape),
-        np.zeros(mixed.border.shape),
-        np.zeros(mixed.blocks.shape),
-    )
+    corner, border, blocks = (np.zeros(part.shape) for part in (mixed.corner, mixed.border, mixed.blocks))
     corner[is_shared], border[..., is_shared] = shared, own.transpose(1, 2, 0)
     in_blocks = np.asarray(partition.split(changes[len(moves) :])[1]).transpose(1, 2, 0)
     blocks[..., columns] = in_blocks * (is_own / steps)[:, None, columns]
-    corner = mixed.corner + (corner + corner.T) / 2
+    corner = np.asarray(mixed.corner) + (corner + corner.T) / 2
     if packed.partition is None:
         return corner
     return Arrow(partition, corner, mixed.border + border, mixed.blocks + (blocks + blocks.mT) / 2)

@@ -76,7 +76,7 @@ def _spread_errors(packed: PackedStudy, marginal: Marginal) -> Float[np.ndarray,
 
 
 def check_by_sampling(packed: PackedStudy, marginal: Marginal, seed: int) -> Check:
-    """The slope of the true likelihood is the mean slope of the effects' density, given the counts (Fisher)."""
+    """The true likelihood's slope is the mean slope of the effects' density, given the counts (Fisher)."""
     rng, size = np.random.default_rng([seed, 5]), marginal.free.size
     root = Covariance.of(scaled(marginal.mixed, random_places(packed)), null=0).root
     owners = packed.partition.owners if packed.partition else np.full(size, -1)

@@ -1,8 +1,8 @@
 """The marginal likelihood and its gradient, by Laplace's approximation as in TMB (Kristensen et al. 2016).
 
 The random effects are moved to their mode. The value is then the joint density, less half the logarithm of
-the determinant of their Hessian. That Hessian and its derivative are central differences of each series' exact
-gradient, so that nothing beyond first derivatives is compiled, and the cost is linear in the series.
+the determinant of their Hessian. That Hessian and its derivative are central differences of each series'
+exact gradient, so that nothing beyond first derivatives is compiled, and the cost is linear in the series.
 """
 
 import math
@@ -84,7 +84,7 @@ def _differences(packed: PackedStudy, free: Free, ways: Ways) -> tuple[Ways, Way
         return jnp.where(jnp.isfinite(total), -found, jnp.nan)
 
     def gradients(moves: Float[Array, "series own"]) -> Float[Array, "series own"]:
-        return over_series(gradient, packed, values, moves * own_slopes) * own_slopes
+        return jnp.asarray(over_series(gradient, packed, values, moves * own_slopes) * own_slopes)
 
     moves = ways.swapaxes(0, 1)
     found = lax.map(gradients, jnp.concatenate([moves, -moves, 0 * moves[:1]])).swapaxes(0, 1)

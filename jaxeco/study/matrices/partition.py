@@ -50,7 +50,10 @@ class Partition(NamedTuple):
 
 
 def partition_for(owners: Owners, coupled: Int[Numbers, " _"], always: bool = False) -> Partition | None:
-    """None if a dense matrix serves as well, unless they are `always` wanted. A prior or other data join the `coupled` unknowns."""
+    """None if a dense matrix serves as well, unless they are `always` wanted.
+
+    A prior or other data join the `coupled` unknowns.
+    """
     is_shared = (owners < 0) | np.isin(np.arange(owners.size), coupled)
     is_shared[0] |= not is_shared.any()
     partition = Partition.of(np.where(is_shared, -1, owners))

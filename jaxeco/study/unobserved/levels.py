@@ -1,4 +1,4 @@
-"""Draws of random effects: a known level's are among the estimates, and a new level's come from their spread."""
+"""Draws of random effects: a known level's are among the estimates, and a new one's from their spread."""
 
 from collections.abc import Sequence
 
@@ -37,7 +37,7 @@ def at_levels(
         for i, level in enumerate(dict.fromkeys(one for one in levels if one not in known))
     }
     every = np.concatenate([draws[:, group.members], new_levels(group, draws, len(new), rng)], axis=1)
-    return every[:, [known.get(level, new.get(level)) for level in levels]]
+    return every[:, [known[level] if level in known else new[level] for level in levels]]
 
 
 def with_new_groups(study: Study, draws: ParameterSets, rng: np.random.Generator) -> ParameterSets:

@@ -48,8 +48,8 @@ def beyond_the_data(design: Design, columns: Mapping[str, Column]) -> list[str]:
         known = as_numbers((design.fitted or design).table.columns[name])
         if column.dtype != object and known is not None and not known.min() <= column[0] <= known.max():
             notes.append(
-                f"{name} = {column[0]:g} lies outside those studied ({known.min():g} to {known.max():g}), so this "
-                "rests on the form of its effect alone."
+                f"{name} = {column[0]:g} lies outside those studied ({known.min():g} to {known.max():g}), "
+                "so this rests on the form of its effect alone."
             )
     return notes
 
@@ -83,7 +83,8 @@ def _described(design: Design, row: int | None, unit: Mapping[str, Label]) -> tu
         if name in design.treatments and not is_settled:
             example = ordered(column)[0]
             raise ModelError(
-                f"Say which {name} the unit has, as in unit={{{name!r}: {example!r}}} (--unit {name}={example})."
+                f"Say which {name} the unit has, as in unit={{{name!r}: {example!r}}} "
+                f"(--unit {name}={example})."
             )
         if name not in design.treatments and not (is_settled and is_named):
             given[name] = np.array([_UNSEEN], object)

@@ -185,7 +185,7 @@ def test_the_reader_keeps_text_in_every_layout(layout):
         "across": frame.pivot(index=["jar", "food", "shelf"], columns="day", values="x")
         .add_prefix("day ")
         .reset_index(),
-        "files": {food: part for food, part in frame.groupby("food")},
+        "files": dict(list(frame.groupby("food"))),
     }
     counts = je.read_counts(sources[layout])
     found = pd.DataFrame(dict(counts.factors)).drop_duplicates().sort_values("jar")

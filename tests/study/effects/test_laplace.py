@@ -111,6 +111,7 @@ def test_a_spread_of_nothing_is_reported_as_0_with_one_side():
     assert fit.converged and fit.estimates["r_sd_jar"] == low == 0 < high < 0.1
     assert "at 0; one-sided" in str(fit) and "r_sd_jar is estimated as 0" in str(fit) and not fit.warnings
     assert np.isfinite([error for name, error in fit.std_errors.items() if name != "r_sd_jar"]).all()
+    assert np.ptp(fit.intervals()["r[j00]"]) < 6 * fit.std_errors["r[j00]"]
     new = fit.predict([7], unit={"temp": 15, "food": "poor"}).band("x")
     assert new[0] < np.exp(3 + 0.15 * 7) < new[2]
 
