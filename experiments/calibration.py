@@ -7,7 +7,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from generated import derived_studies, weak_series
+from generated import derived_studies, mixed, weak_series
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -139,6 +139,30 @@ def ranks_are_uniform() -> bool:
     return are_uniform(pd.DataFrame(ranks), "ranks")
 
 
+def treatment_coverage(groups: int) -> bool:
+    """95% intervals of a treatment's effect on a logistic rate, which also differs from jar to jar."""
+    hits, own, model = [], [], je.models.logistic()
+    for seed in range(FIRST_WEAK, FIRST_WEAK + 2 * SETS):
+        frame, rates = mixed.cultures(groups, seed)
+        fit = je.fit(
+            model,
+            frame,
+            effects={"r": "temp + (1 | jar)"},
+            shared=["population_0"],
+            noise="poisson",
+            starts=4,
+        )
+        intervals = fit.intervals()
+        hits.append(
+            [intervals[name][0] <= true <= intervals[name][1] for name, true in mixed.OF_CULTURES.items()]
+        )
+        own += [intervals[f"r[{jar}]"][0] <= rate <= intervals[f"r[{jar}]"][1] for jar, rate in rates.items()]
+    shares = dict(zip(mixed.OF_CULTURES, np.mean(hits, axis=0), strict=True))
+    each = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+    print(f"{groups} groups: {each}; the jars' own rates {np.mean(own):.1%}", flush=True)
+    return 0.92 <= shares["r:temp"] <= 0.98
+
+
 def are_uniform(ranks: pd.DataFrame, title: str) -> bool:
     figure, passed = Figure(figsize=(10, 2.6), layout="constrained"), True
     for axes, name, column in zip(figure.subplots(1, 4), ranks, ranks.to_numpy().T, strict=True):
@@ -161,6 +185,7 @@ if __name__ == "__main__":
         "table": lambda: all([*map(table_coverage, FEW_COUNTS)]),
         "weak": lambda: all([*map(weak_coverage, weak_series.DESIGNS)]),
         "derived": lambda: all([*map(derived_coverage, derived_studies.STUDIES)]),
+        "groups": lambda: all([*map(treatment_coverage, (8, 30))]),
         "ranks": ranks_are_uniform,
         "pooled": pooled_ranks_are_uniform,
     }

@@ -10,6 +10,7 @@ if __name__ == "__main__":
         "wildebeest",
         "albacore",
         "feeding_trials",
+        "predators_that_differ",
         "measles",
         "hoopoes",
         "plankton",

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxeco as je
+from generated import mixed
 from jaxeco.core.results.diagnostics import Code
 from jaxeco.estimation.descent.levenberg_marquardt import evaluate
 
@@ -193,6 +194,20 @@ def fished_down(seed: int) -> Results:
     return sampled(truth, counts(truth, 13, seed, sigma=0.4), seed, fixed=["catch", "K"])
 
 
+def in_jars(frame: pd.DataFrame, formula: str = "temp + food + (1 | jar)") -> Results:
+    return [je.fit(mixed.GROWTH, frame, effects={"r": formula, "x_0": "(1 | jar)"}, starts=4)]
+
+
+def mislabelled(seed: int) -> Results:
+    frame = mixed.jars(12, seed)
+    return in_jars(frame.assign(food=frame.food.where(frame.jar != "j01", "Rich")))
+
+
+def at_sites(mean: float, spread: float) -> Callable[[int], Results]:
+    options = {"hierarchical": ["x_0"], "fixed": {"r": 0}, "noise": "poisson", "absent": {}, "starts": 4}
+    return lambda seed: [je.fit(mixed.GROWTH, mixed.two_visits(mean, spread, seed), **options)]
+
+
 class Study(NamedTuple):
     run: Callable[[int], Results]
     size: int  # how many seeds; dear studies get fewer
@@ -273,6 +288,19 @@ SOUND = {
             C.AUTOCORRELATED,
         ),
     ),
+    "12 jars": Study(
+        lambda s: in_jars(mixed.jars(12, s)),
+        100,
+        (
+            *OF_MISFIT[:3],
+            *OF_INFORMATION[:3],
+            *OF_SEARCH,
+            C.LAPLACE_APPROXIMATION,
+            C.UNREPLICATED,
+            C.LEVELS_ALIKE,
+        ),
+    ),
+    "400 sites, with counts near 20": Study(at_sites(20, 0.5), 40, (C.LAPLACE_APPROXIMATION,)),
     "a learned term": Study(learned((0, 110)), 40, (C.TERM_SPAN, C.DOUBTFUL_FIT)),
     "a policy": Study(
         lambda s: managed(stock(s), s, ranges={"catch": (0, 30)}, keep=30),
@@ -343,6 +371,8 @@ DEFECTIVE = {
         10,
         (C.PARTICLE_FILTER, C.MONTE_CARLO_ERROR),
     ),
+    "400 sites, nearly all with counts of 0": Study(at_sites(0.03, 3), 10, (C.LAPLACE_APPROXIMATION,)),
+    "one jar's food spelt differently": Study(mislabelled, 10, (C.UNREPLICATED, C.LEVELS_ALIKE)),
     "a term's span half the counts'": Study(learned((0, 50)), 10, (C.TERM_SPAN,)),
     "a policy from a fit with the wrong noise": Study(
         lambda s: managed(

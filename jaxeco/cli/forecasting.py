@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxeco.cli.options import number, numbers, pairs, repeated
+from jaxeco.cli.options import number, number_or_text, numbers, pairs, repeated, unit_of
+from jaxeco.cli.output import progress
 from jaxeco.cli.study_options import Texts
 from jaxeco.core.errors import ModelError, listing, warn_of
 from jaxeco.core.files import Beside, write_csv
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from jaxeco.inference.base_result import InferenceResult
 
 _LONGEST_NAME = 80  # of a file, since Windows limits a whole path to 260
+_OF_SERIES, _MOST_SERIES = " for series ", 20  # in a report
 
 
 def forecast_options(
@@ -28,7 +30,7 @@ def forecast_options(
         repeated("--change", "NAME=[*]VALUE", "In the forecast, set or multiply a parameter or covariate."),
     ] = None,
     future: Annotated[
-        Texts, repeated("--future", "COVARIATE=VALUE", "A covariate's value in the forecast.")
+        Texts, repeated("--future", "COVARIATE=VALUE", "A covariate's or treatment's value in the forecast.")
     ] = None,
     threshold: Annotated[
         Texts, repeated("--threshold", "SPECIES=VALUE", "Give the risk of falling under this.")
@@ -37,11 +39,14 @@ def forecast_options(
     total: Annotated[
         Texts, repeated("--total", "NAME", "One to forecast as its sum in each interval.")
     ] = None,
+    unit: Annotated[
+        Texts, repeated("--unit", "COLUMN=VALUE", "With effects, forecast a unit with these, or a 'new' one.")
+    ] = None,
 ) -> dict[str, Any]:
-    if forecast is None and (change or future or threshold or record or total):
+    if forecast is None and (change or future or threshold or record or total or unit):
         raise ModelError(
-            "--change, --future and --threshold belong to a forecast, as do --record and --total. "
-            "Add --forecast TIME."
+            "--change, --future and --threshold belong to a forecast, as do --record, --total and "
+            "--unit. Add --forecast TIME."
         )
 
     if forecast is not None and not re.fullmatch(r"\d{4}-\d\d-\d\d", forecast):
@@ -59,6 +64,7 @@ def forecast_options(
         "--threshold": threshold,
         "--record": record,
         "--total": total,
+        "--unit": unit,
     }
     return {
         "words": [word for flag, texts in given.items() for text in texts or () for word in (flag, text)],
@@ -66,30 +72,33 @@ def forecast_options(
         "change": changes,
         "record": record,
         "per_interval": total,
-        "covariates": numbers("--future", future),
+        "covariates": {name: number_or_text(text) for name, text in pairs("--future", future).items()},
+        "unit": unit_of(unit),
         "threshold": numbers("--threshold", threshold),
-        "scenario": [*(change or ()), *(future or ())],
+        "scenario": [*(change or ()), *(future or ()), *(unit or ())],
     }
 
 
 def forecasts(result: "InferenceResult", request: dict[str, Any]) -> dict[str, Result]:
     """A forecast for each series, and the risks that were asked for."""
     made: dict[str, Result] = {}
-    for series in result.models if request["until"] is not None else ():
+    every = [None] if request["unit"] else list(result.models)
+    for series in every if request["until"] is not None else ():
         prediction = result.predict(
             until=request["until"],
             series=series,
+            unit=request["unit"],
             change=request["change"],
             covariates=request["covariates"],
             record=request["record"],
             per_interval=request["per_interval"],
             seed=result.seed,
         )
-        if prediction.times[-1] <= prediction.data_end:
+        if prediction.times[-1] <= prediction.data_end and not request["unit"]:
             raise ModelError(
                 f"--forecast needs a time after the last census, which is at {prediction.data_end:g}."
             )
-        suffix = f" for series {series}" if len(result.models) > 1 else ""
+        suffix = f"{_OF_SERIES}{series}" if len(every) > 1 else ""
         made[f"forecast{suffix}"] = prediction
         if request["threshold"]:
             made[f"risk{suffix}"] = prediction.risk(request["threshold"])
@@ -110,8 +119,15 @@ def titled(added: dict[str, Result], request: dict[str, Any]) -> dict[str, Resul
     """Titles that tell one forecast from another, so that a report can hold several."""
     levels = " or ".join(f"{name} under {level:g}" for name, level in request["threshold"].items())
     endings = {"forecast": _ending(request), "risk": f": {levels},{_ending(request)}"}
+    series = list(dict.fromkeys(name.partition(_OF_SERIES)[2] for name in added if _OF_SERIES in name))
+    if left_out := set(series[_MOST_SERIES:]):
+        progress(
+            f"The report shows the forecasts of {_MOST_SERIES} series; the CSV file has all {len(series)}."
+        )
     return {
-        name[0].upper() + name[1:] + endings.get(name.split()[0], ""): extra for name, extra in added.items()
+        name[0].upper() + name[1:] + endings.get(name.split()[0], ""): extra
+        for name, extra in added.items()
+        if name.partition(_OF_SERIES)[2] not in left_out
     }
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxeco.core.events import Event
     from jaxeco.core.model import Model
     from jaxeco.solve.settings import SolverOptions
+    from jaxeco.study.unobserved.units import Unit
 
 Value = TypeVar("Value")
 
@@ -62,6 +63,13 @@ def number_or_text(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def unit_of(given: list[str] | None) -> "Unit | None":
+    """What --unit says."""
+    if not given:
+        return None
+    return "new" if given == ["new"] else pairs("--unit", [text for text in given if text != "new"])
 
 
 def numbers(flag: str, given: Iterable[str] | None) -> dict[str, float]:

@@ -52,9 +52,9 @@ def report(
     page = out / "report.html" if out else beside
     has_more = forecast["until"] is not None or any(value is not None for value in drawing.values())
     claim(page.parent, force or (has_more and loses_nothing(result, page)), page.name)
-    extras = titled(forecasts(result, forecast), forecast)
+    extras = titled(made := forecasts(result, forecast), forecast)
     if extras:
-        progress(f"Wrote {add_forecasts(page, extras, forecast)}")
+        progress(f"Wrote {add_forecasts(page, made, forecast)}")
     words = [*forecast["words"], *_drawing_words(**drawing)]
     step = Step(list(extras), True, command_line([*words, *(["--model", model] if model and words else [])]))
     write_page(result, page, extras, step, keep=page if page.exists() else beside, **drawing)

@@ -20,12 +20,15 @@ from jaxeco.core.results.presentation import cell
 from jaxeco.counts.table import Label
 from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.posterior import Posterior
-from jaxeco.report import plot_diagnostics, plot_effects, plot_parameters
+from jaxeco.report import plot_diagnostics, plot_parameters
 from jaxeco.report.canvas import colour, log_axis, paint, panels
 from jaxeco.report.date_axis import time_axis
 from jaxeco.report.lettering import shortened
 from jaxeco.report.plot_phase import draw_phase
-from jaxeco.report.quantities import derived  # noqa: F401  It registers its plot.
+from jaxeco.report.quantities import (
+    derived,  # noqa: F401  It registers its plot.
+    effects,
+)
 from jaxeco.report.quantities.against import against_column, column_of_trials
 
 _MOST_SERIES, _MOST_SPECIES = 12, 8  # rows and columns of panels that can still be read
@@ -201,7 +204,7 @@ def _estimate(
             one.key.name for one in targets if any(against in (None, name) for name in treatments_of(one))
         )
         responses = [result.effect(name, against) for name in as_names(parameters) or treated]
-        return plot_effects.responses(responses or [result.effect(None, against)], log)
+        return effects.responses(responses or [result.effect(None, against)], log)
     if kind == "phase":
         return _phase(result, series, species, log)
     if kind == "pairs":

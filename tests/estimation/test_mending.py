@@ -35,10 +35,10 @@ def test_chains_run_on_until_they_have_converged(geometric):
 
 
 def test_chains_stop_when_the_time_is_up(geometric, monkeypatch):
-    """The clock moves only with the sampler, so that a slow machine changes nothing."""
+    """The clock moves only with the sampler, so that a slow machine changes nothing. It warms up in 200."""
     monkeypatch.setattr(Watch, "elapsed", property(lambda self: self.share * (self.stage == "Sampling")))
     counts = je.simulate_counts(geometric, np.arange(15.0), sigma=0.2)
     cut = je.sample(geometric, counts, warmup=1000, draws=9000, mend=False, time_limit=0.15)
-    assert cut.timed_out and 500 <= cut.draws["growth"].shape[1] <= 700 and "time limit" in str(cut)
+    assert cut.timed_out and 1300 <= cut.draws["growth"].shape[1] <= 1500 and "time limit" in str(cut)
     with pytest.raises(je.FitError, match="before the sampler had warmed up"):
-        je.sample(geometric, counts, warmup=1000, draws=9000, time_limit=0.05)
+        je.sample(geometric, counts, warmup=1000, draws=9000, time_limit=0.01)

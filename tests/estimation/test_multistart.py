@@ -68,12 +68,13 @@ def test_an_impossible_count_is_reported_with_its_time(geometric):
 
 def test_a_start_that_breaks_an_implicit_step_does_not_end_the_others(regression):
     from jaxeco.estimation.descent import slices as descent
+    from jaxeco.estimation.descent.levenberg_marquardt import _advance
     from jaxeco.estimation.descent.routes import completed, direct_route
 
     def fragile(packed, leg):
         rate = leg[0].start[0]
         solved = lineax.linear_solve(lineax.MatrixLinearOperator(jnp.eye(1)), jnp.sqrt(1 - rate)[None]).value
-        return descent._advance(packed, (*leg[:2], leg[2] + (solved[0] > 1e9)))
+        return _advance(packed, (*leg[:2], leg[2] + (solved[0] > 1e9)))
 
     fit, line = regression
     packed = fit._study.packed

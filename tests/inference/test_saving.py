@@ -84,7 +84,7 @@ def test_xarray_and_arviz_open_a_posterior(tmp_path):
     post = je.load(SAVED / "posterior_v1.nc")
     post.save(tmp_path / "post.nc")
     with xr.open_datatree(tmp_path / "post.nc") as tree:
-        assert tree.attrs["jaxeco_format"] == 6 and "jax_version" in tree.attrs
+        assert tree.attrs["jaxeco_format"] == 7 and "jax_version" in tree.attrs
         assert float(arviz_stats.rhat(tree)["r"]) == pytest.approx(post.summary()["r"]["r_hat"])
 
 

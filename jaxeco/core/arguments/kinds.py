@@ -13,7 +13,7 @@ from datetime import date
 from itertools import islice
 from numbers import Number
 from types import NoneType, UnionType
-from typing import Annotated, Any, ForwardRef, NamedTuple, Union, get_args, get_origin
+from typing import Annotated, Any, ForwardRef, Literal, NamedTuple, Union, get_args, get_origin
 
 import numpy as np
 
@@ -231,6 +231,10 @@ def kind_of(annotation: Any) -> Kind:
         return kind_of(parts[0])._replace(cure=parts[1])
     if origin in (Union, UnionType):
         return _either(parts)
+    if origin is Literal:
+        return _testing(
+            " or ".join(map(repr, parts)), lambda value: isinstance(value, str) and value in parts
+        )
     if origin in _SIMPLE:
         return _SIMPLE[origin]
     if origin in (Mapping, dict):

@@ -1,4 +1,5 @@
 """Plots of what a study is after, besides its species through time.
 
-Start with `against.py`, which draws a fit against any column. `derived.py` draws derived quantities.
+Start with `against.py`, which draws a fit against any column. `derived.py` draws derived quantities, and
+`effects.py` treatments and groups.
 """

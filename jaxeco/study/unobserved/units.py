@@ -84,7 +84,7 @@ def _described(design: Design, row: int | None, unit: Mapping[str, Label]) -> tu
             example = ordered(column)[0]
             raise ModelError(
                 f"Say which {name} the unit has, as in unit={{{name!r}: {example!r}}} "
-                f"(--unit {name}={example})."
+                f"(in a forecast, --unit {name}={example})."
             )
         if name not in design.treatments and not (is_settled and is_named):
             given[name] = np.array([_UNSEEN], object)

@@ -2,9 +2,8 @@
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
-from generated.mixed import GROWTH, indicators, jars, marginal_fit, surveys
+from generated.mixed import GROWTH, indicators, jars, marginal_fit, surveys, two_visits
 from scipy import optimize, special, stats
 
 import jaxeco as je
@@ -183,16 +182,10 @@ def test_nested_groups_and_correlated_effects_have_the_exact_likelihood():
     )
 
 
-def sparse_counts(mean, spread, count=400):
-    rng = np.random.default_rng(0)
-    means = mean * np.exp(rng.normal(0, spread, count)).repeat(2)
-    return pd.DataFrame({"site": np.arange(count).repeat(2), "year": [0, 1] * count, "x": rng.poisson(means)})
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("mean", "spread", "is_poor"), [(20, 0.5, False), (0.03, 3.0, True)])
 def test_the_check_by_sampling_tells_the_error_that_quadrature_finds(mean, spread, is_poor):
-    frame = sparse_counts(mean, spread)
+    frame = two_visits(mean, spread, 0)
     fit = je.fit(GROWTH, frame, hierarchical=["x_0"], fixed={"r": 0}, noise="poisson", absent={})
     z, counts = np.linspace(-6, 6, 801), frame.x.to_numpy().reshape(-1, 2, 1)
 
