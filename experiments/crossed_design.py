@@ -29,8 +29,9 @@ def agrees(sites: int, years: int, seed: int) -> bool:
         for name, value in zip(NAMES, theirs, strict=True)
     ]
     print(
-        f"{sites} sites, {years} years: lme4 has {log:.4f} at {np.round(theirs, 5)}, with an error of {error:.5f} in r.",
-        f"Ours has {fit.log_likelihood:.4f} and {fit.std_errors['r']:.5f}, and is off by {np.round(misses, 4)} errors.",
+        f"{sites} sites, {years} years: lme4 has {log:.4f} at {np.round(theirs, 5)}.",
+        f"Ours has {fit.log_likelihood:.4f}, and is off by {np.round(misses, 4)} standard errors.",
+        f"Those of r are {error:.5f} and {fit.std_errors['r']:.5f}.",
         flush=True,
     )
     return abs(fit.log_likelihood - log) < 0.01 and np.abs(misses).max() < 0.05

@@ -12,6 +12,7 @@ _TRIAL, _RETUNING = 400, 300  # draws that may show divergences early; iteration
 _OPENING = 0.15  # of the warm-up: by default, numpyro's first two windows. Its first third is not judged.
 _LAST_WINDOW = 50  # iterations, in which numpyro tunes the step alone
 _DRAWS_PER_COORDINATE = 25  # They tell the extreme variances to a factor of 1.5 (Marchenko and Pastur 1967).
+_FEWEST_PER_COORDINATE = 2
 _WILD = 0.05  # of the iterations: the step is wild for a few after each window, and those diverge
 _UNLIKE_THE_MODE = 3.0  # the factor between a variance and the mode's, from which a whole warm-up is needed
 
@@ -39,12 +40,15 @@ def briefly_warmed(sampler: Sampler, rng: np.random.Generator, watch: Watch) -> 
         return sampler
     positions, stats = sampler.iterations(opening // 3, opening)
     pooled = positions.reshape(-1, size)
-    if len(pooled) < _DRAWS_PER_COORDINATE * size or stats.diverging.mean() > _WILD:
+    if len(pooled) < _FEWEST_PER_COORDINATE * size or stats.diverging.mean() > _WILD:
         return sampler
-    variances = np.linalg.eigvalsh(np.atleast_2d(np.cov(pooled.T)))
-    if variances[0] < 1 / _UNLIKE_THE_MODE or variances[-1] > _UNLIKE_THE_MODE:
+    # Too few draws to learn from can still bear the mode out, if their own scatter is allowed for.
+    can_learn = len(pooled) >= _DRAWS_PER_COORDINATE * size
+    scatter = 0 if can_learn else np.sqrt(size / len(pooled))
+    least, most = np.linalg.eigvalsh(np.atleast_2d(np.cov(pooled.T)))[[0, -1]]
+    if least < (1 - scatter) ** 2 / _UNLIKE_THE_MODE or most > (1 + scatter) ** 2 * _UNLIKE_THE_MODE:
         return sampler
-    target, ends = _learnt(sampler, sampler.target, positions)
+    target, ends = _learnt(sampler, sampler.target, positions) if can_learn else (sampler.target, positions[:, -1])
     if target.bend is not None:
         return sampler
     seeds = rng.integers(2**31, size=len(ends))
