@@ -57,8 +57,8 @@ nav:
           - systems/intraguild_predation.md
           - systems/delayed_scavenger.md
           - systems/discrete_scavenger.md
-  - Fitting: [data.md, fitting.md, noise.md, particles.md, conclusions.md, report.md, troubleshooting.md]
-  - Worked studies: [studies/stock.md, studies/trials.md, studies/epidemic.md, studies/integrated.md]
+  - Fitting: [data.md, fitting.md, effects.md, noise.md, particles.md, conclusions.md, report.md, troubleshooting.md]
+  - Worked studies: [studies/stock.md, studies/trials.md, studies/jars.md, studies/epidemic.md, studies/integrated.md]
   - Further questions: [learning.md, deciding.md]
   - Reference: [reference.md, functions.md, bundled-data.md]
   - The project: [validation.md, performance.md, experiments.md, architecture.md, contributing.md]

@@ -11,7 +11,7 @@ BLOCK = re.compile(r"^```(\w+)(?: title=\"([^\"]+)\")?\n(.*?)^```", re.MULTILINE
 PAGES = [
     "README.md",
     *(f"docs/{name}.md" for name in ("tutorial", "gallery", "learning", "deciding")),
-    *(f"docs/studies/{name}.md" for name in ("stock", "trials", "epidemic")),
+    *(f"docs/studies/{name}.md" for name in ("stock", "trials", "epidemic", "jars")),
 ]
 
 

@@ -28,6 +28,7 @@ SLOW = (
     "trials",
     "epidemic",
     "integrated",
+    "jars",
 )
 
 

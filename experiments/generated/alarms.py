@@ -300,7 +300,9 @@ SOUND = {
             C.LEVELS_ALIKE,
         ),
     ),
-    "400 sites, with counts near 20": Study(at_sites(20, 0.5), 40, (C.LAPLACE_APPROXIMATION,)),
+    "400 sites, with counts near 20": Study(
+        at_sites(20, 0.5), 40, (C.LAPLACE_APPROXIMATION, C.LITTLE_EXPLAINED)
+    ),
     "a learned term": Study(learned((0, 110)), 40, (C.TERM_SPAN, C.DOUBTFUL_FIT)),
     "a policy": Study(
         lambda s: managed(stock(s), s, ranges={"catch": (0, 30)}, keep=30),

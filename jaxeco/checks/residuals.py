@@ -54,6 +54,7 @@ class Residuals(Diagnosed):
     _is_whole: tuple[bool, ...] = ()  # whether a species' noise is of whole counts
     _log_densities: Float[Numbers, "series censuses species"] | None = None
     calendar: Calendar | None = None  # of dated counts
+    _own_unknowns: float = 0  # of one series among several, for each species
 
     def _runs(self, i: int) -> list[Float[np.ndarray, " _"]]:
         return [row[~np.isnan(row)] for row in self.values[..., i]]
@@ -122,7 +123,10 @@ class Residuals(Diagnosed):
 
     @property
     def has_pattern(self) -> bool:
-        """Whether the residuals are unlike independent noise, by the test of Ljung and Box (1978) at 1%."""
+        """Whether the residuals are unlike independent noise, by the test of Ljung and Box (1978) at 1%.
+
+        A series' own unknowns make its residuals correlate negatively, and that much is no pattern.
+        """
         from scipy import special
 
         statistic, degrees = 0.0, 0
@@ -131,7 +135,10 @@ class Residuals(Diagnosed):
             judged = np.arange(1, np.clip(lengths.max() // _COUNTS_PER_LAG, 1, _LAGS) + 1)
             pairs = np.maximum(lengths - judged[:, None], 0).sum(1)
             if pairs.all() and np.isfinite(lags).all():
-                statistic += lengths.sum() * (lengths.sum() + 2) * (lags[judged - 1] ** 2 / pairs).sum()
+                shares = (np.maximum(lengths - judged[:, None], 0) / np.maximum(lengths, 1)).sum(1)
+                spare = max(np.maximum(lengths - self._own_unknowns, 0).sum(), 1)
+                beyond = lags[judged - 1] - np.clip(lags[judged - 1], -self._own_unknowns * shares / spare, 0)
+                statistic += lengths.sum() * (lengths.sum() + 2) * (beyond**2 / pairs).sum()
                 degrees += judged.size
         return bool(degrees and special.chdtrc(degrees, statistic) < _PATTERN)
 
@@ -257,6 +264,7 @@ class Residuals(Diagnosed):
 def residuals_of(study: Study, fitted: Fitted) -> Residuals:
     rows, channels = study.packed.rows, study.channels
     estimated = {key.block for key in study.unknowns.keys}
+    own = int(((study.unknowns.owner >= 0) & ~study.unknowns.is_noise).sum())
     return Residuals(
         tuple(channel.name for channel in channels),
         tuple(study.unknowns.series_names),
@@ -276,4 +284,5 @@ def residuals_of(study: Study, fitted: Fitted) -> Residuals:
         tuple(channel.family.support is Support.WHOLE and channel.limit is None for channel in channels),
         fitted.log,
         study.data.calendar,
+        own / (len(study.series) * len(channels)) if len(study.series) > 1 else 0,
     )

@@ -146,8 +146,11 @@ class Allowance(NamedTuple):
         )
         places, are_sigmas = [one.place for one in estimated], [one.members is None for one in estimated]
         stretch[places], spare[places], is_sigma[places] = np.sqrt(bias), left / told, are_sigmas
-        for one in (one for one in estimated if one.members is not None):  # as the groups' means would have
-            stretch[one.members], spare[one.members] = stretch[one.place], spare[one.place]
+        for place, _, _, members in (one for one in estimated if one.members is not None):
+            # A group's own value leans on the spread by as much as its counts leave untold.
+            lean = 1 - reliability[members]
+            stretch[members] = np.sqrt(lean * stretch[place] ** 2 + (1 - lean) * pooled.stretch[members] ** 2)
+            spare[members] = 1 / (lean**2 / spare[place] + (1 - lean) ** 2 / pooled.spare[members])
         if not any(are_sigmas):
             stretch, spare = np.maximum(stretch, pooled.stretch), np.minimum(spare, pooled.spare)
         return cls(stretch, spare, is_sigma)

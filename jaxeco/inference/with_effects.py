@@ -21,6 +21,7 @@ from jaxeco.study.effects.confounding import diagnose_design
 from jaxeco.study.effects.own_values import OwnValues
 
 _MOST_ROWS = 20  # for one parameter's series or groups, beyond which a line sums them up
+_MOST_OF_GROUPS = 30  # likewise, for the groups of all parameters together
 
 
 class WithEffects(Deriving):
@@ -100,9 +101,12 @@ class WithEffects(Deriving):
         study, kinds = self._study, defaultdict(list)
         for key in (key for key in study.unknowns.keys if key.series and not key.block.is_inner):
             kinds[f"{key._replace(series=None).name} by series"].append(key.name)
+        groups = defaultdict[str, list[str]](list)
         for own in study.own_values:
-            kinds[f"{own.coefficient.label} by {own.group}"] += own.names
-        return {title: names for title, names in kinds.items() if len(names) > _MOST_ROWS}
+            groups[f"{own.coefficient.label} by {own.group}"] += own.names
+        many = {title: names for title, names in kinds.items() if len(names) > _MOST_ROWS}
+        are_many = sum(map(len, groups.values())) > _MOST_OF_GROUPS
+        return many | {title: names for title, names in groups.items() if are_many or len(names) > _MOST_ROWS}
 
     def table(self, digits: int = 5) -> Table:
         """The table of estimates as it is shown: without the values of very many series or groups.

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from generated.mixed import GROWTH
 
 import jaxeco as je
 
@@ -65,3 +66,38 @@ def test_the_albacore_goes_from_its_file_to_a_report(command, field_data, tmp_pa
     )
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("msy", "19.45", "catch=15", "B / K"))
+
+
+@pytest.mark.parametrize("kind", ["fit", "posterior"])
+def test_a_saved_result_keeps_its_effects_and_groups(kind):
+    """The model was `x * exp(r)`, and the truth is that of `generated.mixed.jars`."""
+    result = je.load(SAVED / f"{kind}_v7.nc")
+    assert "r ~ temp + food + (1 | jar)" in str(result) and len(result.groups().to_frame()) == 16
+    assert result.intervals()["r:temp"][0] < 0.01 < result.intervals()["r:temp"][1]
+    if kind == "fit":
+        effects = {"r": "temp + food + (1 | jar)", "x_0": "(1 | jar)"}
+        again = je.Likelihood(GROWTH, result.data, effects=effects)(result.estimates)
+        assert again == pytest.approx(result.log_likelihood)
+
+
+@pytest.mark.slow
+def test_fish_that_differ_go_from_their_file_to_a_report(command, field_data, tmp_path):
+    """The values are TMB's."""
+    (path := tmp_path / "feeding.toml").write_text(
+        'kind = "ode"\nspecies = {prey = 10}\nparameters = {a = 0.5, h = 0.03}\n'
+        'equations = {prey = "-a * prey / (1 + a * h * prey)"}'
+    )
+    trials = ("--quantity", "eaten=offered-prey", "--trials", "eaten=offered", "--noise", "binomial")
+    effects = ("--effect", "a=size + (1 | fish)", "--effect", "h=(1 | fish)", "--fix", "prey_0=offered")
+    new = ("--forecast", 3, "--unit", "size=20", "--unit", "prey_0=50", "--start", 0)
+    data = field_data / "tidy" / "schroeder_feeding_trials.csv"
+    done = command("fit", path, data, *trials, *effects, *new, "--out", tmp_path / "out")
+    assert done.code == 0, done.err
+    fit = je.load(tmp_path / "out" / "result.nc")
+    found = [fit.estimates[name] for name in ("a", "h", "a_sd_fish", "h_sd_fish", "a:size")]
+    assert fit.log_likelihood == pytest.approx(-3565.373, abs=0.01)
+    assert [*found, fit.std_errors["a:size"]] == pytest.approx(
+        [0.21348, 0.010415, 0.6064, 0.4059, 0.10141, 0.02354], 1e-3
+    )
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert all(words in page for words in ("<h2>Effects</h2>", "a by fish: 49 values", "size=20"))

@@ -48,7 +48,9 @@ def briefly_warmed(sampler: Sampler, rng: np.random.Generator, watch: Watch) -> 
     least, most = np.linalg.eigvalsh(np.atleast_2d(np.cov(pooled.T)))[[0, -1]]
     if least < (1 - scatter) ** 2 / _UNLIKE_THE_MODE or most > (1 + scatter) ** 2 * _UNLIKE_THE_MODE:
         return sampler
-    target, ends = _learnt(sampler, sampler.target, positions) if can_learn else (sampler.target, positions[:, -1])
+    target, ends = (
+        _learnt(sampler, sampler.target, positions) if can_learn else (sampler.target, positions[:, -1])
+    )
     if target.bend is not None:
         return sampler
     seeds = rng.integers(2**31, size=len(ends))

@@ -12,7 +12,7 @@ from jaxeco.core.arrays import Estimates, Numbers
 from jaxeco.core.errors import ModelError
 from jaxeco.core.formulas.given import Formula, FormulaLike, as_formula, needs_two_arguments
 from jaxeco.core.formulas.of_a_model import readable
-from jaxeco.core.layout import OF_GROUPS
+from jaxeco.core.layout import OF_EFFECTS, OF_GROUPS
 from jaxeco.counts.table import Label
 from jaxeco.solve.integrate import integrate
 from jaxeco.solve.recorded.reading import check_instant
@@ -37,7 +37,8 @@ def wanted_of(
 ) -> Iterator[tuple[str, Wanted]]:
     """One that differs between series comes for each of them, as `name[series]`, unless one is chosen.
 
-    With effects it also comes as `name`, of the intercepts; and then for each series only if they are few.
+    With effects it also comes as `name`, of the intercepts; and then for each series only if they are few,
+    and if it reads no effect, which a series' own values already hold.
     """
     spec, unknowns = study.model.spec, study.unknowns
     numbers = names_of_numbers(unknowns)
@@ -48,20 +49,17 @@ def wanted_of(
         )
         moves = any(one in spec.species or one not in numbers for one in formula.names)
         plain = [one for one in formula.names if unknowns.layout.positions(one).size]
+        roles = {unknowns.layout.by_name[one].role for one in plain if one in unknowns.layout.by_name}
         if moves:
             check_instant(spec, formula)
-            if any(
-                unknowns.layout.by_name[one].role in OF_GROUPS
-                for one in plain
-                if one in unknowns.layout.by_name
-            ):
+            if roles.intersection(OF_GROUPS):
                 raise ModelError(f"{title} follows one series through time, so it cannot read a spread.")
             if set(formula.names).intersection(unknowns.names).difference(plain):
                 raise ModelError(f"{title} follows one series through time, so it reads plain names alone.")
         differs = len(study.series) > 1 and series is None and (moves or any(map(unknowns.varies, plain)))
         if series is None and not (moves or differs) and any(map(unknowns.has_effects, plain)):
             yield name, Wanted(formula, 0, of_parameters(unknowns, formula, None, title))
-            if not (differs := 1 < len(study.series) <= _FEW_SERIES):
+            if not (differs := 1 < len(study.series) <= _FEW_SERIES and roles.isdisjoint(OF_EFFECTS)):
                 continue
         for row in range(len(study.series)) if differs else [0 if series is None else study.row(series)]:
             function = None if moves else of_parameters(unknowns, formula, row, title)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxeco.checks.effects import Groups, Response
 from jaxeco.core.errors import listing
@@ -106,6 +107,8 @@ def _groups(groups: Groups) -> Figure:
         )
         if one.is_log and estimate[0] > 0 and estimate[-1] > _WIDE_RATIO * estimate[0]:
             log_axis(axes, "x")
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.xaxis.set_minor_formatter(NullFormatter())
     if len(groups.values) > len(shown):
         figure.suptitle(f"First {len(shown)} of {len(groups.values)} random effects", fontsize=10)
     return figure

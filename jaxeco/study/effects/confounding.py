@@ -1,5 +1,6 @@
 """Designs that cannot answer what is asked of them, each with a message that names the cause."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
@@ -147,6 +148,10 @@ def _check_varying(target: Target, design: Design, models: Sequence[Model]) -> N
         )
 
 
+def _plain(level: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+
+
 def diagnose_design(design: Design) -> Iterator[Diagnostic]:
     """Treatments given to one unit alone (pseudoreplication; Hurlbert 1984), and slips of typing."""
     table, messages = design.table, dict[str, Code]()
@@ -167,8 +172,8 @@ def diagnose_design(design: Design) -> Iterator[Diagnostic]:
                     )
                     messages[message] = Code.UNREPLICATED
         for name, levels in (factors | groups).items():
-            spellings = Counter(level.casefold() for level in set(levels))
-            if alike := sorted(level for level in set(levels) if spellings[level.casefold()] > 1):
+            spellings = Counter(map(_plain, set(levels)))
+            if alike := sorted(level for level in set(levels) if spellings[_plain(level)] > 1):
                 message = (
                     f"{listing(alike)} are taken as different levels of {name}. If any differ only by a slip "
                     "of typing, correct them."

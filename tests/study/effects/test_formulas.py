@@ -96,6 +96,9 @@ def test_levels_that_tell_nothing_are_named():
         alone.code == "unreplicated"
         and "Only one jar has each of these levels of food: Rich" in alone.message
     )
+    for slip in ("rich.", "ｒich", "ri ch"):
+        slipped = study_of("food", FRAME.assign(food=FRAME.food.where(FRAME.jar < "j10", slip)))
+        assert [one.code for one in diagnose_design(slipped.design)] == ["levels_alike"]
     assert alike.code == "levels_alike" and "Rich, rich" in alike.message
 
 

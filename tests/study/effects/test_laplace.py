@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from generated.mixed import GROWTH, indicators, jars, marginal_fit, surveys, two_visits
+from generated import sites
+from generated.mixed import GROWTH, fit_visits, indicators, jars, marginal_fit, surveys, two_visits, visits
 from scipy import optimize, special, stats
 
 import jaxeco as je
@@ -199,4 +200,27 @@ def test_the_check_by_sampling_tells_the_error_that_quadrature_finds(mean, sprea
     best = optimize.minimize(lambda free: -log(free), ours, method="Nelder-Mead").x
     assert (abs(best[1] - ours[1]) * np.exp(ours[1]) > fit.std_errors["x_0_sd"] / 3) == is_poor
     assert ("laplace_approximation" in [one.code for one in fit.diagnostics]) == is_poor
+    assert not fit.residuals().has_pattern  # though each site's two residuals tend to be opposite
     assert check.excess == pytest.approx(log(ours) - fit.log_likelihood, rel=0.3, abs=4 * check.error)
+
+
+@pytest.mark.slow
+def test_crossed_groups_of_poisson_counts_agree_with_lme4():
+    """The values are glmer's, from `experiments/crossed_design.py`."""
+    fit = fit_visits(visits(15, 10, 0))
+    assert fit.log_likelihood == pytest.approx(-306.8526, abs=1e-3)
+    found = [fit.estimates[name] for name in ("r", "x_0", "x_0_sd_site", "q_sd_year")]
+    assert [*found, fit.std_errors["r"]] == pytest.approx([0.01146, 5.81622, 0.66873, 0.18997, 0.02411], 2e-3)
+
+
+@pytest.mark.slow
+def test_sites_under_the_filter_agree_with_tmb():
+    """The values and the standard errors of their logarithms are from `experiments/benchmarks/sites.R`."""
+    fit = sites.fit(sites.counts(30))
+    found = [fit.estimates[name] for name in ("r", "K", "K_sd", "process_population")]
+    assert fit.converged
+    np.testing.assert_allclose(
+        np.log(np.divide(found, [0.41993, 33.3326, 0.54391, 0.18848])) / [0.116, 0.100, 0.132, 0.047],
+        0,
+        atol=0.2,
+    )

@@ -65,6 +65,7 @@ def test_the_response_to_a_treatment_is_the_delta_methods(fit):
     )
     assert band[1] == pytest.approx(derived.estimates["rate"], abs=1e-3)
     np.testing.assert_allclose(band[::2], derived.intervals()["rate"], atol=0.08 * np.ptp(band))
+    assert list(derived.estimates) == ["rate", "ratio", "own"]
     assert derived.estimates["ratio"] == pytest.approx(fit.estimates["r_sd_jar"] / fit.estimates["sigma_x"])
     assert derived.std_errors["own"] == pytest.approx(fit.std_errors["r[j02]"])
     assert fit.derive(double="2 * r").estimates["double[j02]"] == pytest.approx(2 * fit.estimates["r[j02]"])
