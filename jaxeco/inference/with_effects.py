@@ -108,6 +108,7 @@ class WithEffects(Deriving):
         are_many = sum(map(len, groups.values())) > _MOST_OF_GROUPS
         return many | {title: names for title, names in groups.items() if are_many or len(names) > _MOST_ROWS}
 
+    @checked
     def table(self, digits: int = 5) -> Table:
         """The table of estimates as it is shown: without the values of very many series or groups.
 

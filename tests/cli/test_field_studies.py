@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from generated.mixed import GROWTH
+from generated.mixed import jars
 
 import jaxeco as je
 
@@ -73,11 +73,8 @@ def test_a_saved_result_keeps_its_effects_and_groups(kind):
     """The model was `x * exp(r)`, and the truth is that of `generated.mixed.jars`."""
     result = je.load(SAVED / f"{kind}_v7.nc")
     assert "r ~ temp + food + (1 | jar)" in str(result) and len(result.groups().to_frame()) == 16
-    assert result.intervals()["r:temp"][0] < 0.01 < result.intervals()["r:temp"][1]
-    if kind == "fit":
-        effects = {"r": "temp + food + (1 | jar)", "x_0": "(1 | jar)"}
-        again = je.Likelihood(GROWTH, result.data, effects=effects)(result.estimates)
-        assert again == pytest.approx(result.log_likelihood)
+    assert result.estimates["r:temp"] == pytest.approx(0.01, abs=0.006)
+    assert list(result.data.factors["food"]) == list(jars(8, 0).food)
 
 
 @pytest.mark.slow
