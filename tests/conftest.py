@@ -33,14 +33,24 @@ def pytest_configure(config):
         }  # Particles run for longer than they compile.
 
 
-@pytest.fixture(autouse=True, scope="module")
-def room_for_compiled_code():
+def make_room():
     """Linux lets a process map 65,530 pieces of memory, and every compiled program takes some."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jit._executable.cache_clear()
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_module():
+    make_room()
+
+
+@pytest.fixture(autouse=True)
+def room_for_a_slow_test(request):
+    if request.node.get_closest_marker("slow"):
+        make_room()
 
 
 @pytest.fixture(scope="session")

@@ -145,7 +145,7 @@ def test_the_response_tells_holling_ii_from_iii():
 @pytest.mark.slow
 def test_a_posterior_has_a_band_too(voles):
     with warnings.catch_warnings(action="ignore"):
-        term = je.sample(voles.model, voles.data, warmup=300, draws=300).term()
+        term = je.sample(voles.model, voles.data, warmup=300, draws=1500).term()
     assert np.mean((term.lower < growth(term.x)) & (growth(term.x) < term.upper)) > 0.7
     np.testing.assert_allclose(term.upper - term.lower, voles.term().upper - voles.term().lower, rtol=0.5)
 
