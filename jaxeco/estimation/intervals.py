@@ -26,7 +26,8 @@ from jaxeco.study.study import Study
 
 _AGREEING = 0.05  # of a side's width; such an error moves a 95% interval's cover by about 1 point
 _EFFORT = Effort(25, 1e-3)  # less than a profile's own, since each refit starts beside its optimum
-# The unknowns times `PackedStudy.work` that are checked, which takes a few seconds; and the fewest unknowns.
+# The unknowns times `PackedStudy.work` that are checked, which takes a few seconds; and the fewest unknowns,
+# unless one series has so many that two would tell little.
 _MOST_WORK, _FEWEST_CHECKED = 3e5, 2
 _DEAR = 30  # how many times its `work` a filter can take, where it must stop at switches or events
 _MOST_ANCHORS = 3  # Each adds the cost of a bootstrap.
@@ -110,7 +111,7 @@ def _affordable(study: Study) -> int:
     is_filtered_ode = study.is_stochastic and Feature.CONTINUOUS_TIME in study.features
     is_dear = is_filtered_ode and not study.features.isdisjoint({Feature.SWITCHES, Feature.TIMED_EVENTS})
     work = study.packed.work * (_DEAR if is_dear else 1) * gradients_per_value(study.packed)
-    return max(int(_MOST_WORK / work), _FEWEST_CHECKED)
+    return max(int(_MOST_WORK / work), 0 if study.packed.has_dear_steps else _FEWEST_CHECKED)
 
 
 def _borne_out(wald: Wald, profiler: Profiler, ways: Sequence[Way], ends: Sequence[float]) -> list[bool]:
@@ -135,6 +136,8 @@ def checked_ends(wald: Wald, level: float) -> Ends:
     chosen = _worth_checking(wald)[: _affordable(study)]
     at_zero = np.flatnonzero(study.is_at_zero(study.packed.transform.values(wald.optimum.free)))
     chosen = np.append(chosen, np.setdiff1d(at_zero, chosen))
+    if not chosen.size and study.packed.has_dear_steps:
+        return unchecked_ends(wald, level)
     ways = [Way(i, sign, float(cutoffs[i])) for i in chosen.tolist() for sign in (-1, 1)]
     places = [(int(way.sign > 0), way.unknown) for way in ways]
     profiler = Profiler(study, wald.optimum.free, float(cutoffs.min()), _EFFORT)

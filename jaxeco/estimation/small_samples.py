@@ -5,7 +5,7 @@ Satterthwaite (1946). The spread of random effects is one more such variance, wh
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from jaxeco.study.matrices.covariance import Covariance
 from jaxeco.study.study import Study
 
 _MOST_SIGMAS = 60  # that are judged one by one, since each costs an evaluation
+_MOST_DEAR_SIGMAS = 4  # where that takes as long as dozens of gradients
 _FEWEST_SPARE = 6  # degrees of freedom, under which Satterthwaite's mixture is rough
 _HUGE = 30.0  # added to a log sigma, it leaves that sigma's counts no weight
 _LEAST_TOLD = 1e-3  # a spread's variance, beside a group's own error; under it, rounding would decide
@@ -71,10 +72,18 @@ class _Variance(NamedTuple):
     members: Int[np.ndarray, " _"] | None = None  # if it is that of random effects
 
 
+def _has_tied_sigmas(study: Study) -> bool:
+    return bool((study.unknowns.is_tied & study.unknowns.layout.has_role(Role.SIGMA)).any())
+
+
+def _has_many_sigmas(study: Study) -> bool:
+    return len(_counts_by_sigma(study)) > (_MOST_DEAR_SIGMAS if study.packed.has_dear_steps else _MOST_SIGMAS)
+
+
 def _variances(study: Study, free: Free) -> tuple[Matrix, Free, list[_Variance]]:
     """The information at known variances, the random effects' own part in its diagonal, and each variance."""
     counts, packed, unknowns = _counts_by_sigma(study), study.packed, study.unknowns
-    if (unknowns.is_tied & unknowns.layout.has_role(Role.SIGMA)).any() or len(counts) > _MOST_SIGMAS:
+    if _has_tied_sigmas(study) or _has_many_sigmas(study):
         counts = {}
     # A sigma's own counts give the information that is lost when that sigma is made huge.
     starts = [free, *(free + _HUGE * (np.arange(free.size) == place) for place in counts)]
@@ -117,6 +126,8 @@ class Allowance(NamedTuple):
         pooled, is_random = cls.pooled(study), study.unknowns.is_random
         if not (_counts_by_sigma(study) or is_random.any()):
             return pooled
+        if _has_many_sigmas(study) and not (is_random.any() or _has_tied_sigmas(study)):
+            return pooled.shared_evenly(_counts_by_sigma(study))
         whole, precision, estimated = _variances(study, free)
         if not estimated:
             return pooled
@@ -154,6 +165,12 @@ class Allowance(NamedTuple):
         if not any(are_sigmas):
             stretch, spare = np.maximum(stretch, pooled.stretch), np.minimum(spare, pooled.spare)
         return cls(stretch, spare, is_sigma)
+
+    def shared_evenly(self, counts: Mapping[int, int]) -> "Allowance":
+        """With each sigma's counts losing the same share to the parameters."""
+        places, (stretch, spare, is_sigma) = list(counts), map(np.array, self)
+        spare[places], is_sigma[places] = np.array(list(counts.values())) / stretch[places] ** 2, 1
+        return type(self)(stretch, spare, is_sigma)
 
     def diagnose(self, names: Sequence[str]) -> Iterator[Diagnostic]:
         """Sigmas that weight one another's counts are only allowed for roughly when they are so uncertain."""
