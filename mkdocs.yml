@@ -45,7 +45,7 @@ plugins:
 nav:
   - Home: index.md
   - Getting started: [tutorial.md, gallery.md, exploring.md, coming-from.md, computers.md, glossary.md]
-  - Models: [simulating.md, chance.md, model-files.md, catalogue.md]
+  - Models: [simulating.md, chance.md, arrays.md, model-files.md, catalogue.md]
   - Analysis:
       - analysis.md
       - coexistence.md
@@ -58,7 +58,7 @@ nav:
           - systems/delayed_scavenger.md
           - systems/discrete_scavenger.md
   - Fitting: [data.md, fitting.md, effects.md, noise.md, particles.md, conclusions.md, report.md, troubleshooting.md]
-  - Worked studies: [studies/stock.md, studies/trials.md, studies/jars.md, studies/epidemic.md, studies/integrated.md]
+  - Worked studies: [studies/stock.md, studies/trials.md, studies/jars.md, studies/epidemic.md, studies/integrated.md, studies/stages.md, studies/community.md, studies/patches.md]
   - Further questions: [learning.md, deciding.md]
   - Reference: [reference.md, functions.md, bundled-data.md]
   - The project: [validation.md, performance.md, experiments.md, architecture.md, contributing.md]

@@ -12,6 +12,7 @@ PAGES = [
     "README.md",
     *(f"docs/{name}.md" for name in ("tutorial", "gallery", "learning", "deciding")),
     *(f"docs/studies/{name}.md" for name in ("stock", "trials", "epidemic", "jars")),
+    *(f"docs/studies/{name}.md" for name in ("stages", "community", "patches")),
 ]
 
 

@@ -6,6 +6,8 @@ from jaxeco.analysis.bifurcations.diagram import bifurcations
 from jaxeco.analysis.coexistence.invasion import invasion
 from jaxeco.analysis.equilibria.feasible import equilibria
 from jaxeco.analysis.equilibria.implicit import equilibrium
+from jaxeco.analysis.large.growth import asymptotic_growth
+from jaxeco.analysis.large.resilience import resilience
 from jaxeco.analysis.long_run.cycles import limit_cycle
 from jaxeco.analysis.long_run.exponents import lyapunov_exponents
 from jaxeco.analysis.long_run.global_stability import check_lyapunov

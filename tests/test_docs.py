@@ -29,6 +29,10 @@ SLOW = (
     "epidemic",
     "integrated",
     "jars",
+    "arrays",
+    "stages",
+    "community",
+    "patches",
 )
 
 

@@ -10,6 +10,7 @@ if __name__ == "__main__":
     names = sys.argv[1:] or [
         "batches",
         "delays",
+        "patches",
         "sampling",
         "fitting",
         "tmb",

@@ -45,4 +45,5 @@ CASES = {
     for number, case in enumerate(covering(engine, is_continuous))
 }
 HEAVIEST = "GaussianFilter-continuous-0"
-LONG = [HEAVIEST, *(name for name in CASES if name.startswith("Laplace") and name != "LaplaceExact-map-0")]
+LONG = [HEAVIEST, "ParticleFilter-continuous-0"]
+LONG += [name for name in CASES if name.startswith("Laplace") and name != "LaplaceExact-map-0"]

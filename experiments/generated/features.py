@@ -26,6 +26,7 @@ IMPLIED = {
     F.COLUMNS: {F.QUANTITIES},
     F.INTERVALS: {F.QUANTITIES},
     F.TRIALS: {F.QUANTITIES, F.WHOLE_COUNTS},
+    F.COMPOSITION: {F.QUANTITIES, F.WHOLE_COUNTS, F.TRIALS},
     F.TREATMENTS: {F.REPLICATES},
     F.RANDOM_EFFECTS: {F.REPLICATES},
     F.PERIODS: {F.TREATMENTS, F.REPLICATES},
@@ -78,6 +79,8 @@ def model_with(features: Features, is_true: bool = False) -> je.Model:
             growth += 0.1 * p.warmth
         if has(F.SEASONS):
             growth += 0.1 * jnp.sin(jnp.pi * t / 2)
+        if has(F.SHRINKAGE):  # In truth they are 0.
+            growth += 0.01 * p.waves @ jnp.cos(jnp.pi / 2 * t * np.array([1, 2, 3]) + 1)
         if has(F.SWITCHES):
             growth -= jnp.where(jnp.sin(jnp.pi * (t - 0.3) / 2) > 0, 0.1, 0)
         births, deaths = p.f(n.a) if is_learned else 0.3 * n.a, je.record("deaths", 0.4 * n.b)
@@ -91,6 +94,8 @@ def model_with(features: Features, is_true: bool = False) -> je.Model:
     if has(F.TRIGGERED_EVENTS):
         events.append(je.Event(when=lambda t, n, p: n.a - 40, add={"b": 10}))
     params: dict[str, Any] = {"r": RATE}
+    if has(F.SHRINKAGE):
+        params["waves"] = np.zeros(3)
     if is_learned:
         params["f"] = je.Unknown((0, 120), increasing=True, zero_at_zero=True)
     options: dict[str, Any] = {"events": events, "period": 4 if has(F.SEASONS) else None}
@@ -147,6 +152,9 @@ def counts_with(features: Features) -> je.Counts:
             columns["died"] = sums_of(features, rate) * rng.lognormal(0, SIGMA, TIMES.size)
         if has(F.TRIALS):
             columns["of_b"] = rng.binomial(CAUGHT, run["b"] / (run["a"] + run["b"]))
+        if has(F.COMPOSITION):
+            columns["kept_a"] = rng.binomial(CAUGHT, run["a"] / (run["a"] + run["b"]))
+            columns["kept_b"] = CAUGHT - columns["kept_a"]
         if has(F.TREATMENTS):  # It has no effect.
             columns["dose"] = 1.0 * (TIMES % 4 == 2 if has(F.PERIODS) else name in "BC")
         frame = pd.DataFrame({"site": name, "time": TIMES, **columns})
@@ -176,6 +184,8 @@ def options_with(features: Features) -> dict[str, Any]:
         observe["died"] = je.Observed(of="deaths", noise="lognormal", per_interval=True)
     if has(F.TRIALS):
         observe["of_b"] = je.Observed(of=f"{CAUGHT} * b / (a + b)", trials=CAUGHT)
+    if has(F.COMPOSITION):
+        observe |= {f"kept_{name}": je.Observed(of=name, noise="multinomial") for name in "ab"}
     fixed: dict[str, float | str | None] = {"tau": None} if has(F.DELAYS) else {}
     if has(F.PROCESS_NOISE):
         fixed |= {"process_a": PROCESS, "process_b": PROCESS}
@@ -200,6 +210,7 @@ def options_with(features: Features) -> dict[str, Any]:
         F.POOLED_NOISE: ("pool_noise", True),
         F.PRIORS: ("priors", {"r": "lognormal(-0.5, 1)"}),
         F.HISTORY: ("history", 1),
+        F.SHRINKAGE: ("shrink", ["waves"]),
         F.EARLY_START: ("start", 0),
         F.INITIAL_SD: ("initial_sd", 0.05),
         F.OTHER_DATA: ("extra_likelihood", f"-(r - {RATE}) ^ 2"),

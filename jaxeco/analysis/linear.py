@@ -63,7 +63,7 @@ def _differentiate(
     averaged_over: float | None, model: Model, rows: Float[Array, "rows inputs"]
 ) -> Float[Array, "rows outputs"]:
     """Each row is a model's vector, the place of the parameter in it, the time, then the states."""
-    size, count = len(model.names), len(model.species)
+    size, count = model.layout.size, len(model.species)
 
     def one(row: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         def function(vector: Vector, states: Float[Array, " lagged"]) -> State:
@@ -96,7 +96,7 @@ def linearise(
     """
     points = len(states)
     count = len(model.species)
-    size = len(model.names)
+    size = model.layout.size
     lags = 1 + len(model.delays)
     averaged_over = model.period if times is None else None
     # One width for each model, so that it is compiled once however many points there are.

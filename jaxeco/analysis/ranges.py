@@ -34,12 +34,13 @@ def region_of(
 ) -> tuple[Float[np.ndarray, " species"], Float[np.ndarray, " species"]]:
     """The corners of a box of states: `low` and `high`, but for the species that `given` names."""
     low, high = low.copy(), high.copy()
-    for name, pair in (given or {}).items():
+    pairs = {one: pair for name, pair in (given or {}).items() for one in model.species.elements(name)}
+    for name, pair in pairs.items():
         if name not in model.species:
             raise ModelError(f"In the region: {unknown('species', name, model.species)}")
         i = model.species.index(name)
         low[i], high[i] = interval(name, pair)
-        model.check_limits(model.positions(f"{name}_0"), low[i])
+        model.check_limits(model.positions(model.initial_names[i]), low[i])
     return low, high
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeco.batch.runs import Batch, BlockRun, Reduce
 from jaxeco.core.arrays import Numbers, Times
+from jaxeco.core.axes.axis import shape_record
 from jaxeco.core.formulas.given import PythonFormula, witness
 from jaxeco.core.model import Model
 from jaxeco.core.probe import same_values, sample_values
@@ -57,10 +58,16 @@ def _probed(reduce: Reduce, times: Times, model: Model) -> dict[str, Numbers]:
 def describe(batch: Batch, chunk_size: int) -> dict[str, Any]:
     """All that decides a sweep's results. Functions are known by their programs and by some values."""
     model, members, settings = batch.model, batch.members, batch.settings
+    shapes = model.species.shapes
     summary = {} if batch.reduce is None else _probed(batch.reduce, batch.times, model)
     return {
         "runs": members.count,
         "species": list(model.species),
+        **(
+            {"arrays": {name: shape_record(own) for name, own in shapes.items()}}
+            if model.species.arrays
+            else {}
+        ),
         "grid": members.grid,
         "varied": list(members.arrays),
         "kept": list(summary) if batch.reduce else None,

@@ -9,9 +9,22 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeco.core.arrays import Numbers, NumbersLike
+from jaxeco.core.axes.axis import Shape
+from jaxeco.core.axes.labelled import in_shape, own_axes
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers, is_traced
+
+
+def _by_run(model: Model, name: str, given: NumbersLike) -> Float[Numbers, "runs ..."]:
+    """A table with a row for each run has its columns put in the order of the array's labels."""
+    shape, axes = (
+        model.layout.shape_of(name),
+        own_axes(name, given) if model.species.arrays and getattr(given, "ndim", 0) > 1 else None,
+    )
+    if axes is None or not isinstance(shape, Shape):
+        return as_numbers(name, given)
+    return in_shape(name, given, Shape.of([axes[0], *shape.axes]))
 
 
 class Members:
@@ -24,7 +37,7 @@ class Members:
             )
         self.model = model.without_formulas(values)
         self.grid = grid
-        self.arrays = {name: as_numbers(name, array) for name, array in values.items()}
+        self.arrays = {name: _by_run(model, name, array) for name, array in values.items()}
         for name, array in self.arrays.items():
             model.positions(name)
             shape = model.layout.shape_of(name)

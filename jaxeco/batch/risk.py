@@ -275,7 +275,7 @@ def extinction_risk(
     if chunk is not None:
         chunk = as_count("chunk_size", chunk, _MOST_RUNS)
     # A batch of one run, which checks the options and prepares the model.
-    start = {f"{model.species[0]}_0": model.initial_state[:1]}
+    start = {model.initial_names[0]: model.initial_state[:1]}
     batch = Batch(model, times, start, process_noise=process_noise, seed=seed, **options)
     assert batch.noise is not None
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.PRNGKey(seed), np.arange(runs))

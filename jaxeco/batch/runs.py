@@ -169,7 +169,7 @@ _run_differentiably = jax.jit(jax.vmap(in_both_modes(_run_member, _run_for_deriv
 def _layout(shared: Common, count: int, chunk_size: int | None = None) -> tuple[int, int]:
     """The runs in a block, and in a chunk."""
     model, times, settings, noise = shared
-    numbers = len(model.species) * len(times) + len(model.names)
+    numbers = len(model.species) * len(times) + model.layout.size
     if on_cpu():
         in_step = model.step_length or (noise is None and not settings.by_diffrax and is_smooth(model))
         width = CPU_WIDTH if in_step else 1

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.arrays import NumbersLike
+from jaxeco.core.axes.labelled import ByLabel, aligned
 from jaxeco.core.change import later, switched
 from jaxeco.core.drivers import Curve, CurveLike, make_curve, one_season
 from jaxeco.core.errors import ModelError, unknown, warn_of
@@ -22,7 +23,7 @@ from jaxeco.core.timing import SLACK
 
 Schedule = Mapping[float, NumbersLike]  # each value holds from its time on
 # A number, a table (times, values), a schedule, or a function from the old values to the new.
-Change = CurveLike | Schedule | Callable[[Float[np.ndarray, "..."]], NumbersLike]
+Change = CurveLike | Schedule | ByLabel | Callable[[Float[np.ndarray, "..."]], NumbersLike]
 Stage = tuple[float, Mapping[str, Change]]  # the time from which these changes hold
 Span = tuple[float, float]
 DrawnVectors = Float[np.ndarray, "draws numbers"]
@@ -49,7 +50,7 @@ def with_curve(model: Model, name: str, curve: Curve) -> Model:
     return model.with_drivers(covariates=tuple(curves.values())).with_recurring(name, False)
 
 
-def _sorted(name: str, schedule: Schedule) -> list[tuple[float, Float[np.ndarray, "..."]]]:
+def _sorted(name: str, schedule: Schedule | ByLabel) -> list[tuple[float, Float[np.ndarray, "..."]]]:
     steps = [
         (as_numbers(f"A time for {name}", t), np.asarray(as_numbers(name, x))) for t, x in schedule.items()
     ]
@@ -116,7 +117,10 @@ def _spliced(model: Model, name: str, given: Change, at: float, span: Span) -> C
 
 def _steps(model: Model, name: str, given: Change, at: float) -> list[tuple[float, Change]]:
     """When a parameter changes, and to what. A table is held from each of its times to the next."""
-    size = model.positions(name).size
+    size, shape = model.positions(name).size, model.layout.shape_of(name)
+    given = aligned(name, given, shape)
+    if isinstance(given, Mapping):
+        given = {time: aligned(name, value, shape) for time, value in given.items()}
     parts = [np.shape(np.asarray(part)) for part in given] if isinstance(given, tuple | list) else []
     # Two rows are times and values, unless they hold just the numbers of a matrix parameter.
     is_table = len(parts) == 2 and len(parts[0]) == 1 and 2 * parts[0][0] != size
@@ -136,6 +140,12 @@ def _steps(model: Model, name: str, given: Change, at: float) -> list[tuple[floa
             )
         model.check_limits(model.positions(name), value.ravel())
     return [(max(t, at), value) for t, value in steps]
+
+
+def _in_one(model: Model, whole: str, element: str, new: Change) -> Change:
+    """The change of an array that changes only this element."""
+    is_own = model.positions(whole) == model.index(element)
+    return lambda old: np.where(is_own, changed(old.copy(), new), old)
 
 
 def _with_parameters(
@@ -180,6 +190,10 @@ def with_scenario(
                 model = with_curve(model, name, _spliced(model, name, given, at, span))
             elif name in model.params:
                 steps.setdefault(name, []).extend(_steps(model, name, given, at))
+            elif name in model.names[model.layout.parameters]:
+                whole = model.layout.keys[model.index(name)].block.name
+                own = ((t, _in_one(model, whole, name, new)) for t, new in _steps(model, name, given, at))
+                steps.setdefault(whole, []).extend(own)
             else:
                 raise ModelError(
                     unknown("parameter or covariate", name, [*model.params, *model.spec.covariates])

@@ -20,6 +20,8 @@ from jaxeco.batch import identity
 from jaxeco.batch.runs import Batch, BlockRun, Common, Kept, SweepOptions, run_members
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Numbers, NumbersLike
+from jaxeco.core.axes.axis import restored_shape
+from jaxeco.core.axes.species import Species
 from jaxeco.core.errors import DataError, ModelError, SolveError, warn_of
 from jaxeco.core.files import FilePath, atomic
 from jaxeco.core.model import Model
@@ -29,7 +31,7 @@ from jaxeco.solve.trajectory import Summaries, Trajectory
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-FORMAT_VERSION = 2  # of a sweep's folder. Any change to its files raises it.
+FORMAT_VERSION = 3  # of a sweep's folder. Any change to its files raises it.
 _MOST_RUNS = 10**9  # More is taken for a slip, such as a grid with too many axes.
 _MOST_CHUNKS = 10**6  # Each is a file, with a number of six digits.
 # The chunks, and the runs of each, that are repeated to check another release's sweep. More take longer.
@@ -248,7 +250,9 @@ def load_sweep(folder: FilePath) -> Trajectory | Summaries:
     inputs = dict(zip(manifest["varied"], arrays, strict=True))
     status, *kept = whole
     if manifest["kept"] is None:
-        return Trajectory(times, kept[0], kept[1], status, tuple(manifest["species"]), inputs)
+        shapes = manifest.get("arrays") or dict.fromkeys(manifest["species"], ())
+        species = Species.of({name: restored_shape(shape) for name, shape in shapes.items()})
+        return Trajectory(times, kept[0], kept[1], status, species, inputs)
     is_one_array = manifest["kept"] == [""]
     summaries = kept[0] if is_one_array else dict(zip(manifest["kept"], kept, strict=True))
     return Summaries(summaries, status, inputs)

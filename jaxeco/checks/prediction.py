@@ -22,8 +22,9 @@ from jaxeco.batch.scenario import Stage
 from jaxeco.checks.calls import repeatable
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Integer, Numbers, NumbersLike, ParameterSets
+from jaxeco.core.axes.axis import element_names
+from jaxeco.core.axes.species import Shapes
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
-from jaxeco.core.formulas.expressions import compile_expression
 from jaxeco.core.formulas.given import Formula
 from jaxeco.core.kinds import Map
 from jaxeco.core.model import Model
@@ -36,7 +37,7 @@ from jaxeco.counts.times.elapsed import Calendar
 from jaxeco.solve.levels import Levels, LevelsLike
 from jaxeco.solve.outcome import INDEX_ADVICE
 from jaxeco.solve.recorded.reading import check_instant
-from jaxeco.solve.recorded.tallies import tallies_of
+from jaxeco.solve.recorded.tallies import record_formula, tallies_of
 from jaxeco.study.forecast import SKIPPED, forecast, under_scenario
 from jaxeco.study.observation.family import Family
 from jaxeco.study.observation.model import Expected, Reading
@@ -93,6 +94,7 @@ class Prediction(Result):
     recorded: dict[str, Float[np.ndarray, "draws times"]] = field(default_factory=dict)  # as were asked for
     _recordable: dict[str, Callable[[], Float[np.ndarray, "draws times"]]] = field(default_factory=dict)
     _quantity: Callable[[Formula], Float[np.ndarray, "draws times"]] | None = None  # the draws of a formula
+    _arrays: Shapes = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
         """The draws can be sent to another process, even where the model's function cannot."""
@@ -109,7 +111,11 @@ class Prediction(Result):
         return np.isnan(next(iter(self.states.values()))).mean(0)
 
     def __getitem__(self, name: str) -> Float[np.ndarray, "draws times"]:
-        return self._draws(name, counts=False)
+        """An array's axes follow the time."""
+        if (shape := self._arrays.get(name)) is None:
+            return self._draws(name, counts=False)
+        draws = np.stack([self._draws(one, counts=False) for one in element_names(name, shape)], axis=-1)
+        return draws.reshape(draws.shape[:2] + shape)
 
     def draws_of(self, formula: Formula) -> Float[np.ndarray, "draws times"]:
         """Those of a checked formula, as `derive` makes."""
@@ -136,6 +142,11 @@ class Prediction(Result):
             counts: True for new counts.
             observed: True for their expected value, which includes detection.
         """
+        if (shape := self._arrays.get(name)) is not None:
+            each = [
+                self.band(one, level, counts=counts, observed=observed) for one in element_names(name, shape)
+            ]
+            return np.stack(each, axis=-1).reshape(3, -1, *shape)
         draws = self._draws(name, counts or observed)
         if counts and name in self._noise:
             return quantile_band(self._with_common_noise(name), level)
@@ -298,7 +309,9 @@ def predict(
     treatments: Mapping[str, Label] | None = None,
 ) -> Prediction:
     """After the counts, `later_columns` holds the columns observed with; `treatments`, those of effects."""
-    for name in (name for name in as_names(record) if name not in study.model.spec.records):
+    records = study.model.spec.recorded
+    record, per_interval = records.each(as_names(record)), records.each(as_names(per_interval))
+    for name in (name for name in record if name not in records):
         raise ModelError(f"In record: {unknown('recorded quantity', name, study.model.spec.records)}")
     study = study.tallying(tallies := tallies_of(study.model, per_interval, "{} (asked for)"))
     alike, species = study.engine.paths_per_draw, study.model.species
@@ -329,7 +342,7 @@ def predict(
     trials = np.broadcast_to(observation.trials(columns), expected.shape[1:])
 
     def recorded(name: str) -> Float[np.ndarray, "draws times"]:
-        check_instant(study.model.spec, formula := compile_expression(name, [name]))
+        check_instant(study.model.spec, formula := record_formula(study.model.spec, name))
         return quantity(formula)
 
     def quantity(formula: Formula) -> Float[np.ndarray, "draws times"]:
@@ -377,8 +390,9 @@ def predict(
         calendar=study.data.calendar,
         _noise={c.name: (c.family, sigma[..., i], trials[:, i]) for i, c in enumerate(study.channels)},
         recorded=shown,
-        _recordable={name: partial(recorded, name) for name in study.model.spec.records},
+        _recordable={name: partial(recorded, name) for name in records},
         _quantity=quantity,
+        _arrays={**records.arrays, **species.arrays},
     )
 
 

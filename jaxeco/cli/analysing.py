@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxeco.inference.base_result import InferenceResult
     from jaxeco.solve.trajectory import Trajectory
 
+_MANY_SPECIES = 6  # beyond which the one equilibrium that a run leads to is described too
 _TIPPING = ("equilibrium", "cycles")
 Until = Annotated[float | None, typer.Option(help="The time at which the run ends; it starts at 0.")]
 
@@ -114,8 +115,18 @@ def analyse(
     _check_solver(solver)
     if until is not None:
         _times(chosen, until, 2)
+    from jaxeco.analysis.large.growth import is_linear
+
+    def of_many(question: str) -> Result:
+        if saved is None:
+            return getattr(je, question)(chosen)
+        return getattr(saved, question)(series=series, change=change, seed=seed)
+
+    is_large = bool(chosen.species.arrays or len(chosen.species) > _MANY_SPECIES) and chosen.period is None
     offered: dict[str, tuple[bool, Callable[[], Result]]] = {
-        "invasion": (True, lambda: je.invasion(chosen)),
+        "invasion": (not chosen.species.arrays or graph, lambda: je.invasion(chosen)),
+        "growth": (is_large and is_linear(chosen), lambda: of_many("asymptotic_growth")),
+        "resilience": (is_large and not is_linear(chosen), lambda: of_many("resilience")),
         "lyapunov_check": (lyapunov, lambda: je.check_lyapunov(chosen, seed=seed)),
         "cycle": (cycle, lambda: je.limit_cycle(chosen, solver=solver)),
         "exponents": (exponents, lambda: je.lyapunov_exponents(chosen, solver=solver)),
@@ -123,7 +134,7 @@ def analyse(
     }
     if saved is not None:
         offered["outlook"] = (
-            True,
+            not (chosen.species.arrays and is_large),
             partial(saved.stability, series=series, change=change, draws=400, seed=seed),
         )
     extras, plots = (
@@ -142,7 +153,7 @@ def analyse(
             plots |= {f"{name}.png": data[name].plot} if name in drawn else {}
             texts.append(data[name])
         except (SolveError, ModelError) as error:  # That there is no cycle, say, is an answer.
-            if isinstance(error, ModelError) and name != "invasion":
+            if isinstance(error, ModelError) and name not in ("invasion", "growth", "resilience"):
                 raise
             data[name], data[f"{name}_reason"] = None, str(error)
             texts.append(error)

@@ -145,6 +145,15 @@ def parameter_options(
     correlation: Annotated[
         bool, typer.Option("--correlation", help="Estimate its correlation between species.")
     ] = False,
+    along: Annotated[
+        str | None, typer.Option("--correlation-along", metavar="AXIS", help="Estimate one along this axis.")
+    ] = None,
+    equal: Annotated[
+        Texts, repeated("--equal", "NAME[=AXIS]", "Noise that an array's elements share: sigma_vole.")
+    ] = None,
+    shrink: Annotated[
+        Texts, repeated("--shrink", "NAME", "An array whose elements are shrunk towards 0.")
+    ] = None,
     particles: Annotated[
         str | None, typer.Option(metavar="N|auto", help="Use a particle filter, with so many particles.")
     ] = None,
@@ -180,7 +189,11 @@ def parameter_options(
         "shared": shared,
         "absent": lacking or None,
         "process_noise": noisy or process_noise,
-        "correlation": correlation,
+        "correlation": along or correlation,
+        "equal": dict.fromkeys(text for text in equal or () if "=" not in text)
+        | pairs("--equal", [text for text in equal or () if "=" in text])
+        or None,
+        "shrink": shrink,
         "particles": particles
         and (particles == "auto" or (int(particles) if particles.isdecimal() else particles)),
         "history": history,

@@ -6,6 +6,7 @@ both are read from the user's function, whose Jacobian by the flows is the stoic
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -85,12 +86,11 @@ def _find_whole(function: Callable[..., Returned], signature: Signature) -> Spec
         return [rng.lognormal(0, _LOG_SPREAD, (_TRIALS, *shape)) for shape in shapes]
 
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        found = jax.jit(jax.vmap(slopes))(
-            scattered(signature.shapes), scattered(kind.shape for kind in kinds)
-        )
-    found = np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
-    reads = found.any(0)
-    is_sum = (found == found.round()).all((0, 2))
+        trials, run = (scattered(signature.shapes), scattered(kind.shape for kind in kinds)), jax.jit(slopes)
+        reads, is_sum = np.array(False), np.array(True)
+        for i in range(_TRIALS):
+            found = np.nan_to_num(np.asarray(run(*jax.tree.map(itemgetter(i), trials))), posinf=0, neginf=0)
+            reads, is_sum = reads | (found != 0), is_sum & (found == found.round()).all(1)
     is_whole_draw = np.repeat(np.isin(draws.families, WHOLE_DRAWS), [kind.size for kind in kinds])
 
     def sources(species: SpeciesMask) -> Bool[np.ndarray, " sources"]:
@@ -98,8 +98,11 @@ def _find_whole(function: Callable[..., Returned], signature: Signature) -> Spec
 
     is_reached = np.zeros_like(is_sum)
     for _ in signature.species:
-        is_sum &= ~(reads & ~sources(is_sum)).any(1)
+        before = is_sum, is_reached
+        is_sum = is_sum & ~(reads & ~sources(is_sum)).any(1)
         is_reached = (reads & sources(is_reached)).any(1)
+        if np.array_equal(before, (is_sum, is_reached)):
+            break
     return is_sum & is_reached
 
 

@@ -11,6 +11,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Numbers, Quantity, ScalarLike, State, Vector
+from jaxeco.core.axes.axis import element_names
+from jaxeco.core.axes.labelled import ArrayLike, by_element
+from jaxeco.core.axes.species import Shapes, Species
 from jaxeco.core.errors import ModelError, unknown, warn_of
 from jaxeco.core.names import NamedParams, NamedState, is_traced
 
@@ -28,7 +31,7 @@ class Event:
 
     Args:
         time: when it happens.
-        add: the amount added to each species, by name.
+        add: the amount added to each species, by name. For an array: one number, an array or a dict.
         multiply: the factor on each species, by name. It acts before `add`.
         when: in place of a time, a function `when(t, n, p)`. The event happens whenever it rises through 0,
             or, if it is a comparison, becomes true.
@@ -41,8 +44,8 @@ class Event:
     """
 
     time: Amount | None = None
-    add: Mapping[str, Amount] = field(default_factory=dict)
-    multiply: Mapping[str, Amount] = field(default_factory=dict)
+    add: Mapping[str, Amount | ArrayLike] = field(default_factory=dict)
+    multiply: Mapping[str, Amount | ArrayLike] = field(default_factory=dict)
     _: KW_ONLY
     when: Condition | None = None
 
@@ -114,10 +117,29 @@ def checked_events(events: Iterable[Event]) -> list[Event]:
     return listed
 
 
+def by_elements(event: Event, species: Species, parameters: Shapes) -> Event:
+    """With an amount for each element of an array. An array parameter gives each its own."""
+
+    def spread(amounts: Mapping[str, Amount | ArrayLike]) -> dict[str, Amount | ArrayLike]:
+        own = dict[str, Amount | ArrayLike]()
+        for name, amount in amounts.items():
+            shape = species.arrays.get(name)
+            if (
+                shape
+                and isinstance(amount, str)
+                and parameters.get(amount.removeprefix("-").strip()) == shape
+            ):
+                own |= zip(species.elements(name), element_names(amount, shape), strict=True)
+        return by_element(species, amounts, "an event") | own | {k: v for k, v in amounts.items() if k in own}
+
+    return replace(event, add=spread(event.add), multiply=spread(event.multiply)) if species.arrays else event
+
+
 def amounts_of(event: Event, species: Sequence[str]) -> tuple[tuple[Amount, ...], tuple[Amount, ...]]:
     """What an event adds to each species, and what it multiplies each by."""
+    known = set(species)
     for name in (*event.add, *event.multiply):
-        if name not in species:
+        if name not in known:
             where = "an event" if event.time is None else f"the event at {event.time}"
             raise ModelError(f"In {where}: {unknown('species', name, species)}")
     return (
@@ -126,7 +148,7 @@ def amounts_of(event: Event, species: Sequence[str]) -> tuple[tuple[Amount, ...]
     )
 
 
-def _amount(given: Amount | None) -> Amount:
+def _amount(given: object) -> Amount:
     try:
         return given if isinstance(given, str) else float(cast(float, given))
     except (TypeError, ValueError):

@@ -1,25 +1,26 @@
 """The three kinds of model, and the checks made when one is built."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict, Union, Unpack, cast
+from typing import TYPE_CHECKING, Any, TypedDict, Union, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jaxeco.core import probe
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arguments.kinds import OnlyKeys
-from jaxeco.core.arrays import Numbers, NumbersLike
+from jaxeco.core.axes.declared import declared
+from jaxeco.core.axes.labelled import Along, ArrayLike, by_element
+from jaxeco.core.axes.masks import Masks, masked
 from jaxeco.core.chance import check_draws
 from jaxeco.core.drivers import CurveLike, Drivers, make_curve
 from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.events import Event
-from jaxeco.core.formulas.given import FormulaLike, is_formula
-from jaxeco.core.formulas.of_a_model import derived_formulas, initial_formulas, record_names
+from jaxeco.core.formulas.given import FormulaLike
+from jaxeco.core.formulas.of_a_model import derived_formulas, initial_formulas, record_names, record_shapes
 from jaxeco.core.model import Model
-from jaxeco.core.names import DelayFunction, HistoryFunction, ModelFunction, Returned, as_numbers, is_traced
+from jaxeco.core.names import DelayFunction, HistoryFunction, ModelFunction, Returned, is_traced
 from jaxeco.core.periodicity import check_period
 from jaxeco.core.program.draws import DrawCalls, drawing
 from jaxeco.core.program.frozen import Frozen, check_signature
@@ -32,9 +33,8 @@ from jaxeco.core.timing import checked_period, checked_step_length
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-Values = Mapping[str, NumbersLike]
-Initial = Mapping[str, NumbersLike | FormulaLike]
-Params = Mapping[str, NumbersLike | Unknown]
+Initial = Mapping[str, Along | ArrayLike | FormulaLike]
+Params = Mapping[str, Along | ArrayLike | Unknown]
 Curves = Mapping[str, CurveLike]
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -43,6 +43,7 @@ class ModelOptions(TypedDict, total=False):
     """Keyword arguments that every kind of model takes."""
 
     bounds: Bounds | None
+    masks: Masks | None
     scale: str | Mapping[str, str] | None
     covariates: Mapping[str, CurveLike | None] | Sequence[str] | None
     interpolation: str | Mapping[str, str]
@@ -62,8 +63,10 @@ class ODE(Model):
     Args:
         rates: the function, in which `n.hare` is a species and `p.r` a parameter.
         initial: the starting abundance of each species, as a number or a formula of the parameters; its
-            keys name the species.
-        params: each parameter's value, a number or an array; or an `Unknown` function.
+            keys name the species. One that is an array has a dict by label, such as {"north": 10,
+            "south": 4}, a dict of those, a pandas column or table, or a plain array.
+        params: each parameter's value, a number or such an array; or an `Unknown` function.
+        masks: for an array parameter, a mark for each element: "0", "+", "-", or "?" to leave it free.
         bounds: (lowest, highest) by name, with None for no limit. Without bounds, a parameter
             whose value is positive stays positive in a fit and any other is free to change sign.
         scale: "log", "natural" or "signed", for all species or by name. By default a species
@@ -224,45 +227,46 @@ def _build(
     **kind: Any,
 ) -> None:
     numbers, terms = as_numbers_and_terms(params) if isinstance(params, Mapping) else (params, ())
-    formulas = {name: start for name, start in initial.items() if is_formula(start)}
-    starts = _numbers("initial", cast(Values, {**initial, **dict.fromkeys(formulas, 1.0)}))
-    values = _numbers("params", {} if numbers is None else numbers)
-    if not starts or any(value.shape for value in starts.values()):
-        raise ModelError('initial must give one number for each species, as in {"hare": 30, "lynx": 4}.')
+    species, shapes, values, formulas = declared(initial, {} if numbers is None else numbers, dict(terms))
+    parts = [value.ravel() for value in values]
+    vector = jnp.concatenate(parts) if is_traced(parts) else np.concatenate(parts)
+    is_negative = np.concatenate(
+        [np.zeros(part.size, bool) if is_traced(part) else part < 0 for part in parts[len(shapes) :]]
+    )
     given = options.get("covariates") or {}
     covariates = (
         dict(given)
         if isinstance(given, Mapping)
         else dict.fromkeys([given] if isinstance(given, str) else given)
     )
-    taken = [*values, *(f"{name}_0" for name in starts), *covariates]
+    taken = [*shapes, *(f"{name}_0" for name in species.shapes), *covariates]
     if repeated := {name for name in taken if taken.count(name) > 1}:
         raise ModelError(
             f"{listing(repeated)} names two things (an initial value is <species>_0). Rename one."
         )
-    scales = _choices("scale", options.get("scale"), list(starts), ("log", "natural", "signed"))
+    if isinstance(scale := options.get("scale"), Mapping):
+        scale = by_element(species, scale, "scale")
+    scales = _choices("scale", scale, list(species), ("log", "natural", "signed"))
     styles = _choices("interpolation", options.get("interpolation"), list(covariates), ("linear", "step"))
     spec = Spec(
         WithTerms(function, terms, tuple(taken)) if terms else function,
-        tuple(starts),
-        tuple((name, value.shape) for name, value in values.items()),
+        species,
+        tuple(shapes.items()),
         priors=tuple((options.get("priors") or {}).items()),
         covariates=tuple(covariates),
         stepwise=tuple(style == "step" for style in styles),
         signed=tuple(
-            scale == "signed" or (scale != "log" and not is_traced(start) and bool(start < 0))
-            for scale, start in zip(scales, starts.values(), strict=True)
+            scale == "signed" or (scale != "log" and bool(negative))
+            for scale, negative in zip(scales, is_negative, strict=True)
         ),
         origin=Origin(
             name=options.get("name") or str(getattr(function, "__name__", "model")),
-            meanings=_meanings(options.get("meanings") or {}, [*values, *starts, *covariates]),
+            meanings=_meanings(options.get("meanings") or {}, [*shapes, *species.shapes, *covariates]),
         ),
         period=checked_period(options.get("period"), kind.get("step_length")),
         terms=terms,
         **kind,
     )
-    parts = [value.ravel() for value in (*values.values(), *starts.values())]
-    vector = jnp.concatenate(parts) if is_traced(parts) else np.concatenate(parts)
     drivers = Drivers(
         tuple(None if curve is None else make_curve(name, curve) for name, curve in covariates.items()),
     )
@@ -273,6 +277,7 @@ def _build(
     if isinstance(vector, np.ndarray):
         vector.flags.writeable = False
         draft.check_limits(np.arange(vector.size), vector)
+    draft = masked(draft, options.get("masks") or {})
     frozen = _with_scales(_frozen(draft), draft, scales)
     frozen = frozen.with_events(options.get("events", ())).with_seasons(covariates)
     for own in (frozen.spec.function, frozen.spec.history):
@@ -281,7 +286,7 @@ def _build(
     frozen = frozen.with_spec(derived=derived_formulas(frozen.spec, options.get("derived") or {}))
     if frozen.period is not None and not is_traced(frozen):
         check_period(frozen)
-    model._fill(frozen.spec, vector, frozen.drivers)
+    model._fill(frozen.spec, draft.vector, frozen.drivers)
 
 
 def _frozen(model: Model) -> Model:
@@ -299,12 +304,13 @@ def _frozen(model: Model) -> Model:
         uses_time=function.reads_time,
         draws=draws,
         records=record_names(spec, function),
+        record_shapes=record_shapes(spec, function),
     )
 
 
 def _with_scales(model: Model, unfrozen: Model, scales: Sequence[str | None]) -> Model:
     with drawing(is_tracing=False):  # The function itself runs on NumPy's arrays, which needs no compiling.
-        found = probe.find_vanishing(unfrozen)
+        found = probe.find_vanishing(model if model.species.arrays else unfrozen)
     vanishing = probe.without_seeded(model, found)
     log_scale = tuple(
         model.step_length is None and not signed and (scale == "log" or (scale is None and vanishes))
@@ -313,19 +319,14 @@ def _with_scales(model: Model, unfrozen: Model, scales: Sequence[str | None]) ->
     return model.with_spec(vanishing=vanishing, log_scale=log_scale)
 
 
-def _numbers(argument: str, given: Values) -> dict[str, Float[Numbers, "..."]]:
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
-        raise ModelError(f'{argument} must be a dict of numbers by name, as in {{"x": 1.0}}.')
-    return {name: as_numbers(name, value) for name, value in given.items()}
-
-
 def _choices(
     option: str, given: str | Mapping[str, str] | None, names: list[str], valid: tuple[str, ...]
 ) -> list[str | None]:
     """An option given once or by name, as a choice (or None) for each name."""
     by_name = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    known = set(names)
     for name, choice in by_name.items():
-        if name not in names:
+        if name not in known:
             raise ModelError(f"In {option}: {unknown('name', name, names)}")
         if choice is not None and choice not in valid:
             raise ModelError(unknown(option, choice, valid))

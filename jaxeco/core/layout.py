@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.arrays import Numbers
+from jaxeco.core.axes.axis import Shape, axes_of, element_name, element_names
 
 
 class Role(Enum):
@@ -40,6 +41,11 @@ OF_GROUPS = (Role.SPREAD, Role.GROUP_CORRELATION)
 NOISE = (Role.SIGMA, Role.PROCESS, Role.CORRELATION, Role.INITIAL_SD, *OF_GROUPS)
 OF_EFFECTS = (Role.EFFECT, Role.GROUP, *OF_GROUPS)  # the numbers that `effects` add
 ADDED = (*NOISE, Role.DETECTION, Role.EXTRA)  # the numbers that a study adds to a model's
+_BY_SPECIES = (Role.SIGMA, Role.DETECTION, Role.PROCESS, Role.INITIAL_SD)
+
+
+def _unspaced(name: str) -> str:
+    return name.replace(" ", "")
 
 
 class Block(NamedTuple):
@@ -68,9 +74,10 @@ class Key(NamedTuple):
 
     @property
     def name(self) -> str:
-        name = self.block.name
-        if self.element:
-            name += f"[{','.join(map(str, self.element))}]"
+        shape, labels = self.block.shape, list(map(str, self.element))
+        if isinstance(shape, Shape):
+            labels = [axis.labels[i] for axis, i in zip(shape.axes, self.element, strict=False)]
+        name = element_name(self.block.name, labels)
         return name if self.series is None else f"{name}[{self.series}]"
 
 
@@ -89,7 +96,29 @@ class Layout:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(key.name for key in self.keys)
+        return tuple(name for block in self.blocks for name in element_names(block.name, block.shape))
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        return [math.prod(block.shape) for block in self.blocks]
+
+    @property
+    def size(self) -> int:
+        return sum(self._sizes)
+
+    @cached_property
+    def _elements(self) -> dict[str, list[int]]:
+        """The places that a name stands for, if it is no block's. Spaces do not count."""
+        places = dict[str, list[int]]()
+        for block, start in self.starts.items():
+            # The noise of each element of a species is a block of its own, and the species names them all.
+            if block.role in _BY_SPECIES and (whole := block.of[0].partition("[")[0]) != block.of[0]:
+                places.setdefault(_unspaced(block.role.value.format(whole)), []).append(start)
+            labels = (label for axis in axes_of(block.shape) for label in axis.labels)
+            if isinstance(block.shape, Shape) and not any(map(str.isdecimal, labels)):
+                by_position = element_names(_unspaced(block.name), tuple(block.shape))
+                places |= {name: [start + i] for i, name in enumerate(by_position)}
+        return places | {_unspaced(name): [i] for i, name in enumerate(self.names)}
 
     @cached_property
     def starts(self) -> dict[Block, int]:
@@ -104,16 +133,12 @@ class Layout:
     def by_name(self) -> dict[str, Block]:
         return {block.name: block for block in self.blocks}
 
-    @cached_property
-    def species(self) -> tuple[str, ...]:
-        return tuple(block.of[0] for block in self.blocks if block.role is Role.INITIAL)
-
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {block.name: block.shape for block in self.blocks}
 
     def has_role(self, *roles: Role) -> Bool[np.ndarray, " numbers"]:
-        return np.array([key.block.role in roles for key in self.keys])
+        return np.repeat(np.array([block.role in roles for block in self.blocks], bool), self._sizes)
 
     @cached_property
     def parameters(self) -> slice:
@@ -135,8 +160,7 @@ class Layout:
         """The places of a block or of one element, by a user's name for it; empty if there is none."""
         if block := self.by_name.get(name):
             return self.starts[block] + np.arange(math.prod(block.shape))
-        element = str(name).replace(" ", "")
-        return np.array([self.names.index(element)] if element in self.names else [], dtype=int)
+        return np.array(self._elements.get(_unspaced(str(name)), []), dtype=int)
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         """That of a block; an element has none."""
@@ -158,7 +182,7 @@ class Layout:
     ) -> dict[str, Float[Numbers, "..."]]:
         """The blocks and the elements among these names."""
         return {
-            name: self.value(vector, name) if name in self.by_name else vector[self.names.index(name)]
+            name: self.value(vector, name) if name in self.by_name else vector[self.positions(name)[0]]
             for name in names
-            if name in self.by_name or name in self.names
+            if name in self.by_name or (name.endswith("]") and self.positions(name).size)
         }

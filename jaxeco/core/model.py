@@ -1,8 +1,9 @@
 """The interface that ODEs, delay equations and maps share."""
 
 import dataclasses
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import starmap
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxeco.core.arrays import Numbers, Quantity, Scalar, ScalarLike, State, Vector
+from jaxeco.core.axes.axis import described, listed_elements
+from jaxeco.core.axes.labelled import ByLabel, in_shape, labelled
+from jaxeco.core.axes.species import Species
 from jaxeco.core.drivers import Curve, CurveLike, Drivers, make_curve, one_season
 from jaxeco.core.errors import ModelError, listing, unknown
-from jaxeco.core.events import Event, Events, checked_events, event_table, is_one_season, trigger_table
+from jaxeco.core.events import (
+    Event,
+    Events,
+    by_elements,
+    checked_events,
+    event_table,
+    is_one_season,
+    trigger_table,
+)
 from jaxeco.core.formulas.given import is_missing
-from jaxeco.core.layout import Layout, Role
+from jaxeco.core.layout import Block, Layout, Role
 from jaxeco.core.names import Named, NamedParams, as_numbers, is_traced, named_state, species_vector
 from jaxeco.core.program.frozen import Argument
 from jaxeco.core.program.switches import Held, Modes, Part, Reading, Switches
@@ -67,13 +79,14 @@ class Model:
         return self.spec.origin.name
 
     @property
-    def species(self) -> tuple[str, ...]:
+    def species(self) -> Species:
+        """The name of each number of the state. An array's are named as in `vole[north]`."""
         return self.spec.species
 
     @property
-    def own_species(self) -> tuple[str, ...]:
+    def own_species(self) -> Species:
         """Without any tallies."""
-        return self.species[: len(self.species) - self.spec.tallies]
+        return self.species.without_last(self.spec.tallies)
 
     @property
     def layout(self) -> Layout:
@@ -87,11 +100,19 @@ class Model:
 
     @property
     def params(self) -> dict[str, Numbers]:
-        return {name: self.layout.value(self.vector, name) for name, _ in self.spec.shapes}
+        return {name: self._value(name) for name, _ in self.spec.shapes}
 
     @property
-    def initial(self) -> dict[str, ScalarLike]:
-        return {name: self.layout.value(self.vector, f"{name}_0") for name in self.species}
+    def initial(self) -> dict[str, Numbers]:
+        return {name: self._value(f"{name}_0") for name in self.species.shapes}
+
+    def _value(self, name: str) -> Numbers:
+        return labelled(self.layout.value(self.vector, name), getattr(self.layout.shape_of(name), "axes", ()))
+
+    @property
+    def initial_names(self) -> tuple[str, ...]:
+        """Of each species' initial value, as in `hare_0` or `vole_0[north]`."""
+        return self.names[self.layout.initial]
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -129,8 +150,10 @@ class Model:
         """The places in `vector` of a parameter, an initial value or an element such as `A[0,1]`."""
         where = self.spec.layout.positions(name)
         if not where.size:
-            hint = f" The initial value of {name} is {name}_0." if name in self.species else ""
-            raise ModelError(unknown("parameter", name, self.layout.by_name) + hint)
+            whole, bracket, rest = str(name).partition("[")
+            hint = f" The initial value of {name} is {whole}_0{bracket}{rest}." * (name in self.species.spans)
+            known = [self.names[i] for i in self.layout.positions(whole)] or self.layout.by_name
+            raise ModelError(unknown("parameter", name, known) + hint)
         return where
 
     def index(self, name: str) -> int:
@@ -140,12 +163,13 @@ class Model:
             raise ModelError(f"{name} is an array. Name one element, such as {self.names[where[0]]}.")
         return int(where[0])
 
-    def replace(self, /, **values: CurveLike) -> Self:
+    def replace(self, /, **values: CurveLike | ByLabel) -> Self:
         """A copy with other parameters, initial values (`hare_0`), covariates or `step_length`.
 
         Args:
-            values: the new values by name. A covariate takes a number or a pair (times, values). An initial
-                value that is a formula follows the others, unless it is given a number itself.
+            values: the new values by name. A covariate takes a number or a pair (times, values), and an array
+                one number, an array or a dict by label. An initial value that is a formula follows the
+                others, unless it is given a number itself.
         """
         model = self
         if self.step_length is not None and "step_length" in values:
@@ -153,13 +177,16 @@ class Model:
             checked_period(model.period, model.step_length)
         if curves := {name: values.pop(name) for name in self.spec.covariates if name in values}:
             given = zip(self.spec.covariates, self.drivers.covariates, strict=True)
-            merged = tuple(make_curve(name, curves[name]) if name in curves else old for name, old in given)
+            merged = tuple(
+                make_curve(name, cast(CurveLike, curves[name])) if name in curves else old
+                for name, old in given
+            )
             model = model.with_drivers(covariates=merged).with_seasons(curves)
         traced = is_traced(self.vector, values)
         vector: Any = jnp.asarray(self.vector) if traced else np.array(self.vector)
         for name, given_value in values.items():
-            where, value = self.positions(name), as_numbers(name, given_value)
-            shape = self.layout.shape_of(name)
+            where, shape = self.positions(name), self.layout.shape_of(name)
+            value = in_shape(name, given_value, shape) if shape else as_numbers(name, given_value)
             if value.shape not in ((), shape):
                 raise ModelError(
                     f"{name} has shape {shape}, not {value.shape}. To run many values, use je.simulate_batch."
@@ -178,9 +205,10 @@ class Model:
             vector.flags.writeable = False
         return model.with_vector(vector).with_memory()
 
-    def without_formulas(self, names: Container[str]) -> Self:
+    def without_formulas(self, names: Collection[str]) -> Self:
         """A copy in which these initial values are plain numbers."""
-        kept = tuple((name, formula) for name, formula in self.spec.starts if name not in names)
+        blocks = {name.partition("[")[0] for name in names}.union(names)
+        kept = tuple((name, formula) for name, formula in self.spec.starts if name not in blocks)
         return self if kept == self.spec.starts else self.with_spec(starts=kept)
 
     def started(self, vectors: Float[Numbers, "*runs numbers"]) -> Float[Numbers, "*runs numbers"]:
@@ -191,7 +219,8 @@ class Model:
         def one(vector: Array) -> Array:
             for name, formula in self.spec.starts:
                 value = formula(self.layout.unpack(vector)).astype(vector.dtype)
-                vector = vector.at[self.index(name)].set(value)
+                where = self.positions(name)
+                vector = vector.at[where[0] : where[-1] + 1].set(value.ravel())
             return vector
 
         if is_traced(vectors):
@@ -247,7 +276,7 @@ class Model:
         Args:
             events: a list of `Event`s, which is empty for none.
         """
-        listed = checked_events(events)
+        listed = [by_elements(event, self.species, self.layout.shapes) for event in checked_events(events)]
         timed = [event for event in listed if event.when is None]
         table = event_table(timed, self.species, self._event_source)
         if self.step_length is not None and any(isinstance(event.time, str) for event in listed):
@@ -303,6 +332,13 @@ class Model:
         """A copy whose history is tabulated: for each species, a number or a pair (times, values)."""
         if not self.delays:
             raise ModelError(f"{self.name} has no delays, so it takes no history.")
+        whole = {
+            one: history[name]
+            for name in self.species.arrays
+            if name in history
+            for one in self.species.elements(name)
+        }
+        history = whole | {name: curve for name, curve in history.items() if name not in self.species.arrays}
         if set(history) != set(self.species):
             raise ModelError(f"A history needs values for {listing(self.species)}, not {listing(history)}.")
         curves = tuple(make_curve(f"The history of {name}", history[name]) for name in self.species)
@@ -406,7 +442,9 @@ class Model:
         return from_above("notebook").model_html(self)
 
     def __repr__(self) -> str:
-        title = f"{type(self).__name__} {self.name}: {', '.join(self.species)}"
+        title = (
+            f"{type(self).__name__} {self.name}: {', '.join(starmap(described, self.species.shapes.items()))}"
+        )
         if self.period is not None:
             repeating = ", ".join(name.strip("()") for name in self.spec.recurring)
             title += f"; period {self.period:g}"
@@ -418,7 +456,13 @@ class Model:
             title += f"; records {listing(self.spec.records)}"
         for name, formula in self.spec.starts:
             title += f"; {name} = {formula.text}"
-        if is_traced(self.vector) or np.shape(self.vector) != (len(self.names),):
+        if is_traced(self.vector) or np.shape(self.vector) != (self.layout.size,):
             return title
-        values = Table(["name", "value"], zip(self.names, np.asarray(self.vector), strict=True))
-        return f"{title}\n{values}"
+        rows = ([name, value] for _, name, value in self.listed_values())
+        return f"{title}\n{Table(['name', 'value'], rows)}"
+
+    def listed_values(self) -> Iterator[tuple[Block, str, object]]:
+        """The block, name and value of each number. A long array gets one row, with its range."""
+        for block in self.layout.blocks:
+            values = np.ravel(self.layout.value(np.asarray(self.vector), block.name))
+            yield from ((block, *pair) for pair in listed_elements(block.name, block.shape, values))

@@ -1,6 +1,6 @@
 """The `n`, `p` and `past` that a model's function receives, and the check of what it returns."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Generic, TypeVar, cast
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.arrays import Numbers, NumbersLike, ScalarLike, State
+from jaxeco.core.axes.species import Species
 from jaxeco.core.errors import ModelError, listing, unknown
 
 _PLAIN = frozenset((np.ndarray, np.float64, float, int))
@@ -24,15 +25,19 @@ class _UnknownNameError(ModelError, AttributeError):
 class Named(Generic[Item]):
     """Values by attribute or key. A state also unpacks (`x, y = n`) and gives its vector as `n[:]`."""
 
-    __slots__ = ("_items", "_vector", "_what")
+    __slots__ = ("_elements", "_items", "_vector", "_what")
 
-    def __init__(self, what: str, items: Mapping[str, Item], vector: State | None = None) -> None:
-        self._what, self._items, self._vector = what, items, vector
+    def __init__(
+        self, what: str, items: Mapping[str, Item], vector: State | None = None, elements: Sequence[str] = ()
+    ) -> None:
+        self._what, self._items, self._vector, self._elements = what, items, vector, elements
 
     def __getitem__(self, key: str | int | slice) -> Item:
         if not isinstance(key, str) and self._vector is not None:
             return cast(Item, self._vector[key])
         if not isinstance(key, str) or key not in self._items:
+            if key in self._elements:
+                return self[self._elements.index(key)]
             raise _UnknownNameError(unknown(self._what, key, self._items))
         return self._items[key]
 
@@ -63,6 +68,8 @@ StateFunction = Callable[[NamedState, NamedParams], ScalarLike]  # such as an ob
 
 def named_state(species: Sequence[str], state: State) -> NamedState:
     """A state vector as the `n` of a model's function."""
+    if isinstance(species, Species) and species.arrays:
+        return Named("species", species.among(state, species.shapes), state, species)
     return Named("species", {name: state[i] for i, name in enumerate(species)}, state)
 
 
@@ -99,18 +106,53 @@ def as_count(name: str, value: object, most: int) -> int:
     return int(number)
 
 
+def _check_keys(species: Collection[str], returned: Collection[str], source: str) -> None:
+    for name in returned:
+        if name not in species:
+            raise ModelError(
+                f"{source} returns a key that is no species. {unknown('species', name, species)}"
+            )
+    if missing := [name for name in species if name not in returned]:
+        raise ModelError(
+            f"{source} returns nothing for {listing(missing)}. Return a value for every species."
+        )
+
+
+def _joined_arrays(species: Species, returned: Returned, source: str) -> State:
+    """One number may stand for a whole array."""
+    xp, shapes = jnp if is_traced(returned) else np, species.shapes
+    if isinstance(returned, list | tuple) and len(returned) == len(shapes):
+        returned = dict(zip(shapes, returned, strict=True))
+    if not isinstance(returned, Mapping):
+        vector, alike = xp.asarray(returned), set(map(tuple, shapes.values()))
+        stacked = [(len(shapes), *shape) if len(shapes) > 1 else shape for shape in alike if len(alike) == 1]
+        if vector.shape not in ((len(species),), *stacked):
+            raise ModelError(
+                f"{source} must return a dict with a value for each of {listing(shapes)}, but returns shape "
+                f"{vector.shape}."
+            )
+        return vector.ravel()
+    _check_keys(shapes, returned, source)
+    parts = []
+    for name, shape in shapes.items():
+        value = returned[name]
+        if (
+            value is None
+            or isinstance(value, Mapping)
+            or (value := xp.asarray(value)).shape not in ((), shape)
+        ):
+            found = getattr(value, "shape", type(value).__name__)
+            raise ModelError(f"{source} must return an array of shape {shape} for {name}, not {found}.")
+        parts.append(xp.broadcast_to(value, shape).ravel())
+    return xp.concatenate(parts)
+
+
 def species_vector(species: Sequence[str], returned: Returned, source: str) -> State:
     """What a user's function returned (a dict by species, or a vector in their order) as a vector."""
+    if isinstance(species, Species) and species.arrays and returned is not None:
+        return _joined_arrays(species, returned, source)
     if isinstance(returned, Mapping):
-        for name in returned:
-            if name not in species:
-                raise ModelError(
-                    f"{source} returns a key that is no species. {unknown('species', name, species)}"
-                )
-        if missing := [name for name in species if name not in returned]:
-            raise ModelError(
-                f"{source} returns nothing for {listing(missing)}. Return a value for every species."
-            )
+        _check_keys(species, returned, source)
         for name in species:
             if returned[name] is None or np.shape(cast(ScalarLike, returned[name])) != ():
                 raise ModelError(f"{source} must return a single number for {name}.")

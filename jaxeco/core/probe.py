@@ -7,10 +7,11 @@ So its rate a head is taken at two tiny abundances, and must not be much larger 
 from collections.abc import Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.core.arrays import Numbers, NumbersLike, Scalar, ScalarLike, State, Vector
+from jaxeco.core.arrays import Numbers, NumbersLike, Scalar, ScalarLike, SpeciesMask, State, Vector
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced, species_vector
 from jaxeco.core.program.switches import Held, Modes
@@ -27,6 +28,7 @@ _IN_PLACE_OF_ZERO = 0.5  # for a parameter or an initial value; any ordinary num
 _SCATTER = (0.6, 1.4)  # factors that part equal parameters, and keep each one's sign and rough size
 _SWITCH_TRIALS = 256  # More would meet rarer combinations of switches, and slow the building of a model.
 _LOG_TIMES = (-2, 3.5)  # the powers of 10 between which half of those trials fall; the rest are in mid-step
+_SIDE_BY_SIDE = 256  # trials of an array's elements, which bounds their memory
 _SAMPLES = 7  # made-up states, of which saved files hold the values
 # Two functions are the same if they differ by no more than another machine's rounding might: relative to each
 # value, and to the largest, for a value that is a difference of large terms.
@@ -48,6 +50,42 @@ def _value(
         return np.asarray(model.evaluate(*arguments))
 
 
+@jax.jit
+def _all_rare_in_turn(
+    model: Model,
+    t: Scalar,
+    states: Float[Array, "lags species"],
+    covariates: Mapping[str, Numbers],
+    size: Scalar,
+) -> State:
+    def own_value(i: Array) -> Scalar:
+        state = jnp.where(jnp.arange(states.shape[1]) == i, size, states[0])
+        return jnp.asarray(model.evaluate(t, state, states[1:], covariates))[i]
+
+    count = states.shape[1]
+    width = -(-count // -(-count // _SIDE_BY_SIDE))
+    places = np.resize(np.arange(count), (-(-count // width), width))
+    return jax.lax.map(jax.vmap(own_value), places).ravel()[:count]
+
+
+def _each_rare(
+    model: Model,
+    t: float,
+    states: Float[np.ndarray, "lags species"],
+    covariates: Mapping[str, Numbers],
+    size: float,
+    wanted: SpeciesMask,
+) -> Float[np.ndarray, " species"]:
+    """Each wanted species' own value, where it alone has that size. Many are worth compiling for."""
+    if model.species.arrays and wanted.any():
+        return np.asarray(_all_rare_in_turn(model, t, states, covariates, size))
+    values = np.full(wanted.size, np.nan)
+    for i in np.flatnonzero(wanted):
+        state = np.where(np.arange(wanted.size) == i, size, states[0])
+        values[i] = _value(model, t, state, states[1:], covariates)[i]
+    return values
+
+
 def _rarity() -> float:
     return _RARE_64 if uses_float64() else _RARE_32
 
@@ -60,7 +98,7 @@ def trial(
     No parameter is 0, so that an answer survives `replace`: immigration that is 0 today still counts.
     """
     count = len(model.species)
-    given = np.ones(len(model.names)) if is_traced(model.vector) else np.asarray(model.vector, dtype=float)
+    given = np.ones(model.layout.size) if is_traced(model.vector) else np.asarray(model.vector, dtype=float)
     given = np.where(given == 0, _IN_PLACE_OF_ZERO, given)
     vector = np.clip(given * rng.uniform(*_SCATTER, given.size), *model.spec.limits)
     states = np.abs(given[model.layout.initial]) * rng.lognormal(size=(1 + len(model.delays), count))
@@ -78,14 +116,13 @@ def find_vanishing(model: Model) -> tuple[bool, ...]:
             vector, states, drivers = trial(model, rng)
             scattered = model.with_vector(vector)
             covariates = dict(zip(model.spec.covariates, drivers, strict=True))
-            for i in np.flatnonzero(proportional):
-                per_head = []
-                for size in (rare**0.5, rare):
-                    state = np.where(np.arange(count) == i, size, states[0])
-                    per_head.append(abs(_value(scattered, t, state, states[1:], covariates)[i]) / size)
-                if not np.isnan(per_head).any():
-                    tried[i] = True
-                    proportional[i] = per_head[1] <= _LOGARITHM * per_head[0]
+            scarce, rarest = (
+                np.abs(_each_rare(scattered, t, states, covariates, size, proportional)) / size
+                for size in (rare**0.5, rare)
+            )
+            is_told = ~np.isnan(scarce + rarest)
+            tried |= is_told
+            proportional &= ~is_told | (rarest <= _LOGARITHM * scarce)
     return tuple(bool(flag) for flag in proportional & tried)
 
 

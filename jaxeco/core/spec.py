@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxeco.core.axes.species import Species
 from jaxeco.core.events import Trigger
 from jaxeco.core.formulas.given import Formula
 from jaxeco.core.layout import Block, Layout, Role
@@ -26,6 +27,7 @@ class Origin(NamedTuple):
     name: str = "model"
     text: str = ""  # a catalogue model's options as JSON, or a model file's text
     meanings: tuple[tuple[str, str], ...] = ()  # of a Python model's parameters and species
+    tables: str = ""  # the cells of the files that a model file names, as JSON
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Spec:
     """A model's function, names and domains."""
 
     function: Callable[..., Returned]
-    species: tuple[str, ...]
+    species: Species
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     bounds: tuple[tuple[str, tuple[float, float]], ...] = ()
     priors: tuple[tuple[str, str], ...] = ()
@@ -59,6 +61,7 @@ class Spec:
     changing_events: str = ""  # "times" or "amounts", if those set them in events that are not yet laid out
     starts: tuple[tuple[str, Formula], ...] = ()  # of initial values, each after those that it reads
     records: tuple[str, ...] = ()  # the quantities that the function names
+    record_shapes: tuple[tuple[str, tuple[int, ...]], ...] = ()  # of those that are arrays
     tallies: int = 0  # how many of the last species only add up a quantity over each interval
     derived: tuple[tuple[str, str], ...] = ()  # the formulas that a fit reports
     extra_likelihood: str = ""  # a model file's formula for other data
@@ -71,6 +74,11 @@ class Spec:
         return Signature(arguments or own, self.species, self.delays, tuple(params))
 
     @cached_property
+    def recorded(self) -> Species:
+        """The records, laid out as species are."""
+        return Species.of(dict.fromkeys(self.records, ()) | dict(self.record_shapes))
+
+    @cached_property
     def has_lookups(self) -> bool:
         """Whether one of the functions gives NaN where an index is out of range."""
         functions = filter(None, (self.function, self.history, *(trigger.when for trigger in self.triggers)))
@@ -80,7 +88,7 @@ class Spec:
     def layout(self) -> Layout:
         """Of the model's vector."""
         parameters = (Block(Role.PARAMETER, (name,), shape) for name, shape in self.shapes)
-        initial = (Block(Role.INITIAL, (name,)) for name in self.species)
+        initial = (Block(Role.INITIAL, (name,), shape) for name, shape in self.species.shapes.items())
         return Layout((*parameters, *initial))
 
     @property
@@ -91,13 +99,12 @@ class Spec:
     @cached_property
     def limits(self) -> tuple[Float[np.ndarray, " numbers"], Float[np.ndarray, " numbers"]]:
         """The lowest and highest value that each number in the vector may take."""
-        low, high = np.full(len(self.names), -np.inf), np.full(len(self.names), np.inf)
+        low, high = np.full(self.layout.size, -np.inf), np.full(self.layout.size, np.inf)
         for name, (lowest, highest) in self.bounds:
             where = self.layout.positions(name)
             low[where], high[where] = lowest, highest
-        unsigned = [f"{name}_0" for name, signed in zip(self.species, self.signed, strict=True) if not signed]
-        for name in (*self.delays, *unsigned):
-            where = self.layout.positions(name)
+        unsigned = self.layout.initial.start + np.flatnonzero(np.logical_not(self.signed))
+        for where in (*map(self.layout.positions, self.delays), unsigned):
             low[where] = np.maximum(low[where], 0)
         return low, high
 

@@ -47,9 +47,8 @@ def choose_roughness(study: Study, point: Point, watch: Watch) -> tuple[Study, P
     """The study with the roughness that its counts favour, and the optimum under that."""
     if not (places := study.penalty.places):
         return study, point
-    watch.begin(
-        "Choosing how smooth the unknown functions are" if study.model.spec.terms else "Pooling the groups"
-    )
+    other = "Choosing how much to shrink" if study.penalty.shrunk else "Pooling the groups"
+    watch.begin("Choosing how smooth the unknown functions are" if study.model.spec.terms else other)
     for _ in range(_MOST_UPDATES):
         shrinkage, old = shrinkage_at(study, point), study.roughness
         new = balanced_roughness(study, point, shrinkage)
@@ -58,10 +57,11 @@ def choose_roughness(study: Study, point: Point, watch: Watch) -> tuple[Study, P
         study = study.smoothed(new, shrinkage)
         point = settle(study.packed, point.free, goal=1e-3)
     else:
-        if study.model.spec.terms:
-            study = study.noting(
-                "The smoothness of the unknown functions had not settled, so the last was used."
+        if study.model.spec.terms or study.penalty.shrunk:
+            what = (
+                "smoothness of the unknown functions" if study.model.spec.terms else "scale of the shrinkage"
             )
+            study = study.noting(f"The {what} had not settled, so the last was used.")
     point = settle(study.packed, point.free)
     return study.smoothed(study.roughness, shrinkage_at(study, point)), point
 

@@ -1,5 +1,6 @@
 """What a fit and a posterior have in common: estimates, the checks of them, their text and their file."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -30,7 +31,7 @@ from jaxeco.estimation.profiles.derived import with_gradient
 from jaxeco.inference.saved.sameness import behaviour_records
 from jaxeco.inference.saved.saving import observed_data, write_file
 from jaxeco.inference.saved.schema import Record, assessment_record, study_record
-from jaxeco.inference.with_effects import WithEffects
+from jaxeco.inference.with_matrices import WithMatrices
 from jaxeco.study.assessment import Assessment, GaussianCheck
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.packed import PackedStudy
@@ -45,7 +46,7 @@ _MOST_SHOWN = 4  # series whose own learned curves are shown unasked
 _MOST_CHANNELS, _MOST_FIXED = 8, 20  # that are named in the text
 
 
-class InferenceResult(WithEffects):
+class InferenceResult(WithMatrices):
     """The base of `Fit` and `Posterior`."""
 
     identifiability: Identifiability
@@ -98,7 +99,11 @@ class InferenceResult(WithEffects):
 
     def held_values(self) -> list[tuple[str, str]]:
         """Each number that was not estimated, and in words what it was."""
-        return [*self.formulas.items(), *((name, f"{value:.6g}") for name, value in self.fixed.items())]
+        masked = {name for name, bounds in self._study.model.bounds.items() if bounds == (0, 0)}
+        values = [(name, f"{value:.6g}") for name, value in self.fixed.items() if name not in masked]
+        arrays = Counter(name.partition("[")[0] for name in self.fixed if name in masked)
+        zeros = [(f"the {count} masked elements of {name}", "0") for name, count in arrays.items()]
+        return [*self.formulas.items(), *values, *zeros]
 
     @property
     def data(self) -> Counts:
@@ -216,7 +221,7 @@ class InferenceResult(WithEffects):
         """Each learned curve by a title; one that differs between series, for the first few."""
         varying, terms = {key.block.name for key in self._varying_keys()}, dict[str, Result]()
         with unsaid():  # Each prints its own.
-            for name in self._study.roughness:
+            for name in self._study.penalty.learned:
                 if varying.isdisjoint({name, size_name(name)}):
                     terms[name] = self.term(name)
                     continue
@@ -281,7 +286,8 @@ class InferenceResult(WithEffects):
         yield from self._effect_lines()
         if study.other_data is not None:
             yield f"The log-likelihood includes {self._assessment.other_data:.3f} from extra_likelihood"
-        for name in study.roughness:
+        yield from self._shrinkage_lines()
+        for name in study.penalty.learned:
             yield (
                 f"{name} is learned as {dict(study.model.spec.terms)[name]}, with "
                 f"{learned.effective_parameters(study, name):.1f} effective parameters; term({name!r}) gives "

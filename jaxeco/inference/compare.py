@@ -24,7 +24,7 @@ from jaxeco.inference.base_result import InferenceResult
 from jaxeco.inference.fit_result import Fit
 from jaxeco.inference.posterior import Posterior
 from jaxeco.inference.saved.sameness import saved_witness
-from jaxeco.study.features import Feature, unsupported
+from jaxeco.study.features import Feature, check_question, unsupported
 from jaxeco.study.observation.family import Support
 
 if TYPE_CHECKING:
@@ -233,6 +233,8 @@ def _by_loo(results: dict[str, InferenceResult]) -> tuple[Scores, list[Diagnosti
         name for name, one in results.items() if Feature.LEAVE_ONE_OUT not in one.study.engine.supports
     ]:
         raise unsupported(Feature.LEAVE_ONE_OUT, results=listing(lacking))
+    for one in results.values():
+        check_question(Feature.LEAVE_ONE_OUT, one.study.features)
     with warnings.catch_warnings(
         action="ignore", category=UserWarning
     ):  # Its advice is given below, in our words.

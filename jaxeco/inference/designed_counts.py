@@ -3,9 +3,13 @@
 import dataclasses
 from collections.abc import Mapping
 from itertools import combinations
+from typing import cast
 
 import numpy as np
 
+from jaxeco.core.arrays import Quantity
+from jaxeco.core.axes.axis import element_names
+from jaxeco.core.axes.labelled import by_element
 from jaxeco.core.errors import ModelError, SolveError
 from jaxeco.core.model import Model
 from jaxeco.counts.datasets import as_counts
@@ -15,6 +19,8 @@ from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.checked_inputs import BySpecies
 from jaxeco.study.building import build_study
 from jaxeco.study.observation.channels import Families, Observe, Observed, find_column
+from jaxeco.study.observation.elements import wholes_of
+from jaxeco.study.observation.family import family_named
 from jaxeco.study.parameters.unknowns import Fixed, by_name
 from jaxeco.study.series import Starts, split_rows
 from jaxeco.study.simulation import replicate_counts
@@ -56,6 +62,14 @@ def _chance(model: Model, environment: Environment | None) -> dict[str, float]:
     return values
 
 
+def _sigma_of(model: Model, name: str, sigma: BySpecies) -> float | None:
+    """An element has its own, or else its array's."""
+    if not isinstance(sigma, Mapping):
+        return sigma
+    sizes = by_element(model.species, sigma, "sigma")
+    return cast(float | None, sizes.get(name, sizes.get(name.partition("[")[0])))
+
+
 def designed_counts(
     model: Model,
     design: Counts,
@@ -73,16 +87,34 @@ def designed_counts(
     """
     seen = {name: _with_noise(name, how, noise) for name, how in observe.items() if how is not None}
     is_first = np.concatenate([part.times == part.times[0] for part in split_rows(design).values()])
-    placeholders = {}
-    for how in seen.values():
+    placeholders, wholes = (
+        {},
+        {one.name: one for one in wholes_of(model, seen, design.columns) if one.is_asked_for},
+    )
+    samples = set[str]()
+    for key, how in seen.items():
         is_blank = is_first & (how.per_interval and start is None)
         for needed in (how.trials, how.effort):
             if isinstance(needed, str) and (name := find_column(design, needed)):
                 is_blank = is_blank | ~(design[name] > 0)
-        placeholders[str(how.column)] = np.where(is_blank, np.nan, 1.0)
+        whole, is_part = (
+            wholes.get(key),
+            isinstance(how.noise, str) and family_named(how.noise).is_composition,
+        )
+        if is_part and how.trials is None:
+            raise ModelError(
+                f"Synthetic counts of the composition {key} need its size, as in je.Observed(trials=200)."
+            )
+        for column in element_names(str(how.column), whole.shape if whole else ()):
+            value: Quantity = 1.0
+            if is_part:  # All of a sample are put in its first part, so that the parts add up.
+                total = design[how.trials] if isinstance(how.trials, str) else how.trials or 0
+                value = total * ((sample := key if whole else "") not in samples)
+                samples.add(sample)
+            placeholders[column] = np.where(is_blank, np.nan, value)
     chance = _chance(model, environment)
     options: StudyOptions = {
-        "observe": dict.fromkeys(model.species) | seen,
+        "observe": dict.fromkeys(model.species.shapes) | seen,
         "fixed": chance | dict(by_name(fixed)),
         "process_noise": environment is not None,
         "correlation": len(chance) > len(model.species),
@@ -96,14 +128,14 @@ def designed_counts(
     values = unknowns.slots.values[unknowns.slot]
     for channel, block in zip(study.channels, study.observation.sigma_blocks, strict=True):
         if block is not None and (where := unknowns.find("sigma", block.name)).size:
-            size = sigma.get(channel.name) if isinstance(sigma, Mapping) else sigma
+            size = _sigma_of(model, channel.name, sigma)
             if size is None or not 0 < size < np.inf:
                 raise ModelError(f"The sigma of {channel.name} must be a positive number, not {size}.")
             values[where] = size
     drawn, is_counted = replicate_counts(study, values[None], rng)[0], ~np.isnan(study.packed.rows.counts)
     for i, channel in enumerate(study.channels):
-        column = placeholders[channel.column]
-        column[~np.isnan(column)] = counts = drawn[..., i][is_counted[..., i]]
+        cells = placeholders[channel.column]
+        cells[~np.isnan(cells)] = counts = drawn[..., i][is_counted[..., i]]
         if np.isnan(counts).any():
             raise SolveError(
                 f"{channel.name} has no {channel.family.name} counts here: a run failed, or the expected "

@@ -60,7 +60,13 @@ def fit(
         events: additions and removals, as one list or by series, in place of the model's.
         process_noise: True, or a list of species, for environmental noise. Its size,
             `process_<species>`, is estimated unless it is `fixed`.
-        correlation: True to estimate `correlation_<first>_<second>` of that noise, for each pair.
+        correlation: True to estimate `correlation_<first>_<second>` of that noise, for each pair; or an
+            array's axis, along which there is one correlation.
+        equal: noise that an array's elements share, as in ["sigma_vole", "process_vole"]; or a dict with the
+            one axis along which each is equal.
+        masks: for an array parameter, a mark for each element: "0", "+", "-", or "?" to leave it free.
+        shrink: array parameters whose elements of either sign, off any diagonal, get a normal prior around 0
+            whose scale is estimated.
         particles: a whole number from 10, or True to have it chosen. The likelihood is then by a particle
             filter, as it always is with draws, and for process noise with delays or events with `when`.
         history: for a model with delays, the length of the first stretch of data to use as its history.

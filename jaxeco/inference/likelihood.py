@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import NumbersLike, Scalar
+from jaxeco.core.axes.labelled import aligned
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.counts.read import CountsLike
 from jaxeco.models.lookup import ModelLike
@@ -117,13 +118,15 @@ class Likelihood:
         for name, given in {**(values or {}), **more}.items():
             if name in of_groups:
                 continue
-            value = jnp.asarray(given)
+            value = jnp.asarray(aligned(name, given, unknowns.layout.shape_of(name)))
             where = unknowns.find("the likelihood's values", name)
             if not where.size:
                 raise ModelError(
                     f"{name} has 0 free values, since it is held. For another value, build the Likelihood "
                     f"with fixed={{{name!r}: ...}}."
                 )
+            if value.shape == unknowns.layout.shape_of(name) and where.size < value.size:  # Some are held.
+                value = value.ravel()[unknowns.slot[where] - unknowns.layout.positions(name)[0]]
             if value.size not in (1, where.size):
                 raise ModelError(f"{name} has {where.size} free values, but is given {value.size}.")
             source[where], missing[where] = filled + np.arange(value.size), False

@@ -12,7 +12,9 @@ from jaxeco.batch.workers import map_members
 from jaxeco.checks.identifiability import assess
 from jaxeco.checks.mixing import FEWEST_EFFECTIVE, HIGHEST_R_HAT, diagnostics
 from jaxeco.checks.prediction import tails
+from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Estimates, Numbers
+from jaxeco.core.axes.axis import Shape, dimensions, element_names
 from jaxeco.core.errors import ModelError, counted, listing, unknown
 from jaxeco.core.results.diagnostics import Code, Diagnostic
 from jaxeco.core.results.presentation import Cells, Part
@@ -123,6 +125,16 @@ class Posterior(InferenceResult):
         return Draws(
             study, self._values, source, precision, self._missed_modes(), float(fewest / len(self._pool))
         )
+
+    @checked
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """The central interval of each parameter's draws.
+
+        Args:
+            level: the share of the draws within it.
+        """
+        ends = (np.quantile(values, tails(level)).tolist() for values in self.draws.values())
+        return {name: (low, high) for name, (low, high) in zip(self.draws, ends, strict=True)}
 
     @property
     def diverged(self) -> Bool[np.ndarray, "chains draws"]:
@@ -291,17 +303,32 @@ class Posterior(InferenceResult):
 
         return xr.DataTree.from_dict(self._groups())
 
+    def _as_arrays(self, axes: tuple[str, str]) -> dict[str, "xr.DataArray"]:
+        """The draws, with each labelled array that all the series share as one variable."""
+        import xarray as xr
+
+        draws, arrays, fixed = dict(self.draws), {}, self.fixed
+        for block in self._study.unknowns.layout.blocks:
+            names = element_names(block.name, block.shape) if isinstance(block.shape, Shape) else []
+            if any(name in draws for name in names) and all(name in draws or name in fixed for name in names):
+                each = np.broadcast_arrays(
+                    *(draws.pop(name) if name in draws else fixed[name] for name in names)
+                )
+                values = np.stack(each, axis=-1).reshape(each[0].shape + block.shape)
+                arrays[block.name] = xr.DataArray(values, **dimensions(axes, block.shape))
+        return arrays | {name: xr.DataArray(values, dims=axes) for name, values in draws.items()}
+
     def _groups(self) -> dict[str, "xr.Dataset"]:
         import xarray as xr
 
         groups, axes = super()._groups(), ("chain", "draw")
         coords = dict(zip(axes, map(np.arange, self._chains.values.shape), strict=False))
-        named = zip(variable_names(self.draws), self.draws.values(), strict=True)
+        named = zip(variable_names(draws := self._as_arrays(axes)), draws.values(), strict=True)
         if Feature.LEAVE_ONE_OUT in self._study.engine.supports:
             pointwise = xr.Dataset({"count": ((*axes, "observation"), self._pointwise)}, coords)
             groups["log_likelihood"] = pointwise.assign_coords(groups["observed_data"].coords)
         return groups | {
-            "posterior": xr.Dataset({name: (axes, values) for name, values in named}, coords),
+            "posterior": xr.Dataset(dict(named), coords),
             "sample_stats": xr.Dataset(
                 {name: (axes, values) for name, values in self._chains.stats.items()}, coords
             ),

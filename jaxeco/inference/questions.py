@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from jaxeco.analysis.equilibria.root_search import TooManyFacesError
+from jaxeco.analysis.large.resilience import Resilience, resilience_over
 from jaxeco.analysis.skeleton import marked
 from jaxeco.batch.scenario import Change
 from jaxeco.checks import consequences, prediction, predictive, tipping
@@ -208,9 +210,10 @@ class Questions(Diagnosed):
         level: float = 0.9,
         draws: int = 1000,
         seed: int = 0,
-    ) -> consequences.Outlook:
+    ) -> consequences.Outlook | Resilience:
         """The probabilities of coexistence, stability and invasion, and intervals for the equilibria.
 
+        With too many species to try every subset of them, it is `resilience`.
         Listed events that go on at even intervals are kept. The result says if it leaves any others out.
 
         Args:
@@ -222,7 +225,10 @@ class Questions(Diagnosed):
             seed: of the random numbers.
         """
         model, vectors, caveats = self._ensemble(series, unit, change, draws, seed)
-        return consequences.outlook(model, vectors, level, caveats)
+        try:
+            return consequences.outlook(model, vectors, level, caveats)
+        except TooManyFacesError:
+            return resilience_over(model, vectors, caveats)
 
     @checked
     @repeatable

@@ -10,6 +10,7 @@ from jaxeco.batch.runs import run_vectors
 from jaxeco.checks.identifiability import Identifiability, assess
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import TINY, Numbers, NumbersLike, Times
+from jaxeco.core.axes.labelled import by_element
 from jaxeco.core.errors import ModelError, SolveError, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_names, as_numbers
@@ -34,10 +35,12 @@ def _design(
     model: Model, observe: Sequence[str] | None, noise: Families, sigma: BySpecies, series: int
 ) -> dict[str, tuple[Family, float]]:
     """The noise family and sigma of each observed species."""
-    names = as_names(observe) or list(model.species)
+    names = model.species.each(as_names(observe)) or list(model.species)
+    noise = by_element(model.species, noise, "noise") if isinstance(noise, Mapping) else noise
+    sigma = by_element(model.species, sigma, "sigma") if isinstance(sigma, Mapping) else sigma
     keys = (key for option in (noise, sigma) if isinstance(option, Mapping) for key in option)
     for name in (*names, *keys):
-        if name not in model.species:
+        if name not in model.species.spans:
             raise ModelError(unknown("species", name, model.species))
     if series < 1:
         raise ModelError(f"series must be at least 1, not {series}.")
@@ -49,7 +52,7 @@ def _design(
                 f"{family.title.capitalize()} counts need their trials. Use je.simulate_counts with "
                 f"observe={{{name!r}: je.Observed(trials=...)}}."
             )
-        size = sigma.get(name) if isinstance(sigma, Mapping) else sigma
+        size = cast(float | None, sigma.get(name)) if isinstance(sigma, Mapping) else sigma
         may_be_exact = family.support is not Support.WHOLE
         is_valid = size is not None and (0 < size < np.inf or (size == 0 and may_be_exact))
         if family.sigma_meaning and not is_valid:
@@ -120,7 +123,7 @@ def simulate_counts(
             as_design(cast(Counts, times)) if is_table else _table(as_numbers("times", times), {}, series, "")
         )
         if not isinstance(observe, Mapping):
-            observe = {name: name for name in as_names(observe) or model.species}
+            observe = {name: name for name in as_names(observe) or model.species.shapes}
         environment, rng = checked_environment(model, process_noise, correlation), np.random.default_rng(seed)
         return designed_counts(
             model, table, cast(Observe, observe), noise, sigma, fixed, start, environment, rng

@@ -24,6 +24,7 @@ from jaxeco.models.catalogue.growth import competition, generalised_lotka_volter
 from jaxeco.models.catalogue.holling_scavenger import holling_scavenger, holling_scavenger_params
 from jaxeco.models.catalogue.intraguild_predation import intraguild_predation
 from jaxeco.models.catalogue.refuge_alternative_prey import refuge_alternative_prey
+from jaxeco.models.catalogue.structured import gompertz_community, metapopulation, stage_matrix
 
 lotka_volterra_competition = competition
 
@@ -36,6 +37,7 @@ __all__ = [
     "flour_beetle_lpa",
     "generalised_lotka_volterra",
     "gompertz",
+    "gompertz_community",
     "hastings_powell",
     "holling_i",
     "holling_ii",
@@ -47,12 +49,14 @@ __all__ = [
     "logistic",
     "lotka_volterra",
     "lotka_volterra_competition",
+    "metapopulation",
     "nicholson_bailey",
     "nicholson_blowflies",
     "ratio_dependent",
     "refuge_alternative_prey",
     "ricker",
     "rosenzweig_macarthur",
+    "stage_matrix",
     "stochastic_blowflies",
     "theta_logistic",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco.core.arrays import Quantity
+from jaxeco.core.axes.axis import Shape, listed_elements
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import Table, cell
 from jaxeco.models._public import CATALOGUE
@@ -47,7 +48,7 @@ def describe(model: Model, scenario: str | None = None) -> dict[str, Any]:
         told |= _from_file(check_tables(load_tables(model.spec.origin.text)))
     terms = dict(model.spec.terms)
     meanings = meanings_of(model)
-    meanings |= {f"{name}_0": meanings.get(name, "") for name in model.species}
+    meanings |= {f"{name}_0": meanings.get(name, "") for name in model.species.shapes}
     return {
         "name": model.name,
         "kind": type(model).__name__,
@@ -149,8 +150,11 @@ def _quantities(title: str, value_title: str, quantities: dict[str, dict[str, An
     rows = []
     for name, quantity in quantities.items():
         words = quantity | {"bounds": " to ".join(map(cell, quantity["bounds"] or ()))}
-        for i, index in enumerate(np.ndindex(np.shape(quantity["value"]))):
-            label = f"{name}[{','.join(map(str, index))}]" if index else name
-            value = np.asarray(quantity["value"])[index]
+        shape = (
+            Shape.of(axes)
+            if (axes := getattr(quantity["value"], "axes", ()))
+            else np.shape(quantity["value"])
+        )
+        for i, (label, value) in enumerate(listed_elements(name, shape, np.ravel(quantity["value"]))):
             rows.append([label, value, *("" if i else words[key] or "" for key in extras)])
     return str(Table([title, value_title, *extras], rows)) if rows else ""

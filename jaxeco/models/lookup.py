@@ -68,7 +68,7 @@ def rebuild(origin: Origin) -> Model:
     if origin.kind == "toml":
         from jaxeco.models.files.read import parse_model
 
-        return parse_model(origin.text, origin.name)
+        return parse_model(origin.text, origin.name, origin.tables)
     if origin.kind != "catalogue":
         raise ModelError(
             f"The model {origin.name} was written in Python, and code is never saved. Pass it in again."

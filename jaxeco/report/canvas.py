@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -21,6 +22,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 # Paul Tol's muted palette, so that no site has a species' colour.
 _SITE_COLOURS = ("#332288", "#DDCC77", "#882255", "#44AA99", "#999933", "#AA4499", "#888888")
 MOST_SITES = 2 * len(_SITE_COLOURS)  # that look different: each colour, in two styles
+_MOST_TICKS = 24  # labels that fit along a side
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A dollar sign in a column's name is text.
     "axes.spines.top": False,
@@ -119,3 +121,13 @@ def log_axis(axes: Axes, which: str = "y") -> None:
     axis = getattr(axes, f"{which}axis")
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(1, 0.4)))
+
+
+def name_ticks(side: Axis, labels: Sequence[str], most: int = _MOST_TICKS) -> None:
+    """Label the rows or columns of an image; of many, only some."""
+    every = math.ceil(len(labels) / most)
+    shown = [shortened(label, 24) for label in labels[::every]]
+    is_turned = side.axis_name == "x" and sum(map(len, shown)) > 30  # type: ignore[attr-defined]
+    side.set_ticks(
+        range(0, len(labels), every), shown, rotation=90 * is_turned, fontsize=10 if len(shown) <= 12 else 8
+    )

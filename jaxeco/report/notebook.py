@@ -30,13 +30,12 @@ def result_html(result: Result) -> str:
 
 def model_html(model: Model) -> str | None:
     """None, which leaves the plain text, for a model whose numbers are not one set of known values."""
-    if is_traced(model) or np.shape(model.vector) != (len(model.names),):
+    if is_traced(model) or np.shape(model.vector) != (model.layout.size,):
         return None
     meanings = meanings_of(model)
-    told = [meanings.get(key.block.of[0], "") for key in model.layout.keys]
-    columns = {"name": model.names, "value": np.asarray(model.vector)} | (
-        {"meaning": told} if any(told) else {}
-    )
+    blocks, names, values = zip(*model.listed_values(), strict=True)
+    told = [meanings.get(block.of[0], "") for block in blocks]
+    columns = {"name": names, "value": values} | ({"meaning": told} if any(told) else {})
     title = escape(repr(model).partition("\n")[0])
     numbers = html_table(Table(list(columns), zip(*columns.values(), strict=True)))
     return _framed(f"<p><strong>{title}</strong></p>{typeset(model)}{numbers}")

@@ -26,12 +26,15 @@ from jaxeco.report.date_axis import time_axis
 from jaxeco.report.lettering import shortened
 from jaxeco.report.plot_phase import draw_phase
 from jaxeco.report.quantities import (
-    derived,  # noqa: F401  It registers its plot.
+    arrays,  # noqa: F401  These register their plots.
+    derived,  # noqa: F401
     effects,
 )
 from jaxeco.report.quantities.against import against_column, column_of_trials
 
 _MOST_SERIES, _MOST_SPECIES = 12, 8  # rows and columns of panels that can still be read
+_MOST_SMALL = 24  # panels of one series with more species than that
+_LEGEND_LETTERS = 60  # that fit in one row
 _DRAWS = 600  # for each band; each is a run
 
 
@@ -102,14 +105,16 @@ def _grid(
     predictions: list[Prediction], log: bool, remark: str = "", residuals: Residuals | None = None
 ) -> Figure:
     names = predictions[0].names
-    if len(names) > _MOST_SPECIES:
-        remark += f" First {_MOST_SPECIES} of {len(names)} species."
-    names, several = names[:_MOST_SPECIES], len(predictions) > 1
-    count = len(names) * len(predictions)
-    across = len(names) if several and len(names) > 1 else 1 if count <= 3 else 2
-    figure, all_axes = panels(
-        count, columns=across, width=max(8.5 / across, 3.4), height=3.6 if count == 1 else 2.4
-    )
+    if is_many := len(names) > _MOST_SPECIES:  # Small panels, of one series, with the counted ones first.
+        remark = remark.partition("First")[0]
+        remark += f" Series {predictions[0].series}; choose another with series=." * (len(predictions) > 1)
+        remark += f" {_MOST_SMALL} of {len(names)} species." * (len(names) > _MOST_SMALL)
+        predictions = predictions[:1]
+        names = sorted(names, key=lambda name: name not in predictions[0].counts)[:_MOST_SMALL]
+    count, several = len(names) * len(predictions), len(predictions) > 1
+    across = 4 if is_many else len(names) if several and len(names) > 1 else 1 if count <= 3 else 2
+    width, height = (2.7, 1.9) if is_many else (max(8.5 / across, 3.4), 3.6 if count == 1 else 2.4)
+    figure, all_axes = panels(count, columns=across, width=width, height=height)
     for index, axes in enumerate(all_axes):
         prediction, name = predictions[index // len(names)], names[index % len(names)]
         _bands(axes, prediction, name, colour(index % len(names)), log)
@@ -129,7 +134,8 @@ def _grid(
     handles, labels = max(
         (axes.get_legend_handles_labels() for axes in all_axes), key=lambda pair: len(pair[0])
     )
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, title=remark.strip() or None)
+    columns = 5 if sum(map(len, labels)) < _LEGEND_LETTERS else 3
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, title=remark.strip() or None)
     return figure
 
 
@@ -187,9 +193,9 @@ def _estimate(
     against: str | None = None,
 ) -> Figure:
     """`kind` is "fit", "residuals", "phase" (in these `species`), "pairs" (of these `parameters`), "effects",
-    "groups" or, for a posterior, "trace" or "priors". The fit or its effects are drawn `against` a column,
-    if one is named."""
-    kinds = ["fit", "residuals", "phase", "pairs", "effects", "groups"]
+    "groups", "matrix" or, for a posterior, "trace" or "priors". The fit or its effects are drawn `against` a
+    column, if one is named."""
+    kinds = ["fit", "residuals", "phase", "pairs", "effects", "groups", "matrix"]
     if isinstance(result, Posterior):
         kinds += ["trace", "priors"]
     if kind not in kinds:
@@ -198,6 +204,8 @@ def _estimate(
         return paint(result.residuals())
     if kind == "groups":
         return paint(result.groups())
+    if kind == "matrix":
+        return paint(result.matrix(next(iter(as_names(parameters)), None), series=series))
     if kind == "effects":
         targets = result.study.design.targets if result.study.design else ()
         treated = (
@@ -219,6 +227,8 @@ def _estimate(
         return against_column(result, column, log)
     names = list(result.study.unknowns.series_names) if series is None else [series]
     remark = "" if result.converged else "NOT CONVERGED. "
+    if len(result.model.species) > _MOST_SPECIES:
+        names = names[:2]
     if len(names) > _MOST_SERIES:
         remark += f"First {_MOST_SERIES} of {len(names)} series."
     return _grid(

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from jaxeco.core.axes.species import as_species
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.results.presentation import cell
@@ -23,7 +24,7 @@ _FILL = {"stable": "black", "neutral": "0.65", "unstable": "white"}
 
 
 def chosen_species(names: Sequence[str], given: Sequence[str] | str | None) -> list[int]:
-    wanted = [given] if isinstance(given, str) else list(given or names)
+    wanted = as_species(names).each([given] if isinstance(given, str) else given or names)
     for name in wanted:
         if name not in names:
             raise ModelError(unknown("species", name, names))

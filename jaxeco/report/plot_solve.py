@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jaxeco.core.axes.species import Species, as_species
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_names
 from jaxeco.core.results.presentation import cell
-from jaxeco.report.canvas import colour, legend, new_figure, paint, panels
+from jaxeco.report.canvas import COLOURS, colour, legend, name_ticks, new_figure, paint, panels
+from jaxeco.report.lettering import shortened
 from jaxeco.report.plot_phase import chosen_species, draw_phase, species_panels
 from jaxeco.solve.trajectory import Summaries, Trajectory
 
@@ -45,10 +47,13 @@ def _trajectory(
         figure, all_axes = species_panels([run.species[i] for i in columns], "time")
         for axes, column in zip(all_axes, columns, strict=False):
             _bundle(axes, times, values[ok, :, column], colour(column))
+    elif as_species(run.species).arrays and len(columns) > len(COLOURS):
+        figure = _arrays(times, values[0], as_species(run.species), columns, log)
     else:
         figure = _single(times, values[0], run.species, columns)
     for axes in figure.axes if log and not phase else ():
-        _powers_of_ten(axes)
+        if not axes.collections or np.ndim(run.status):
+            _powers_of_ten(axes)
     figure.suptitle(": ".join(filter(None, [title, _remark(ok, np.ndim(run.status) > 0, phase)])))
     return figure
 
@@ -79,6 +84,37 @@ def _single(
         axes.plot(times, values[:, column], color=colour(column), marker=marker, linewidth=1.3)
     if len(columns) <= 14:
         legend(figure, dict(zip([names[i] for i in columns], axes.lines, strict=True)))
+    return figure
+
+
+def _arrays(
+    times: Float[np.ndarray, " times"],
+    values: Float[np.ndarray, "times species"],
+    species: Species,
+    columns: list[int],
+    log: bool,
+) -> Figure:
+    """A panel for each species. An array with more elements than there are colours is an image."""
+    chosen = set(columns)
+    own = {name: [i for i in species.spans[name] if i in chosen] for name in species.shapes}
+    shown = {name: places for name, places in own.items() if places}
+    figure, all_axes = panels(len(shown), width=8, height=3)
+    for axes, (name, places) in zip(all_axes, shown.items(), strict=True):
+        labels = [species[i].removeprefix(name)[1:-1] for i in places]
+        if len(places) > len(COLOURS):
+            image = axes.pcolormesh(times, range(len(places)), values[:, places].T, rasterized=True)
+            figure.colorbar(image, ax=axes, label=f"{'log10 ' * log}{cell(name)}")
+            name_ticks(axes.yaxis, labels, 10)
+            axes.invert_yaxis()
+            continue
+        for i, place in enumerate(places):
+            axes.plot(times, values[:, place], color=colour(i), linewidth=1.3)
+        axes.set_ylabel(cell(name))
+        if any(labels):
+            axes.legend(
+                axes.lines, [shortened(one, 24) for one in labels], loc="center left", bbox_to_anchor=(1, 0.5)
+            )
+    all_axes[-1].set_xlabel("time")
     return figure
 
 

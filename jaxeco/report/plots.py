@@ -51,8 +51,8 @@ def _check_options(result: Result, options: Iterable[str]) -> None:
 
 def _import_plots(result: Result) -> None:
     """Only the plots for its own room are imported, since each room is slow to import."""
-    room = type(result).__module__.split(".")[1]
-    from_above(_PLOTS.get(room, "plot_inference"))
+    room, part = type(result).__module__.split(".")[1:3]
+    from_above("plot_inference" if part == "large" else _PLOTS.get(room, "plot_inference"))
 
 
 def render(figure: Figure, kind: str) -> bytes:

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxeco.core.arrays import NumbersLike, State, Times
+from jaxeco.core.axes.labelled import ArrayLike, by_element
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers, is_traced
 from jaxeco.solve.loops.maps import between_steps
 
-BySpecies = float | Mapping[str, float]  # one number for all species, or one for each by name
+BySpecies = float | Mapping[str, ArrayLike]  # one number for all species, or one for each by name
 
 _MOST_STEPS = 2**31 - 1  # which a map counts in 32 bits
 
@@ -68,8 +69,9 @@ def _check_on_steps(model: Model, times: Times, start: float, what: str) -> None
 def checked_process_noise(model: Model, given: BySpecies) -> State:
     """The standard deviation of environmental noise for each species."""
     by_name = given if isinstance(given, Mapping) else dict.fromkeys(model.species, given)
+    by_name = by_element(model.species, by_name, "process_noise")
     for name in by_name:
-        if name not in model.species:
+        if name not in model.species.spans:
             raise ModelError(f"In process_noise: {unknown('species', name, model.species)}")
     sizes = as_numbers("process_noise", [by_name.get(name, 0.0) for name in model.species])
     if sizes.ndim != 1 or not (is_traced(sizes) or (np.isfinite(sizes) & (sizes >= 0)).all()):

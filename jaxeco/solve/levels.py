@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.core.arrays import TINY, FlagLike, Numbers, Quantity, ScalarLike, State
+from jaxeco.core.axes.labelled import by_element
 from jaxeco.core.change import as_at
 from jaxeco.core.errors import ModelError, unknown, warn_of
-from jaxeco.core.formulas.expressions import Expression, compile_expression
+from jaxeco.core.formulas.expressions import Expression
+from jaxeco.core.formulas.given import as_formula
 from jaxeco.core.model import Model
 from jaxeco.core.names import Named, NamedParams, NamedState, as_numbers, named_state
 from jaxeco.core.program.frozen import Frozen, check_signature
@@ -23,6 +25,7 @@ LevelsLike = float | Mapping[str, float] | Mapping[OfState, float] | Mapping[str
 Watched = int | Expression | Frozen  # a species by its position, or a quantity that is computed
 ByLevel = Float[Array, " levels"]
 
+_MOST_SINGLY = 8  # levels of species, beyond which they are worked out as one array
 _LOWEST_LOG = -700.0  # of an abundance, which an absent species is given too
 _ROUNDING = 1e-12  # by which what is exactly at its level stays above it
 
@@ -46,21 +49,39 @@ class Levels:
         return dict(zip(self.names, np.asarray(self.values).tolist(), strict=True))
 
     def margins(self, model: Model, t: ScalarLike, state: State, logs: State) -> ByLevel:
+        places = [i for i, quantity in enumerate(self.quantities) if isinstance(quantity, int)]
+        is_signed, levels, parts = np.array(model.spec.signed), jnp.asarray(self.values), []
+        if at_once := places if len(places) > _MOST_SINGLY else []:
+            chosen = np.array([self.quantities[i] for i in at_once])
+            parts.append(
+                _of_species(is_signed[chosen], state[chosen], logs[chosen], levels[np.array(at_once)])
+            )
+        singly = sorted(set(range(len(self))).difference(at_once))
         margins = []
-        for quantity, level in zip(self.quantities, self.values, strict=True):
-            unit = jnp.where(level == 0, 1, jnp.abs(level))
-            if not isinstance(quantity, int):
-                # A sum of abundances is never under 0, so to reach 0 counts.
+        for quantity, level in ((self.quantities[i], levels[i]) for i in singly):
+            if isinstance(quantity, int):
+                margins.append(_of_species(is_signed[quantity], state[quantity], logs[quantity], level))
+            else:  # A sum of abundances is never under 0, so to reach 0 counts.
                 slack = jnp.where(level == 0, -TINY, _ROUNDING)
-                margins.append((_computed(quantity, model, t, state) - level) / unit + slack)
-            elif model.spec.signed[quantity]:
-                margins.append((state[quantity] - level) / unit)
-            else:
-                log = jnp.where(logs[quantity] > _LOWEST_LOG, logs[quantity], _LOWEST_LOG)
-                # An absent species is under a level of 0, and above a negative one.
-                log_level = jnp.where(level > 0, jnp.log(unit), _LOWEST_LOG + jnp.where(level == 0, 1, -1))
-                margins.append(log - log_level + _ROUNDING)
-        return jnp.array(margins, state.dtype)
+                margins.append((_computed(quantity, model, t, state) - level) / _unit(level) + slack)
+        found = jnp.array(margins, state.dtype)
+        return (
+            jnp.concatenate([*parts, found], dtype=state.dtype)[np.argsort(at_once + singly)]
+            if parts
+            else found
+        )
+
+
+def _unit(level: Array) -> Array:
+    return jnp.where(level == 0, 1, jnp.abs(level))
+
+
+def _of_species(is_signed: Bool[np.ndarray, "*levels"], state: Numbers, logs: Numbers, level: Array) -> Array:
+    plain = (state - level) / _unit(level)
+    # An absent species is under a level of 0, and above a negative one.
+    log_level = jnp.where(level > 0, jnp.log(_unit(level)), _LOWEST_LOG + jnp.where(level == 0, 1, -1))
+    by_logs = jnp.where(logs > _LOWEST_LOG, logs, _LOWEST_LOG) - log_level + _ROUNDING
+    return jnp.where(is_signed, plain, by_logs) if is_signed.any() else by_logs
 
 
 def _computed(quantity: Expression | Frozen, model: Model, t: ScalarLike, state: State) -> Array:
@@ -69,7 +90,9 @@ def _computed(quantity: Expression | Frozen, model: Model, t: ScalarLike, state:
     if isinstance(quantity, Frozen):
         value = quantity(n, Named("parameter", {name: p[name] for name, _ in quantity.signature.params}))
     else:
-        value = quantity({name: n[name] if name in model.species else p[name] for name in quantity.names})
+        value = quantity(
+            {name: n[name] if name in model.species.spans else p[name] for name in quantity.names}
+        )
     if np.size(value) != 1:
         raise ModelError(f"A level is set on one number, not on an array of shape {np.shape(value)}.")
     return jnp.reshape(value, ())
@@ -84,7 +107,8 @@ def _watched(model: Model, key: object, option: str) -> tuple[str, Watched]:
         return str(key), model.species.index(str(key))
     if not isinstance(key, str) or key.isidentifier():
         raise ModelError(f"In {option}: {unknown('species', key, model.species)}")
-    return key, compile_expression(key, [*model.species, *model.layout.by_name, *model.spec.covariates])
+    shapes = model.layout.shapes | dict.fromkeys(model.spec.covariates, ())
+    return key, cast(Expression, as_formula(key, shapes, f"In {option}", model.own_species))
 
 
 def checked_levels(model: Model, given: LevelsLike | None, option: str) -> Levels:
@@ -96,7 +120,7 @@ def checked_levels(model: Model, given: LevelsLike | None, option: str) -> Level
     )
     watched: dict[str, Watched] = {}
     values = []
-    for key, level in pairs.items():
+    for key, level in by_element(model.species, cast(Any, pairs), option).items():
         name, quantity = _watched(model, key, option)
         value = as_numbers(f"The level of {name}", level)
         if value.shape or not np.isfinite(value):

@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import IntegerLike, Numbers
+from jaxeco.core.axes.axis import dimensions
+from jaxeco.core.axes.species import Species, as_species
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.names import as_names, is_traced
 from jaxeco.core.results.presentation import Alarm, Part, Table
@@ -19,14 +21,18 @@ from jaxeco.solve.recorded.reading import Known, Source
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 _ROWS_SHOWN = 30  # when a run is printed, so that it fits on a screen
+_ELEMENTS_SHOWN = 8  # of an array, likewise
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Trajectory(Result):
-    """A run: `run["hare"]` is a species through time. A batch has a leading axis on everything but `times`.
+    """A run: `run["hare"]` is a species through time, and an array's axes follow the time.
+
+    A batch has a leading axis on everything but `times`.
 
     `values` is (time, species), with NaN after a failure. `log_values` holds natural logarithms, which
     stay accurate where `values` underflows to 0. `status` holds `Status` codes.
@@ -49,11 +55,14 @@ class Trajectory(Result):
         return self.status == 0
 
     def __getitem__(self, species: str) -> Float[Numbers, "*runs times"]:
-        if species in self.species:
-            return self.values[..., self.species.index(species)]
-        if self._records is None or species not in self.recorded:
-            raise ModelError(unknown("species", species, (*self.species, *self.recorded)))
-        values = self._records.values_of(species, self.times, self.values)
+        if species in (own := as_species(self.species)).spans:
+            return own.read(self.values, species)
+        if self._records is None or species not in (records := self._records.layout).spans:
+            raise ModelError(unknown("species", species, (*own.arrays, *own, *self.recorded)))
+        whole = next(name for name in records.shapes if species in (name, *records.elements(name)))
+        values = self._records.values_of(whole, self.times, self.values)
+        if species != whole:
+            values = values.reshape(*self.values.shape[:-1], -1)[..., records.elements(whole).index(species)]
         return values if is_traced(values) else np.asarray(values)
 
     @property
@@ -73,13 +82,16 @@ class Trajectory(Result):
             >>> je.simulate(je.Map(step, {"fish": 100}), [0, 1]).including("catch").species
             ('fish', 'catch')
         """
-        if not (added := [name for name in dict.fromkeys(as_names(names)) if name not in self.species]):
+        own = as_species(self.species)
+        if not (added := [name for name in dict.fromkeys(as_names(names)) if name not in own.spans]):
             return self
-        columns = np.stack([self[name] for name in added], axis=-1)
+        columns = np.concatenate([self[name].reshape(*self.values.shape[:-1], -1) for name in added], axis=-1)
+        arrays = self._records.layout.arrays if self._records else {}
+        species = Species.of({**own.shapes, **{name: arrays.get(name, ()) for name in added}})
         with np.errstate(all="ignore"):
             logs = np.concatenate([self.log_values, np.log(columns)], axis=-1)
         values = np.concatenate([self.values, columns], axis=-1)
-        return Trajectory(self.times, values, logs, self.status, (*self.species, *added), self.inputs)
+        return Trajectory(self.times, values, logs, self.status, species, self.inputs)
 
     def to_frame(self) -> "pd.DataFrame":
         """A pandas table with a row for each time (and run) and a column for each species."""
@@ -93,6 +105,28 @@ class Trajectory(Result):
             frame.insert(0, "run", np.repeat(np.arange(runs), len(self.times)), allow_duplicates=True)
         return frame
 
+    def to_xarray(self) -> "xr.Dataset":
+        """A variable for each species, along the time (and the run) and any axes of its own, with labels."""
+        import xarray as xr
+
+        species, leading = as_species(self.species), ("run", "time")[not np.ndim(self.status) :]
+        variables = {
+            name: xr.DataArray(np.asarray(self[name]), **dimensions(leading, shape))
+            for name, shape in species.shapes.items()
+        }
+        return xr.Dataset(variables, {"time": np.asarray(self.times)})
+
+    def _columns(self) -> dict[str, Float[Numbers, "*runs times"]]:
+        """Those of a printed table, in which a long array is summed up."""
+        species, columns = as_species(self.species), dict[str, Numbers]()
+        for name in species.shapes:
+            if len(elements := species.elements(name)) <= _ELEMENTS_SHOWN:
+                columns |= {one: self[one] for one in elements}
+                continue
+            values = np.asarray(self[name]).reshape(*self.values.shape[:-1], -1)
+            columns |= {f"{way}({name})": getattr(values, way)(-1) for way in ("sum", "min", "max")}
+        return columns
+
     def _fields(self) -> dict[str, Any]:
         values = {name: self[name] for name in self.species}
         return {"times": self.times, "values": values, "ok": self.ok, "status": self.status}
@@ -101,13 +135,14 @@ class Trajectory(Result):
         if is_traced(self):
             yield f"Trajectory of {', '.join(self.species)} (inside a JAX transform)"
             return
-        times, values = np.asarray(self.times), np.asarray(self.values)
+        times, columns = np.asarray(self.times), self._columns()
         if np.ndim(self.status):
-            final = {name: self[name][..., -1] for name in self.species}
+            final = {name: values[..., -1] for name, values in columns.items()}
             yield from (_tally(self.status), f"At t = {times.ravel()[-1]:g}:", _spread(final, self.ok))
             return
         shown = np.unique(np.linspace(0, len(times) - 1, _ROWS_SHOWN).round().astype(int))
-        yield Table(["time", *self.species], ([times[i], *values[i]] for i in shown))
+        values = np.column_stack(list(columns.values()))
+        yield Table(["time", *columns], ([times[i], *values[i]] for i in shown))
         if len(shown) < len(times):
             yield f"({len(shown)} of {len(times)} times shown)"
         if not self.ok:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco.core.arguments.kinds import OnlyKeys
-from jaxeco.core.arrays import NumbersLike
+from jaxeco.core.axes.labelled import ArrayLike, by_element
 from jaxeco.core.errors import FitError, ModelError, listing, unknown
 from jaxeco.core.formulas.given import FormulaLike, as_formula
 from jaxeco.core.model import Model
@@ -42,6 +42,7 @@ from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.matching import resolve_channels
 from jaxeco.study.observation.model import ObservationModel
 from jaxeco.study.packed import PackedStudy
+from jaxeco.study.parameters.pools import with_pools
 from jaxeco.study.parameters.slots import Slots, lay_out
 from jaxeco.study.parameters.unknowns import Unknowns, by_name, choose_unknowns
 from jaxeco.study.particles.estimate import FIRST_PARTICLES
@@ -52,6 +53,7 @@ from jaxeco.study.series import Series, build_series, columns_read, find_absent,
 from jaxeco.study.side_terms import OtherData, names_of_numbers, of_parameters
 from jaxeco.study.structure import Structure
 from jaxeco.study.study import Study, StudyOptions
+from jaxeco.study.with_arrays import by_element_throughout, correlated
 
 _RTOL = 1e-8  # A likelihood is then smooth enough for differences of its gradient.
 _MANY_COUNTS = 2000  # from which standard errors are a few percent
@@ -61,7 +63,7 @@ _FEWEST_PARTICLES, _MOST_PARTICLES = 10, 10_000_000  # The most take gigabytes w
 
 def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> Study:
     _check_precision()
-    model, counts = as_model(model), as_counts(data)
+    model, counts, options, array_notes = by_element_throughout(as_model(model), as_counts(data), options)
     noisy = _noisy_species(model, options.get("process_noise"))
     requested = _features_of_request(options, noisy) | those(
         {Feature.OTHER_DATA: _extra_likelihood(model, options)}
@@ -86,6 +88,7 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
     channels, channel_notes = resolve_channels(
         model, present, observe, options.get("noise"), tied + treatments
     )
+    channels, pools = with_pools(model.species, channels, noisy, options.get("equal"))
     overridden = [
         name
         for name, _ in model.spec.starts
@@ -107,18 +110,27 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
 
     # What is estimated.
     design, series, unknowns = _what_is_estimated(
-        model, present, channels, series, predictors, options, fixed
+        model, present, channels, series, predictors, options, fixed, pools
     )
-    penalty = Penalty(model, unknowns)
-    features |= those({Feature.LEARNED_TERMS: penalty.places, Feature.TIES: unknowns.ties})
+    penalty = Penalty(model, unknowns, as_names(options.get("shrink")))
+    features |= those(
+        {
+            Feature.LEARNED_TERMS: penalty.learned,
+            Feature.SHRINKAGE: penalty.shrunk,
+            Feature.TIES: unknowns.ties,
+        }
+    )
     features |= features_of_design(design) if design else frozenset()
     if model.has_lags:
         model, series = _with_memory(model, series, unknowns, history)
 
     # How it is scored.
-    engine = choose_engine(features, terms=listing(penalty.places))
+    engine = choose_engine(features, terms=listing(penalty.learned))
     if penalty.places or Feature.PARTICLES in engine.supports:
-        require_dense(len(unknowns.names), "A learned term" if penalty.places else "The particle filter")
+        what = (
+            "A learned term" if penalty.learned else "Shrinkage" if penalty.shrunk else "The particle filter"
+        )
+        require_dense(len(unknowns.names), what)
     first, flat = series[0].model, np.zeros(len(unknowns.names))
     tallies = tuple(channel.tally for channel in channels if channel.tally)
     observation = ObservationModel(
@@ -140,6 +152,7 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
             observation,
             _starts_from_zero(model, unknowns),
             _is_bent(model, rows, features),
+            pools if pools != tuple(model.species) else (),
         ),
         engine,
         rows,
@@ -154,7 +167,7 @@ def build_study(model: ModelLike, data: CountsLike, options: StudyOptions) -> St
         partition=_partition(unknowns, design, side_terms),
         particles=_particles(model, options.get("particles")) if Feature.PARTICLES in engine.supports else 0,
     )
-    notes = (*channel_notes, *series_notes)
+    notes = (*array_notes, *channel_notes, *series_notes)
     study = Study(
         model, counts, options.copy(), features, series, unknowns, penalty, packed, notes, {}, {}, design
     )
@@ -174,10 +187,12 @@ def _what_is_estimated(
     series: tuple[Series, ...],
     predictors: Mapping[str, Predictor],
     options: StudyOptions,
-    fixed: Mapping[str, NumbersLike | FormulaLike | None],
+    fixed: Mapping[str, ArrayLike | FormulaLike | None],
+    pools: Sequence[str],
 ) -> tuple[Design | None, tuple[Series, ...], Unknowns]:
     """Effects may give each series a model whose parameters vary."""
     priors = {name: prior for name, prior in (options.get("priors") or {}).items() if prior is not None}
+    noisy = set(_noisy_species(model, options.get("process_noise")))
 
     def slots_of(model: Model) -> Slots:
         return lay_out(
@@ -185,8 +200,8 @@ def _what_is_estimated(
             channels,
             series,
             pooled=bool(options.get("pool_noise")),
-            noisy=_noisy_species(model, options.get("process_noise")),
-            correlated=bool(options.get("correlation")),
+            noisy={name: pool for name, pool in zip(model.species, pools, strict=True) if name in noisy},
+            correlated=correlated(options),
             longest_delay=_history(options.get("history")),
             uncertain=_initial_sd(model, options.get("initial_sd")),
             extra=options.get("extra_params") or {},
@@ -335,6 +350,7 @@ def _initial_sd(
 ) -> dict[str, float | str]:
     if not isinstance(given, Mapping):
         return {} if given is None else dict.fromkeys(model.species, given)
+    given = by_element(model.species, given, "initial_sd")
     for name in given.keys() - set(model.species):
         raise ModelError(f"In initial_sd: {unknown('species', name, model.species)}")
     return dict(given)
@@ -388,7 +404,7 @@ def _noisy_species(model: Model, given: bool | Sequence[str] | None) -> list[str
             "In a fit, process_noise is True or a list of species; to fix its size, use "
             'fixed={"process_<species>": ...}.'
         )
-    names = list(model.species) if given is True else as_names(given)
+    names = list(model.species) if given is True else model.species.each(as_names(given))
     checked_process_noise(model, dict.fromkeys(names, 0.0))
     return [name for name in model.species if name in names]
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxeco.analysis.one_period import for_the_long_run
 from jaxeco.batch.scenario import Change, changed
 from jaxeco.core.arrays import Estimates, Free, ParameterSets
+from jaxeco.core.axes.labelled import aligned
 from jaxeco.core.errors import ModelError, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.results.diagnostics import Diagnostic, announce
@@ -62,12 +63,15 @@ class Draws:
                 "This is for the series' mean treatments, without the random effects of its periods."
             )
         local = study.unknowns.local(self.take(count, np.random.default_rng(seed)), row)
-        vectors = study.vectors(local)
+        vectors = np.vstack([model.vector, study.vectors(local)])
         for name, new in (change or {}).items():
             if name not in model.spec.covariates:
-                vectors[:, model.positions(name)] = changed(vectors[:, model.positions(name)], new)
+                where = model.positions(name)
+                vectors[:, where] = changed(
+                    vectors[:, where], aligned(name, new, model.layout.shape_of(name))
+                )
             elif callable(new) or isinstance(new, Mapping):
                 raise ModelError(f"Give the covariate {name} a number to hold it at.")
             else:
                 model = model.replace(**{name: new})
-        return Ensemble(model, vectors, [*notes, *map(str, self.diagnostics)])
+        return Ensemble(model.with_vector(vectors[0]), vectors[1:], [*notes, *map(str, self.diagnostics)])

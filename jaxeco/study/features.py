@@ -35,6 +35,7 @@ class Feature(Enum):
     COLUMNS = auto()  # that a quantity reads
     MID_STEP = auto()  # a survey between a map's steps
     OWN_NOISE = auto()
+    COMPOSITION = auto()  # how a sample divides between several columns
     # Of the request.
     PROCESS_NOISE = auto()
     CORRELATION = auto()
@@ -49,6 +50,7 @@ class Feature(Enum):
     TREATMENTS = auto()  # fixed effects
     RANDOM_EFFECTS = auto()
     PERIODS = auto()  # effects that change within a series
+    SHRINKAGE = auto()  # of an array's elements towards 0
     # Of what is then asked of the likelihood, or of a result.
     GRADIENTS = auto()
     EXACT_TERMS = (
@@ -135,6 +137,11 @@ UNSUPPORTED: dict[Feature, tuple[type[JaxecoError], str]] = {
         "The unknown function {terms} cannot be learned by particles. Fit model.skeleton(), with process "
         "noise only if it has no delays or when= events; or fix the function.",
     ),
+    Feature.SHRINKAGE: (
+        ModelError,
+        "The scale of shrink cannot be estimated by particles. Give those elements a normal prior, or fit "
+        "model.skeleton(), with process noise only if it has no delays or when= events.",
+    ),
     Feature.GRADIENTS: (
         ModelError,
         "A likelihood by particles has no derivative, since particles are chosen in jumps. Use je.fit or "
@@ -174,6 +181,10 @@ RULED_OUT: Conflicts = {
     (Feature.POLICIES, Feature.PERIODS): (
         "A policy cannot be optimised with effects that change within a series. Compare policies with "
         "predict(change=...), or give fit.model for one that ignores those changes."
+    ),
+    (Feature.LEAVE_ONE_OUT, Feature.COMPOSITION): (
+        "The counts of a composition add up to its total, so one cannot be left out alone. Use "
+        'method="forecast", or AICc on fits.'
     ),
     (Feature.BOOTSTRAP, Feature.OTHER_DATA): (
         "The other data of extra_likelihood cannot be simulated, so a bootstrap would be too narrow. Use "

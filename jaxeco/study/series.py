@@ -363,6 +363,7 @@ def _with_history(series: Series, channels: Sequence[Channel], length: float) ->
     rest = dataclasses.replace(series.take(later), model=model.with_history(history))
     if not model.spec.draws:
         return rest
-    known_start = rest.model.replace(**{f"{name}_0": values[-1] for name, (_, values) in history.items()})
+    last = zip(model.initial_names, history.values(), strict=True)
+    known_start = rest.model.replace(**{name: values[-1] for name, (_, values) in last})
     counts = np.where((rest.times > start)[:, None], rest.counts, np.nan)
     return dataclasses.replace(rest, model=known_start, counts=counts, has_known_start=True)

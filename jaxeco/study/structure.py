@@ -1,19 +1,23 @@
 """The state-space model of a study: its process and its observation, at a series' local vector."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxeco.core.arrays import Numbers, Quantity, Times
+from jaxeco.core.arrays import Numbers, Times
 from jaxeco.core.drivers import Drivers
 from jaxeco.core.layout import Block, Layout, Role
 from jaxeco.core.model import Model
 from jaxeco.core.spec import Spec
-from jaxeco.solve.chance.environment import Environment, mixing_of
+from jaxeco.solve.chance.environment import Environment, mixing_of, neighbours
 from jaxeco.solve.recorded.tallies import tallied, widened
 from jaxeco.study.observation.model import Local, ObservationModel
+from jaxeco.study.parameters.slots import ALONG
 from jaxeco.study.rows import Rows
 
 
@@ -27,6 +31,7 @@ class Structure:
     observation: ObservationModel
     from_zero: bool  # whether a state in continuous time starts at 0 and is then produced
     is_bent: bool = False  # whether a Gaussian filter's mean is of second order
+    pools: tuple[str, ...] = ()  # if some species share their process noise, the name of each one's
 
     def model(self, local: Local, drivers: Drivers) -> Model:
         return self.kind.tree_unflatten(self.spec, (local[self.layout.model], drivers))
@@ -47,13 +52,17 @@ class Structure:
     def has_process_noise(self) -> bool:
         return bool(self.layout.has_role(Role.PROCESS).any())
 
-    def _number(self, local: Local, block: Block) -> Float[Numbers, "*draws"]:
-        """0 if the study has no such number."""
-        starts = self.layout.starts
-        return local[..., starts[block]] if block in starts else 0 * local[..., 0]
+    def _slots(self, role: Role, owners: Iterable[tuple[str, ...]]) -> Int[np.ndarray, " owners"]:
+        """-1 where the study has no such number."""
+        return np.array([self.layout.starts.get(Block(role, owner), -1) for owner in owners], int)
 
-    def _process_sizes(self, local: Local) -> list[Float[Numbers, "*draws"]]:
-        return [self._number(local, Block(Role.PROCESS, (name,))) for name in self.spec.species]
+    @property
+    def process_names(self) -> tuple[str, ...]:
+        """Under which each species has its process noise."""
+        return self.pools or self.spec.species
+
+    def _process_sizes(self, local: Local) -> Float[Numbers, "*draws species"]:
+        return _at(local, self._slots(Role.PROCESS, zip(self.process_names)))
 
     def start_variance(self, local: Local, rows: Rows) -> Float[Numbers, "*draws species"]:
         """The variance of each estimated initial value's logarithm: one census interval's process noise.
@@ -62,26 +71,30 @@ class Structure:
         over species serves for all, so that no single species' noise can take it to 0 either. An
         `initial_sd` takes its place.
         """
-        first, *others = (size**2 for size in self._process_sizes(local))
-        mean = sum(others, first) / len(self.spec.species)
-        variance = mean[..., None] * rows.start_noise
-        for i, name in enumerate(self.spec.species):
-            if (block := Block(Role.INITIAL_SD, (name,))) in self.layout.starts:
-                is_own = np.arange(len(self.spec.species)) == i
-                variance = variance * ~is_own + is_own * self._number(local, block)[..., None] ** 2
-        return variance
+        variance = (self._process_sizes(local) ** 2).mean(-1, keepdims=True) * rows.start_noise
+        own = self._slots(Role.INITIAL_SD, zip(self.spec.species))
+        return variance * (own < 0) + _at(local, own) ** 2 if (own >= 0).any() else variance
+
+    @cached_property
+    def _correlations(self) -> Int[np.ndarray, "species species"]:
+        """The place of each pair's."""
+        species = self.spec.species
+        for block, slot in self.layout.starts.items():
+            if block.role is Role.CORRELATION and block.of[0] == ALONG and ALONG not in species:
+                return np.where(neighbours(species, block.of[1]), slot, -1)
+        slots = self._slots(Role.CORRELATION, product(species, species)).reshape(len(species), -1)
+        return np.maximum(slots, slots.T)
 
     def environment(self, local: Local) -> Environment | None:
         """The process noise at one local vector."""
         if not self.has_process_noise:
             return None
-        sizes, species = jnp.stack(self._process_sizes(local)), self.spec.species
+        sizes = jnp.asarray(self._process_sizes(local))
         if not self.layout.has_role(Role.CORRELATION).any():
             return Environment(sizes)
+        return Environment(sizes, mixing_of(jnp.eye(sizes.size) + _at(local, self._correlations)))
 
-        def correlation(i: int, j: int) -> Quantity:
-            pair = species[min(i, j)], species[max(i, j)]
-            return 1.0 if i == j else self._number(local, Block(Role.CORRELATION, pair))
 
-        places = range(len(species))
-        return Environment(sizes, mixing_of(jnp.array([[correlation(i, j) for j in places] for i in places])))
+def _at(local: Local, slots: Int[np.ndarray, "*shape"]) -> Float[Numbers, "..."]:
+    """0 where the slot is -1."""
+    return local[..., np.maximum(slots, 0)] * (slots >= 0)

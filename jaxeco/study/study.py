@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxeco.core.arrays import Estimates, Free
+from jaxeco.core.axes.masks import Masks
 from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.formulas.given import Formula, FormulaLike, is_missing
 from jaxeco.core.layout import Role
@@ -28,6 +29,7 @@ from jaxeco.study.observation.channels import Channel, Families, Observe
 from jaxeco.study.observation.model import ObservationModel
 from jaxeco.study.observation.own_noise import OwnNoise
 from jaxeco.study.packed import Engine, PackedStudy
+from jaxeco.study.parameters.pools import Equal
 from jaxeco.study.parameters.slots import ExtraParams
 from jaxeco.study.parameters.unknowns import Fixed, Unknowns
 from jaxeco.study.penalty import Penalty
@@ -47,7 +49,10 @@ class FurtherOptions(SolverOptions, total=False):
     shared: Sequence[str] | None
     absent: Mapping[str, Sequence[str]] | None
     events: EventsBySeries | None
-    correlation: bool
+    correlation: bool | Sequence[str]
+    equal: Equal | None
+    masks: Masks | None
+    shrink: Sequence[str] | None
     particles: Annotated[int | bool | None, "Give a whole number from 10, or True to have it chosen."]
     history: float | None
     start: Starts | None
@@ -91,7 +96,7 @@ class Study:
     penalty: Penalty
     packed: PackedStudy
     notes: tuple[str, ...]  # on what was chosen or left out
-    roughness: Mapping[str, float]  # of each unknown function
+    roughness: Mapping[str, float]  # of each unknown function, and each array that is shrunk
     shrinkage: Mapping[str, float]  # how many of its parameters that penalty takes away
     design: Design | None = None  # of its effects
 

@@ -23,6 +23,7 @@ def test_every_annual_cycle_with_its_multipliers_in_any_unit(seasonal_predator, 
     assert found[1].invasion_rates["y"] == approx(2 * np.pi * (2 / np.sqrt(1.6**2 - 0.3**2) - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, *(pytest.param(u, marks=pytest.mark.slow) for u in (1e-9, 1e9))])
 def test_the_annual_cycle_flips_or_meets_a_torus(seasonal_predator, in_units, unit):
     seasonal_predator = in_units(seasonal_predator, unit)

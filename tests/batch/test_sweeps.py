@@ -75,7 +75,7 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
     assert os.listdir(tmp_path) == ["thesis.txt"]
 
 
-@pytest.mark.parametrize("name", ["sweep_v1", "sweep_v2"])
+@pytest.mark.parametrize("name", ["sweep_v1", "sweep_v2", "sweep_v3"])
 def test_a_folder_of_each_version_opens_and_resumes(name, tmp_path):
     folder = shutil.copytree(
         Path(__file__).parents[1] / "saved" / name, tmp_path / "sweep", copy_function=shutil.copyfile

@@ -48,6 +48,7 @@ def test_a_change_reaches_the_time_of_an_event():
     np.testing.assert_allclose(ahead[0], [128, 512, 512], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "expected"), [(je.Map, [256, 512, 256]), (je.ODE, [256, 128, 256])])
 def test_a_change_reaches_an_event_that_waits_on_the_state(kind, expected):
     waiting = _culled(kind, je.Event(when=lambda t, n, p: n.x - p.limit, multiply={"x": "spared"}))

@@ -7,6 +7,7 @@ import jaxeco as je
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 
 
+@pytest.mark.slow
 def test_compare_prefers_the_model_that_made_the_data(lynx_hare):
     models = [je.models.lotka_volterra(), je.models.rosenzweig_macarthur("stable")]
     for truth, times in zip(models, (np.arange(21), np.arange(21) * 2.0), strict=True):

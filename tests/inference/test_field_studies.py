@@ -34,12 +34,16 @@ def test_measles_have_scipys_optimum_and_pomps_likelihood(study):
     assert by_particles == pytest.approx(-104.27, abs=3 * (by_particles.error**2 + 0.04**2) ** 0.5)
 
 
-def test_plankton_have_the_published_coefficients(study):
+def test_plankton_go_from_a_model_file_to_a_report_with_the_published_matrix(study, tmp_path):
     """Those of model 4 in the MARSS User Guide."""
     script, counts = study("plankton", "ives_west_long_lake")
-    found = script.fit(counts).estimates
-    published = [0.61, 0.33, 0.89, 0.66, -0.46, -0.02, -0.05, 0.05, 0.14, 0.16]
-    assert [round(found[name], 2) for name in script.EFFECTS] == published
+    fit = script.fit(counts)
+    published = [[0.61, -0.46, 0, 0], [0, 0.33, -0.02, -0.05], [0, 0, 0.89, 0], [0, 0.05, 0, 0.66]]
+    assert fit.matrix("B").estimates.round(2).tolist() == published
+    assert fit.matrix("C").estimates.round(2).tolist() == [0.14, 0.16, 0, 0]
+    je.write_report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "-0.46*" in page and "Leading modulus 0.887" in page and "Not available" not in page
 
 
 def test_hoopoes_with_their_recaptures_agree_with_the_forward_algorithm(study):

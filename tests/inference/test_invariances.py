@@ -26,6 +26,7 @@ def cultures(rates, order):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", [np.linspace(-0.2, -0.9, 8), np.linspace(-0.51, -0.59, 8)])
 @pytest.mark.parametrize(
     ("unit", "bounds", "direction"),

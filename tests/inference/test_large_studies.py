@@ -36,6 +36,7 @@ def of_vector(logs):
     return value
 
 
+@pytest.mark.slow
 def test_the_filter_of_many_species_has_the_exact_value_and_gradient():
     counts = gompertz.counts(8, 12)
     counts.iloc[3, 2] = counts.iloc[7, 5] = np.nan

@@ -19,6 +19,7 @@ FUNCTIONS = {"if": lambda test, then, otherwise: then if test else otherwise, "m
 FUNCTIONS |= {"mod": np.mod, "interpolate": np.interp, "softplus": lambda x: np.logaddexp(x, 0)}
 FUNCTIONS |= dict.fromkeys(["poisson", "gamma", "normal", "flow"], lambda mean, *_: mean)
 FUNCTIONS["binomial"] = np.multiply
+WITH_INDICES = {"stage_matrix", "gompertz_community", "metapopulation"}  # read back in tests/arrays
 
 
 def as_python(element):
@@ -90,7 +91,7 @@ def agrees(model, trials=3):
         np.testing.assert_allclose(read_back(model, t, state[0], lagged), expected, rtol=1e-5, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", sorted(CATALOGUE))
+@pytest.mark.parametrize("name", sorted(set(CATALOGUE) - WITH_INDICES))
 def test_the_typeset_catalogue_reads_back_as_its_functions(name):
     agrees(getattr(je.models, name)().without_history())  # A long table in one is cut short.
 

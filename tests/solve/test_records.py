@@ -85,7 +85,6 @@ def test_an_initial_formula_follows_its_parameters_everywhere():
     [
         (lambda t, n, p: [je.record("x", n.x)], 1, "already names"),
         (lambda t, n, p: [je.record("a", n.x) + je.record("a", p.K)], 1, "recorded twice"),
-        (lambda t, n, p: je.record("a", jnp.stack([n.x])), 1, "one number"),
         (lambda t, n, p: [jax.jit(lambda x: je.record("a", x))(n.x)], 1, "record it outside"),
         (lambda t, n, p: [n.x], "k", "initial value of x"),
         (lambda t, n, p: [n.x], "2 * x_0", "circle"),

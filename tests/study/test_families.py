@@ -15,7 +15,7 @@ from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.family import Support, every_family
 
 MEAN, TRIALS = 12.0, 40
-FAMILIES = [family.out_of(TRIALS) for family in every_family().values()]
+FAMILIES = [family.out_of(TRIALS) for family in every_family().values() if not family.is_composition]
 each_family = pytest.mark.parametrize("family", FAMILIES, ids=repr)
 
 

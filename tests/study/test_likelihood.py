@@ -169,6 +169,7 @@ def test_one_noisy_step_with_other_noise_matches_numerical_integration(family, c
     )
 
 
+@pytest.mark.slow
 def test_reverse_mode_for_many_parameters_matches_finite_differences():
     model, rng = je.models.generalised_lotka_volterra(7), np.random.default_rng(0)
     frame = pd.DataFrame(

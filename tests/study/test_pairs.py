@@ -70,6 +70,7 @@ def test_a_pair_that_does_not_go_together_is_refused(pair):
     case = completed(pair)
     conflicts = [text for both, text in CONFLICTS.items() if set(both) <= case]
     lacking = Feature.MARGINAL if Feature.RANDOM_EFFECTS in case else Feature.LEARNED_TERMS
+    lacking = Feature.SHRINKAGE if Feature.SHRINKAGE in case else lacking
     words = conflicts[0] if conflicts else UNSUPPORTED[lacking][1]
     for verb in (je.Likelihood, je.fit, *[je.sample] * (lacking != Feature.MARGINAL)):
         with pytest.raises(je.ModelError, match=in_words(words)):

@@ -23,6 +23,7 @@ def series(name, times, growth, start, b, rng, halved=None):
     return pd.DataFrame({"series": name, "time": steps + 100 * len(name), "rain": rain, **seen})
 
 
+@pytest.mark.slow
 def test_series_with_their_own_times_parameters_drivers_and_species():
     rng = np.random.default_rng(0)
     frame = pd.concat(

@@ -51,7 +51,7 @@ def test_a_number_is_known_by_its_key_whatever_its_name_looks_like():
 def test_a_saved_model_holds_every_field_of_its_spec():
     """A new field must be entered in the schema, with a new format, or it would be lost in saving."""
     fields = {field.name for field in dataclasses.fields(Spec)} - {"tallies"}  # Only a run adds those.
-    assert set(model_record(je.models.ricker())["spec"]) == fields
+    assert set(model_record(je.models.ricker())["spec"]) == fields - {"record_shapes"} | {"labels"}
 
 
 def test_a_fit_that_has_made_draws_can_be_pickled(lynx_hare_fit):

@@ -81,7 +81,7 @@ def _with_invader(model: Model) -> Model:
     )
     wider = model.without_history().with_spec(
         function=function,
-        species=(*spec.species, _SIZE),
+        species=spec.species.extended([_SIZE]),
         shapes=(*spec.shapes, (_WEIGHTS, (count,)), (_ABSENT, (count,)), (_PACE, ())),
         bounds=(),
         vanishing=(*spec.vanishing, False),

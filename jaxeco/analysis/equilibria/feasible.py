@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxeco.analysis.equilibria import newton, root_search
 from jaxeco.analysis.equilibria.point import Equilibrium, roots_text, roots_title
 from jaxeco.analysis.equilibria.thresholds import threshold_notes
+from jaxeco.analysis.large.resilience import resilience_over
 from jaxeco.analysis.linear import initial_scale, present_in
 from jaxeco.analysis.preconditions import concrete, repeating, unforced
 from jaxeco.analysis.skeleton import Finding, on_skeleton
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
 
 Steady = TypeVar("Steady", bound="Equilibrium | PeriodicOrbit")
 
+_ONLY_ONE = (
+    "There are too many species to try every subset, so this is only the equilibrium that a run leads to."
+)
 _CROWD = 12  # equilibria on one face; so many suggest a periodic term, with more than a search can find
 _NUDGE = 0.2  # of each size; the starts that test for a continuum lie this far from the root
 _MOVED = 1e-3  # of each size; well above the error with which Newton's method finds a double root
@@ -35,17 +39,22 @@ _MOVED = 1e-3  # of each size; well above the error with which Newton's method f
 class Equilibria(Finding, list[Equilibrium]):
     """A list of equilibria, those with fewest species first."""
 
-    def __init__(self, model: Model, found: list[Equilibrium]) -> None:
+    def __init__(self, model: Model, found: list[Equilibrium], is_complete: bool = True) -> None:
         list.__init__(self, found)
-        self.model = model
+        self.model, self.is_complete = model, is_complete
 
     def _fields(self) -> dict[str, Any]:
-        return {"model": self.model.name, "equilibria": [point.to_dict() for point in self]}
+        return {"model": self.model.name, "equilibria": [point.to_dict() for point in self]} | (
+            {} if self.is_complete else {"is_complete": False}
+        )
 
     def _parts(self) -> Iterator[Part]:
         model = self.model
         if not self:
             yield f"No feasible equilibrium of {model.name} was found."
+            return
+        if not self.is_complete:
+            yield from (*self[0].parts(), _ONLY_ONE)
             return
         header = [
             "",
@@ -90,7 +99,8 @@ def equilibria(model: Model) -> "Equilibria | AnnualCycles":
     """All equilibria at which no abundance is negative, for up to 10 species that can each be absent.
 
     Each set of species that can stand alone is searched by Newton's method from many starts of widely
-    different size, so no guess is needed. A continuum of equilibria is listed once.
+    different size, so no guess is needed. A continuum of equilibria is listed once. With more species,
+    the list holds only the equilibrium that a run tends to, and says so.
 
     For a seasonal model they are its annual cycles.
 
@@ -103,7 +113,12 @@ def equilibria(model: Model) -> "Equilibria | AnnualCycles":
     """
     model = repeating(model)
     if model.period is None:
-        return steady_states(model)
+        try:
+            return steady_states(model)
+        except root_search.TooManyFacesError:
+            state = np.asarray(resilience_over(model, None).state)
+        warn_of([_ONLY_ONE])
+        return Equilibria(model, [Equilibrium(model, state)], is_complete=False)
     from jaxeco.analysis.seasons.annual import annual_cycles
 
     cycles = annual_cycles(model.without_history())

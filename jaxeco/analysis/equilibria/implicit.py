@@ -7,6 +7,7 @@ gives (Govaerts 2000).
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,12 @@ from jaxeco.analysis.skeleton import on_skeleton
 from jaxeco.compiling.jit import Program
 from jaxeco.core.arguments.checking import checked
 from jaxeco.core.arrays import Flag, Integer, IntegerLike, Numbers, NumbersLike, Scalar, ScalarLike, State
+from jaxeco.core.axes.labelled import ArrayLike, by_element
 from jaxeco.core.errors import ModelError, SolveError, listing, unknown
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers, is_traced
 
-StateLike = Equilibrium | Mapping[str, ScalarLike] | NumbersLike
+StateLike = Equilibrium | Mapping[str, ArrayLike] | NumbersLike
 
 _CONVERGED = 1e-8  # a relative step; the error that it leaves is about its square
 _MOST_STEPS = 100  # several times what a start that converges needs
@@ -163,17 +165,19 @@ def state_vector(model: Model, given: StateLike) -> State:
     if isinstance(given, Equilibrium):
         given = given.state
     if isinstance(given, Mapping):
+        given = by_element(model.species, given, "the state")
         for name in given:
-            if name not in model.species:
+            if name not in model.species.spans:
                 raise ModelError(unknown("species", name, model.species))
-        given = [given.get(name, start) for name, start in model.initial.items()]
+        starts = zip(model.species, model.initial_state, strict=True)
+        given = [cast(float, given.get(name, start)) for name, start in starts]
     state = as_numbers("A state", given)
     if state.shape != (len(model.species),):
         raise ModelError(
             f"Give a state as a dict or a list with a number for each of {listing(model.species)}."
         )
     if not is_traced(state):
-        model.check_limits(np.arange(len(model.names))[model.layout.initial], state)
+        model.check_limits(np.arange(model.layout.size)[model.layout.initial], state)
     return state
 
 

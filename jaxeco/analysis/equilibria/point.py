@@ -18,6 +18,8 @@ from jaxeco.analysis.equilibria.spectra import Spectrum, growth_of, spectrum_of
 from jaxeco.analysis.linear import Jacobians, delays_of, jacobians_at, names_of, present_in
 from jaxeco.analysis.skeleton import Finding
 from jaxeco.core.arrays import Numbers
+from jaxeco.core.axes.axis import MOST_LISTED
+from jaxeco.core.axes.labelled import by_species
 from jaxeco.core.errors import ModelError
 from jaxeco.core.model import Model
 from jaxeco.core.names import is_traced
@@ -48,7 +50,7 @@ class Equilibrium(Finding):
     def state(self) -> dict[str, float | Float[Numbers, "*runs"]]:
         plain = isinstance(self.values, np.ndarray) and self.values.ndim == 1
         columns = self.values.tolist() if plain else jnp.moveaxis(self.values, -1, 0)
-        return dict(zip(self.model.species, columns, strict=True))
+        return by_species(self.model.species, list(columns))
 
     @property
     def leading_eigenvalue(self) -> complex | Complex[Numbers, "*runs"]:
@@ -175,16 +177,16 @@ class Equilibrium(Finding):
             return
         rates = self.invasion_rates
         yield f"Equilibrium of {self.model.name}: {self.description}"
-        yield Table(
-            ["species", "abundance", "invasion rate"],
-            ([name, value, rates.get(name)] for name, value in self.state.items()),
-        )
+        rows = [[name, value, rates.get(name)] for name, value in self.state.items()]
+        yield Table(["species", "abundance", "invasion rate"], rows[:MOST_LISTED])
+        if len(rows) > MOST_LISTED:
+            yield f"({MOST_LISTED} of {len(rows)} shown; state has all)"
         yield f"{roots_title(self.model).capitalize()}: {roots_text(self.eigenvalues)}"
         if len(species) <= _SPECIES_SHOWN:
             lagged = {f"lagged by {name}": matrix for name, matrix in self.lagged_jacobians.items()}
             for title, matrix in {"Jacobian": self.jacobian, **lagged}.items():
-                rows = zip(species, matrix + 0.0, strict=True)  # Adding 0 takes the sign from -0.
-                yield Table([title, *species], ([name, *row] for name, row in rows))
+                lines = zip(species, matrix + 0.0, strict=True)  # Adding 0 takes the sign from -0.
+                yield Table([title, *species], ([name, *row] for name, row in lines))
             if self.polynomial is not None:
                 yield f"Characteristic polynomial (1, a1, ...): {', '.join(map(cell, self.polynomial))}"
                 title = "Jury condition" if self._is_map else "Routh-Hurwitz condition"

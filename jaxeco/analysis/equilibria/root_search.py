@@ -18,6 +18,7 @@ from jaxeco.core.model import Model
 
 MOST_FACES = 2**10  # those of ten species; the work doubles with each one more
 MOST_FOLLOWED_FACES = 2**6  # where each needs runs or continuation, and not only its roots
+_MOST_ELEMENTS = 40  # of a model with arrays; even patches that all share one face have too many roots
 _MOST_ON_A_FACE = 200  # distinct roots kept, which ends the search of a model with endless ones
 _MOST_ROUNDS = 4  # of further starts about the roots found so far
 _STARTS_AT_ONCE = 2**15  # in one batch, which bounds the memory of their Jacobians
@@ -32,6 +33,10 @@ _FAR_OUT = 1e9  # times the initial scale, beyond which a root that is not simpl
 _HINTED = 0.25  # the share of first starts whose sizes come from the parameters' values
 _FEWEST_STARTS = 16  # on a face in a round, however many faces share the effort
 _MOST_STARTS = 192  # on a face in a round; more would mostly find the same roots again
+
+
+class TooManyFacesError(ModelError):
+    """A model's sets of species cannot all be tried."""
 
 
 class Roots(NamedTuple):
@@ -95,11 +100,13 @@ def _have_limits(
 def find_faces(model: Model, vector: Vector) -> Bool[np.ndarray, "distinct species"]:
     """Every set of species that stays as it is, as rows of a mask."""
     count = len(model.species)
-    too_many = ModelError(
-        f"The {count} species of {model.name} can be present in over {MOST_FACES:,} combinations; the search "
-        "of them all stops at 10 species. Find one equilibrium with je.equilibrium(model, guess)."
+    too_many = TooManyFacesError(
+        f"The {count} species of {model.name} can be present in too many combinations; the search "
+        "of them all stops at 10 species. Find the equilibrium that it tends to with je.resilience."
     )
-    if 2 ** int((unsigned(model) & model.spec.vanishing).sum()) > MOST_FACES:
+    if 2 ** int((unsigned(model) & model.spec.vanishing).sum()) > MOST_FACES or (
+        model.species.arrays and count > _MOST_ELEMENTS
+    ):
         raise too_many
     fresh = closed(model, vector, ~unsigned(model)[None])
     known = {tuple(fresh[0])}

@@ -166,10 +166,12 @@ def _either(annotations: Sequence[object]) -> Kind:
     return Kind(tuple(dict.fromkeys(word for kind in kinds for word in kind.words)), take)
 
 
-def _dict_of(kind: Kind) -> Kind:
+def _dict_of(kind: Kind, is_by_name: bool) -> Kind:
+    """A pandas table serves for one by name. One by any label is an array, which the table is already."""
+
     def take(value: Any) -> object:
         if not isinstance(value, Mapping):
-            if not _is_labelled(value):
+            if not (is_by_name and _is_labelled(value)):
                 raise MisfitError
             return {key: kind.take(item) for key, item in value.items()}
         taken = {}
@@ -238,7 +240,7 @@ def kind_of(annotation: Any) -> Kind:
     if origin in _SIMPLE:
         return _SIMPLE[origin]
     if origin in (Mapping, dict):
-        return _dict_of(kind_of(parts[1]))
+        return _dict_of(kind_of(parts[1]), parts[0] is not Any)
     if origin is tuple and parts[-1] is not Ellipsis:
         words = "a pair of numbers" if parts == (float, float) else "a pair"
         return _list_of(_either(parts), words, len(parts))

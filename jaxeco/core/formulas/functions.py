@@ -27,6 +27,9 @@ _SIMPLE = ("exp", "expm1", "log", "log1p", "log2", "log10", "abs", "floor", "cei
 _TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
 CONDITIONALS = ("if", "ifelse", "where")
 MULTINOMIAL = "multinomial"  # the one function with several results
+DRAWS = ("poisson", "binomial", "negative_binomial", "normal", "lognormal", "gamma", "flow")
+REDUCTIONS = ("sum", "mean")  # of a whole array, or along the axis that their second argument names
+OF_ARRAYS = (*REDUCTIONS, "rowsums", "colsums", "transpose", "outer", "diag")
 _MOST_ARGUMENTS = 100  # of a function that takes any number; each adds steps to compile
 
 FUNCTIONS = {
@@ -47,7 +50,12 @@ FUNCTIONS = {
     "poisson": Function(random.poisson, "mean"),
     "binomial": Function(random.binomial, "n, p", 2, 2),
     MULTINOMIAL: Function(
-        lambda n, *p: random.multinomial(n, jnp.array(p)), "n, p1, p2, ...", 3, _MOST_ARGUMENTS
+        lambda n, *p: random.multinomial(
+            n, jnp.array(jnp.broadcast_arrays(*p) if any(map(jnp.ndim, p)) else p)
+        ),
+        "n, p1, p2, ...",
+        3,
+        _MOST_ARGUMENTS,
     ),
     "negative_binomial": Function(
         random.negative_binomial, "mean = ..., sigma = ...", 2, 2, ("mean", "sigma")

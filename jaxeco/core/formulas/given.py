@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.core.arrays import NumbersLike, Quantity
+from jaxeco.core.axes.species import Shapes, as_species
 from jaxeco.core.errors import ModelError, counted
 from jaxeco.core.formulas.expressions import Expression, compile_expression
+from jaxeco.core.names import species_vector
 from jaxeco.core.program.frozen import Frozen, Missing, Signature, check_signature
 from jaxeco.core.program.listing import Listing
 
-Shapes = Mapping[str, tuple[int, ...]]  # of the names that a formula may read
 TIME = "t"
 
 _WITNESSES = 8  # points at which a saved file holds a function's values
@@ -39,7 +40,8 @@ class PythonFormula:
         def value(name: str, shape: tuple[int, ...] = ()) -> jax.Array:
             return jnp.asarray(values[name] if name in self.names else np.ones(shape), float)
 
-        state = [jnp.stack(list(map(value, signature.species)))] if signature.states else []
+        own = {name: value(name, shape) for name, shape in as_species(signature.species).shapes.items()}
+        state = [jnp.asarray(species_vector(signature.species, own, "The state"))] if signature.states else []
         inputs = [*state, *(value(*pair) for pair in signature.params)]
         return jnp.asarray(self.function(*signature.named(inputs)), float)
 
@@ -57,21 +59,28 @@ def is_missing(formula: object) -> bool:
     return isinstance(formula, PythonFormula) and isinstance(formula.function, Missing)
 
 
-def as_formula(given: FormulaLike, shapes: Shapes, title: str, species: Sequence[str] = ()) -> Formula:
-    """A function takes `p`; with `species`, it takes `n` before it. `title` begins any message."""
+def as_formula(
+    given: FormulaLike,
+    shapes: Shapes,
+    title: str,
+    species: Sequence[str] = (),
+    fills: tuple[int, ...] | None = (),
+) -> Formula:
+    """A function takes `p`; with `species`, it takes `n` before it. `title` begins any message.
+
+    It gives one number. Text may also give the array that it `fills`, or with None any array.
+    """
     if isinstance(given, Expression | PythonFormula):
         return given
     if callable(given):
-        return _frozen(given, shapes, title, tuple(species))
+        return _frozen(given, shapes, title, as_species(species))
     try:
-        formula = compile_expression(given, [*species, *shapes])
+        formula = compile_expression(
+            given, {**dict.fromkeys(species, ()), **as_species(species).arrays, **shapes}
+        )
+        return formula if fills is None else formula.filling(fills)
     except ModelError as error:
         raise ModelError(f"{title}: {error}") from None
-    for name in (name for name in formula.names if name not in species and shapes[name]):
-        raise ModelError(
-            f"{title} reads the array {name}. Name one element in backticks, or give a function."
-        )
-    return formula
 
 
 def needs_two_arguments(function: Callable[..., object]) -> bool:
@@ -93,7 +102,7 @@ def _frozen(
     )
     listing = Listing(frozen.program)
     needed = listing.needed_for(listing.outputs)
-    groups = [*([species] if species else []), *([name] for name in shapes)]
+    groups = [*([list(as_species(species).shapes)] if species else []), *([name] for name in shapes)]
     read = (
         name for names, place in zip(groups, listing.inputs, strict=True) if place in needed for name in names
     )
@@ -102,7 +111,9 @@ def _frozen(
 
 def witness(formula: PythonFormula) -> list[float]:
     """Its values at points between 0 and 1, by which a file knows it again. They are part of the format."""
-    shapes = dict(formula.function.signature.params) if isinstance(formula.function, Frozen) else {}
+    shapes = dict[str, tuple[int, ...]]()
+    if isinstance(function := formula.function, Frozen):
+        shapes = {**as_species(function.signature.species).arrays, **dict(function.signature.params)}
 
     def at(point: int) -> float:
         values = {}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from jaxeco.core.errors import ModelError, unknown
-from jaxeco.core.formulas.functions import ARITHMETIC, COMPARISONS, FUNCTIONS
+from jaxeco.core.formulas.functions import ARITHMETIC, COMPARISONS, FUNCTIONS, OF_ARRAYS, REDUCTIONS
 
 MOST_CHARACTERS = 10_000  # in one expression: more than anyone types, and quick to parse
 MOST_NESTING = 60  # Each level takes several calls of the parser, which must stay within Python's stack.
@@ -24,6 +24,7 @@ _TYPESET = str.maketrans(
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*|`[^`]+`)"
+    r"|(?P<index>\[[^\[\]]*\])"
     r"|(?P<mark>\*\*|[<>=!]=|\S)"
 )
 # Operators of one level are gathered into one node, so that a long sum is not a deep tree.
@@ -32,7 +33,7 @@ _LEVELS: tuple[tuple[str, Collection[str]], ...] = (
     ("and", ("and",)),
     ("compare", COMPARISONS),
     ("sum", ("+", "-")),
-    ("product", ("*", "/")),
+    ("product", ("*", "/", "@")),
 )
 _HINTS = {
     ",": "Write decimals with a point.",
@@ -48,11 +49,17 @@ _HINTS = {
 }
 
 
+def as_typed(text: str) -> str:
+    """With typeset dashes and the like as a keyboard has them."""
+    return re.sub(r"\s", " ", text.translate(_TYPESET))
+
+
 class Node(NamedTuple):
     """One step of a calculation.
 
     `value` is a number, a name, a function's name, the operators between the parts, for a "lag"
-    the pair of a species and its delay (a parameter's name or a number), or for a "part" its position.
+    the pair of a species and its delay (a parameter's name or a number), for a "part" its position, for an
+    "index" its labels, or for an "array" function its name and any axis. `arrays.py` replaces the last two.
     """
 
     kind: str
@@ -101,7 +108,7 @@ class _Parser:
         delays: Collection[str],
         terms: Collection[str],
     ) -> None:
-        self.text = re.sub(r"\s", " ", text.translate(_TYPESET))
+        self.text = as_typed(text)
         self.names, self.lagged, self.delays, self.terms = names, lagged, delays, terms
         found = [
             _Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(self.text)
@@ -122,6 +129,8 @@ class _Parser:
         token = self.next
         if token.kind == "end":
             self.fail("The expression ends too soon. A value or a closing bracket is missing.", token)
+        if token.kind == "index":
+            token = token._replace(text="[")
         follows_value = token.kind != "mark" or token.text == "("
         hint = _HINTS.get(token.text, "Is a * missing before it?" if follows_value else "")
         self.fail(f"Unexpected {token.text[:40]!r}. {hint}".strip(), token)
@@ -146,7 +155,8 @@ class _Parser:
             self.fail(f"The expression nests more than {MOST_NESTING} levels deep. Simplify it.", self.next)
 
     def node(self, kind: str, value: Any, parts: list[Node], at: _Token) -> Node:
-        if kind in ("sum", "product", "negative", "power") and all(part.kind == "number" for part in parts):
+        is_arithmetic = kind in ("sum", "product", "negative", "power") and "@" not in (value or ())
+        if is_arithmetic and all(part.kind == "number" for part in parts):
             return self.number(_constant(kind, value, [part.value for part in parts]), at)
         depth = 1 + max(part.depth for part in parts)
         self.check_depth(depth)
@@ -177,11 +187,19 @@ class _Parser:
         elif self.accept("+"):
             tree = self.signed()
         else:
-            tree = self.atom()
+            tree = self.indexed(self.atom())
             if self.accept("^", "**"):
                 tree = self.node("power", None, [tree, self.signed()], first)
         self.nesting -= 1
         return tree
+
+    def labels(self) -> tuple[str, ...]:
+        return tuple(label.strip().strip("'\"") for label in self.next.text[1:-1].split(","))
+
+    def indexed(self, tree: Node) -> Node:
+        if self.next.kind != "index":
+            return tree
+        return self.node("index", self.labels(), [tree], self.tokens.pop())
 
     def atom(self) -> Node:
         if self.accept("("):
@@ -194,6 +212,8 @@ class _Parser:
         if token.kind == "number":
             return self.number(float(token.text), token)
         name = token.text.strip("`")
+        while self.next.kind == "index" and (element := f"{name}[{','.join(self.labels())}]") in self.names:
+            name, _ = element, self.tokens.pop()
         if name in self.terms:
             if not self.accept("("):
                 self.fail(f"{name} is an unknown function. Give it its input, as in {name}(prey).", token)
@@ -229,7 +249,17 @@ class _Parser:
         self.close()
         return [given[key] for key in function.named]
 
+    def of_arrays(self, name: str, at: _Token) -> Node:
+        if name not in REDUCTIONS:
+            return self.node("array", (name, None), self.arguments(), at)
+        array = self.chain()
+        along = self.tokens.pop().text.strip("`") if self.accept(",") and self.next.kind == "name" else None
+        self.close()
+        return self.node("array", (name, along), [array], at)
+
     def call(self, name: str, at: _Token) -> Node:
+        if name in OF_ARRAYS:
+            return self.of_arrays(name, at)
         is_function = name in FUNCTIONS and (not FUNCTIONS[name].named or self.is_at_name())
         if name in self.names and not is_function:
             self.fail(

@@ -155,9 +155,13 @@ class Frozen:
         self.may_skip_a_write = rewriting.lookups.may_skip_a_write
         self._programs = {self._full: self.program}
 
-    def _value(self, *arguments: Argument) -> Array:
+    def returned(self, *arguments: Argument) -> Any:
+        """By the function itself, while it is traced."""
         with drawing(self.by_species and "n" in self.signature.arguments):
-            returned: Any = self.source(*arguments)
+            return self.source(*arguments)
+
+    def _value(self, *arguments: Argument) -> Array:
+        returned = self.returned(*arguments)
         if self.by_species:
             return jnp.asarray(species_vector(self.signature.species, returned, self.name))
         if returned is None or jnp.shape(returned) != ():
@@ -177,9 +181,18 @@ class Frozen:
         """The program without our guards against rounding and 0 / 0, unless the function has changed."""
         if not self._is_current():
             return self.program
+        with self.for_reading():
+            return self._unmended(self._full)
+
+    @contextmanager
+    def for_reading(self) -> Iterator[None]:
+        """Within it, the function may be traced as it was written."""
+        if not self._is_current():
+            raise self._changed("typeset")
         token = is_for_reading.set(True)
         try:
-            return self._unmended(self._full)
+            with jax.disable_jit(False):
+                yield
         finally:
             is_for_reading.reset(token)
 

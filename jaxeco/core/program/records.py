@@ -34,7 +34,7 @@ def record(name: str, value: Value) -> Value:
 
     Args:
         name: by which a run, a forecast and `Observed` then know it.
-        value: one number, which is returned as it is.
+        value: a number or an array, which is returned as it is.
 
     Examples:
         >>> def step(t, n, p):
@@ -53,16 +53,11 @@ def record(name: str, value: Value) -> Value:
             f"{name} is recorded inside jax.jit, vmap or a loop or condition of jax.lax. Return the value "
             "from there, and record it outside."
         )
-    number = jnp.asarray(value, dtype=float)
-    if number.shape:
-        raise ModelError(
-            f"{name} must be one number to be recorded, not an array. Record its sum, or each part."
-        )
-    checkpoint_name(number, _MARK + name)
+    checkpoint_name(jnp.asarray(value, dtype=float), _MARK + name)
     return value
 
 
-def _marked(equation: JaxprEqn | None) -> str | None:
+def marked(equation: JaxprEqn | None) -> str | None:
     """The name of the record, if this step marks one."""
     if equation is None or equation.primitive.name != "name":
         return None
@@ -70,8 +65,10 @@ def _marked(equation: JaxprEqn | None) -> str | None:
     return name.removeprefix(_MARK) if name.startswith(_MARK) else None
 
 
-def names_in(program: ClosedJaxpr) -> list[str]:
-    return [name for equation in program.jaxpr.eqns if (name := _marked(equation))]
+def records_in(program: ClosedJaxpr) -> list[tuple[str, tuple[int, ...]]]:
+    """Each one's name and shape."""
+    marks = ((marked(equation), equation.outvars) for equation in program.jaxpr.eqns)
+    return [(name, getattr(outputs[0].aval, "shape", ())) for name, outputs in marks if name]
 
 
 @lru_cache(maxsize=256)
@@ -99,7 +96,7 @@ def run_recording(
     for equation in jaxpr.eqns:
         results = Step("", equation, (), ()).apply(*map(read, equation.invars))
         values |= zip(equation.outvars, results, strict=True)
-        if name := _marked(equation):
+        if name := marked(equation):
             recorded[name] = jnp.asarray(results[0])
     return jnp.asarray(read(jaxpr.outvars[0])), recorded
 
@@ -122,7 +119,7 @@ def reads_of(function: Function, signature: Signature) -> dict[str, Reads]:
     idle = drawn - listing.needed_for(listing.outputs)
     found = {}
     for step in listing.steps:
-        if name := _marked(step.equation):
+        if name := marked(step.equation):
             needed = listing.needed_for(step.inputs)
             found[name] = Reads(
                 listing.inputs[0] in needed, bool(needed & lagged), bool(needed & drawn), bool(needed & idle)

@@ -201,15 +201,15 @@ class Switches:
             flags[switch.modes] = switch.kind not in (*LEVELS, *CHOICES) and species not in switch.species
         return flags
 
-    def _one_species(self, step: Step) -> int | None:
+    def _picked(self, step: Step) -> range | None:
         """The species that a step picks out of a state."""
         if step.name == "slice" and step.equation and step.inputs[0] in self._states:
             (start,), (stop,) = step.equation.params["start_indices"], step.equation.params["limit_indices"]
-            return start if stop == start + 1 else None
+            return range(start, stop)
         if step.name == "squeeze" and step.inputs[0] in self._states:  # There is only one.
-            return 0
-        if step.name == "squeeze" and step.inputs[0] in self._steps:
-            return self._one_species(self._steps[step.inputs[0]])
+            return range(1)
+        if step.name in ("squeeze", "reshape") and step.inputs[0] in self._steps:
+            return self._picked(self._steps[step.inputs[0]])
         return None
 
     def _kind(self, step: Step) -> str | None:
@@ -227,8 +227,8 @@ class Switches:
     def _examine(self, step: Step) -> None:
         listing = self.listing
         species = frozenset().union(*(self._species.get(place, ()) for place in step.inputs))
-        if species and (one := self._one_species(step)) is not None:
-            species = frozenset({one})
+        if species and (picked := self._picked(step)) is not None:
+            species = frozenset(picked)
         self._species |= dict.fromkeys(step.outputs, species)
         if self._moving.isdisjoint(step.inputs):
             return
@@ -267,8 +267,8 @@ class Switches:
     def _is_unsigned_species(self, place: int) -> bool:
         if place in self._states:
             return not any(self._signed)
-        species = self._one_species(self._steps[place]) if place in self._steps else None
-        return species is not None and not self._signed[species]
+        species = self._picked(self._steps[place]) if place in self._steps else None
+        return species is not None and not any(self._signed[i] for i in species)
 
     def _count_corners_as_jumps(self, step: Step) -> None:
         """A test such as `x == maximum(x, y)` holds on one whole side of the corner."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxeco.core.arrays import NumbersLike, Quantity, ScalarLike
+from jaxeco.core.arrays import Quantity, ScalarLike
 from jaxeco.core.errors import ModelError
 from jaxeco.core.names import Named, NamedParams, Returned
 from jaxeco.core.program.primitives import TERM
@@ -19,9 +19,9 @@ from jaxeco.core.terms.unknown import Unknown, size_name
 Terms = tuple[tuple[str, Unknown], ...]
 
 
-def as_numbers_and_terms(params: Mapping[str, NumbersLike | Unknown]) -> tuple[dict[str, NumbersLike], Terms]:
+def as_numbers_and_terms(params: Mapping[str, object]) -> tuple[dict[str, object], Terms]:
     """Each unknown function becomes an array of coefficients under its own name, and perhaps a size."""
-    numbers: dict[str, NumbersLike] = {}
+    numbers: dict[str, object] = {}
     for name, value in params.items():
         if not isinstance(value, Unknown):
             numbers[name] = value

@@ -89,7 +89,7 @@ def objective_of(
     after, recorded = numbers | _in_force(model, times, later), _recorded(model, times, later, run)
 
     def objective(states: tuple[Numbers, Numbers, Numbers], numbers: ByName, recorded: ByName) -> Array:
-        seen = Trajectory(times, *states, model.species, _records=Known(recorded, model.spec.records))
+        seen = Trajectory(times, *states, model.species, _records=Known(recorded, model.spec.recorded))
         p = Named("parameter", numbers)
         return jnp.asarray(WithTerms(function, model.spec.terms, names)(seen, p), dtype=float)
 

@@ -142,7 +142,9 @@ def _advance(shared: tuple[PackedStudy, Bool[Numbers, "series species"]], leg: L
 
 
 def _route(study: Study, start: Free, slopes: Slopes) -> Route:
-    moving = ~study.unknowns.is_added & (study.unknowns.is_random | ~study.penalty.is_penalised)
+    moving = ~study.unknowns.is_added & (
+        study.unknowns.is_random | study.penalty.is_shrunk | ~study.penalty.is_penalised
+    )
     route = direct_route(start, _ITERATIONS, _GOAL, moving, _PULL)
     if not study.packed.has_dear_steps:
         return route
@@ -241,7 +243,8 @@ def with_matched_noise(study: Study, slopes: Slopes, unexplained: float, values:
     with np.errstate(divide="ignore"):
         variances = dict(zip(species, unexplained / slopes.weights.max((0, 1)), strict=True))
     steps = noise_time(study.model, study.interval)
-    sizes = {Block(Role.PROCESS, (name,)): _PROCESS_SHARE * variances[name] / steps for name in species}
+    pools = zip(study.structure.process_names, species, strict=True)
+    sizes = {Block(Role.PROCESS, (pool,)): _PROCESS_SHARE * variances[name] / steps for pool, name in pools}
     for channel, block in zip(study.channels, study.observation.sigma_blocks, strict=True):
         if block and channel.family.support is Support.POSITIVE and channel.name in species:
             sizes[block] = (

@@ -45,7 +45,8 @@ def with_process_noise(study: Study) -> PackedStudy:
     engine, packed, series = GaussianFilter(), without_process_noise(study.packed), study.series
     rows = restacked(study.packed.rows, range(len(series)), list(map(engine.with_pauses, series)))
     layout = packed.structure.layout
-    added = [block for name in layout.species if (block := Block(Role.PROCESS, (name,))) not in layout.blocks]
+    blocks = (Block(Role.PROCESS, (name,)) for name in dict.fromkeys(packed.structure.process_names))
+    added = [block for block in blocks if block not in layout.starts]
     slots, shape = len(layout.keys), (len(series), len(added))
     size = _PROCESS_NOISE / np.sqrt(noise_time(study.model, study.interval))
     source = np.where(rows.source < slots, rows.source, rows.source + len(added))

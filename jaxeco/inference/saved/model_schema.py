@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.core.axes.axis import restored_shape, shape_record
+from jaxeco.core.axes.species import Species
 from jaxeco.core.drivers import Curve, Drivers
 from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.events import Condition, Events, Trigger
@@ -59,7 +61,21 @@ def model_record(model: Model) -> dict[str, object]:
     fields = {name: getattr(spec, name) for name in PLAIN_FIELDS} | {
         "function": None,
         "history": spec.history is not None,
-        "origin": [spec.origin.kind, spec.origin.name, spec.origin.text, spec.origin.meanings],
+        "origin": [
+            spec.origin.kind,
+            spec.origin.name,
+            spec.origin.text,
+            spec.origin.meanings,
+            spec.origin.tables,
+        ],
+        "labels": {
+            kind: [(name, shape_record(shape)) for name, shape in pairs]
+            for kind, pairs in (
+                ("species", spec.species.shapes.items()),
+                ("shapes", spec.shapes),
+                ("record_shapes", spec.record_shapes),
+            )
+        },
         "triggers": [trigger[1:] for trigger in spec.triggers],
         "terms": [(name, dataclasses.asdict(term)) for name, term in spec.terms],
         "starts": [(name, formula_record(formula)) for name, formula in spec.starts],
@@ -75,8 +91,12 @@ def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
     source = given if given is not None or origin.kind == "python" else rebuild(origin)
     missing = Missing(f"The model {origin.name}", "model")
     plain: dict[str, Any] = {name: saved.get(name, default) for name, default in PLAIN_FIELDS.items()}
+    plain["species"] = [(name, ()) for name in plain["species"]]
+    for kind, pairs in saved.get("labels", {}).items():
+        plain[kind] = tuple((name, restored_shape(shape)) for name, shape in pairs)
+    plain["species"] = Species.of(dict(plain["species"]))
     if source is not None:
-        plain["records"] = source.spec.records
+        plain["records"], plain["record_shapes"] = source.spec.records, source.spec.record_shapes
     spec = Spec(
         **plain,
         origin=origin,
@@ -89,7 +109,9 @@ def restore_model(record: Mapping[str, Any], given: Model | None) -> Model:
     for name, formula in saved.get("starts", ()):
         again = own.get(name) if isinstance(own.get(name), PythonFormula) else None
         given_again = restored(formula, again, f"The formula for {name}", "model")
-        starts.append((name, as_formula(given_again, spec.layout.shapes, name)))
+        starts.append(
+            (name, as_formula(given_again, spec.layout.shapes, name, fills=spec.layout.shape_of(name)))
+        )
     spec = dataclasses.replace(spec, starts=tuple(starts))
     vector = np.array(record["vector"], dtype=float)
     model = _KINDS[record["kind"]].tree_unflatten(spec, (vector, _drivers(*record["drivers"])))

@@ -79,7 +79,7 @@ def options_record(study: Study) -> dict[str, object]:
         options["fixed"] = _fixed_record(study)
     if "extra_likelihood" in options and study.other_data:
         options["extra_likelihood"] = formula_record(study.other_data.formula)
-    for name in ("separate", "hierarchical", "shared", "fixed"):
+    for name in ("separate", "hierarchical", "shared", "fixed", "shrink", "equal"):
         if name in options and not isinstance(options[name], Mapping):
             options[name] = as_names(options[name])
     return options

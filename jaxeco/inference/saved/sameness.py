@@ -71,9 +71,10 @@ def _quantities(study: Study) -> Iterator[tuple[str, StateFunction]]:
 
             def quantity(n: NamedState, p: NamedParams, formula: PythonFormula = formula) -> Array:
                 own = {name: p[name] for name in model.layout.by_name} | {
-                    name: n[name] for name in model.species
+                    name: n[name] for name in model.species.shapes
                 }
-                return formula(dict.fromkeys(formula.names, 1.0) | own)
+                records = {name: np.ones(shape) for name, shape in model.spec.record_shapes}
+                return formula(dict.fromkeys(formula.names, 1.0) | records | own)
 
             yield name, quantity
 

@@ -4,6 +4,7 @@ import inspect
 import json
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple, TypeVar
 
 from jaxeco.core.arguments.checking import checked
@@ -19,6 +20,7 @@ Kind = TypeVar("Kind", bound=Model)
 # What each argument that a builder may take means. `scenario` is described from the entry's own scenarios.
 _ARGUMENTS = {
     "as_printed": "True for the equations as the paper prints them, with their misprints.",
+    "patches": "the number of patches, or a list of their names.",
     "species": "the number of species, or a list of their names.",
 }
 
@@ -82,7 +84,22 @@ def _example_section(listed: Entry) -> str:
     """A builder that lists no species takes their names."""
     species = tuple(listed.species) or ("grass", "hare")
     given = "" if listed.species else json.dumps(species)
-    return f"Examples:\n    >>> je.models.{listed.builder.__name__}({given}).species\n    {species}"
+    return (
+        f"Examples:\n    >>> list(je.models.{listed.builder.__name__}({given}).initial)\n    {list(species)}"
+    )
+
+
+def names_from(given: object, option: str, most: int, stem: str = "species") -> tuple[str, ...]:
+    """From their number, or a list of them."""
+    if isinstance(given, Integral) and 1 <= int(given) <= most:
+        return tuple(f"{stem}{i + 1}" for i in range(given))
+    names = tuple(given) if hasattr(given, "__iter__") and not isinstance(given, str) else ()
+    if all(isinstance(name, str) for name in names) and 1 <= len(set(names)) == len(names) <= most:
+        return names
+    raise ModelError(
+        f"{option} must be a number from 1 to {most}, or a list of that many different names, "
+        f"not {given!r:.60}."
+    )
 
 
 def origin_of(builder: Callable[..., Model], structure: Mapping[str, object]) -> Origin:

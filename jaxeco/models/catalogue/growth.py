@@ -6,11 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from jaxeco.core.arrays import Quantity, ScalarLike, State
-from jaxeco.core.errors import ModelError
 from jaxeco.core.formulas.powers import power
 from jaxeco.core.kinds import ODE
 from jaxeco.core.names import NamedParams, NamedState
-from jaxeco.models.catalogue.entries import CATALOGUE, Scenario, build, entry, origin_of
+from jaxeco.models.catalogue.entries import CATALOGUE, Scenario, build, entry, names_from, origin_of
 
 MOST_SPECIES = 300  # A has the square of this many parameters, and a saved file may ask for any number.
 
@@ -107,19 +106,7 @@ def generalised_lotka_volterra(species: int | Sequence[str] = 3, *, scenario: st
     31-113.
     """
     CATALOGUE["generalised_lotka_volterra"].choose(scenario)
-    return _community(_species_names(species))
-
-
-def _species_names(given: object) -> tuple[str, ...]:
-    if isinstance(given, int | np.integer) and 1 <= given <= MOST_SPECIES:
-        return tuple(f"species{i + 1}" for i in range(given))
-    names = tuple(given) if hasattr(given, "__iter__") and not isinstance(given, str) else ()
-    if all(isinstance(name, str) for name in names) and 1 <= len(set(names)) == len(names) <= MOST_SPECIES:
-        return names
-    raise ModelError(
-        f"species must be a number from 1 to {MOST_SPECIES}, or a list of that many different names, "
-        f"not {given!r:.60}."
-    )
+    return _community(names_from(species, "species", MOST_SPECIES))
 
 
 @lru_cache(maxsize=32)

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxeco.core.arrays import Quantity, ScalarLike
+from jaxeco.core.axes.axis import Shape, axes_of
+from jaxeco.core.axes.species import Shapes
 from jaxeco.core.errors import ModelError
+from jaxeco.core.formulas.arrays import Axes, lined_up, with_single_draws
 from jaxeco.core.formulas.expressions import Expression, Key, evaluate
 from jaxeco.core.formulas.functions import MULTINOMIAL
 from jaxeco.core.formulas.syntax import Node, parse
@@ -30,6 +33,11 @@ class Equations:
     equations: Formulas
     helpers: Formulas  # each after those that it uses
     delays: tuple[tuple[str | float, str], ...]  # each delay as written, and the parameter that holds it
+
+    @property
+    def record_shapes(self) -> Shapes:
+        single = ((name, helper) for name, helper in self.helpers if len(helper_names(name)) == 1)
+        return {name: Shape.of(helper.axes) for name, helper in single if helper.axes}
 
     def __call__(self, t: ScalarLike, n: NamedState, *past_and_p: Named) -> list[Quantity]:
         known: dict[str, Quantity] = {"t": t, **{name: n[name] for name in self.species}}
@@ -85,7 +93,26 @@ def read_equations(file: Mapping[str, Any]) -> Equations:
         raise ModelError(f"A model file may have {MOST_DELAYS} different delays, not {len(written)}.")
     spare = (name for i in itertools.count(1) if (name := f"delay{i}") not in names)
     delays = tuple((delay, delay if isinstance(delay, str) else next(spare)) for delay in written)
-    return Equations(tuple(species), equations, _in_order(helpers), delays)
+    shapes, lined = dict(file["shapes"]), list[tuple[str, Expression]]()
+    for name, helper in _in_order(helpers):
+        lined += _along_axes("helper", ((name, helper),), shapes, fills=False)
+        shapes[name] = Shape.of(lined[-1][1].axes)
+    return Equations(tuple(species), _along_axes("equation for", equations, shapes), tuple(lined), delays)
+
+
+def _along_axes(role: str, formulas: Formulas, shapes: Shapes, fills: bool = True) -> Formulas:
+    """With their arrays lined up. One that `fills` must give the shape of what it is named for."""
+
+    def axes_of_name(name: str) -> Axes:
+        return axes_of(shapes.get(name, ()))
+
+    found = []
+    for name, formula in formulas:
+        with within(f"{role} {name}"):
+            tree = with_single_draws(formula.tree, axes_of_name) if any(shapes.values()) else formula.tree
+            lined = Expression.of(formula.text, *lined_up(tree, axes_of_name))
+            found.append((name, lined.filling(shapes.get(name, ())) if fills else lined))
+    return tuple(found)
 
 
 def _multinomial_parts(helpers: Mapping[str, Expression], equations: Formulas) -> dict[str, Expression]:
@@ -115,6 +142,8 @@ def read_condition(file: Mapping[str, Any], equations: Equations, text: str) -> 
         if not is_barred and all(used in helpers for used in helper.names if used in dict(equations.helpers)):
             helpers[name] = helper
     formula = tuple(_parse_all("events:", {"when": text}, _names(file, helpers)))
+    shapes = file["shapes"] | equations.record_shapes | {"when": ()}
+    formula = _along_axes("events:", formula, shapes)
     return EventCondition(Equations(equations.species, formula, tuple(helpers.items()), ()))
 
 
@@ -129,7 +158,8 @@ def read_history(file: Mapping[str, Any]) -> History | None:
         return None
     starts = {name: f"{name}_0" for name in file["species"]}
     names = dict.fromkeys(["t", *file["parameters"], *starts.values()])
-    return History(tuple(_parse_all("history of", starts | file["history"], names)))
+    formulas = tuple(_parse_all("history of", starts | file["history"], names))
+    return History(_along_axes("history of", formulas, file["shapes"]))
 
 
 def _parse_all(

@@ -1,5 +1,6 @@
 """Models without Python: reading a TOML model file."""
 
+import json
 import os
 from collections.abc import Mapping
 from functools import lru_cache
@@ -16,9 +17,11 @@ from jaxeco.core.kinds import DDE, ODE, Map, ModelOptions
 from jaxeco.core.model import Model
 from jaxeco.core.spec import Origin
 from jaxeco.core.terms.unknown import Unknown
+from jaxeco.models.files.arrays import files_named, with_arrays
 from jaxeco.models.files.documents import load_tables, read_text
 from jaxeco.models.files.equations import Equations, read_condition, read_equations, read_history
 from jaxeco.models.files.schema import check_tables, within
+from jaxeco.models.files.tables import read_cells
 
 
 @checked
@@ -40,13 +43,18 @@ def read_model(path: FilePath) -> Model:
     file = Path(os.path.expanduser(path))
     text = read_text(file)
     with within(file):
-        return parse_model(text, file.stem)
+        return parse_model(text, file.stem, _tables_beside(file, text))
+
+
+def _tables_beside(path: Path, text: str) -> str:
+    names = dict.fromkeys(files_named(check_tables(load_tables(text))))
+    return json.dumps({name: read_cells(path.parent, name) for name in names}) if names else ""
 
 
 @lru_cache(maxsize=64)
-def parse_model(text: str, name: str) -> Model:
-    """The model that a file's text describes."""
-    file = check_tables(load_tables(text))
+def parse_model(text: str, name: str, tables: str = "") -> Model:
+    """The model that a file's text describes. `tables` has the cells of the files that it names, as JSON."""
+    file = with_arrays(check_tables(load_tables(text)), json.loads(tables or "{}"))
     equations = read_equations(file)
     model = _build(file, equations, name)
     # A delay written as a number has to be a parameter too; equal bounds mark it as a constant.
@@ -54,7 +62,7 @@ def parse_model(text: str, name: str) -> Model:
     if other_data := file.get("extra_likelihood", ""):
         as_formula(other_data, model.layout.shapes, "extra_likelihood")
     return model.with_spec(
-        origin=Origin("toml", name, text),
+        origin=Origin("toml", name, text, tables=tables),
         bounds=(*model.spec.bounds, *constants),
         extra_likelihood=other_data,
     )
@@ -94,6 +102,7 @@ def _options(file: Mapping[str, Any], equations: Equations, name: str) -> ModelO
     numbers = file["parameters"] | {f"{species}_0": fields for species, fields in file["species"].items()}
     return {
         "bounds": _column(numbers, "bounds"),
+        "masks": _column(file["parameters"], "mask"),
         "priors": _column(numbers, "prior"),
         "scale": file.get("scale"),
         "covariates": {key: _covariate(key, fields) for key, fields in file["covariates"].items()},

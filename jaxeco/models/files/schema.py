@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxeco.core.errors import ModelError, listing, unknown
 
-VERSION = 4  # of the file format. Any change to the format raises it.
+VERSION = 5  # of the file format. Any change to the format raises it.
 # These limit the work that a file from someone else can ask for. A model written in Python may be larger.
 MOST_SPECIES = 50
 MOST_NAMES = 1000  # in one table
@@ -110,14 +110,33 @@ def _fields(checks: Mapping[str, Check], *required: str) -> TableCheck:
     return checked
 
 
-def _or_number(check: Check) -> Check:
+def _or_number(check: Check, bare: Check = _number) -> Check:
     """A bare number is short for { value = number }."""
-    return lambda given: check(given) if isinstance(given, dict) else {"value": _number(given)}
+    return lambda given: check(given) if isinstance(given, dict) else {"value": bare(given)}
 
 
-def _start(value: object) -> float | str:
-    """A number, or a formula."""
-    return value if isinstance(value, str) else _number(value)
+def _numbers(value: object) -> object:
+    """One, or an array's: in lists, or by label."""
+    if isinstance(value, dict):
+        return {label: _numbers(own) for label, own in value.items()}
+    return _list(_numbers)(value) if isinstance(value, list) else _number(value)
+
+
+def _start(value: object) -> object:
+    """Numbers, or a formula."""
+    return value if isinstance(value, str) else _numbers(value)
+
+
+def _labels(value: object) -> object:
+    """A list of them, their number, or the file whose rows have them."""
+    is_listed = isinstance(value, list) and all(isinstance(label, str | int | float) for label in value)
+    if not is_listed and type(value) not in (int, str):
+        raise ModelError(f'Expected labels such as ["north", "south"], or how many, not {value!r:.60}.')
+    return value
+
+
+def _axis_names(value: object) -> object:
+    return _list(_text)([value] if isinstance(value, str) else value)
 
 
 def _species(given: object) -> object:
@@ -135,8 +154,9 @@ def _scale(value: object) -> object:
 
 
 _ABOUT_A_NUMBER: dict[str, Check] = {"bounds": _bounds, "prior": _text, "meaning": _text}
-_QUANTITY = _fields({"value": _number, **_ABOUT_A_NUMBER}, "value")
-_SPECIES = _fields({"value": _start, **_ABOUT_A_NUMBER}, "value")
+_ABOUT_AN_ARRAY: dict[str, Check] = {"axes": _axis_names, "file": _text}
+_QUANTITY = _fields({"value": _numbers, **_ABOUT_A_NUMBER, **_ABOUT_AN_ARRAY, "mask": lambda marks: marks})
+_SPECIES = _fields({"value": _start, **_ABOUT_A_NUMBER, **_ABOUT_AN_ARRAY})
 _COVARIATE = _fields(
     {
         "value": _number,
@@ -151,12 +171,14 @@ _UNKNOWN = _fields(
     | dict.fromkeys(("positive", "increasing", "decreasing", "zero_at_zero"), _flag),
     "span",
 )
-_EVENT = _fields({"time": _amount, "when": _text, "add": _by_name(_amount), "multiply": _by_name(_amount)})
+_AMOUNTS = _by_name(lambda given: _numbers(given) if isinstance(given, list | dict) else _amount(given))
+_EVENT = _fields({"time": _amount, "when": _text, "add": _AMOUNTS, "multiply": _AMOUNTS})
 _FILE = _fields(
     {
         "kind": _kind,
+        "axes": _by_name(_labels),
         "species": _by_name(_species),
-        "parameters": _by_name(_or_number(_QUANTITY)),
+        "parameters": _by_name(_or_number(_QUANTITY, _numbers)),
         "unknown": _by_name(_UNKNOWN),
         "equations": _by_name(_formula),
         "helpers": _by_name(_formula),
@@ -182,7 +204,7 @@ def check_tables(tables: dict[str, Any]) -> dict[str, Any]:
     """A file's tables with every key and type checked, and absent tables made empty."""
     _check_version(tables.get("version", VERSION))
     empty: dict[str, Any] = {
-        name: {} for name in ("parameters", "unknown", "helpers", "covariates", "history")
+        name: {} for name in ("axes", "parameters", "unknown", "helpers", "covariates", "history")
     }
     file: dict[str, Any] = empty | {"events": []} | _FILE(tables)
     if not 1 <= len(file["species"]) <= MOST_SPECIES:

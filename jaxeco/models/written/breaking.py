@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 from jaxeco.core.formulas.functions import CONDITIONALS
 from jaxeco.core.formulas.syntax import Node
 from jaxeco.models.written import mathml, terms
-from jaxeco.models.written.mathml import LOOSE, bracketed, element, fence, operator, row, words
+from jaxeco.models.written.mathml import FACTORS, LOOSE, bracketed, element, fence, operator, row, words
 
 _WIDEST = 15.0  # in em, of a piece, which then fits on a phone
 _SCRIPT = 0.75  # the size of a power or a subscript
@@ -44,7 +44,7 @@ def _letter_width(letter: str) -> float:
 def _width(tag: ElementTree.Element) -> float:
     inner = [_width(child) for child in tag]
     match tag.tag:
-        case "mfrac" | "mtable":
+        case "mfrac" | "mtable" | "munder":
             return max(inner) + 0.2
         case "msup" | "msub":
             return inner[0] + _SCRIPT * inner[1]
@@ -92,9 +92,9 @@ def _name(name: str) -> str:
 def _factors(nodes: Sequence[Node]) -> list[Part]:
     if len(nodes) == 1:
         return [Part(nodes[0])]
-    shown = (bracketed(node, LOOSE) for node in nodes)
+    shown = (bracketed(node, FACTORS) for node in nodes)
     gaps = ["", *(mathml.gap_between(*pair) for pair in pairwise(shown))]
-    return [Part(node, gap, loose=LOOSE) for node, gap in zip(nodes, gaps, strict=True)]
+    return [Part(node, gap, loose=FACTORS) for node, gap in zip(nodes, gaps, strict=True)]
 
 
 def _between(before: str, parts: Sequence[Part], after: str) -> list[Part]:
@@ -139,6 +139,8 @@ def parts_of(node: Node) -> list[Part]:
         case "product":
             above, below = mathml.above_and_below(node)
             return [] if below else _factors(above)
+        case "total":
+            return [Part(node.parts[0], mathml.sigma(node), loose=LOOSE)]
         case "power":
             return _power(*node.parts)
         case "call" if node.value not in CONDITIONALS:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.core.errors import ModelError
+from jaxeco.core.axes.axis import Axis, Shape, axes_of, element_name
+from jaxeco.core.errors import ModelError, listing
 from jaxeco.core.events import Events
 from jaxeco.core.formulas.syntax import Node
 from jaxeco.core.model import Model
@@ -15,6 +16,7 @@ from jaxeco.core.spec import EVENTS
 from jaxeco.core.terms.binding import WithTerms
 from jaxeco.models.files.equations import Equations, EventCondition, History
 from jaxeco.models.written import terms
+from jaxeco.models.written.indexed import index_letters, indexed_formulas
 from jaxeco.models.written.traced import formulas_of
 
 _MOST_SPECIES = 50  # as many as a model file may have; more equations would not be read
@@ -41,29 +43,34 @@ def written(model: Model) -> Written:
     """Raises a `ModelError` that says why, if the equations are not fit for paper."""
     spec = model.spec
     helpers: dict[str, Node] = {}
-    if len(model.species) > _MOST_SPECIES:
-        raise ModelError(f"its equations are typeset for up to {_MOST_SPECIES} species.")
-    taken = {*model.species, *spec.layout.by_name, *spec.covariates}
-    spare = (name for i in itertools.count(1) if (name := f"u{i}") not in taken)
+    taken = {*model.species.spans, *spec.layout.by_name, *spec.covariates, *spec.records}
+    spare, letters = (
+        (name for i in itertools.count(1) if (name := f"u{i}") not in taken),
+        index_letters(taken),
+    )
 
-    def read(function: Callable[..., object]) -> list[Node]:
-        formulas, parts = _formulas(function, spare)
+    def read(function: Callable[..., object]) -> dict[str, Node]:
+        formulas, parts = _formulas(function, model, spare, letters)
         helpers.update(parts)
         return formulas
 
-    equations = dict(zip(model.species, read(spec.function), strict=True))
-    history = dict(zip(model.species, read(spec.history), strict=True)) if spec.history else {}
+    equations, history = read(spec.function), read(spec.history) if spec.history else {}
     events = _timed(model, model.drivers.events) if model.drivers.events else []
     left_out = len(events) - _MOST_EVENTS
     events = events[:_MOST_EVENTS]
     for trigger in spec.triggers:
-        event = trigger.event(model.species)
-        becomes = {
-            name: _becomes(name, _amount(event.multiply.get(name, 1)), _amount(event.add.get(name, 0)))
-            for name in model.species
-        }
-        events.append(Change(read(trigger.when)[0], False, _changed(becomes)))
+        amounts = zip(model.species, trigger.multiply, trigger.add, strict=True)
+        becomes = {name: _becomes(name, _amount(factor), _amount(added)) for name, factor, added in amounts}
+        events.append(Change(next(iter(read(trigger.when).values())), False, _changed(becomes)))
+    events = [event._replace(becomes=_by_array(model, event.becomes, letters)) for event in events]
     remarks = []
+    by_shape = dict[tuple[Axis, ...], list[str]]()
+    for name, shape in model.species.arrays.items():
+        if element_name(name, letters[: len(shape)]) in equations:
+            by_shape.setdefault(axes_of(shape), []).append(name)
+    for axes, names in by_shape.items():
+        along = (f"{letter} runs over {_span(axis)}" for letter, axis in zip(letters, axes, strict=False))
+        remarks.append(f"In {listing(names)}, {' and '.join(along)}.")
     if left_out > 0:
         remarks.append(f"There are {left_out} more events at set times.")
     if EVENTS in spec.recurring:
@@ -72,17 +79,54 @@ def written(model: Model) -> Written:
     return Written(equations, helpers, history, events, remarks)
 
 
-def _formulas(function: Callable[..., object], spare: Iterator[str]) -> tuple[list[Node], dict[str, Node]]:
+def _formulas(
+    function: Callable[..., object], model: Model, spare: Iterator[str], letters: str
+) -> tuple[dict[str, Node], dict[str, Node]]:
+    """By species, and the parts that they use. What indices cannot say is written element by element."""
     if not isinstance(function, Frozen):
         raise ModelError("it was written in Python, and code is never saved. Pass the model in again.")
     source = function.source.function if isinstance(function.source, WithTerms) else function.source
     source = source.formula if isinstance(source, EventCondition) else source
-    if isinstance(source, History):
-        return [formula.tree for _, formula in source.formulas], {}
-    if isinstance(source, Equations):
+    has_arrays = any(isinstance(shape, Shape) for shape in model.layout.shapes.values())
+    try:
+        if has_arrays:
+            return indexed_formulas(function, spare, letters)
+    except ModelError:
+        if len(model.species) > _MOST_SPECIES:
+            raise
+    if len(model.species) > _MOST_SPECIES:
+        raise ModelError(f"its equations are typeset for up to {_MOST_SPECIES} species.")
+    if isinstance(source, History) and not has_arrays:
+        return {name: formula.tree for name, formula in source.formulas}, {}
+    if isinstance(source, Equations) and not has_arrays:
         helpers = {name: formula.tree for name, formula in source.helpers if formula.tree.kind != "part"}
-        return [formula.tree for _, formula in source.equations], helpers
-    return formulas_of(function, spare)
+        return {name: formula.tree for name, formula in source.equations}, helpers
+    formulas, helpers = formulas_of(function, spare)
+    return dict(zip(model.species, formulas, strict=False)), helpers
+
+
+def _span(axis: Axis) -> str:
+    named = not axis.name.startswith("axis_")
+    return f"{axis.name} ({listing(axis.labels)})" if named else listing(axis.labels)
+
+
+def _by_array(model: Model, becomes: dict[str, Node], letters: str) -> dict[str, Node]:
+    """With one formula for an array whose elements all change alike."""
+
+    def general(node: Node, own: str, indices: str) -> Node:
+        if node.kind == "name" and node.value.endswith(own):
+            return Node("name", node.value.removesuffix(own) + indices)
+        return node._replace(parts=tuple(general(part, own, indices) for part in node.parts))
+
+    for name, shape in model.species.arrays.items():
+        elements, indices = model.species.elements(name), element_name("", letters[: len(shape)])
+        alike = {
+            one in becomes and general(becomes[one], one.removeprefix(name), indices) for one in elements
+        }
+        if len(alike) == 1 and (formula := alike.pop()):
+            others = set(becomes).difference(elements)
+            becomes = {one: own for one, own in becomes.items() if one in others} | {name + indices: formula}
+    return becomes
 
 
 def _amount(given: float | str) -> Node:

@@ -17,7 +17,8 @@ DRAWS = ("poisson", "binomial", "multinomial", "negative_binomial", "normal", "l
 _ARGUMENTS = {"gamma": ("mean", "sd"), "negative_binomial": ("mean", "σ"), "normal": ("mean", "sd")}
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
 TESTS = ("compare", "and", "or")
-LOOSE = ("sum", "negative", *TESTS)  # need brackets as a factor
+LOOSE = ("sum", "negative", *TESTS)  # need brackets as a term
+FACTORS = (*LOOSE, "total")  # need brackets as a factor
 THIN = '<mspace width="0.22em"></mspace>'
 MOST_LISTED = 6  # entries of a table that are shown, so that it fits on a line
 _PI_SLACK = 1e-14  # A number is shown as a multiple of π only if no more than rounding parts them.
@@ -61,8 +62,9 @@ def _letters(word: str) -> str:
 
 def symbol(name: str) -> str:
     """`alpha_1`, `b2` and `A[0,1]` get subscripts, and a Greek letter's name becomes the letter."""
-    if match := re.fullmatch(r"(.+)\[([\d,]+)\]", name):
-        return element("msub", symbol(match[1]), element("mn", match[2]))
+    if match := re.fullmatch(r"(.+)\[([^\[\]]+)\]", name):
+        kind = "mn" if re.fullmatch(r"[\d,]+", match[2]) else "mi"
+        return element("msub", symbol(match[1]), element(kind, escape(match[2])))
     match = re.fullmatch(r"([^\W\d_]+)_?(\d+)", name) or re.fullmatch(r"([^\W\d_]+)_([^\W_]+)", name)
     if match and (match[2].isdecimal() or len(re.sub("<.*?>", "", _letters(match[1]))) == 1):
         return element("msub", _letters(match[1]), _letters(match[2]))
@@ -100,7 +102,7 @@ def gap_between(left: str, right: str) -> str:
 def _factors(nodes: Sequence[Node]) -> str:
     if len(nodes) == 1:
         return bracketed(nodes[0], ())
-    shown = [bracketed(node, LOOSE) for node in nodes]
+    shown = [bracketed(node, FACTORS) for node in nodes]
     gaps = [gap_between(*pair) for pair in pairwise(shown)]
     return row(shown[0], *(gap + text for gap, text in zip(gaps, shown[1:], strict=True)))
 
@@ -170,6 +172,10 @@ def _sum(node: Node) -> str:
     )
 
 
+def sigma(total: Node) -> str:
+    return element("munder", operator("∑"), element("mi", total.value))
+
+
 def formula(node: Node) -> str:
     match node.kind:
         case "number":
@@ -198,6 +204,8 @@ def formula(node: Node) -> str:
             return row(
                 symbol(node.value), fenced(operator(",").join(bracketed(part, ()) for part in node.parts))
             )
+        case "total":
+            return row(sigma(node), bracketed(node.parts[0], LOOSE))
         case "list":
             listed = list(map(formula, node.parts[:MOST_LISTED]))
             if len(node.parts) > MOST_LISTED:

@@ -13,73 +13,33 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Int
 
-from jaxeco.core.errors import ModelError
+from jaxeco.core.axes.axis import element_names
 from jaxeco.core.formulas.syntax import Node
 from jaxeco.core.program.draws import FLOW
 from jaxeco.core.program.frozen import Frozen, Signature
 from jaxeco.core.program.listing import Listing, Step
 from jaxeco.core.program.primitives import DRAW, TERM
 from jaxeco.models.written import terms
+from jaxeco.models.written.rules import (
+    ELEMENTWISE,
+    WHOLE,
+    elementwise_rule,
+    longest_part,
+    size_of,
+    unwritable,
+    used_by,
+)
 from jaxeco.models.written.terms import call, number
 
 Places = Int[np.ndarray, "..."]  # in the list of formulas
 
 _MOST_FORMULAS = 20_000  # A model with more parts would be slow to typeset, and too long to read.
-# A part with more terms than these gets a name. Lower limits give shorter lines, and more names to look up.
-_WORTH_A_NAME = 9  # if it is used twice
-_TOO_LONG = 90  # in any case
-
-_WHOLE = {"remainder": "mod", "logaddexp": "logaddexp", "softplus": "softplus", "heaviside": "heaviside"}
 _INTERPOLATION = "_interp"
-_PLAIN = (
-    "exp",
-    "log",
-    "sqrt",
-    "abs",
-    "floor",
-    "ceil",
-    "round",
-    "sign",
-    "erf",
-    "erfc",
-    "lgamma",
-    "max",
-    "min",
-)
-_ANGLES = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
-_MARKS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-_ONE = number(1)
-_ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{name: partial(call, name) for name in (*_PLAIN, *_ANGLES)},
-    **{name: partial(call, shown) for name, shown in _WHOLE.items()},
-    **{name: partial(terms.compared, mark) for name, mark in _MARKS.items()},
-    **dict.fromkeys(("add", "add_any"), terms.plus),
-    "sub": terms.minus,
-    "mul": terms.times,
-    "div": terms.over,
-    "neg": terms.negative,
-    "pow": terms.raised,
-    "square": lambda x: terms.raised(x, number(2)),
-    "cbrt": lambda x: terms.raised(x, terms.over(_ONE, number(3))),
-    "exp2": lambda x: terms.raised(number(2), x),
-    "rsqrt": lambda x: terms.over(_ONE, call("sqrt", x)),
-    "expm1": lambda x: terms.minus(call("exp", x), _ONE),
-    "log1p": lambda x: call("log", terms.plus(_ONE, x)),
-    "logistic": lambda x: terms.over(_ONE, terms.plus(_ONE, call("exp", terms.negative(x)))),
-    "and": lambda *parts: Node("and", parts=parts),
-    "or": lambda *parts: Node("or", parts=parts),
-    "not": lambda x: terms.compared("==", x, number(0)),
-}
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_UNCHANGED = ("copy", "copy_p", "stop_gradient")
 _MOVING = {"broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack"}
 _MOVING |= {"tile", "transpose", "unstack"}
 # For steps that take indices: which of their inputs are moved.
 _INDEXED = {"gather": [0], "dynamic_slice": [0], "dynamic_update_slice": [0, 1], "scatter": [0, 2]}
-
-
-def _unwritable(why: str) -> ModelError:
-    return ModelError(f"its equations cannot be typeset, since {why}.")
 
 
 def _symbols(signature: Signature) -> Iterator[list[Node]]:
@@ -91,15 +51,14 @@ def _symbols(signature: Signature) -> Iterator[list[Node]]:
     for delay in signature.delays if "past" in signature.arguments else ():
         yield [Node("lag", (name, delay)) for name in signature.species]
     for name, shape in signature.params:
-        indices = (f"[{','.join(map(str, index))}]" if shape else "" for index in np.ndindex(shape))
-        yield [Node("name", name + index) for index in indices]
+        yield [Node("name", element) for element in element_names(name, shape)]
 
 
 class _Reader:
     """`helpers` are the parts that were given names, and `results` the function's values in those terms."""
 
     def __init__(self, program: ClosedJaxpr, signature: Signature, names: Iterator[str]) -> None:
-        listing = self._listing = Listing(program, whole=(*_WHOLE, _INTERPOLATION), opened_rules="all")
+        listing = self._listing = Listing(program, whole=(*WHOLE, _INTERPOLATION), opened_rules="all")
         self._names, self._formulas = names, list[Node]()
         self._numbers = {place: np.asarray(value) for place, value in listing.constants.items()}
         self._places: dict[int, Places] = {}
@@ -116,7 +75,7 @@ class _Reader:
     def _listed(self, formulas: Sequence[Node]) -> Places:
         self._formulas += formulas
         if len(self._formulas) > _MOST_FORMULAS:
-            raise _unwritable("they have too many terms")
+            raise unwritable("they have too many terms")
         return np.arange(len(self._formulas) - len(formulas), len(self._formulas))
 
     def _places_of(self, place: int) -> Places:
@@ -138,9 +97,9 @@ class _Reader:
         else:
             output = step.outputs[0]
             formulas = np.broadcast_to(self._computed(step), self._listing.types[output].shape)
-            longest = _WORTH_A_NAME if self._uses[output] > 1 else _TOO_LONG
+            longest = longest_part(self._uses[output])
             longest = 0 if is_draw and step.name != DRAW + FLOW else longest
-            named = [self._named(one) if _size(one) > longest else one for one in formulas.flat]
+            named = [self._named(one) if size_of(one) > longest else one for one in formulas.flat]
             self._places[output] = self._listed(named).reshape(formulas.shape)
 
     def _named(self, formula: Node) -> Node:
@@ -150,29 +109,21 @@ class _Reader:
     def _move(self, step: Step) -> None:
         moved = _INDEXED.get(step.name, range(len(step.inputs)))
         if any(place not in self._numbers for i, place in enumerate(step.inputs) if i not in moved):
-            raise _unwritable("they look a value up in a table")
+            raise unwritable("they look a value up in a table")
         inputs = (
             self._places_of(place).astype(float) if i in moved else self._numbers[place]
             for i, place in enumerate(step.inputs)
         )
         for output, found in zip(step.outputs, step.apply(*inputs), strict=True):
             if np.isnan(found).any():
-                raise _unwritable("they read beyond the end of an array")
+                raise unwritable("they read beyond the end of an array")
             self._places[output] = np.asarray(found).astype(int)
 
     def _computed(self, step: Step) -> np.ndarray:
         name, params = step.name, step.equation.params if step.equation else {}
         arrays = [self._array(place) for place in step.inputs]
-        if name in _ELEMENTWISE and (name != "div" or self._listing.is_real(step.outputs[0])):
-            return _each(_ELEMENTWISE[name], *arrays)
-        if name in _UNCHANGED or (name == "convert_element_type" and not self._truncates(step)):
-            return arrays[0]
-        if name == "convert_element_type":
-            return _each(partial(call, "trunc"), arrays[0])
-        if name == "integer_pow":
-            return _each(lambda x: terms.raised(x, number(params["y"])), arrays[0])
-        if name == "select_n" and len(arrays) == 3:
-            return _each(_chosen, *arrays)
+        if formula := elementwise_rule(step, self._listing):
+            return _each(formula, *arrays)
         if name.startswith(DRAW):
             return _each(partial(call, name.removeprefix(DRAW)), *_unstacked(arrays[0], -1))
         if name.startswith(TERM):  # Its last inputs are the arguments, the coefficients and the size.
@@ -183,21 +134,18 @@ class _Reader:
             tables = (_boxed(Node("list", parts=tuple(array.flat))) for array in arrays[1:])
             return _each(partial(call, "interpolate"), arrays[0], *tables)
         if (rule := _REDUCTIONS.get(name.removeprefix("reduce_"))) and name.startswith("reduce_"):
-            return _reduced(_ELEMENTWISE[rule], arrays[0], params["axes"])
+            return _reduced(ELEMENTWISE[rule], arrays[0], params["axes"])
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
             return _contracted(arrays[0], arrays[1], params["dimension_numbers"][0])
         if name in ("cumsum", "scatter-add", "scatter_add"):
             return self._linear(step, arrays)
-        raise _unwritable("they hold a loop" if name in ("scan", "while") else f"they use {name}")
-
-    def _truncates(self, step: Step) -> bool:
-        return self._listing.is_real(step.inputs[0]) and not self._listing.is_real(step.outputs[0])
+        raise unwritable("they hold a loop" if name in ("scan", "while") else f"they use {name}")
 
     def _linear(self, step: Step, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """A step that adds elements up, from its Jacobian. The second of three inputs is an index."""
         summed = [i for i in range(len(arrays)) if i != 1]
         if len(arrays) > 1 and step.inputs[1] not in self._numbers:
-            raise _unwritable("they look a value up in a table")
+            raise unwritable("they look a value up in a table")
         given = [
             np.zeros(array.shape) if i in summed else self._numbers[step.inputs[1]]
             for i, array in enumerate(arrays)
@@ -231,7 +179,7 @@ def _unstacked(array: np.ndarray, axis: int) -> list[np.ndarray]:
 def _reduced(function: Callable[[Node, Node], Node], array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     for axis in sorted(axes, reverse=True):
         if not array.shape[axis]:
-            raise _unwritable("they reduce an empty array")
+            raise unwritable("they reduce an empty array")
         array = reduce(partial(_each, function), _unstacked(array, axis))
     return array
 
@@ -247,22 +195,8 @@ def _contracted(left: np.ndarray, right: np.ndarray, axes: Sequence[Sequence[int
     return _reduced(terms.plus, products, range(count))
 
 
-def _chosen(test: Node, otherwise: Node, then: Node) -> Node:
-    if test.kind == "number":
-        return then if test.value else otherwise
-    return call("if", test, then, otherwise)
-
-
-def _size(formula: Node) -> int:
-    return sum(1 for _ in formula.walk())
-
-
 def formulas_of(function: Frozen, names: Iterator[str]) -> tuple[list[Node], dict[str, Node]]:
     """A formula for each of a function's values, and the parts that they use, which take the next `names`."""
     with jax.enable_x64(True):
         reader = _Reader(function.as_written(), function.signature, names)
-    used = {node.value for formula in reader.results for node in formula.walk() if node.kind == "name"}
-    for name, formula in reversed(reader.helpers.items()):
-        if name in used:
-            used |= {node.value for node in formula.walk() if node.kind == "name"}
-    return reader.results, {name: formula for name, formula in reader.helpers.items() if name in used}
+    return reader.results, used_by(reader.results, reader.helpers)

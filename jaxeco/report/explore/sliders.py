@@ -63,7 +63,9 @@ def sliders_of(model: Model, ranges: Ranges, settings: Collection[str]) -> list[
     """One for every number that can move; in a large model, only for those in `ranges`."""
     given = {int(place): span for name, span in ranges.items() for place in model.positions(name)}
     low, high = model.spec.limits
-    follows = [name for name, _ in model.spec.starts if name not in ranges]
+    follows = [
+        model.names[i] for name, _ in model.spec.starts for i in model.positions(name) if i not in given
+    ]
     places = np.flatnonzero(
         (low < high) & ~model.spec.is_coefficient & ~np.isin(model.names, follows)
     ).tolist()
@@ -73,7 +75,7 @@ def sliders_of(model: Model, ranges: Ranges, settings: Collection[str]) -> list[
             f"{model.name} has {len(model.names)} numbers, and the page has room for {_MOST_SLIDERS} "
             "sliders. Choose some with --slider NAME."
         )
-    meanings = meanings_of(model) | {f"{name}_0": f"{name} at the start" for name in model.species}
+    meanings = meanings_of(model) | {f"{name}_0": f"{name} at the start" for name in model.species.shapes}
     keys = model.layout.keys
     return [
         _slider(

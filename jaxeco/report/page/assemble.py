@@ -81,11 +81,12 @@ def write_page(
         "Phase portrait": findings.phase(result, drawn),
         "Learned terms": findings.attempt(lambda: findings.terms(result, drawn)),
         "Estimates": findings.estimates(result) + findings.parameters(result, drawn),
+        "Matrices": findings.attempt(lambda: findings.matrices(result, drawn)),
         "Effects": findings.effects(result, drawn),
         "Derived quantities": findings.attempt(lambda: findings.derived(result, drawn)),
         "Diagnostics": findings.attempt(lambda: findings.diagnostics(result, drawn)),
         "Identifiability": findings.attempt(lambda: findings.identifiability(result, drawn)),
-        earlier.LAST_STANDARD: findings.attempt(lambda: findings.stability(result)),
+        earlier.LAST_STANDARD: findings.attempt(lambda: findings.stability(result, drawn)),
     }
     closing = earlier.CLOSING, method.method_section(result, repeating(result, steps, list(added)))
     sections = [*standard.items(), *added.items(), closing]

@@ -4,7 +4,11 @@ import math
 from collections.abc import Callable, Iterable
 from html import escape
 
-from jaxeco.core.errors import JaxecoError, ModelError, unsaid
+import numpy as np
+
+from jaxeco.analysis.large.growth import is_linear
+from jaxeco.checks.consequences import Outlook
+from jaxeco.core.errors import JaxecoError, unsaid
 from jaxeco.core.results.presentation import Table
 from jaxeco.core.results.result import Result
 from jaxeco.inference.base_result import InferenceResult
@@ -68,6 +72,16 @@ def terms(result: InferenceResult, figures: Figures) -> str:
         + figures.html(term, f"term {title}", f"The curve that was learned for {title}.")
         for title, term in result.learned_terms.items()
     )
+
+
+def matrices(result: InferenceResult, figures: Figures) -> str:
+    layout, parts = result.model.layout, []
+    for name in (name for name in result.matrices if len(layout.shape_of(name)) == 2):
+        series = next(iter(result.models)) if result.study.unknowns.varies(name) else None
+        matrix = result.matrix(name, series=series)
+        caption = f"The estimates of {name}{f' in series {series}' if series else ''}, by row and column."
+        parts.append(parts_html(matrix.parts()) + figures.html(matrix, f"matrix {name}", caption))
+    return "".join(parts)
 
 
 def effects(result: InferenceResult, figures: Figures) -> str:
@@ -141,15 +155,32 @@ def identifiability(result: InferenceResult, figures: Figures) -> str:
     )
 
 
-def stability(result: InferenceResult) -> str:
-    if len(result.model.species) > _MOST_SPECIES:
-        raise ModelError(
-            f"the report analyses up to {_MOST_SPECIES} species. Call stability() on the result."
-        )
+def _of_many(result: InferenceResult, figures: Figures) -> str:
+    """The growth of a linear model of stages, and else the one equilibrium that a run leads to."""
+    series = next(iter(result.models)) if result.varying_parameters() else None
+    model = result.model if series is None else result.models[series]
+    means = {
+        name: float(np.mean(curve.values)) for name, curve in model.curves().items() if np.ptp(curve.values)
+    }
+    held = [f"With {name} held at {mean:.3g}, the mean of its readings." for name, mean in means.items()]
+    lead = paragraphs([f"Series {series}:"] * bool(series) + held)
+    if is_linear(result.model):
+        growth = result.asymptotic_growth(series=series, change=means, draws=_STABILITY_DRAWS)
+        caption = "The stable structure and the reproductive values, with 90% intervals."
+        return lead + parts_html(growth.parts()) + figures.html(growth, "growth", caption)
+    found = result.resilience(series=series, change=means, draws=_STABILITY_DRAWS)
+    caption = "The equilibrium, and how far it moves when one species is added at a steady rate."
+    return lead + parts_html(found.parts()) + figures.html(found, "resilience", caption)
+
+
+def stability(result: InferenceResult, figures: Figures) -> str:
+    if len(result.model.species) > _MOST_SPECIES or (result.model.species.arrays and not result.model.period):
+        return _of_many(result, figures)
     varying = result.varying_parameters()
     parts = []
     for series in list(result.models)[:_MOST_SERIES] if varying else [None]:
         outlook = result.stability(series=series, draws=_STABILITY_DRAWS)
+        assert isinstance(outlook, Outlook)
         lead = " ".join([f"Series {series}:" if varying else "", *outlook.findings]).strip()
         parts.append(
             paragraphs([lead]) + "".join(map(html_table, outlook.tables())) + paragraphs(outlook.notes)

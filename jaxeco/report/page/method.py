@@ -1,9 +1,12 @@
 """The sections of the report that say what was done: the model, its parameters, and the method."""
 
+from collections import Counter
 from html import escape
+from itertools import starmap
 
 import numpy as np
 
+from jaxeco.core.axes.axis import Shape, described
 from jaxeco.core.errors import listing
 from jaxeco.core.layout import Role
 from jaxeco.core.results.presentation import Table
@@ -54,7 +57,7 @@ def _meanings(study: Study) -> dict[str, str]:
 
 def model_section(result: InferenceResult) -> str:
     study, meanings = result.study, _meanings(result.study)
-    unknowns, rows = study.unknowns, []
+    unknowns, rows, by_array = study.unknowns, [], dict[str, Counter[str]]()
     targets = {one.key.name: one for one in (study.design.targets if study.design else ())}
     for slot, key in enumerate(study.structure.layout.keys):
         if key.block.is_inner:
@@ -68,10 +71,15 @@ def model_section(result: InferenceResult) -> str:
         if target := targets.get(key.name):
             role += f", with the effects {target.predictor.text} on the {target.link.title} scale"
         whole = key.block.name
-        if whole not in dict(study.model.spec.terms):
+        if isinstance(key.block.shape, Shape) and key.block.shape:
+            by_array.setdefault(whole, Counter())[role.partition(" at ")[0]] += 1
+            rows += [[whole, "", meanings.get(whole, "")]] * (not any(key.element))
+        elif whole not in dict(study.model.spec.terms):
             rows.append([key.name, role, meanings.get(whole, "")])
         elif not any(key.element):
             rows.append([whole, "learned" if estimated else "fixed", meanings.get(whole, "")])
+    for row in (row for row in rows if row[0] in by_array):
+        row[1] = "; ".join(f"{count} {role}" for role, count in by_array[row[0]].items())
     for name, stepwise in zip(study.model.spec.covariates, study.model.spec.stepwise, strict=True):
         how = "held between readings" if stepwise else "interpolated between readings"
         rows.append([name, "covariate", "; ".join(filter(None, [meanings.get(name), how]))])
@@ -124,12 +132,17 @@ def statement(result: InferenceResult) -> str:
         fixed += f" The log-likelihood of other data was added, as {study.other_data.formula.text}."
     for one in study.design.targets if study.design else ():
         fixed += f" On the {one.link.title} scale, {one.key.name} followed {one.predictor.text} (as in lme4)."
-    for name in study.roughness:
+    for name in study.penalty.shrunk:
+        fixed += (
+            f" Elements of {name} had a normal prior around 0, whose scale maximised the marginal likelihood."
+        )
+    for name in study.penalty.learned:
         term = dict(model.spec.terms)[name]
         fixed += f" The function {name} was {term}, with the penalty that maximised the marginal likelihood."
     series = f" in {len(study.series)} series" if len(study.series) > 1 else ""
+    species = listing(starmap(described, model.species.shapes.items()))
     return (
-        f"We fitted {article} {kind} model of {listing(model.species)}{events} to "
+        f"We fitted {article} {kind} model of {species}{events} to "
         f"{study.size} counts{series}, using jaxeco {result.version}. The counts, with their noise, were "
         f"of {listing(map(_observation, study.channels))}. {study.engine.statement(study.packed)}{fixed} "
         f"{result.estimation_statement()}"

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxeco.core.arrays import Numbers, NumbersLike, SpeciesMask, State
+from jaxeco.core.axes.axis import axes_of
+from jaxeco.core.axes.species import Species
 from jaxeco.core.errors import ModelError, listing, unknown, warn_of
 from jaxeco.core.model import Model
 from jaxeco.core.names import as_numbers, is_traced
@@ -16,7 +18,8 @@ from jaxeco.core.program.switches import Switches
 from jaxeco.solve.checked_inputs import BySpecies, checked_process_noise
 
 Square = Float[Numbers, "species species"]
-Correlation = Mapping[tuple[str, str], float] | NumbersLike  # by pair, for every pair, or a matrix
+# By pair of species or along an axis, for every pair, or a matrix.
+Correlation = Mapping[tuple[str, str], float] | Mapping[str, float] | NumbersLike
 
 _SINGULAR = 1e-10  # an eigenvalue that counts as 0, as a correlation of 1 has
 
@@ -91,11 +94,41 @@ def _restless_events(model: Model, sizes: State) -> Iterator[str]:
             )
 
 
+def along(species: Species, name: str) -> list[tuple[str, list[int]]]:
+    """The arrays that have this axis, each with its place. An array's name stands for all its axes."""
+    if name in species.arrays:
+        return [(name, list(range(len(species.arrays[name]))))]
+    found = [
+        (array, places)
+        for array, shape in species.arrays.items()
+        if (places := [i for i, axis in enumerate(axes_of(shape)) if axis.name == name])
+    ]
+    if not found:
+        raise ModelError(
+            unknown("axis or array", name, [*(axis.name for axis in species.axes), *species.arrays])
+        )
+    return found
+
+
+def neighbours(species: Species, name: str) -> Bool[np.ndarray, "species species"]:
+    """The pairs of elements of one array that differ only along that axis."""
+    groups = -1 - np.arange(len(species))
+    for array, places in along(species, name):
+        shape, span = species.arrays[array], species.spans[array]
+        firsts = np.reshape(span, shape).min(tuple(places), keepdims=True)
+        groups[span.start : span.stop] = np.broadcast_to(firsts, shape).ravel()
+    return (groups[:, None] == groups) & ~np.eye(len(species), dtype=bool)
+
+
 def _matrix(model: Model, given: Correlation) -> Square:
     count = len(model.species)
     if isinstance(given, Mapping):
         matrix: Numbers = np.eye(count)
         for pair, value in given.items():
+            if isinstance(pair, str) and model.species.arrays:
+                places = neighbours(model.species, pair) * 1.0
+                matrix = matrix * (1 - places) + places * as_numbers("correlation", value)
+                continue
             if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
                 raise ModelError('Give correlations by pairs of species, as in {("hare", "lynx"): 0.5}.')
             for name in (name for name in pair if name not in model.species):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Numbers, Scalar, State, Times
+from jaxeco.core.axes.species import Species
 from jaxeco.core.errors import ModelError
 from jaxeco.core.formulas.expressions import compile_expression
 from jaxeco.core.formulas.given import Formula
@@ -24,7 +25,7 @@ from jaxeco.solve.chance.environment import Environment
 from jaxeco.solve.chance.runs import integrate_noisy
 from jaxeco.solve.chance.streams import RandomKey
 from jaxeco.solve.integrate import integrate
-from jaxeco.solve.recorded.tallies import Tally, records_read, tallied
+from jaxeco.solve.recorded.tallies import Tally, record_formula, records_read, tallied
 from jaxeco.solve.settings import Settings
 
 States = Float[Numbers, "*runs times species"]
@@ -64,9 +65,10 @@ def records_at(
 @partial(Program, static=1)
 def _from_states(name: str, model: Model, times: Times, states: States) -> ByTime:
     def at(vector: Array, t: Scalar, state: State) -> Array:
-        return records_at(model.with_vector(vector), t, state)[name]
+        return records_at(model.with_vector(vector), t, state)[name].ravel()
 
-    return jnp.vectorize(at, signature="(n),(),(s)->()")(model.vector[..., None, :], times, states)
+    values = jnp.vectorize(at, signature="(n),(),(s)->(r)")(model.vector[..., None, :], times, states)
+    return values.reshape(values.shape[:-1] + model.spec.recorded.shapes[name])
 
 
 @partial(Program, static=1)
@@ -91,13 +93,15 @@ def _step_by_step(name: str, source: "Source", times: Times) -> ByTime:
     assert settings is not None and model.step_length is not None
     can_go_on = jnp.array([curve.covers(times[0], times[-1]) for curve in model.curves().values()]).all()
     ends = jnp.minimum(times + model.step_length, jnp.where(can_go_on, np.inf, times[-1]))
-    counting = tallied(model, [Tally(f"({name})", compile_expression(name, [name]))], times)
+    elements = model.spec.recorded.elements(name)
+    counting = tallied(model, [Tally(f"({one})", record_formula(model.spec, one)) for one in elements], times)
     wanted = jnp.append(times[0], ends)
     if source.key is None:
         run = integrate(counting, wanted, settings)
     else:
         run = integrate_noisy(counting, wanted, settings, source.environment, source.key)
-    return jnp.where(ends > times, run.values[1:, -1], jnp.nan)
+    values = jnp.where((ends > times)[:, None], run.values[1:, -len(elements) :], jnp.nan)
+    return values.reshape(times.shape + model.spec.recorded.shapes[name])
 
 
 @jax.tree_util.register_dataclass
@@ -113,6 +117,10 @@ class Source:
     @property
     def names(self) -> tuple[str, ...]:
         return self.model.spec.records
+
+    @property
+    def layout(self) -> Species:
+        return self.model.spec.recorded
 
     def values_of(self, name: str, times: Float[Numbers, "... times"], states: States) -> ByTime:
         if times.ndim > 1:  # The user's own vmap has given everything a leading axis.
@@ -143,7 +151,11 @@ class Known:
     """Records that have been worked out already; among all the `names`, those that follow from the state."""
 
     values: dict[str, ByTime]
-    names: tuple[str, ...] = field(metadata={"static": True})
+    layout: Species = field(metadata={"static": True})
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.layout.shapes)
 
     def values_of(self, name: str, times: Times, states: States) -> ByTime:
         if name not in self.values:

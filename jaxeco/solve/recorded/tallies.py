@@ -16,12 +16,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.core.arrays import Numbers, NumbersLike, Quantity, ScalarLike, Times
+from jaxeco.core.axes.species import Species, as_species
 from jaxeco.core.chance import check_draws
 from jaxeco.core.drivers import Curve
 from jaxeco.core.errors import ModelError, unknown
 from jaxeco.core.events import Condition, Events
-from jaxeco.core.formulas.expressions import compile_expression
+from jaxeco.core.formulas.expressions import Expression, compile_expression
 from jaxeco.core.formulas.given import TIME, Formula
+from jaxeco.core.formulas.syntax import Node
 from jaxeco.core.model import Model
 from jaxeco.core.names import (
     Named,
@@ -75,9 +77,9 @@ class _Tallying:
         arguments = [t, _narrowed(signature.species, n), *([Named("delay", past)] if past else []), p]
         result, recorded = run_recording(self.function, signature, arguments)
         values: dict[str, NumbersLike] = {TIME: t, **recorded}
-        values |= {name: p[name] for name, _ in signature.params} | {
-            name: n[name] for name in signature.species
-        }
+        read = (name for tally in self.tallies for name in tally.formula.names)
+        values |= {name: p[name] for name, _ in signature.params}
+        values |= as_species(signature.species).among(n[:], read)
         values |= in_force(varying_in(self.function), p)
         gains = jnp.stack([tally.formula(values) for tally in self.tallies])
         if self.is_map:
@@ -112,6 +114,15 @@ class _History:
         return widened(species_vector(self.species, self.function(t, p), "The history"), self.extra)
 
 
+def record_formula(spec: Spec, name: str) -> Expression:
+    """Of a record, or of one element of it."""
+    for whole, shape in spec.recorded.arrays.items():
+        if name in (elements := spec.recorded.elements(whole)):
+            key = tuple(map(int, np.unravel_index(elements.index(name), shape)))
+            return Expression.of(name, Node("pick", key, (Node("name", whole),)))
+    return compile_expression(name, [name])
+
+
 def records_read(spec: Spec, formula: Formula) -> dict[str, Reads]:
     """What each record in a formula depends on. A result that was loaded without its model cannot tell."""
     names = [name for name in formula.names if name in spec.records]
@@ -136,7 +147,7 @@ def _tallying(spec: Spec, tallies: tuple[Tally, ...]) -> dict[str, object]:
     )
     return {
         "function": _Tallying(spec.function, spec.signature(), tallies, spec.step_length is not None),
-        "species": (*spec.species, *(tally.name for tally in tallies)),
+        "species": spec.species.extended(tally.name for tally in tallies),
         "history": spec.history and _History(spec.history, spec.species, extra),
         "triggers": tuple(
             one._replace(
@@ -190,17 +201,21 @@ def check_tallies(model: Model, tallies: Sequence[Tally]) -> None:
 def tallies_of(model: Model, names: Names, pattern: str = "{}") -> list[Tally]:
     """Those of the records that a user's `per_interval` lists."""
     tallies = []
-    for name in dict.fromkeys(as_names(names)):
-        if name not in model.spec.records:
+    for name in dict.fromkeys(model.spec.recorded.each(as_names(names))):
+        if name not in model.spec.recorded:
             raise ModelError(
                 f"In per_interval: {unknown('recorded quantity', name, model.spec.records)} Name it in the "
                 "model's function with je.record, or as a helper of a model file."
             )
-        tallies.append(Tally(pattern.format(name), compile_expression(name, [name])))
+        tallies.append(Tally(pattern.format(name), record_formula(model.spec, name)))
     check_tallies(model, tallies)
     return tallies
 
 
 def summing(model: Model, names: Names, times: Times) -> Model:
     """The model in which these records are summed from each of the times to the next."""
-    return tallied(model, tallies_of(model, names), times)
+    summed, recorded = tallied(model, tallies_of(model, names), times), model.spec.recorded
+    if recorded.arrays.keys().isdisjoint(as_names(names)):
+        return summed
+    shapes = {name: recorded.arrays.get(name, ()) for name in as_names(names)}
+    return summed.with_spec(species=Species.of({**model.species.shapes, **shapes}))

@@ -58,6 +58,7 @@ def _terms_of(packed: PackedStudy, found: Estimate) -> Terms:
 class ParticleFilter(Engine):
     supports = EVERY - {
         Feature.LEARNED_TERMS,
+        Feature.SHRINKAGE,
         Feature.GRADIENTS,
         Feature.MARGINAL,
         Feature.EXACT_TERMS,

@@ -23,9 +23,11 @@ class Observed:
     """How one column was observed. Its expected value is `quantity * detection * effort`.
 
     Args:
-        column: the column of the data; by default the one with the species' name.
+        column: the column of the data; by default the one with the species' name. For an array, it is what
+            the names of its columns share besides a label, or the column of a long table.
         noise: its family, such as "lognormal", "normal", "poisson", "negative_binomial" or "binomial"; or a
-            function of (mean, sigma), or of the mean alone, that returns a numpyro distribution.
+            function of (mean, sigma), or of the mean alone, that returns a numpyro distribution. With
+            "multinomial" or "dirichlet_multinomial", only the shares of an array's elements are fitted.
         detection: the fraction that is seen, or "estimate" to fit it as `detection_<name>`.
         effort: the column that holds the known effort of each census.
         se: the column that holds known standard errors, in place of a fitted sigma.
@@ -79,12 +81,20 @@ class Channel:
     tally: Tally | None = None  # if it is a sum over each interval
     weight: Formula | None = None  # the factors of such a sum that read columns
     columns: tuple[str, ...] = ()  # of the data, that its quantity reads
+    pools: tuple[tuple[Role, str], ...] = ()  # the name under which it shares a sigma or a detection
+
+    @property
+    def sample(self) -> str | None:
+        """Of a composition: the column of its total, which all its parts share."""
+        return str(self.trials) if self.family.is_composition else None
 
     def sigma_block(self, pooled: bool) -> Block | None:
         """None if the family has no sigma, or each count has a known one."""
         if self.family.sigma_meaning is None or self.se is not None:
             return None
-        return Block(Role.SIGMA, ("pooled" if pooled else self.name,))
+        return Block(
+            Role.SIGMA, ("pooled" if pooled else self.sample or dict(self.pools).get(Role.SIGMA, self.name),)
+        )
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -97,6 +107,7 @@ class Channel:
                 Feature.EFFORT: self.effort is not None,
                 Feature.INTERVALS: self.tally,
                 Feature.TRIALS: self.trials is not None,
+                Feature.COMPOSITION: self.sample,
                 Feature.COLUMNS: self.columns,
                 Feature.MID_STEP: self.at,
                 Feature.OWN_NOISE: isinstance(self.family, OwnNoise),
@@ -105,7 +116,11 @@ class Channel:
 
     @property
     def detection_block(self) -> Block | None:
-        return Block(Role.DETECTION, (self.name,)) if self.detection == "estimate" else None
+        return (
+            Block(Role.DETECTION, (dict(self.pools).get(Role.DETECTION, self.name),))
+            if self.detection == "estimate"
+            else None
+        )
 
 
 def find_column(data: Counts, name: str) -> str | None:

@@ -54,6 +54,7 @@ class Family(ABC):
     has_heavy_tails = False  # its log density is not concave, so a filter must allow for two modes
     with_sigma: str | None = None  # if it has no sigma: the family that has one, and has it as a limit
     has_trials = False  # whether its counts are out of a known number
+    is_composition = False  # whether several columns divide those trials between them
 
     @abstractmethod
     def density(
@@ -67,6 +68,12 @@ class Family(ABC):
     @abstractmethod
     def draw(self, mean: Float[np.ndarray, "*counts"], sigma: Quantity, rng: np.random.Generator) -> Each:
         """Random counts, in NumPy. A mean that is NaN, or that the family cannot have, gives NaN."""
+
+    def draw_sample(
+        self, means: Float[np.ndarray, "*samples parts"], sigma: Quantity, rng: np.random.Generator
+    ) -> Each:
+        """A composition's counts, all together."""
+        raise NotImplementedError
 
     def inverted(self, mean: Each, sigma: Quantity, share: Each, second_share: Each) -> Each:
         """Counts (draw, time) by inversion of each draw's uniform numbers. Only a mixture needs the second.

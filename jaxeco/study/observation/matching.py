@@ -1,5 +1,6 @@
 """Which column of the data sees which species or quantity, with every choice that the user left open."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxeco.study.observation.family import Family, family_named
 from jaxeco.study.observation.own_noise import OwnNoise
 from jaxeco.study.observation.quantities import with_quantity
 from jaxeco.study.observation.refusals import check_options, check_values
+
+_NOISE_FOR, _MOST_NOTES = "Noise for ", 6
 
 
 def _column(data: Counts, name: str) -> str:
@@ -37,7 +40,7 @@ def resolve_channels(
     }
     ignored = [name for name, how in (observe or {}).items() if how is None]
     for name, how in given.items():
-        if name not in (*model.species, *model.spec.records) and how.of is None:
+        if name not in model.species.spans and name not in model.spec.records and how.of is None:
             known = (*model.species, *model.spec.records)
             raise ModelError(f"observe goes from species to column. {unknown('species', name, known)}")
     claimed = {_column(data, how.column or name) for name, how in given.items() if name not in ignored}
@@ -60,7 +63,18 @@ def resolve_channels(
             raise ModelError(f"In noise: {unknown('observed species', name, names)}")
     notes: list[str] = []
     channels = tuple(_channel(model, data, name, given[name], families.get(name), notes) for name in names)
-    return channels, notes + _left_out(model, data, channels, elsewhere)
+    return channels, _merged(notes) + _left_out(model, data, channels, elsewhere)
+
+
+def _merged(notes: list[str]) -> list[str]:
+    """One note serves for many columns whose noise was chosen alike."""
+    columns = dict[str, list[str]]()
+    for start, _, choice in (note.partition(": ") for note in notes if note.startswith(_NOISE_FOR)):
+        columns.setdefault(choice, []).append(start.removeprefix(_NOISE_FOR))
+    if sum(map(len, columns.values())) <= _MOST_NOTES:
+        return notes
+    merged = [f"{_NOISE_FOR}{listing(own, 3)}: {choice}" for choice, own in columns.items()]
+    return merged + [note for note in notes if not note.startswith(_NOISE_FOR)]
 
 
 def _refuse_sample_size(data: Counts, species: str, column: str) -> None:
@@ -77,7 +91,7 @@ def _left_out(
     model: Model, data: Counts, channels: tuple[Channel, ...], elsewhere: Collection[str]
 ) -> list[str]:
     columns = [channel.column for channel in channels]
-    if twice := {column for column in columns if columns.count(column) > 1}:
+    if twice := [column for column, count in Counter(columns).items() if count > 1]:
         raise DataError(
             f"The column {listing(twice)} is observed twice. For a total, use je.Observed(of='a + b')."
         )
@@ -87,8 +101,9 @@ def _left_out(
         for name in (channel.column, channel.effort, channel.se, channel.trials, *channel.columns)
     }
     used |= {find_column(data, name) for name in model.spec.covariates}
-    unseen = [name for name in model.species if name not in [channel.name for channel in channels]]
-    unused = [name for name in data.columns if name not in used and name not in elsewhere]
+    seen = {channel.name for channel in channels}
+    unseen = [name for name in model.species if name not in seen]
+    unused = [name for name in data.columns if not {name, name.partition("[")[0]} & {*used, *elsewhere}]
     return [
         *([f"Not observed directly: {listing(unseen)}."] if unseen else []),
         *([f"Columns not used: {listing(unused)}."] if unused else []),
@@ -104,7 +119,7 @@ def _channel(
         raise DataError(f"The column {column} has no values. Leave it out with observe={{{name!r}: None}}.")
     if (family := how.noise or family) is None:
         family, reason = _suitable_family(values, how)
-        notes.append(f"Noise for {column}: {family}, since {reason}.")
+        notes.append(f"{_NOISE_FOR}{column}: {family}, since {reason}.")
     if how.detection != "estimate" and (isinstance(how.detection, str) or not 0 < how.detection < np.inf):
         raise ModelError(
             f'The detection of {name} must be a positive number or "estimate", not {how.detection!r}.'

@@ -7,7 +7,7 @@ broadcast together. Channels with one family and one detection limit are compute
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import NamedTuple
 
@@ -151,7 +151,9 @@ class ObservationModel:
     def _reading(self, channel: Channel) -> Reading:
         if channel.tally is not None:
             return Reading(channel.weight, len(self.spec.species) + self.tallies.index(channel.tally))
-        return Reading(channel.of, None if channel.of else self.spec.species.index(channel.name), channel.at)
+        return Reading(
+            channel.of, None if channel.of else self.spec.species.spans[channel.name].start, channel.at
+        )
 
     @cached_property
     def places(self) -> list[int | None]:
@@ -168,7 +170,10 @@ class ObservationModel:
 
         if all(channel.trials is None for channel in self.channels):
             return np.ones(len(self.channels))
-        return _joined([([i], of(channel.trials)) for i, channel in enumerate(self.channels)])
+        alike = dict[str | float | None, list[int]]()
+        for i, channel in enumerate(self.channels):
+            alike.setdefault(channel.trials, []).append(i)
+        return _joined([(places, of(trials)) for trials, places in alike.items()])
 
     def detection(self, local: Local) -> ByChannel:
         known = [1.0 if channel.detection == "estimate" else channel.detection for channel in self.channels]
@@ -205,11 +210,16 @@ class ObservationModel:
     ) -> Float[np.ndarray, "*rows channels"]:
         """Random counts. They are drawn by channel, so that a seed's counts do not depend on later ones."""
         mean, sigma = np.asarray(expected.mean, float), self.sigma(local, errors)
-        columns = (
-            channel.family.out_of(expected.trials[..., i]).draw(mean[..., i], sigma[..., i], rng)
-            for i, channel in enumerate(self.channels)
-        )
-        return np.stack(list(columns), axis=-1)
+        columns = dict[int, Numbers]()
+        for i, channel in enumerate(self.channels):
+            family = channel.family.out_of(expected.trials[..., i])
+            if not family.is_composition:
+                columns[i] = family.draw(mean[..., i], sigma[..., i], rng)
+            elif i not in columns:
+                parts = [k for k, other in enumerate(self.channels) if other.sample == channel.sample]
+                drawn = family.draw_sample(mean[..., parts], sigma[..., i], rng)
+                columns |= zip(parts, np.moveaxis(np.asarray(drawn), -1, 0), strict=True)
+        return np.stack([columns[i] for i in sorted(columns)], axis=-1)
 
     @cached_property
     def _groups(self) -> dict[tuple[Family, float | None], list[int]]:
@@ -260,25 +270,28 @@ def _formulas(
         given = dict(zip(drivers, values, strict=True))
         numbers = given | layout.unpack(vector)
 
-        def step_from(state: State) -> tuple[Array, dict[str, Array]]:
-            n = named_state(species, state)
+        def state_at(at: float) -> State:
+            state = whole[: len(species)]
+            return state + at * (step_at(0.0)[0] - state) if at else state
+
+        @cache
+        def step_at(at: float) -> tuple[Array, dict[str, Array]]:
+            n = named_state(species, state_at(at))
             past = [Named("delay", dict.fromkeys(spec.delays, n))] if spec.delays else []
             return run_recording(
                 spec.function, spec.signature(), [given[TIME], n, *past, Named("parameter", numbers)]
             )
 
         def value(formula: Formula | None, place: int | None, at: float) -> Quantity:
-            state = whole[: len(species)]
-            if at:
-                state = state + at * (step_from(state)[0] - state)
+            state = state_at(at)
             factor = 1 if place is None else jnp.concatenate([state, whole[len(species) :]])[place]
             if formula is None:
                 return factor
-            recorded = {} if set(formula.names).isdisjoint(spec.records) else step_from(state)[1]
+            recorded = {} if set(formula.names).isdisjoint(spec.records) else step_at(at)[1]
             now = in_force(varying := varying_in(spec.function), numbers)
             elements = layout.read(vector, formula.names) | now
             elements |= {key.name: now[key.block.name][key.element] for key, _ in varying}
-            return factor * formula(numbers | elements | recorded | dict(zip(species, state, strict=True)))
+            return factor * formula(numbers | elements | recorded | species.among(state, formula.names))
 
         return jnp.stack([value(*reading) for reading in readings])
 

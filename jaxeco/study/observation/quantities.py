@@ -21,7 +21,8 @@ def with_quantity(channel: Channel, how: Observed, model: Model, data: Counts) -
     if how.of is None and name in spec.species and not how.per_interval:
         return channel
     own = readable(spec)
-    others = [column for column in data.columns if column not in (*own, *spec.species, channel.column)]
+    taken = {*own, *spec.species.spans, channel.column}
+    others = [column for column in data.columns if column not in taken]
     formula = as_formula(
         how.of or name, own | dict.fromkeys(others, ()), f"The quantity {name}", spec.species
     )

@@ -12,6 +12,7 @@ from jaxeco.core.errors import ModelError, listing, unknown
 from jaxeco.core.layout import Block, Layout, Role
 from jaxeco.core.model import Model
 from jaxeco.core.names import Names, as_names, as_numbers
+from jaxeco.solve.chance.environment import neighbours
 from jaxeco.solve.transitions import noise_time
 from jaxeco.study.observation.channels import Channel
 from jaxeco.study.observation.family import Support
@@ -19,6 +20,8 @@ from jaxeco.study.series import FIRST_DETECTION, Series, typical_interval
 
 ExtraParams = Mapping[str, NumbersLike]  # each a guess, or that and its two limits
 
+ALONG = "along"  # in the name of the correlation along an axis
+_MOST_PAIRED = 300  # species, whose pairs alone come to the most unknowns that a fit takes
 _FIRST_SIGMA = 0.3  # as a share of the counts: that of a rough census
 _FIRST_PROCESS_NOISE = 0.2  # in the log abundance, over a typical interval between censuses
 
@@ -65,17 +68,26 @@ def lay_out(
     series: Sequence[Series],
     *,
     pooled: bool,
-    noisy: Sequence[str],
-    correlated: bool,
+    noisy: Mapping[str, str],
+    correlated: bool | str,
     longest_delay: float | None,
     uncertain: Iterable[str],
     extra: ExtraParams,
 ) -> Slots:
-    """`noisy` are the species with process noise, and `uncertain` those whose first state has its own sd."""
+    """`noisy` has the species with process noise, each with the name that it goes under. It is `correlated`
+    by pairs, or along an axis. The first state of those that are `uncertain` has its own sd."""
     noise = _observation_numbers(channels, series, pooled)
     process = _FIRST_PROCESS_NOISE / np.sqrt(noise_time(model, typical_interval(series)))
-    noise |= {Block(Role.PROCESS, (name,)): Number(process, 0.0, np.inf) for name in noisy}
-    if correlated:
+    noise |= {Block(Role.PROCESS, (name,)): Number(process, 0.0, np.inf) for name in noisy.values()}
+    if isinstance(correlated, str):
+        others = neighbours(model.species, correlated).sum(1).max()
+        noise[Block(Role.CORRELATION, (ALONG, correlated))] = Number(0.0, -1 / max(others, 1), 1.0)
+    elif correlated:
+        if len(noisy) > _MOST_PAIRED:
+            raise ModelError(
+                f"A correlation for each pair takes up to {_MOST_PAIRED} species, not {len(noisy)}. Name an "
+                'axis along which there is one, as in correlation="patch".'
+            )
         noise |= {Block(Role.CORRELATION, pair): Number(0.0, -1.0, 1.0) for pair in combinations(noisy, 2)}
     noise |= {Block(Role.INITIAL_SD, (name,)): Number(0.0, 0.0, np.inf) for name in uncertain}
     for name in extra.keys() & {*model.layout.by_name, *(block.name for block in noise)}:
@@ -111,13 +123,13 @@ def _observation_numbers(
     channels: Sequence[Channel], series: Sequence[Series], pooled: bool
 ) -> dict[Block, Number]:
     numbers = {}
-    for i, channel in enumerate(channels):
-        if sigma := channel.sigma_block(pooled):
+    blocks = [channel.sigma_block(pooled) for channel in channels]
+    for channel, sigma in zip(channels, blocks, strict=True):
+        if sigma and sigma not in numbers:
             unit = 1.0
             if channel.family.support is Support.REAL:
-                counts = np.concatenate(
-                    [one.counts[:, slice(None) if pooled else i].ravel() for one in series]
-                )
+                sharing = [pooled or block == sigma for block in blocks]
+                counts = np.concatenate([one.counts[:, sharing].ravel() for one in series])
                 unit = np.nanstd(counts) or np.nanmax(np.abs(counts)) or 1.0
             numbers[sigma] = Number(_FIRST_SIGMA * unit, channel.family.least_sigma * unit, np.inf)
         if detection := channel.detection_block:

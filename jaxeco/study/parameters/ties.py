@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxeco.compiling.jit import Program
 from jaxeco.core.arrays import Numbers
+from jaxeco.core.axes.axis import element_names
 from jaxeco.core.errors import DataError
 from jaxeco.core.formulas.given import Formula, FormulaLike, as_formula, in_order, is_missing
 from jaxeco.core.layout import Layout, Role
@@ -25,6 +26,7 @@ from jaxeco.study.series import Series, split_rows
 class Tie(NamedTuple):
     name: str  # as the user gave it
     formula: Formula
+    start: int = 0  # the place of the array that it gives, if it gives one
 
 
 @jax.tree_util.register_dataclass
@@ -71,8 +73,10 @@ def completed(local: Local, ties: Ties | None, effects: Effects | None) -> Local
 def _applied(ties: Ties, local: Local) -> Float[Array, "*rows slots"]:
     def one(local: Array, chosen: Array, *columns: Array) -> Array:
         known = dict(zip(ties.column_names, columns, strict=True))
-        for number, (_, formula) in enumerate(ties.ties):
+        for number, (_, formula, start) in enumerate(ties.ties):
             value = formula(known | ties.layout.read(local, formula.names))
+            if value.ndim:
+                value = jnp.pad(value.ravel(), (start, local.size - start - value.size))
             local = jnp.where(chosen == number, value, local)
         return local
 
@@ -97,11 +101,16 @@ def tie_up(
 ) -> Ties | None:
     """`owners` has the name of the formula that fills each place, or ""."""
     columns = [name for name in data.columns if name not in layout.by_name]
-    formulas = {}
+    formulas, starts = {}, {}
     for name in (name for name in given if name in owners):
+        block = layout.keys[np.argwhere(owners == name)[0, 1]].block
+        is_whole = not any(map(name.startswith, element_names(block.name, block.shape)))
         elements = () if callable(given[name]) else layout.names
         shapes = dict.fromkeys([*elements, *columns], ()) | layout.shapes
-        formulas[name] = as_formula(given[name], shapes, f"The formula for {name}")
+        formulas[name] = as_formula(
+            given[name], shapes, f"The formula for {name}", fills=block.shape if is_whole else ()
+        )
+        starts[name] = layout.starts[block]
     if not formulas:
         return None
 
@@ -120,7 +129,9 @@ def tie_up(
             own = series[row]
             for column in filter(read.__contains__, formulas[name].names):
                 values[row, read.index(column)] = _value_in(own, parts[own.name], column, name, is_initial)
-    return Ties(chosen, values, tuple(Tie(name, formulas[name]) for name in order), tuple(read), layout)
+    return Ties(
+        chosen, values, tuple(Tie(name, formulas[name], starts[name]) for name in order), tuple(read), layout
+    )
 
 
 def _value_in(series: Series, part: Counts, column: str, name: str, is_initial: bool) -> float:

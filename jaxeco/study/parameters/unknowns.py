@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxeco.core.arrays import Numbers, NumbersLike
+from jaxeco.core.arrays import Numbers
+from jaxeco.core.axes.labelled import ArrayLike, aligned
 from jaxeco.core.errors import ModelError
 from jaxeco.core.formulas.given import Formula, FormulaLike
 from jaxeco.core.layout import ADDED, NOISE, Key, Layout, Role
@@ -28,7 +29,7 @@ from jaxeco.study.parameters.transform import Transform
 from jaxeco.study.priors import Prior, PriorLike
 from jaxeco.study.series import Series
 
-Fixed = Sequence[str] | Mapping[str, NumbersLike | FormulaLike | None]  # None holds the model's own value
+Fixed = Sequence[str] | Mapping[str, ArrayLike | FormulaLike | None]  # None holds the model's own value
 BySlot = Float[np.ndarray, "series slots"]
 Mask = Bool[np.ndarray, " unknowns"]
 Levels = Mapping[
@@ -137,7 +138,7 @@ class Unknowns:
     @property
     def formulas(self) -> dict[str, Formula]:
         """Of the numbers that follow from others."""
-        return dict(self.ties.ties) if self.ties else {}
+        return {tie.name: tie.formula for tie in self.ties.ties} if self.ties else {}
 
     def behind(self, row: int, name: str, with_effects: bool = True) -> Int[np.ndarray, " places"]:
         """The estimated parameters on which one number of a series depends."""
@@ -296,7 +297,7 @@ def _held_values(
     formulas: dict[str, FormulaLike] = dict(model.spec.starts)
     owners = np.full(base.shape, "", object)  # the formula that fills each place
     for name in formulas:
-        owners[:, model.index(name)] = name
+        owners[:, model.positions(name)] = name
     for row, one in enumerate(series):
         if one.has_known_start:
             base[row, initial] = one.model.initial_state
@@ -319,12 +320,12 @@ def _held_values(
     return base, is_free & (owners == ""), ties
 
 
-def by_name(fixed: Fixed | None) -> Mapping[str, NumbersLike | FormulaLike | None]:
+def by_name(fixed: Fixed | None) -> Mapping[str, ArrayLike | FormulaLike | None]:
     return fixed if isinstance(fixed, Mapping) else dict.fromkeys(as_names(fixed))
 
 
 def _checked_value(
-    model: Model, slots: Slots, name: str, where: Int[np.ndarray, " places"], given: NumbersLike | None
+    model: Model, slots: Slots, name: str, where: Int[np.ndarray, " places"], given: ArrayLike | None
 ) -> Float[Numbers, " places"] | None:
     """What a number is fixed at; None for the model's own value."""
     role = slots.layout.keys[where[0]].block.role
@@ -334,7 +335,8 @@ def _checked_value(
                 f"Give {name} a value to fix it at: fixed={{{name!r}: 0.2}} or --fix {name}=0.2."
             )
         return None
-    value = as_numbers(name, given).ravel()
+    shape = slots.layout.keys[where[0]].block.shape if where.size > 1 else ()
+    value = as_numbers(name, aligned(name, given, shape)).ravel()
     if value.size not in (1, where.size):
         raise ModelError(f"{name} has {where.size} values, not {value.size}.")
     if role is Role.EFFECT and np.isfinite(value).all():
@@ -342,9 +344,9 @@ def _checked_value(
     if role not in (*ADDED, Role.EFFECT):
         model.check_limits(where, value)
         return value
-    number, may_be_lowest = value[0], role not in (Role.SIGMA, Role.DETECTION)
-    is_high_enough = number >= slots.low[where[0]] if may_be_lowest else number > 0
-    if not (is_high_enough and np.isfinite(number) and number <= slots.high[where[0]]):
+    may_be_lowest = role not in (Role.SIGMA, Role.DETECTION)
+    is_high_enough = value >= slots.low[where[0]] if may_be_lowest else value > 0
+    for number in value[~(is_high_enough & np.isfinite(value) & (value <= slots.high[where[0]]))]:
         raise ModelError(f"{name} cannot be fixed at {number:g}. Give a positive value within its range.")
     return value
 

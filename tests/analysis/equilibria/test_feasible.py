@@ -229,7 +229,7 @@ def test_an_equilibrium_on_a_threshold_is_not_listed_twice(states):
     assert found[-1].stability == "neutral"
 
 
-def test_forced_and_oversized_models_are_refused(seasonal):
+def test_forced_models_are_refused(seasonal):
     with pytest.raises(je.ModelError, match="reads the time"):
         je.equilibria(seasonal)
     with pytest.raises(je.ModelError, match="with_events"):
@@ -238,8 +238,6 @@ def test_forced_and_oversized_models_are_refused(seasonal):
     with pytest.raises(je.ModelError, match="rain=value"):
         je.equilibria(rained)
     assert je.equilibria(rained.replace(rain=3))[-1].state == {"x": pytest.approx(3)}
-    with pytest.raises(je.ModelError, match=r"10 species.*je\.equilibrium"):
-        je.equilibria(M.generalised_lotka_volterra(11))
     with pytest.raises(je.ModelError, match=r"je\.equilibrium\("):
         jax.jit(je.equilibria)(M.logistic())
 

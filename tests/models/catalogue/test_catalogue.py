@@ -48,6 +48,12 @@ def _delayed(x, y, z, b, c1, alpha, Th, d1, h, e1, d2, c2, e2, e3, c3, d3, tau1,
     )
 
 
+def _patches(*state, r, K, a, h, e, m, d, c):
+    x, y = np.reshape(state, (2, -1))
+    mixing, eaten = np.full((x.size, x.size), 1 / x.size) - np.eye(x.size), a * x * y / (1 + a * h * x)
+    return np.append(r * x - r * x**2 / K - eaten + d * mixing @ x, e * eaten - m * y + c * mixing @ y)
+
+
 # The published equations, written again in NumPy. A delay's argument is the state that long ago.
 REFERENCE = {
     "holling_scavenger": _holling,
@@ -90,6 +96,9 @@ REFERENCE = {
         (1 - mul) * L,
         P * exp(-cpa * A) + (1 - mua) * A,
     ),
+    "stage_matrix": lambda *x, A: np.dot(A, x),
+    "gompertz_community": lambda *x, a, B: exp(a) * np.prod(np.power(x, B), axis=1),
+    "metapopulation": _patches,
     "stochastic_blowflies": lambda x, P, N0, delta, tau, **_: (  # its skeleton
         P * tau[0] * exp(-tau[0] / N0) + exp(-delta) * x,
     ),

@@ -111,8 +111,8 @@ def test_a_legacy_code_page_is_read_with_a_warning(read):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("kind", "version = 5\nnovelty = 1\nkind", "format version 5.*Upgrade"),
-        ("kind", 'version = "1"\nkind', "Write version = 4"),
+        ("kind", "version = 6\nnovelty = 1\nkind", "format version 6.*Upgrade"),
+        ("kind", 'version = "1"\nkind', "Write version = 5"),
         ('kind = "ode"', "", "Missing kind"),
         ('"ode"', '"mpa"', "Did you mean 'map'"),
         ('"ode"', '"dde"', "no equation has a delay"),

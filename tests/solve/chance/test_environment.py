@@ -38,6 +38,7 @@ def test_a_past_too_long_to_keep_is_refused():
         je.simulate(model, [0, 1])
 
 
+@pytest.mark.slow
 def test_the_walk_agrees_with_the_sde_solver_of_diffrax():
     model, sizes, times = je.models.lotka_volterra(), np.array([0.3, 0.2]), jnp.array([0.0, 6])
     walk = walk_of(jax.tree.map(jnp.asarray, model), Environment(sizes), times, Settings())

@@ -82,6 +82,7 @@ def test_each_jars_value_is_its_best_linear_predictor(fit):
     )
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_marginal_and_has_a_gradient(fit):
     frame, likelihood = jars(12, 0), je.Likelihood(GROWTH, jars(12, 0), effects=EFFECTS)
     assert set(likelihood.names) == set(fit.covariance)
@@ -116,6 +117,7 @@ def test_a_spread_of_nothing_is_reported_as_0_with_one_side():
     assert new[0] < np.exp(3 + 0.15 * 7) < new[2]
 
 
+@pytest.mark.slow
 def test_a_balanced_treatment_gets_the_t_interval_of_the_jars_means():
     frame = jars(8, 2, spread=0).assign(
         x=lambda f: f.x * np.exp(-0.01 * f.temp * f.day - 0.1 * f.day * (f.food == "rich"))
@@ -137,6 +139,7 @@ def crossed_theory(frame):
     return marginal_fit(frame.x, fixed, random)
 
 
+@pytest.mark.slow
 def test_years_that_sites_share_make_a_rate_vary_even_where_a_site_has_no_count():
     frame = surveys(10, 8, 0)
     fit = je.fit(GROWTH, frame, effects={"r": "(1 | site) + (1 | year)", "x_0": "(1 | site)"})

@@ -58,6 +58,7 @@ def test_a_unit_that_is_not_described_says_what_it_lacks(fit, unit, words):
         fit.predict([1], unit=unit)
 
 
+@pytest.mark.slow
 def test_the_response_to_a_treatment_is_the_delta_methods(fit):
     band = fit.effect("r", "temp", at=[12]).typical["rich"][:, 0]
     derived = fit.derive(

@@ -55,7 +55,10 @@ class Binomial(Family):
     def density(
         self, count: Each, mean: Each, log_mean: Each, sigma: Quantity, limit: float | None
     ) -> Density:
-        trials, log_odds, correlation = self.trials, self.location_of(log_mean), self.correlation(sigma)
+        return self.density_at(count, self.location_of(log_mean), sigma)
+
+    def density_at(self, count: Each, log_odds: Each, sigma: Quantity) -> Density:
+        trials, correlation = self.trials, self.correlation(sigma)
         log_ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(trials - count + 1)
         mean = trials * jax.nn.sigmoid(log_odds)
         independent, excess = mean * jax.nn.sigmoid(-log_odds), (trials - 1) * correlation
