@@ -45,5 +45,6 @@ CASES = {
     for number, case in enumerate(covering(engine, is_continuous))
 }
 HEAVIEST = "GaussianFilter-continuous-0"
-LONG = [HEAVIEST, "ParticleFilter-continuous-0"]
+LONG = [HEAVIEST, "GaussianFilter-map-0", "GaussianFilter-map-2"]
+LONG += [f"ParticleFilter-{case}" for case in ("map-0", "map-2", "continuous-0", "continuous-1")]
 LONG += [name for name in CASES if name.startswith("Laplace") and name != "LaplaceExact-map-0"]

@@ -146,3 +146,10 @@ def test_a_vector_as_people_save_it(text, tmp_path):
 def test_a_doubtful_table_is_refused(text, axes, message, tmp_path):
     with pytest.raises(je.ModelError, match=message):
         read_table(tmp_path, text, ["patch"] * axes)
+
+
+def test_a_saved_fit_keeps_its_labels_and_its_composition():
+    fit = je.load(SAVED / "arrays_v7.nc")
+    assert fit.model.species == ("fish[1]", "fish[2]", "fish[3]", "fish[4+]")
+    assert fit.model.params["sel"]["2"] == pytest.approx(0.61428, abs=1e-5)
+    assert fit.log_likelihood == pytest.approx(-232.348, abs=1e-3) and "dirichlet_multinomial" in str(fit)

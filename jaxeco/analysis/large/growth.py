@@ -147,7 +147,9 @@ def _derivatives(model: Model, vectors: Vectors, right: States, left: States) ->
 
 
 def is_linear(model: Model) -> bool:
-    """Whether its function, at the start, doubles with the state."""
+    """Whether it is a matrix of abundances: its function, at the start, doubles with the state."""
+    if model.delays or any(model.spec.signed):
+        return False
     skeleton, state = model.skeleton(), np.abs(np.asarray(model.initial_state))
     resting = dict.fromkeys(model.spec.covariates, np.ones(()))
     once, twice = (skeleton.evaluate(0.0, times * state, None, resting) for times in (1, 2))
