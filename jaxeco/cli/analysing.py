@@ -123,10 +123,11 @@ def analyse(
         return getattr(saved, question)(series=series, change=change, seed=seed)
 
     is_large = bool(chosen.species.arrays or len(chosen.species) > _MANY_SPECIES) and chosen.period is None
+    is_matrix = is_large and is_linear(chosen)
     offered: dict[str, tuple[bool, Callable[[], Result]]] = {
         "invasion": (not chosen.species.arrays or graph, lambda: je.invasion(chosen)),
-        "growth": (is_large and is_linear(chosen), lambda: of_many("asymptotic_growth")),
-        "resilience": (is_large and not is_linear(chosen), lambda: of_many("resilience")),
+        "growth": (is_matrix, lambda: of_many("asymptotic_growth")),
+        "resilience": (is_large and not is_matrix, lambda: of_many("resilience")),
         "lyapunov_check": (lyapunov, lambda: je.check_lyapunov(chosen, seed=seed)),
         "cycle": (cycle, lambda: je.limit_cycle(chosen, solver=solver)),
         "exponents": (exponents, lambda: je.lyapunov_exponents(chosen, solver=solver)),

@@ -23,6 +23,11 @@ class Axis(NamedTuple):
     def is_numbered(self) -> bool:
         return self.labels == self.numbered(len(self.labels)).labels
 
+    @property
+    def title(self) -> str:
+        """Its name, unless the model had to make one up."""
+        return "" if self.name.startswith("axis_") else self.name
+
     def place(self, label: str) -> int:
         if label not in self.labels:
             raise ModelError(unknown(f"label of {self.name}" if self.name else "label", label, self.labels))

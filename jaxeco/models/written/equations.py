@@ -44,10 +44,8 @@ def written(model: Model) -> Written:
     spec = model.spec
     helpers: dict[str, Node] = {}
     taken = {*model.species.spans, *spec.layout.by_name, *spec.covariates, *spec.records}
-    spare, letters = (
-        (name for i in itertools.count(1) if (name := f"u{i}") not in taken),
-        index_letters(taken),
-    )
+    spare = (name for i in itertools.count(1) if (name := f"u{i}") not in taken)
+    letters = index_letters(taken)
 
     def read(function: Callable[..., object]) -> dict[str, Node]:
         formulas, parts = _formulas(function, model, spare, letters)
@@ -87,18 +85,18 @@ def _formulas(
         raise ModelError("it was written in Python, and code is never saved. Pass the model in again.")
     source = function.source.function if isinstance(function.source, WithTerms) else function.source
     source = source.formula if isinstance(source, EventCondition) else source
-    has_arrays = any(isinstance(shape, Shape) for shape in model.layout.shapes.values())
-    try:
-        if has_arrays:
+    is_too_long = len(model.species) > _MOST_SPECIES
+    if any(isinstance(shape, Shape) for shape in model.layout.shapes.values()):
+        try:
             return indexed_formulas(function, spare, letters)
-    except ModelError:
-        if len(model.species) > _MOST_SPECIES:
-            raise
-    if len(model.species) > _MOST_SPECIES:
+        except ModelError:
+            if is_too_long:
+                raise
+    elif is_too_long:
         raise ModelError(f"its equations are typeset for up to {_MOST_SPECIES} species.")
-    if isinstance(source, History) and not has_arrays:
+    elif isinstance(source, History):
         return {name: formula.tree for name, formula in source.formulas}, {}
-    if isinstance(source, Equations) and not has_arrays:
+    elif isinstance(source, Equations):
         helpers = {name: formula.tree for name, formula in source.helpers if formula.tree.kind != "part"}
         return {name: formula.tree for name, formula in source.equations}, helpers
     formulas, helpers = formulas_of(function, spare)
@@ -106,8 +104,7 @@ def _formulas(
 
 
 def _span(axis: Axis) -> str:
-    named = not axis.name.startswith("axis_")
-    return f"{axis.name} ({listing(axis.labels)})" if named else listing(axis.labels)
+    return f"{axis.title} ({listing(axis.labels)})" if axis.title else listing(axis.labels)
 
 
 def _by_array(model: Model, becomes: dict[str, Node], letters: str) -> dict[str, Node]:

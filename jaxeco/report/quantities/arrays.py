@@ -20,10 +20,6 @@ _MOST_DOTTED = 50  # of one whose cells have room for a mark
 _WIDE_RANGE = 100  # of positive values, beyond which they are drawn on a log axis
 
 
-def _title(axis: Axis) -> str:
-    return "" if axis.name.startswith("axis_") else cell(axis.name)
-
-
 def _heat_map(
     axes: Axes,
     values: Float[np.ndarray, "rows columns"],
@@ -72,12 +68,13 @@ def _matrix(matrix: Matrix) -> Figure:
     figure, (axes,) = panels(1, width=7, height=float(np.clip(1.5 + 0.6 * len(estimates), 3, 6)))
     if estimates.ndim == 1:
         _dots(axes, estimates, (matrix.lower, matrix.upper), matrix.axes[0].labels)
-        axes.set(xlabel=f"{cell(matrix.name)}, with {level} intervals", ylabel=_title(matrix.axes[0]))
+        axes.set(xlabel=f"{cell(matrix.name)}, with {level} intervals", ylabel=cell(matrix.axes[0].title))
         return figure
     is_absent = ~np.asarray(matrix.is_estimated) & (estimates == 0)
     _heat_map(axes, np.where(is_absent, np.nan, estimates), matrix.axes, np.asarray(matrix.is_distinct))
     axes.set(
-        ylabel=f"{_title(matrix.axes[0])} (row)".strip(), xlabel=f"{_title(matrix.axes[1])} (column)".strip()
+        ylabel=f"{cell(matrix.axes[0].title)} (row)".strip(),
+        xlabel=f"{cell(matrix.axes[1].title)} (column)".strip(),
     )
     title = f"{cell(matrix.name)}. Marked: the {level} interval leaves out 0." + " Grey: fixed at 0." * bool(
         is_absent.any()
